@@ -1,0 +1,51 @@
+# Each target does its own set-up. It needs Python 3.11+, Rust 1.88+ and a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+PACKAGES := native scheme schemas bus authority subscriber sender relay cli
+LOCAL := deploy/local
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo install test lint services up down
+
+demo: install
+	$(BIN)/keytide demo
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs)
+	@command -v cargo >/dev/null || { echo "Rust is missing: install 1.88 or later with rustup" >&2; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@echo "building Keytide; the first time takes a few minutes"
+	$(BIN)/pip install -q -e '.[cluster]'
+	touch $@
+
+# The extras dev, bench and fuzz, without building the extension again.
+.venv/extra-%: pyproject.toml | .venv/installed
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' >$@.txt
+	$(BIN)/pip install -q -r $@.txt
+	touch $@
+
+test: lint services
+	$(BIN)/pytest -n 3 --dist loadgroup
+
+# mypy does not follow the package-dir mapping, so it reads the packages through links.
+lint: install .venv/extra-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typing/keytide
+	for package in $(PACKAGES); do ln -sfn ../../../$$package build/typing/keytide/$$package; done
+	MYPYPATH=build/typing $(BIN)/mypy -p keytide
+	PYTHONPATH=build/typing $(BIN)/lint-imports
+	cd native && cargo fmt --check && cargo clippy -q --locked -- -D warnings
+
+services:
+	$(LOCAL)/kafka.sh install
+	$(LOCAL)/redis.sh install
+
+up:
+	$(LOCAL)/kafka.sh start
+	$(LOCAL)/redis.sh start
+
+down:
+	$(LOCAL)/kafka.sh stop
+	$(LOCAL)/redis.sh stop

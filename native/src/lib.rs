@@ -1,0 +1,21 @@
+//! Vector arithmetic on BLS12-381, and the age container. Knows nothing of names, periods or trees.
+
+mod container;
+mod digits;
+mod fixed_base;
+mod lazy;
+mod miller;
+mod power;
+mod raw;
+mod streams;
+mod vectors;
+
+#[pyo3::pymodule]
+mod _core {
+    #[pymodule_export]
+    use crate::container::{
+        AgeError, NoIdentityError, age_decrypt, age_encrypt, check_age_recipient,
+    };
+    #[pymodule_export]
+    use crate::vectors::{G1Vector, G2Vector, Gt};
+}

@@ -1,0 +1,248 @@
+//! Vectors of points and elements of GT, as Python sees them. All long work releases the GIL.
+
+use crate::digits::is_reduced;
+use crate::fixed_base::{Table, multiply};
+use crate::lazy::Lazy;
+use crate::miller::pairing_product;
+use crate::power::{PowerTable, power};
+use crate::raw::{self, Fp12, G1, G2, Line, Point, Scalar};
+use pyo3::{exceptions::PyValueError, prelude::*};
+use std::sync::{LazyLock, OnceLock};
+
+// Window widths, and what each table costs in plain operations on the same base.
+const G1_WIDTH: usize = 5;
+const G1_PRICE: usize = 16;
+const G2_WIDTH: usize = 6;
+const G2_PRICE: usize = 32;
+const GT_PRICE: usize = 8;
+
+fn scalars(bytes: &[u8]) -> PyResult<&[Scalar]> {
+    match bytes.as_chunks() {
+        (scalars, []) if scalars.iter().all(is_reduced) => Ok(scalars),
+        _ => Err(PyValueError::new_err("scalars are 32 bytes and below r")),
+    }
+}
+
+fn same_length(left: usize, right: usize) -> PyResult<()> {
+    if left == right {
+        Ok(())
+    } else {
+        Err(PyValueError::new_err("the lengths differ"))
+    }
+}
+
+fn decode<P: Point>(bytes: &[u8]) -> PyResult<Vec<P>> {
+    let points: Result<_, _> = bytes.chunks(P::SIZE).map(P::decode).collect();
+    points.map_err(|fault| PyValueError::new_err(format!("a point {fault}")))
+}
+
+fn encode<P: Point>(points: &[P]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(points.len() * P::SIZE);
+    points.iter().for_each(|point| point.encode(&mut bytes));
+    bytes
+}
+
+#[pyclass(frozen, module = "keytide.native._core")]
+pub struct G1Vector {
+    points: Vec<G1>,
+    tables: Lazy<Vec<Table<G1>>>,
+}
+
+impl G1Vector {
+    fn new(points: Vec<G1>) -> Self {
+        let tables = Lazy::default();
+        Self { points, tables }
+    }
+
+    fn tables(&self) -> Option<&Vec<Table<G1>>> {
+        if self.points.iter().any(G1::is_identity) {
+            return None;
+        }
+        let build = |point| Table::new(point, G1_WIDTH);
+        self.tables
+            .get(1, G1_PRICE, || self.points.iter().map(build).collect())
+    }
+}
+
+#[pymethods]
+impl G1Vector {
+    /// The generator times each scalar.
+    #[staticmethod]
+    fn from_scalars(py: Python<'_>, exponents: &[u8]) -> PyResult<Self> {
+        let exponents = scalars(exponents)?;
+        Ok(py.detach(|| {
+            let sums: Vec<_> = exponents.iter().map(|k| G1::generator().times(k)).collect();
+            Self::new(G1::normalize(&sums))
+        }))
+    }
+
+    #[staticmethod]
+    fn decode(py: Python<'_>, data: &[u8]) -> PyResult<Self> {
+        py.detach(|| decode(data).map(Self::new))
+    }
+
+    /// `Σ weight·base`. A base that is used often gets tables.
+    #[staticmethod]
+    fn combine(py: Python<'_>, bases: Vec<Py<Self>>, weights: &[u8]) -> PyResult<Self> {
+        let weights = scalars(weights)?;
+        same_length(bases.len(), weights.len())?;
+        let length = bases.first().map_or(0, |base| base.get().points.len());
+        for base in &bases {
+            same_length(base.get().points.len(), length)?;
+        }
+        Ok(py.detach(|| {
+            let mut products = Vec::new();
+            let mut jobs = Vec::new();
+            for (base, weight) in bases.iter().map(Py::get).zip(weights) {
+                match base.tables() {
+                    Some(tables) => jobs.extend(tables.iter().map(|table| (table, weight))),
+                    None => products.extend(base.points.iter().map(|point| point.times(weight))),
+                }
+            }
+            products.extend(multiply(jobs.into_iter()));
+            for i in length..products.len() {
+                products[i % length] = G1::add(&products[i % length], &products[i]);
+            }
+            Self::new(G1::normalize(&products[..length]))
+        }))
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        encode(&self.points)
+    }
+
+    fn __len__(&self) -> usize {
+        self.points.len()
+    }
+}
+
+#[pyclass(frozen, module = "keytide.native._core")]
+pub struct G2Vector {
+    points: Vec<G2>,
+    /// Computing the lines is half of a plain Miller loop, so the first pairing repays them.
+    lines: OnceLock<Vec<Vec<Line>>>,
+}
+
+impl G2Vector {
+    fn new(points: Vec<G2>) -> Self {
+        let lines = OnceLock::new();
+        Self { points, lines }
+    }
+}
+
+#[pymethods]
+impl G2Vector {
+    /// The generator times each scalar.
+    #[staticmethod]
+    fn from_scalars(py: Python<'_>, exponents: &[u8]) -> PyResult<Self> {
+        static TABLE: LazyLock<Lazy<Table<G2>>> = LazyLock::new(Lazy::default);
+        let exponents = scalars(exponents)?;
+        Ok(py.detach(|| {
+            let base = G2::generator();
+            let sums: Vec<_> =
+                match TABLE.get(exponents.len(), G2_PRICE, || Table::new(&base, G2_WIDTH)) {
+                    // In groups that stay in the processor's cache.
+                    Some(table) => exponents
+                        .chunks(24)
+                        .flat_map(|group| multiply(group.iter().map(|k| (table, k))))
+                        .collect(),
+                    None => exponents.iter().map(|k| base.times(k)).collect(),
+                };
+            Self::new(G2::normalize(&sums))
+        }))
+    }
+
+    #[staticmethod]
+    fn decode(py: Python<'_>, data: &[u8]) -> PyResult<Self> {
+        py.detach(|| decode(data).map(Self::new))
+    }
+
+    fn encode(&self, py: Python<'_>) -> Vec<u8> {
+        py.detach(|| encode(&self.points))
+    }
+
+    fn __add__(&self, other: &Self) -> PyResult<Self> {
+        same_length(self.points.len(), other.points.len())?;
+        let pairs = self.points.iter().zip(&other.points);
+        let sums: Vec<_> = pairs.map(|(a, b)| a.add_to(&b.lift())).collect();
+        Ok(Self::new(G2::normalize(&sums)))
+    }
+
+    fn __len__(&self) -> usize {
+        self.points.len()
+    }
+}
+
+#[pyclass(frozen, module = "keytide.native._core")]
+pub struct Gt {
+    value: Fp12,
+    table: Lazy<PowerTable>,
+}
+
+impl Gt {
+    fn new(value: Fp12) -> Self {
+        let table = Lazy::default();
+        Self { value, table }
+    }
+}
+
+/// The pairs that contribute to a product: one with the identity in it gives 1.
+fn contributing(left: &G1Vector, right: &G2Vector) -> PyResult<Vec<usize>> {
+    same_length(left.points.len(), right.points.len())?;
+    let contributes = |&i: &usize| !(left.points[i].is_identity() | right.points[i].is_identity());
+    Ok((0..left.points.len()).filter(contributes).collect())
+}
+
+#[pymethods]
+impl Gt {
+    /// `Π e(left_i, right_i)`.
+    #[staticmethod]
+    fn pair(py: Python<'_>, left: &G1Vector, right: &G2Vector) -> PyResult<Self> {
+        let indices = contributing(left, right)?;
+        Ok(py.detach(|| {
+            let compute = || right.points.iter().map(raw::lines).collect();
+            let lines = right.lines.get_or_init(compute);
+            let pairs = indices.iter().map(|&i| (&left.points[i], &lines[i][..]));
+            Self::new(pairing_product(pairs))
+        }))
+    }
+
+    /// The same product by one whole blst pairing per pair: the yardstick for tests and benchmarks.
+    #[staticmethod]
+    fn pair_plainly(py: Python<'_>, left: &G1Vector, right: &G2Vector) -> PyResult<Self> {
+        let indices = contributing(left, right)?;
+        let pair = |&i: &usize| Fp12::miller_loop(&right.points[i], &left.points[i]).final_exp();
+        let product = py.detach(|| indices.iter().map(pair).reduce(|a, b| a * b));
+        Ok(Self::new(product.unwrap_or_default()))
+    }
+
+    #[staticmethod]
+    fn decode(data: &[u8]) -> PyResult<Self> {
+        raw::decode_gt(data)
+            .map(Self::new)
+            .map_err(|fault| PyValueError::new_err(format!("an element of GT {fault}")))
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        self.value.to_bendian().to_vec()
+    }
+
+    fn power(&self, py: Python<'_>, exponent: &[u8]) -> PyResult<Self> {
+        let exponent = scalars(exponent)?;
+        same_length(exponent.len(), 1)?;
+        Ok(Self::new(py.detach(|| {
+            match self.table.get(1, GT_PRICE, || PowerTable::new(&self.value)) {
+                Some(table) => table.power(&exponent[0]),
+                None => power(&self.value, &exponent[0]),
+            }
+        })))
+    }
+
+    fn __mul__(&self, other: &Self) -> Self {
+        Self::new(self.value * other.value)
+    }
+
+    fn __truediv__(&self, other: &Self) -> Self {
+        Self::new(self.value * raw::conjugate_if(&other.value, true))
+    }
+}

@@ -1,0 +1,57 @@
+"""The small interface of point vectors that the scheme is written over.
+
+Both backends give identical bytes. Every `decode_*` raises `ValueError`, naming the fault, for
+anything but the canonical encoding of subgroup elements other than the identity.
+"""
+
+import os
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, Protocol, Self, cast
+
+ORDER = 0x73EDA753299D7D483339D80809A1D80553BDA402FFFE5BFEFFFFFFFF00000001
+G1_SIZE = 48
+G2_SIZE = 96
+GT_SIZE = 576
+
+
+class G1Vector(Protocol):
+    def encode(self) -> bytes: ...
+    def __len__(self) -> int: ...
+
+
+class G2Vector(Protocol):
+    def encode(self) -> bytes: ...
+    def __len__(self) -> int: ...
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+class Gt(Protocol):
+    def encode(self) -> bytes: ...
+    def __mul__(self, other: Self, /) -> Self: ...
+    def __truediv__(self, other: Self, /) -> Self: ...
+
+
+class Backend(Protocol):
+    """Scalars are any integers. Values of one backend never go to the other, except as bytes."""
+
+    def g1(self, exponents: Sequence[int]) -> G1Vector: ...
+    def g2(self, exponents: Sequence[int]) -> G2Vector: ...
+    def combine(self, bases: Sequence[Any], weights: Sequence[int]) -> G1Vector: ...
+    def pair(self, left: Any, right: Any) -> Gt: ...
+    def power(self, base: Any, exponent: int) -> Gt: ...
+    def decode_g1(self, data: bytes) -> G1Vector: ...
+    def decode_g2(self, data: bytes) -> G2Vector: ...
+    def decode_gt(self, data: bytes) -> Gt: ...
+
+
+class BackendError(ImportError):
+    """The chosen backend does not exist."""
+
+
+def load_backend(name: str | None = None) -> Backend:
+    """The named backend, or `KEYTIDE_BACKEND`, or blst. Never falls from one to the other."""
+    name = name or os.environ.get("KEYTIDE_BACKEND") or "blst"
+    if name not in ("blst", "py_ecc"):
+        raise BackendError(f"KEYTIDE_BACKEND is {name!r}; it must be blst or py_ecc")
+    return cast(Backend, import_module(f"keytide.scheme.{name}_backend"))

@@ -1,0 +1,31 @@
+"""The default backend: blst, through the native extension."""
+
+from collections.abc import Sequence
+
+from keytide.native import core
+from keytide.scheme.backend import ORDER
+
+pair = core.Gt.pair
+decode_g1 = core.G1Vector.decode
+decode_g2 = core.G2Vector.decode
+decode_gt = core.Gt.decode
+
+
+def _pack(scalars: Sequence[int]) -> bytes:
+    return b"".join([(scalar % ORDER).to_bytes(32, "little") for scalar in scalars])
+
+
+def g1(exponents: Sequence[int]) -> core.G1Vector:
+    return core.G1Vector.from_scalars(_pack(exponents))
+
+
+def g2(exponents: Sequence[int]) -> core.G2Vector:
+    return core.G2Vector.from_scalars(_pack(exponents))
+
+
+def combine(bases: Sequence[core.G1Vector], weights: Sequence[int]) -> core.G1Vector:
+    return core.G1Vector.combine(bases, _pack(weights))
+
+
+def power(base: core.Gt, exponent: int) -> core.Gt:
+    return base.power(_pack([exponent]))

@@ -1,0 +1,59 @@
+"""A Fujisaki-Okamoto KEM over `ribe`, for security against chosen ciphertexts.
+
+The capsule is `C0` and `σ xor KDF((gT^α)^z, C0)`, where z comes from σ, the parameters, the name
+and the period. Opening recovers σ and computes all of `C0` again.
+"""
+
+from dataclasses import dataclass
+from hmac import compare_digest
+
+from keytide.scheme.backend import G1Vector, G2Vector, Gt
+from keytide.scheme.derive import derive, derive_scalars
+from keytide.scheme.ribe import PublicKey
+
+SIGMA_SIZE = 32
+
+
+@dataclass(frozen=True)
+class Capsule:
+    """A capsule whose points have been checked, once for all the keys that are tried on it."""
+
+    encoded: bytes
+    c0: G1Vector
+
+
+@dataclass(frozen=True)
+class Kem:
+    public: PublicKey
+    fingerprint: bytes
+
+    def encapsulate(self, identity: int, period: int, sigma: bytes) -> tuple[bytes, bytes]:
+        """The capsule and the payload key. `sigma` is fresh randomness."""
+        z = self._z(sigma, identity, period)
+        c0 = self.public.c0(identity, period, z).encode()
+        capsule = c0 + _mask(sigma, self.public.backend.power(self.public.gt_alpha, z[0]), c0)
+        return capsule, _payload_key(sigma, capsule)
+
+    def decode(self, capsule: bytes) -> Capsule:
+        if len(capsule) != self.public.scheme.c0_size + SIGMA_SIZE:
+            raise ValueError("the capsule has the wrong length")
+        return Capsule(capsule, self.public.backend.decode_g1(capsule[:-SIGMA_SIZE]))
+
+    def decapsulate(self, capsule: Capsule, identity: int, period: int, key: G2Vector) -> bytes | None:
+        """The payload key, or None if the capsule is not for this key. Both take the same steps."""
+        c0, masked = capsule.encoded[:-SIGMA_SIZE], capsule.encoded[-SIGMA_SIZE:]
+        sigma = _mask(masked, self.public.backend.pair(capsule.c0, key), c0)
+        expected = self.public.c0(identity, period, self._z(sigma, identity, period)).encode()
+        payload_key = _payload_key(sigma, capsule.encoded)
+        return payload_key if compare_digest(expected, c0) else None
+
+    def _z(self, sigma: bytes, identity: int, period: int) -> list[int]:
+        return derive_scalars("z", self.public.scheme.blocks, sigma, self.fingerprint, identity, period)
+
+
+def _mask(value: bytes, shared: Gt, c0: bytes) -> bytes:
+    return bytes(a ^ b for a, b in zip(value, derive("mask", SIGMA_SIZE, shared.encode(), c0), strict=True))
+
+
+def _payload_key(sigma: bytes, capsule: bytes) -> bytes:
+    return derive("payload-key", 32, sigma, capsule)
