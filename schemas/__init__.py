@@ -1,0 +1,1 @@
+"""What is stored or sent: records, signatures, names, periods, limits and errors."""

@@ -7,9 +7,9 @@ and the period. Opening recovers σ and computes all of `C0` again.
 from dataclasses import dataclass
 from hmac import compare_digest
 
-from keytide.scheme.backend import G1Vector, G2Vector, Gt
+from keytide.scheme.backend import G1Vector, G2Vector, Gt, load_backend
 from keytide.scheme.derive import derive, derive_scalars
-from keytide.scheme.ribe import PublicKey
+from keytide.scheme.ribe import SCHEMES, PublicKey
 
 SIGMA_SIZE = 32
 
@@ -26,6 +26,11 @@ class Capsule:
 class Kem:
     public: PublicKey
     fingerprint: bytes
+
+    @classmethod
+    def load(cls, scheme: str, gt_alpha: bytes, bases: bytes, fingerprint: bytes) -> "Kem":
+        """Checks every element, and raises `ValueError` for a bad one."""
+        return cls(PublicKey.decode(SCHEMES[scheme], load_backend(), gt_alpha, bases), fingerprint)
 
     def encapsulate(self, identity: int, period: int, sigma: bytes) -> tuple[bytes, bytes]:
         """The capsule and the payload key. `sigma` is fresh randomness."""

@@ -6,9 +6,9 @@ from functools import reduce
 from typing import Any
 
 from py_ecc.bls import g2_primitives as codec
+from py_ecc.fields import optimized_bls12_381_FQ12 as FQ12
 from py_ecc.optimized_bls12_381 import optimized_curve as curve
 from py_ecc.optimized_bls12_381 import optimized_pairing as pairings
-from py_ecc.optimized_bls12_381 import FQ12, field_modulus
 
 from keytide.scheme.backend import G1_SIZE, G2_SIZE, GT_SIZE, ORDER
 
@@ -38,7 +38,7 @@ class Gt:
     def encode(self) -> bytes:
         flat = [int(coefficient) for coefficient in self.value.coeffs]
         parts = (part for k in range(6) for part in (flat[k] + flat[k + 6], flat[k + 6]))
-        return b"".join((part % field_modulus).to_bytes(48) for part in parts)
+        return b"".join((part % FQ12.field_modulus).to_bytes(48) for part in parts)
 
     def __mul__(self, other: "Gt") -> "Gt":
         return Gt(self.value * other.value)

@@ -12,7 +12,7 @@ The paper draws a, r and r' at random and stores a. Here they come from the seed
 inputs: the same r for two names, or the same r' for two periods, would give the share away.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import mul
 
@@ -124,10 +124,10 @@ def key_upd(master: MasterKey, tree: Tree, period: int, revocations: RevocationL
     return master.update_nodes(period, tree.cover(revoked))
 
 
-def dec_key_gen(backend: Backend, private_key: Nodes, update: Nodes) -> G2Vector | None:
+def dec_key_gen(decode: Callable[[bytes], G2Vector], private_key: Nodes, update: Nodes) -> G2Vector | None:
     """The merged key `K_id · K_t`, which halves the pairings of Dec. None for a revoked leaf."""
     for node in private_key.keys() & update.keys():
-        return backend.decode_g2(private_key[node]) + backend.decode_g2(update[node])
+        return decode(private_key[node]) + decode(update[node])
     return None
 
 

@@ -31,6 +31,10 @@ fn same_length(left: usize, right: usize) -> PyResult<()> {
     }
 }
 
+fn plain_multiples<P: Point>(exponents: &[Scalar]) -> Vec<P::Sum> {
+    exponents.iter().map(|k| P::generator().times(k)).collect()
+}
+
 fn decode<P: Point>(bytes: &[u8]) -> PyResult<Vec<P>> {
     let points: Result<_, _> = bytes.chunks(P::SIZE).map(P::decode).collect();
     points.map_err(|fault| PyValueError::new_err(format!("a point {fault}")))
@@ -70,10 +74,7 @@ impl G1Vector {
     #[staticmethod]
     fn from_scalars(py: Python<'_>, exponents: &[u8]) -> PyResult<Self> {
         let exponents = scalars(exponents)?;
-        Ok(py.detach(|| {
-            let sums: Vec<_> = exponents.iter().map(|k| G1::generator().times(k)).collect();
-            Self::new(G1::normalize(&sums))
-        }))
+        Ok(py.detach(|| Self::new(G1::normalize(&plain_multiples::<G1>(exponents)))))
     }
 
     #[staticmethod]
@@ -146,10 +147,18 @@ impl G2Vector {
                         .chunks(24)
                         .flat_map(|group| multiply(group.iter().map(|k| (table, k))))
                         .collect(),
-                    None => exponents.iter().map(|k| base.times(k)).collect(),
+                    None => plain_multiples::<G2>(exponents),
                 };
             Self::new(G2::normalize(&sums))
         }))
+    }
+
+    /// The same by blst's plain multiplication: the yardstick for tests.
+    #[staticmethod]
+    fn from_scalars_plainly(exponents: &[u8]) -> PyResult<Self> {
+        Ok(Self::new(G2::normalize(&plain_multiples::<G2>(scalars(
+            exponents,
+        )?))))
     }
 
     #[staticmethod]

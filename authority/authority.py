@@ -1,0 +1,255 @@
+"""The authority's Python API. Any number of these may be open on one registry, beside running workers."""
+
+import getpass
+import logging
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self, TypeVar
+
+from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
+from keytide.authority.ledger import Ledger
+from keytide.authority.master import Lock, Master, Unlock, check_recipient, make_parameters
+from keytide.authority.mirror import Mirror
+from keytide.authority.publisher import Publisher, Update
+from keytide.authority.recovery import Recovery, recover
+from keytide.authority.registry import HOLDERS, Holder, Writes, open_registry
+from keytide.authority.rules import Draft, first_head
+from keytide.bus.address import open_bus
+from keytide.bus.blocking import BlockingBus
+from keytide.schemas.errors import BehindError, RefusedError, UnavailableError, about
+from keytide.schemas.files import StrPath, atomic_writer, read_limited, write_secret
+from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
+from keytide.schemas.names import canonical, canonical_groups, several
+from keytide.schemas.parameters import Parameters, check_shape
+from keytide.schemas.periods import Moment, parse_duration
+from keytide.schemas.signing import format_public_key, parse_public_key
+from keytide.schemas.text import quoted
+from keytide.schemas.topics import Topics
+
+T = TypeVar("T")
+log = logging.getLogger("keytide.authority")
+
+
+@dataclass(frozen=True)
+class Revocation:
+    holders: tuple[Holder, ...]
+    announced: bool
+    """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""
+
+    @property
+    def effective_period(self) -> int:
+        """From this period on, every one of the keys is shut out."""
+        return max(holder.revoked_from or 0 for holder in self.holders)
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    holder: Holder
+    replaced_from: int | None
+    """For a reissue, the period from which the old key is shut out."""
+
+
+def _local_user() -> str:
+    try:
+        return f"user {os.environ.get('SUDO_USER') or getpass.getuser()}"
+    except (KeyError, OSError):
+        return f"user {os.getuid()}"
+
+
+class Authority:
+    def __init__(self, directory: Path, config: Config, unlock: Unlock | None, clock: Callable[[], float]) -> None:
+        """Use `create` or `open`."""
+        self.directory = directory
+        self.config = config
+        self.parameters = Parameters.load(directory / PARAMS)
+        self.bus_address = config.bus_address(directory)
+        self.ledger = Ledger(self.parameters, open_registry(config.registry, self.parameters.id, directory), clock)
+        self.actor = _local_user()
+        self._unlock = unlock or Unlock()
+        self._registry_checked = False
+
+    @classmethod
+    def create(
+        cls,
+        directory: StrPath,
+        *,
+        scheme: str = "sxdh",
+        capacity: int = 2**20,
+        period_length: int | str = "1h",
+        partitions: int | None = None,
+        bus: StrPath | None = None,
+        registry: StrPath | None = None,
+        retention: str = Config.retention,
+        accept_lossy_redis: bool = False,
+        lock: Lock | None = None,
+        clock: Callable[[], float] = time.time,
+    ) -> Self:
+        """`capacity` is rounded up to a power of two. It counts every key ever issued."""
+        length = parse_duration(period_length) if isinstance(period_length, str) else period_length
+        partitions = min(8, capacity) if partitions is None else partitions
+        check_shape(scheme, capacity, partitions, length)
+        config = Config(**places(bus, registry), retention=retention, accept_lossy_redis=accept_lossy_redis)
+        seed, first = os.urandom(32), int(clock() // length)
+        parameters = make_parameters(seed, scheme, 1 << (capacity - 1).bit_length(), partitions, length, first)
+        with new_directory(Path(directory), parameters, (lock or Lock()).store(seed), config):
+            authority = cls(Path(directory), config, None, clock)
+            try:
+                authority.master = Master(seed, parameters)
+                authority.check_registry()
+                authority.ledger.registry.head()  # Refuses a file that is another authority's.
+                authority.mirror.create_topics()
+                authority.ledger.registry.commit(None, Writes(first_head(parameters)))
+            except BaseException:
+                authority.close()
+                raise
+        return authority
+
+    @classmethod
+    def open(cls, directory: StrPath, *, unlock: Unlock | None = None, clock: Callable[[], float] = time.time) -> Self:
+        """The master key is read, and the bus reached, only when something needs them."""
+        return cls(Path(directory), Config.load(Path(directory)), unlock, clock)
+
+    @cached_property
+    def master(self) -> Master:
+        with about(self.directory / MASTER):
+            return Master(self._unlock.load(read_limited(self.directory / MASTER)), self.parameters)
+
+    @cached_property
+    def mirror(self) -> Mirror:
+        master, topics = self.master, Topics(self.parameters, parse_duration(self.config.retention))
+        return Mirror(self.ledger, master, BlockingBus(open_bus(self.bus_address, self.directory)), topics)
+
+    @cached_property
+    def publisher(self) -> Publisher:
+        return Publisher(self.mirror, parse_duration(self.config.max_jump))
+
+    def check_registry(self) -> None:
+        """Refuses a Redis that can lose an acknowledged write, unless that has been accepted."""
+        if self._registry_checked or self.config.accept_lossy_redis:
+            return
+        risks = self.ledger.registry.risks()
+        if risks:
+            raise RefusedError(
+                f"this Redis can lose acknowledged writes ({'; '.join(risks)}); change its settings, or accept that "
+                "with --accept-lossy-redis (in authority.toml: accept_lossy_redis = true)"
+            )
+        if risks is None:
+            log.warning("this Redis hides its settings; make sure that it fsyncs every write and evicts nothing")
+        self._registry_checked = True
+
+    def change(self, decide: Callable[[Draft], T]) -> T:
+        """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
+        self.check_registry()
+        self.mirror.sync()
+        result = self.ledger.change(self.actor, decide)
+        self.mirror.sync()
+        return result
+
+    def enroll(
+        self,
+        name: str,
+        output: StrPath,
+        *,
+        groups: str | Iterable[str] = (),
+        reissue: bool = False,
+        wrap_to: str | None = None,
+        force: bool = False,
+    ) -> Enrolment:
+        """Issues a key and writes its file. An existing file is replaced only with `force`."""
+        name, groups = canonical(name), canonical_groups(groups)
+        if wrap_to is not None:
+            check_recipient(wrap_to)
+        self.ledger.draft(self.actor).enroll(name, groups, reissue=reissue)  # A refusal says more than a taken path.
+        with atomic_writer(Path(output), replace=force) as file:
+            holder, replaced_from = self.change(lambda draft: draft.enroll(name, groups, reissue=reissue))
+            file.write(self.master.key_file(holder, self.bus_address, wrap_to))
+        return Enrolment(holder, replaced_from)
+
+    def revoke(self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False) -> Revocation:
+        """All the names or none. It works while the bus is down: that may be just when it is needed."""
+        wanted = list(dict.fromkeys(map(canonical, several(names))))
+        if not wanted:
+            raise RefusedError("there is no name to revoke")
+        period = None if at is None else self.parameters.schedule.choose(self.ledger.clock(), at)
+
+        def decide(draft: Draft) -> tuple[Holder, ...]:
+            draft.prefetch(HOLDERS, (name.encode() for name in wanted))
+            return tuple(draft.revoke(name, period) for name in wanted)
+
+        if dry_run:
+            return Revocation(decide(self.ledger.draft(self.actor)), announced=False)
+        self.check_registry()
+        mirror = self.mirror
+        holders = self.ledger.change(self.actor, decide)
+        try:
+            mirror.sync()
+        except BehindError as error:
+            raise BehindError(f"the revocation is noted, but takes effect only on recovery; {error}") from None
+        except UnavailableError as error:
+            log.warning("%s; the revocation holds, and will be announced once the bus is back", error)
+            return Revocation(holders, announced=False)
+        return Revocation(holders, announced=True)
+
+    def holders(self) -> Iterator[Holder]:
+        """The newest key of each name, by name."""
+        return self.ledger.holders()
+
+    def publish(self, period: int | None = None, *, accept_jump: bool = False) -> list[Update]:
+        """Seals and publishes what is due, or publishes one sealed period again."""
+        self.check_registry()
+        if period is not None:
+            return [self.publisher.publish_again(period)]
+        return list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
+
+    def add_operator(self, label: str, public_key: str, *, revoke_only: bool = False) -> None:
+        label, key = canonical(label), parse_public_key(public_key)
+
+        def decide(draft: Draft) -> None:
+            for other in self.ledger.operators():
+                if label == other.label or key == other.key:
+                    raise RefusedError(f"operator {quoted(other.label)} has that label or key; remove it first")
+            draft.apply(OperatorAdded(draft.now_ms, draft.actor, label, key, revoke_only))
+
+        self.change(decide)
+
+    def remove_operator(self, label_or_key: str) -> None:
+        wanted = canonical(label_or_key)
+
+        def decide(draft: Draft) -> None:
+            for operator in self.ledger.operators():
+                if wanted in (operator.label, format_public_key(operator.key)):
+                    return draft.apply(OperatorRemoved(draft.now_ms, draft.actor, operator.label, operator.key))
+            raise RefusedError(f"there is no operator {quoted(wanted)}; see `keytide operator list`")
+
+        self.change(decide)
+
+    def operators(self) -> list[OperatorAdded]:
+        return self.ledger.operators()
+
+    def audit(self) -> Iterator[tuple[int, Entry]]:
+        """Every change ever made, with its revision."""
+        for revision, _, entry in self.ledger.entries(0, self.ledger.head().revision):
+            yield revision, decode_entry(entry)
+
+    def recover(self, *, new_bus: bool = False) -> Recovery:
+        self.check_registry()
+        return recover(self.mirror, new_bus=new_bus)
+
+    def protect(self, lock: Lock) -> None:
+        """Stores the master key anew, under another lock or none."""
+        write_secret(self.directory / MASTER, lock.store(self.master.seed), replace=True)
+
+    def close(self) -> None:
+        if "mirror" in vars(self):
+            self.mirror.bus.close()
+        self.ledger.registry.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,107 @@
+"""A whole authority in one file: a header, then its journal. The master key stays locked if it was."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+from keytide.authority.authority import Authority
+from keytide.authority.directory import MASTER, Config, new_directory, places
+from keytide.authority.master import Unlock
+from keytide.authority.recovery import Recovery, replay
+from keytide.authority.registry import Writes
+from keytide.authority.rules import first_head
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import StrPath, atomic_writer, read_limited
+from keytide.schemas.frames import END, frame, read_frames
+from keytide.schemas.journal import chain
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Digest, Record, kind_of
+
+
+@dataclass(frozen=True, repr=False)
+class BackupHeader(Record):
+    KIND = "backup"
+
+    parameters: bytes
+    stored_master: bytes
+    bus: str
+    retention: str
+    max_jump: str
+    revision: int
+    digest: Digest
+
+
+def backup(authority: Authority, output: StrPath, *, force: bool = False) -> int:
+    """Safe while workers run. Returns the revision that was saved."""
+    head, config = authority.ledger.head(), authority.config
+    with about(authority.directory / MASTER):
+        master = read_limited(authority.directory / MASTER)
+    header = BackupHeader(
+        authority.parameters.encode(),
+        master,
+        authority.bus_address,
+        config.retention,
+        config.max_jump,
+        head.revision,
+        head.digest,
+    )
+    with atomic_writer(Path(output), replace=force) as file:
+        file.write(frame(header.encode()))
+        file.writelines(frame(entry) for *_, entry in authority.ledger.entries(0, head.revision))
+        file.write(END)
+    return head.revision
+
+
+def _frames(path: StrPath) -> Iterator[bytes]:
+    with open(path, "rb") as file:
+        if kind_of(file.peek(64)[4:]) != BackupHeader.KIND:
+            raise InputError("it is not a file from `keytide backup`")
+        yield from read_frames(file, limits.CHUNK_SIZE)
+
+
+def restore(
+    path: StrPath,
+    directory: StrPath,
+    *,
+    bus: StrPath | None = None,
+    registry: StrPath | None = None,
+    new_bus: bool = False,
+    accept_lossy_redis: bool = False,
+    unlock: Unlock | None = None,
+) -> Recovery:
+    """Makes a new directory from a backup, and then catches up with all that the bus saw since."""
+    with about(path):
+        frames = _frames(path)
+        header = BackupHeader.decode(next(frames, b""))
+        parameters = Parameters.decode(header.parameters)
+        digest = parameters.fingerprint
+        for entry in frames:
+            digest = chain(digest, entry)
+        if digest != header.digest:
+            raise InputError("its journal is damaged")
+    config = Config(header.bus, Config.registry, header.retention, header.max_jump, accept_lossy_redis)
+    if new_bus and "://" not in header.bus and not Path(header.bus).exists():
+        config = replace(config, bus=Config.bus)
+    config = replace(config, **places(bus, registry))  # type: ignore[arg-type]
+    if "://" not in config.bus and not new_bus and not Path(config.bus).exists():
+        raise InputError(
+            f"the embedded bus {config.bus} is not here, so nothing shows whether the backup is up to date; "
+            "give its place with --bus or, if nothing has happened since the backup, pass --new-bus"
+        )
+    with (
+        new_directory(Path(directory), parameters, header.stored_master, config),
+        Authority.open(directory, unlock=unlock) as authority,
+    ):
+        authority.check_registry()
+        authority.mirror.create_topics()
+        ledger = authority.ledger
+        # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
+        ledger.registry.commit(None, Writes(first_head(parameters)))
+        head, digest, entries = ledger.head(), parameters.fingerprint, islice(_frames(path), 1, None)
+        for entry in islice(entries, head.revision):
+            digest = chain(digest, entry)
+        if digest == head.digest:
+            replay(ledger, entries)
+        return authority.recover(new_bus=new_bus)

@@ -1,0 +1,89 @@
+"""An authority's directory: `params.pub`, `master.key` and `authority.toml`."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+from keytide.authority.registry import is_redis
+from keytide.bus.address import normalize
+from keytide.schemas.errors import InputError, RefusedError, about
+from keytide.schemas.files import StrPath, atomic_writer, sync_directory, write_secret
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import parse_duration
+from keytide.schemas.records import VERSION
+from keytide.schemas.toml_file import read_toml
+
+PARAMS, MASTER, CONFIG = "params.pub", "master.key", "authority.toml"
+
+
+@dataclass(frozen=True)
+class Config:
+    """Paths are relative to the directory."""
+
+    bus: str = "bus.db"
+    registry: str = "registry.db"
+    retention: str = "30d"
+    """How long updates and messages stay on the bus."""
+    max_jump: str = "1d"
+    """How overdue an update may be before sealing needs the operator's word."""
+    accept_lossy_redis: bool = False
+
+    def __post_init__(self) -> None:
+        normalize(self.bus)
+        if "://" in self.registry and not is_redis(self.registry):
+            raise InputError("a registry is redis://..., rediss://... or a path")
+        if not parse_duration(self.retention) or not parse_duration(self.max_jump):
+            raise InputError("retention and max_jump must be at least 1s")
+
+    @classmethod
+    def load(cls, directory: Path) -> Self:
+        if not os.path.exists(directory / CONFIG):
+            raise InputError(f"{directory} is not an authority (it has no {CONFIG}); `keytide init` makes one")
+        values = read_toml(directory / CONFIG, {key: type(value) for key, value in asdict(cls()).items()})
+        with about(directory / CONFIG):
+            return cls(**values)
+
+    def to_text(self) -> bytes:
+        values = {"version": VERSION, **asdict(self)}
+        return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in values.items()).encode()
+
+    def bus_address(self, directory: Path) -> str:
+        return normalize(self.bus if "://" in self.bus else directory / self.bus)
+
+
+def places(bus: StrPath | None, registry: StrPath | None) -> dict[str, str]:
+    """The settings for a bus and a registry as the user gave them, relative to the working directory."""
+    found = {} if bus is None else {"bus": normalize(bus)}
+    if registry is not None:
+        found["registry"] = os.fspath(registry) if "://" in os.fspath(registry) else os.path.abspath(registry)
+    return found
+
+
+@contextmanager
+def new_directory(directory: Path, parameters: Parameters, stored_master: bytes, config: Config) -> Iterator[None]:
+    """Writes the three files. If the block fails, all that was made is taken away again."""
+    before = set(os.listdir(directory)) if directory.exists() else None
+    if taken := sorted((before or set()) & {PARAMS, MASTER, CONFIG}):
+        raise RefusedError(f"{directory} already holds an authority ({taken[0]}); choose another directory")
+    directory.mkdir(parents=True, exist_ok=True)
+    # Of two that race, only one can make this file, and the other has nothing to take away.
+    write_secret(directory / MASTER, stored_master)
+    try:
+        with atomic_writer(directory / PARAMS, mode=0o644) as file:
+            file.write(parameters.to_text())
+        write_secret(directory / CONFIG, config.to_text())
+        sync_directory(directory.absolute().parent)
+        yield
+    except BaseException:
+        if before is None:
+            shutil.rmtree(directory)
+        else:
+            for name in set(os.listdir(directory)) - before:
+                if name.startswith((PARAMS, MASTER, CONFIG, Config.bus, Config.registry)):
+                    os.unlink(directory / name)
+        raise

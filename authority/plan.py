@@ -1,0 +1,91 @@
+"""Sizing: what a fleet will cost in traffic, storage and compute."""
+
+import math
+import os
+import time
+from dataclasses import dataclass
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.parameters import check_shape
+from keytide.scheme import ribe
+from keytide.scheme.backend import load_backend
+from keytide.scheme.cores import core_count
+
+_CHUNK_OVERHEAD = 135
+_NODE_OVERHEAD = 9
+
+
+@dataclass(frozen=True)
+class Plan:
+    capacity: int
+    cover_nodes: int
+    update_bytes: int
+    published_bytes_per_day: int
+    topic_bytes: int
+    """For one replica."""
+    kafka_bytes_per_device_day: int
+    relay_bytes_per_device_day: int
+    update_seconds: float
+    enrolment_seconds: float
+    cores: int
+
+
+def expected_cover(used: int, revoked: int, capacity: int, partitions: int) -> float:
+    """The mean size of the cover when `revoked` of the `used` leaves are drawn at random.
+
+    Each node above a revoked leaf has two children, and those that are above none form the cover.
+    """
+    if not revoked:
+        return 1
+
+    def log_choose(leaves: float) -> float:
+        return math.lgamma(leaves + 1) - math.lgamma(leaves - revoked + 1)
+
+    def touched(leaves: float) -> float:
+        if leaves > used - revoked:
+            return 1
+        return 1 - math.exp(log_choose(used - leaves) - log_choose(used))
+
+    inner = 0.0
+    for height in range(1, capacity.bit_length()):
+        # The used leaves lie in one run at the start of each partition.
+        runs = min(partitions, capacity >> height, used)
+        full, rest = divmod(used / runs, 2**height)
+        inner += runs * (full * touched(2**height) + touched(rest))
+    return inner + 1 - revoked
+
+
+def _seconds_per_node(scheme: ribe.Scheme) -> float:
+    _, key = ribe.setup(scheme, load_backend(), os.urandom(32))
+    key.update_nodes(0, range(1, 9))
+    start = time.perf_counter()
+    key.update_nodes(0, range(1, 129))
+    return (time.perf_counter() - start) / 128
+
+
+def plan(fleet: int, revoked: int, period_length: int, *, scheme: str, partitions: int, retention: int) -> Plan:
+    """`fleet` counts working devices. Each revoked key has used up a further leaf."""
+    used = fleet + revoked
+    if not 1 <= used <= limits.CAPACITY:
+        raise InputError(f"the fleet and the revoked keys together must number between 1 and {limits.CAPACITY}")
+    capacity = max(2**20, 1 << (used - 1).bit_length())
+    check_shape(scheme, capacity, partitions, period_length)
+    chosen, cores, per_day = ribe.SCHEMES[scheme], core_count(), 86400 / period_length
+    nodes = expected_cover(used, revoked, capacity, partitions)
+    sent = max(nodes, partitions)
+    chunks = max(partitions, sent / limits.CHUNK_NODES + partitions / 2)
+    size = sent * (chosen.node_size + _NODE_OVERHEAD) + chunks * _CHUNK_OVERHEAD
+    per_node = _seconds_per_node(chosen) / cores
+    return Plan(
+        capacity=capacity,
+        cover_nodes=round(nodes),
+        update_bytes=round(size),
+        published_bytes_per_day=round(size * per_day),
+        topic_bytes=round(size * max(4, retention / period_length)),
+        kafka_bytes_per_device_day=round(size / partitions * per_day),
+        relay_bytes_per_device_day=round(size / chunks * per_day),
+        update_seconds=nodes * per_node,
+        enrolment_seconds=fleet * capacity.bit_length() * per_node,
+        cores=cores,
+    )

@@ -1,0 +1,138 @@
+"""The rules that make revocation hold. Two updates for one period would hand a key to whoever is in either.
+
+1. A seal fixes which revocations count for a period. It is one entry, in one atomic commit.
+2. A revocation takes effect at the first unsealed period, or later on request. So the leaves that
+   are shut out of a sealed period never change, and its update is the same bytes for ever.
+3. No period is sealed before it starts. A clock that jumps back seals nothing again, and one that
+   jumps forward past the bound needs the operator's word.
+4. A leaf is dealt once. A name has at most one key that outlives the sealed periods.
+
+A `Draft` writes nothing. It reads rows through `lookup`, takes the time as given, and yields `Writes`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+from keytide.authority.registry import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
+from keytide.schemas.commands import REFUSALS
+from keytide.schemas.errors import ClockError, RefusedError
+from keytide.schemas.journal import Answered, Enrolled, Entry, OperatorAdded, OperatorRemoved, Revoked, Sealed, chain
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import format_duration, format_time
+from keytide.schemas.text import quoted
+
+Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
+
+
+class Refusal(RefusedError):
+    """`code` is a key of `REFUSALS`, fit for a public receipt. The text names the name."""
+
+    def __init__(self, code: str, name: str) -> None:
+        super().__init__(REFUSALS[code].replace("the name", quoted(name), 1))
+        self.code = code
+
+
+def first_head(parameters: Parameters) -> Head:
+    return Head(0, parameters.fingerprint, 0, 0, parameters.first_period)
+
+
+class Draft:
+    def __init__(self, parameters: Parameters, head: Head, lookup: Lookup, now: float, actor: str) -> None:
+        self.parameters = parameters
+        self.writes = Writes(head)
+        self.now_ms = int(now * 1000)
+        self.actor = actor
+        self._lookup = lookup
+        self._read: dict[tuple[str, bytes], bytes | None] = {}
+
+    @property
+    def head(self) -> Head:
+        return self.writes.head
+
+    def prefetch(self, table: str, keys: Iterable[bytes]) -> None:
+        wanted = list(keys)
+        self._read.update(zip(((table, key) for key in wanted), self._lookup(table, wanted), strict=True))
+
+    def row(self, table: str, key: bytes) -> bytes | None:
+        if (table, key) in self.writes.rows:
+            return self.writes.rows[table, key]
+        if (table, key) not in self._read:
+            self.prefetch(table, [key])
+        return self._read[table, key]
+
+    def holder(self, name: str) -> Holder | None:
+        row = self.row(HOLDERS, name.encode())
+        return Holder.decode(row) if row else None
+
+    def is_live(self, holder: Holder) -> bool:
+        return holder.revoked_from is None or holder.revoked_from > self.head.unsealed
+
+    def enroll(
+        self, name: str, groups: tuple[str, ...], *, reissue: bool, run: bytes = b""
+    ) -> tuple[Holder, int | None]:
+        """The new holder and, if it replaces a live key, the period from which that one is revoked."""
+        old = self.holder(name)
+        replaces = old is not None and self.is_live(old)
+        if replaces and not reissue:
+            raise Refusal("enrolled", name)
+        if self.head.dealt >= self.parameters.capacity:
+            raise Refusal("full", name)
+        replaced_from = self.revoke(name).revoked_from if replaces else None
+        leaf = self.parameters.layout.leaf(self.head.dealt)
+        self.apply(Enrolled(self.now_ms, self.actor, name, groups, leaf, run))
+        return Holder(name, groups, leaf, self.now_ms, run), replaced_from
+
+    def revoke(self, name: str, period: int | None = None) -> Holder:
+        """A revocation can be brought forward, but never put off. Asking twice is harmless."""
+        holder = self.holder(name)
+        if holder is None:
+            raise Refusal("unknown-name", name)
+        effective = max(period or 0, self.head.unsealed)
+        if holder.revoked_from is not None and holder.revoked_from <= effective:
+            return holder
+        self.apply(Revoked(self.now_ms, self.actor, name, holder.leaf, effective))
+        return replace(holder, revoked_from=effective)
+
+    def seal(self, max_jump: int | None) -> int:
+        """Seals every period that has started, and returns the current one."""
+        schedule, now = self.parameters.schedule, self.now_ms / 1000
+        current = schedule.period_at(now)
+        if current >= self.head.unsealed:
+            due = schedule.start(self.head.unsealed)
+            if max_jump is not None and now - due > max_jump:
+                raise ClockError(
+                    f"the clock says {format_time(now)}, over {format_duration(max_jump)} after the next update was "
+                    f"due ({format_time(due)}), and a seal cannot be undone; if the clock is right, "
+                    "run `keytide publish --accept-jump`"
+                )
+            self.apply(Sealed(self.now_ms, self.actor, current))
+        return current
+
+    def apply(self, entry: Entry) -> None:
+        """Appends an entry that has been decided, here or (on a restore) long ago."""
+        head, rows, data = self.head, self.writes.rows, entry.encode()
+        dealt, revocations, unsealed = head.dealt, head.revocations, head.unsealed
+        revision, digest = head.revision + 1, chain(head.digest, data)
+        match entry:
+            case Enrolled():
+                holder = Holder(entry.name, entry.groups, entry.leaf, entry.time_ms, entry.run)
+                rows[HOLDERS, entry.name.encode()] = holder.encode()
+                dealt += 1
+            case Revoked():
+                old = self.holder(entry.name)
+                if old is None or old.leaf != entry.leaf:
+                    raise RefusedError("the journal revokes a key that it never issued; it is damaged")
+                rows[HOLDERS, entry.name.encode()] = replace(old, revoked_from=entry.period).encode()
+                self.writes.revocations[entry.leaf] = entry.period
+                revocations += old.revoked_from is None
+            case Sealed():
+                self.writes.seals[entry.period] = revision
+                unsealed = entry.period + 1
+            case OperatorAdded():
+                rows[OPERATORS, entry.key] = data
+            case OperatorRemoved():
+                rows[OPERATORS, entry.key] = None
+            case Answered():
+                rows[ANSWERS, entry.command_id] = data
+        rows[LOG, revision.to_bytes(8)] = digest + data
+        self.writes.head = Head(revision, digest, dealt, revocations, unsealed)

@@ -1,0 +1,58 @@
+"""Where a bus is: `kafka://host:port[,host:port]`, an `http(s)://` relay, or the path of an embedded bus."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from keytide.schemas.errors import InputError
+from keytide.schemas.text import quoted
+
+if TYPE_CHECKING:
+    from keytide.bus.base import Bus
+
+
+def is_kafka(url: str) -> bool:
+    return url.startswith("kafka://")
+
+
+def is_relay(url: str) -> bool:
+    return url.startswith(("http://", "https://"))
+
+
+def brokers(url: str) -> list[tuple[str, int]]:
+    found = []
+    for part in url.removeprefix("kafka://").rstrip("/").split(","):
+        match = re.fullmatch(r"(?:\[([0-9a-fA-F:]+)\]|([\w.-]+))(?::(\d{1,5}))?", part.strip())
+        if not match or not 0 < int(match[3] or 9092) < 65536:
+            raise InputError("a Kafka bus is kafka://host:port[,host:port]; credentials go in keytide.toml")
+        found.append((match[1] or match[2], int(match[3] or 9092)))
+    return found
+
+
+def normalize(url: str | os.PathLike[str]) -> str:
+    """The address in a form that means the same from any working directory."""
+    url = os.fspath(url)
+    if is_kafka(url):
+        brokers(url)
+    if is_kafka(url) or is_relay(url):
+        return url.rstrip("/")
+    if not url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?", url):
+        shown = quoted(url.rpartition("@")[2])
+        raise InputError(f"{shown} is not a bus; give kafka://host:port, a relay's http(s):// address, or a path")
+    return os.path.abspath(os.path.expanduser(url))
+
+
+def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> "Bus":
+    """Connects on first use. `directory` is an authority or a home, which may hold `keytide.toml`."""
+    url = normalize(url)
+    if is_relay(url):
+        raise InputError(f"{url} is a relay, which only serves updates; this needs Kafka or an embedded bus")
+    if is_kafka(url):
+        from keytide.bus.kafka import KafkaBus
+        from keytide.bus.settings import load_settings
+
+        return KafkaBus(url, load_settings(directory).kafka)
+    from keytide.bus.embedded import EmbeddedBus
+
+    return EmbeddedBus(Path(url))

@@ -1,0 +1,51 @@
+"""A reader's place in a partition, which notices when the topic has been made anew."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+from keytide.bus.base import Bus, BusRecord, OutOfRangeError
+from keytide.schemas.records import Record
+from keytide.schemas.topics import Topic
+
+
+def _anchor(record: BusRecord) -> bytes:
+    return hashlib.sha256(repr(record.time).encode() + record.value).digest()
+
+
+@dataclass(frozen=True)
+class Cursor(Record):
+    KIND = "cursor"
+
+    offset: int = 0
+    """The next to read."""
+    anchor: bytes = b""
+    """A digest of the record before it. An offset alone would mean something in a new topic too."""
+    gaps: tuple[tuple[int, int], ...] = ()
+    """Earlier offsets that are still to be read, as (start, stop)."""
+
+    def after(self, record: BusRecord) -> Self:
+        return replace(self, offset=record.offset + 1, anchor=_anchor(record))
+
+    async def holds(self, bus: Bus, topic: Topic, partition: int) -> bool:
+        """False if the record before it is gone or is another one. Then read all that the topic holds."""
+        if not self.anchor:
+            return False
+        try:
+            records = await bus.read(topic, partition, self.offset - 1)
+        except OutOfRangeError:
+            return False
+        return bool(records) and _anchor(records[0]) == self.anchor
+
+
+async def read_on(
+    bus: Bus, topic: Topic, cursor: Cursor, wait: float = 0, partition: int = 0
+) -> tuple[list[BusRecord], bool]:
+    """The next records, and whether they start over from the topic's beginning."""
+    try:
+        records = await bus.read(topic, partition, cursor.offset, wait)
+        if not cursor.offset or not records or await cursor.holds(bus, topic, partition):
+            return records, False
+    except OutOfRangeError:
+        pass
+    return await bus.read(topic, partition, (await bus.bounds(topic, partition)).start, wait), True

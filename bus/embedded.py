@@ -1,0 +1,105 @@
+"""A bus in one SQLite file, for a single machine. Nothing needs starting."""
+
+import asyncio
+import os
+import time as clock
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
+from keytide.schemas import limits
+from keytide.schemas.database import Database
+from keytide.schemas.errors import UnavailableError
+from keytide.schemas.topics import Topic
+
+_SCHEMA = """
+CREATE TABLE partitions (
+    id INTEGER PRIMARY KEY, topic TEXT NOT NULL, number INTEGER NOT NULL, retention INTEGER,
+    first INTEGER NOT NULL DEFAULT 0, next INTEGER NOT NULL DEFAULT 0, UNIQUE (topic, number));
+CREATE TABLE records (
+    partition INTEGER NOT NULL, offset INTEGER NOT NULL, time REAL NOT NULL, stored REAL NOT NULL,
+    value BLOB NOT NULL, PRIMARY KEY (partition, offset))
+"""
+_POLL = 0.1
+
+
+class EmbeddedBus:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._database: Database | None = None
+        self._inode = 0
+
+    def _open(self, *, create: bool = False) -> Database:
+        inode = 0
+        with suppress(OSError):
+            inode = os.stat(self._path).st_ino
+        if self._database is None or inode != self._inode:  # The file may have been deleted and made anew.
+            if not inode and not create:
+                raise MissingTopicError(f"there is no embedded bus at {self._path}")
+            self._database = Database(self._path, b"KTbs", _SCHEMA, mode=0o666)
+            self._inode = os.stat(self._path).st_ino
+        return self._database
+
+    def _partition(self, database: Database, topic: Topic, number: int) -> tuple[int, int | None, int, int]:
+        select = "SELECT id, retention, first, next FROM partitions WHERE topic = ? AND number = ?"
+        for key, retention, first, end in database.query(select, topic.name, number):
+            return key, retention, first, end
+        raise MissingTopicError(f"the bus {self._path} has no topic {topic.name}; does the authority use this bus?")
+
+    async def prepare(self, topics: Sequence[Topic]) -> None:
+        rows = [(topic.name, number, topic.retention) for topic in topics for number in range(topic.partitions)]
+        with self._open(create=True).transaction() as connection:
+            connection.executemany("INSERT OR IGNORE INTO partitions (topic, number, retention) VALUES (?, ?, ?)", rows)
+
+    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: float | None = None) -> None:
+        check_sizes(records)
+        database, now = self._open(), clock.time()
+        with database.transaction() as connection:
+            for number in {number for number, _ in records}:
+                key, retention, first, end = self._partition(database, topic, number)
+                values = [value for partition, value in records if partition == number]
+                rows = [(key, end + i, time or now, now, value) for i, value in enumerate(values)]
+                connection.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
+                if retention is not None:
+                    oldest = "SELECT offset FROM records WHERE partition = ? AND stored >= ? ORDER BY offset LIMIT 1"
+                    (first,) = connection.execute(oldest, (key, now - retention)).fetchone()
+                    connection.execute("DELETE FROM records WHERE partition = ? AND offset < ?", (key, first))
+                connection.execute(
+                    "UPDATE partitions SET first = ?, next = ? WHERE id = ?", (first, end + len(rows), key)
+                )
+
+    async def bounds(self, topic: Topic, partition: int) -> range:
+        return range(*self._partition(self._open(), topic, partition)[2:])
+
+    async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
+        deadline = clock.monotonic() + wait
+        await asyncio.sleep(0)  # A long backlog must not starve the other tasks.
+        while not (records := self._read(topic, partition, offset)) and clock.monotonic() < deadline:
+            await asyncio.sleep(_POLL)
+        return records
+
+    def _read(self, topic: Topic, partition: int, offset: int) -> list[BusRecord]:
+        database = self._open()
+        key, _, first, end = self._partition(database, topic, partition)
+        if not first <= offset <= end:
+            raise OutOfRangeError(f"{topic.name} does not hold offset {offset}")
+        records: list[BusRecord] = []
+        if offset < end:
+            select = (
+                "SELECT offset, time, value FROM records WHERE partition = ? AND offset >= ? ORDER BY offset LIMIT 1000"
+            )
+            size = 0
+            with database.transaction(write=False) as connection:
+                for row in connection.execute(select, (key, offset)):
+                    records.append(BusRecord(*row))
+                    if (size := size + len(row[2])) >= limits.MIB:
+                        break
+            if not records:
+                raise UnavailableError(f"the bus {self._path} has lost records of {topic.name}")
+        return records
+
+    async def close(self) -> None:
+        if self._database:
+            self._database.close()
+            self._database = None

@@ -1,0 +1,92 @@
+"""TLS and credentials for Kafka, Redis and relays, for every role.
+
+They come from the first of `$KEYTIDE_CONFIG`, `keytide.toml` in the authority or home directory,
+and `~/.config/keytide/keytide.toml`. A variable such as `KEYTIDE_KAFKA_PASSWORD` overrides the file.
+"""
+
+import os
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from keytide.schemas.errors import InputError, explain
+from keytide.schemas.files import read_text
+from keytide.schemas.toml_file import read_toml
+
+_TLS = ("ca_file", "cert_file", "key_file")
+_LOGIN = ("username", "password", "password_file")
+_SECTIONS = {"kafka": ("tls", *_TLS, "sasl_mechanism", *_LOGIN), "redis": (*_TLS, *_LOGIN), "relay": _TLS}
+_TYPES = {f"{section}.{key}": bool if key == "tls" else str for section, keys in _SECTIONS.items() for key in keys}
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+
+
+@dataclass(frozen=True)
+class Access:
+    tls: bool = False
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    sasl_mechanism: str | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def ssl_context(self) -> ssl.SSLContext:
+        """Always checks the server's certificate and name."""
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file)
+            if self.cert_file:
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
+        except OSError as error:
+            files = ", ".join(filter(None, (self.ca_file, self.cert_file, self.key_file)))
+            raise InputError(f"cannot load the TLS files {files}: {explain(error)}") from None
+        return context
+
+
+@dataclass(frozen=True)
+class Settings:
+    kafka: Access
+    redis: Access
+    relay: Access
+
+
+def _from_file(directory: Path | None) -> dict[str, Any]:
+    if chosen := os.environ.get("KEYTIDE_CONFIG"):
+        path = Path(chosen)
+    else:
+        user = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "keytide")
+        paths = [folder / "keytide.toml" for folder in (directory, user) if folder]
+        path = next(filter(os.path.exists, paths), Path(os.devnull))
+    return {
+        key: str(path.parent / os.path.expanduser(value)) if key.endswith("_file") else value
+        for key, value in read_toml(path, _TYPES).items()
+    }
+
+
+def _access(section: str, stored: dict[str, Any]) -> Access:
+    values = {key: stored[f"{section}.{key}"] for key in _SECTIONS[section] if f"{section}.{key}" in stored}
+    given: dict[str, Any] = {
+        key: value for key in _SECTIONS[section] if (value := os.environ.get(f"KEYTIDE_{section}_{key}".upper()))
+    }
+    if "tls" in given:
+        if given["tls"].lower() not in ("true", "false", "1", "0"):
+            raise InputError("KEYTIDE_KAFKA_TLS must be true or false")
+        given["tls"] = given["tls"].lower() in ("true", "1")
+    if "password" in given:
+        values.pop("password_file", None)
+    values |= given
+    if "password_file" in values:
+        values["password"] = read_text(values.pop("password_file")).strip("\n")
+    values.setdefault("tls", any(key in values for key in _TLS))
+    if section == "kafka" and values.keys() & {"sasl_mechanism", "username", "password"}:
+        values["sasl_mechanism"] = values.get("sasl_mechanism", "").upper()
+        if values["sasl_mechanism"] not in _MECHANISMS or not values.keys() >= {"username", "password"}:
+            raise InputError(
+                f"SASL needs kafka.username, kafka.password and kafka.sasl_mechanism ({', '.join(_MECHANISMS)})"
+            )
+    return Access(**values)
+
+
+def load_settings(directory: Path | None = None) -> Settings:
+    stored = _from_file(directory)
+    return Settings(*(_access(section, stored) for section in _SECTIONS))

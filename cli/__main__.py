@@ -1,0 +1,3 @@
+from keytide.cli.main import main
+
+main()

@@ -1,0 +1,117 @@
+"""`age-plugin-keytide`: the recipient-v1 and identity-v1 state machines."""
+
+import os
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from keytide.cli.age_wire import Stanza, Wire
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, KeytideError, NoKeyError, explain
+from keytide.schemas.message import STANZA_TAG, Message
+from keytide.schemas.names import Recipient, canonical
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.text import printable
+from keytide.sender import Sender
+from keytide.subscriber import Subscriber
+
+_USAGE = "age runs this program by itself. Use `keytide recipient` for age -r, and `keytide identity` for age -i."
+
+
+class _Failed(Exception):
+    """An error that age has been told of."""
+
+
+@contextmanager
+def _blaming(wire: Wire, *culprit: object) -> Iterator[None]:
+    try:
+        yield
+    except (KeytideError, OSError) as error:
+        wire.ask("error", *map(str, culprit), body=printable(explain(error)).encode())
+        raise _Failed from None
+
+
+def _arguments(stanzas: list[Stanza], command: str) -> list[str]:
+    return [" ".join(stanza.arguments) for stanza in stanzas if stanza.command == command]
+
+
+def _subscribers(wire: Wire, stanzas: list[Stanza]) -> list[Subscriber]:
+    found = []
+    for index, text in enumerate(_arguments(stanzas, "add-identity")):
+        with _blaming(wire, "identity", index):
+            home = PluginIdentity.parse(text).home
+            found.append(Subscriber.open(os.fsdecode(home.replace(b"\0", b""))))
+    return found
+
+
+def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
+    now, targets = time.time(), []
+    for index, text in enumerate(_arguments(stanzas, "add-recipient")):
+        with _blaming(wire, "recipient", index):
+            wanted = PluginRecipient.parse(text)
+            sender = Sender(Parameters.decode(wanted.parameters))
+            period = sender.parameters.schedule.choose(now, period=wanted.period)
+            targets.append((sender, Recipient(canonical(wanted.name), wanted.is_group), period, wanted.show_period))
+    for index, subscriber in enumerate(_subscribers(wire, stanzas)):
+        with _blaming(wire, "identity", index):
+            key = subscriber.home.current
+            targets.append((Sender(key.parameters), Recipient(key.name), key.parameters.schedule.period_at(now), False))
+    if any(period < sender.parameters.schedule.period_at(now) for sender, _, period, _ in targets):
+        wire.ask("msg", body=b"warning: the pinned period is past, so keys that were revoked since then can open this")
+    for index, stanza in enumerate(stanza for stanza in stanzas if stanza.command == "wrap-file-key"):
+        for sender, recipient, period, shown in targets:
+            wire.ask(
+                "recipient-stanza", str(index), STANZA_TAG, body=sender.seal(stanza.body, recipient, period, shown)
+            )
+
+
+def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], subscribers: list[Subscriber]) -> None:
+    ours = [(index, stanza) for index, stanza in enumerate(stanzas) if stanza.arguments[1] == STANZA_TAG]
+    for count, (index, stanza) in enumerate(ours):
+        with _blaming(wire, "stanza", file, index):
+            if stanza.arguments[2:] or count >= limits.STANZAS:
+                raise InputError(f"a Keytide stanza has no arguments, and a file at most {limits.STANZAS} of them")
+            Message.decode(stanza.body)
+    reasons = []
+    for subscriber in subscribers if ours else ():
+        with _blaming(wire, "stanza", file, ours[0][0]):
+            try:
+                opened = subscriber.unwrap([(STANZA_TAG, [], stanza.body) for _, stanza in ours])
+            except NoKeyError as error:
+                reasons.append(printable(str(error).replace("\n  ", "; ")))
+            else:
+                wire.ask("file-key", file, body=opened.plaintext)
+                return
+    for reason in reasons:
+        wire.ask("msg", body=reason.encode())
+
+
+def _unwrap(wire: Wire, stanzas: list[Stanza]) -> None:
+    subscribers, files = _subscribers(wire, stanzas), defaultdict(list)
+    for stanza in stanzas:
+        if stanza.command == "recipient-stanza" and len(stanza.arguments) >= 2 and stanza.arguments[0].isdigit():
+            files[stanza.arguments[0]].append(stanza)
+    for file, its_stanzas in files.items():
+        with suppress(_Failed):  # The other files may still open.
+            _unwrap_file(wire, file, its_stanzas, subscribers)
+
+
+def main() -> None:
+    machines = {"--age-plugin=recipient-v1": _wrap, "--age-plugin=identity-v1": _unwrap}
+    machine = machines.get("=".join(sys.argv[1:]))
+    if machine is None:
+        print(_USAGE, file=sys.stderr)
+        sys.exit(0 if sys.argv[1:] in (["-h"], ["--help"]) else 2)
+    with open(sys.stdout.fileno(), "wb", closefd=False) as target:
+        wire = Wire(sys.stdin.buffer, target)
+        try:
+            with suppress(_Failed):
+                machine(wire, list(wire.phase()))
+            wire.send("done")
+        except (KeytideError, OSError, ImportError) as error:
+            sys.exit(f"age-plugin-keytide: {printable(explain(error))}")
+        except KeyboardInterrupt:
+            pass  # age ends its plugins with SIGINT.

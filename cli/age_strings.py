@@ -1,0 +1,40 @@
+"""`recipient` and `identity`, for the age command."""
+
+import os
+
+import click
+
+from keytide.cli import options
+from keytide.cli.encrypt import choose_period
+from keytide.cli.terminal import show
+from keytide.schemas.names import one_recipient
+from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.sender import Sender
+from keytide.subscriber import Subscriber
+
+
+@click.command()
+@options.params()
+@options.recipients
+@options.moment
+@options.show_period
+def recipient(
+    params: str, names: tuple[str, ...], groups: tuple[str, ...], at: str | None, period: int | None, show_period: bool
+) -> None:
+    """Print a recipient for `age -r`.
+
+    It encrypts to the period that is current at each use, unless --at or --period pins one.
+    """
+    if len(names) + len(groups) != 1:
+        raise click.UsageError("give exactly one --to or --to-group")
+    parameters, whom = Sender.load(params).parameters, one_recipient(names, groups)
+    pinned = choose_period(parameters, at, period)
+    show(PluginRecipient(parameters.encode(), whom.name, whom.is_group, pinned, show_period).to_text())
+
+
+@click.command()
+@options.home()
+def identity(home: str) -> None:
+    """Print an identity for `age -i`. It only points at the home."""
+    with Subscriber.open(home) as subscriber:
+        show(PluginIdentity(os.fsencode(subscriber.home.path)).to_text())

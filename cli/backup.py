@@ -1,0 +1,56 @@
+"""`backup`, `restore` and `recover`."""
+
+from typing import Any
+
+import click
+
+from keytide.authority import backup as backups
+from keytide.authority.recovery import Recovery
+from keytide.cli import options
+from keytide.cli.running import start_logging
+from keytide.cli.terminal import show
+from keytide.cli.unlocking import open_authority, prompting
+from keytide.schemas.text import counted, quoted
+
+_new_bus = click.option(
+    "--new-bus", is_flag=True, help="The bus is empty, and on your word nothing has happened since."
+)
+
+
+def _report(recovery: Recovery) -> None:
+    show(f"the registry is up to date; {counted(recovery.replayed, 'change')} came from the bus")
+    for name, period in recovery.revoked_again.items():
+        show(f"revoked {quoted(name)} from period {period}")
+
+
+@click.command()
+@options.authority()
+@click.option("-o", "--output", metavar="FILE", required=True, help="The file to write. It holds the master key.")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def backup(directory: str, output: str, force: bool) -> None:
+    """Save a whole authority in one file."""
+    with open_authority(directory) as authority:
+        revision = backups.backup(authority, output, force=force)
+    show(f"saved revision {revision} in {output}; keep it as safe as the master key")
+
+
+@click.command()
+@click.argument("path", metavar="FILE")
+@click.argument("directory", metavar="DIR")
+@click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
+@click.option("--bus", metavar="URL", help="Default: the bus that the backup names.")
+@_new_bus
+@options.lossy_redis
+def restore(path: str, directory: str, **choices: Any) -> None:
+    """Make an authority from a backup, and catch up from the bus."""
+    start_logging()
+    _report(backups.restore(path, directory, unlock=prompting(), **choices))
+
+
+@click.command()
+@options.authority()
+@_new_bus
+def recover(directory: str, new_bus: bool) -> None:
+    """Bring a stale or emptied registry up to date from the bus."""
+    with open_authority(directory) as authority:
+        _report(authority.recover(new_bus=new_bus))

@@ -1,0 +1,34 @@
+"""`decrypt`."""
+
+import time
+
+import click
+
+from keytide.cli import options
+from keytide.cli.streams import reading, writing
+from keytide.cli.terminal import say
+from keytide.schemas.errors import about
+from keytide.schemas.periods import to_seconds
+from keytide.subscriber import Subscriber
+
+
+@click.command()
+@options.home()
+@click.option("--at", metavar="TIME", help="About when it was encrypted for. That speeds up an old file.")
+@options.require_signer
+@options.output
+@options.source
+def decrypt(home: str, at: str | None, signers: tuple[str, ...], output: str | None, source: str) -> None:
+    """Decrypt a file or a message."""
+    hint = None if at is None else to_seconds(at, time.time())
+    with (
+        Subscriber.open(home) as subscriber,
+        writing(output, source, secret=True) as target,
+        reading(source, "Decrypting") as file,
+        about("standard input" if source == "-" else source),
+    ):
+        opened = subscriber.decrypt_file(
+            file.stream, target, at=hint, written=file.written, require_signer=signers or None
+        )
+    if opened.signer:
+        say(f"signed by {opened.signer}")

@@ -1,0 +1,166 @@
+"""`demo`: a worker, a small fleet of daemons and one revocation, all as real processes."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import click
+from rich.console import Console
+from rich.table import Table
+
+from keytide.bus.address import normalize, open_bus
+from keytide.bus.blocking import BlockingBus
+from keytide.cli import options
+from keytide.cli.tree_picture import draw
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.errors import KeytideError, NoKeyError
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.topics import Topics
+from keytide.scheme.cores import parallel_map
+from keytide.scheme.tree import Tree
+from keytide.subscriber import Subscriber
+
+_FLEET = ("pump-1", "pump-2", "valve-3", "meter-4")
+_STOLEN = "valve-3"
+_KEYTIDE = (sys.executable, "-m", "keytide.cli")
+_PATIENCE = 25
+
+
+class _Stage:
+    """A scratch directory and the processes that run in it."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keytide-demo-")))
+        self.console = Console(highlight=False, markup=False)
+        self._daemons: dict[Path, subprocess.Popen[bytes]] = {}
+        stack.callback(self._stop)
+
+    def run(self, *arguments: str, text: str = "", allow: int = 0) -> subprocess.CompletedProcess[str]:
+        result = subprocess.run([*_KEYTIDE, *arguments], cwd=self.path, input=text, capture_output=True, text=True)
+        if result.returncode not in (0, allow):
+            raise KeytideError(f"`keytide {arguments[0]}` failed: {result.stderr.strip().removeprefix('keytide: ')}")
+        return result
+
+    def start(self, *arguments: str) -> None:
+        log = self.path / f"{len(self._daemons)}.log"
+        with open(log, "wb") as file:
+            self._daemons[log] = subprocess.Popen([*_KEYTIDE, *arguments], cwd=self.path, stdout=file, stderr=file)
+
+    def echo(self, command: str) -> None:
+        self.console.print(f"  $ keytide {command}", style="cyan", soft_wrap=True)
+
+    def heading(self, text: str) -> None:
+        self.console.print(f"\n{text}", style="bold")
+
+    def wait_for(self, what: str, condition: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + _PATIENCE
+        while not condition():
+            for log, process in self._daemons.items():
+                if process.poll() is not None:
+                    raise KeytideError(f"a process of the demo ended: {log.read_text().strip()}")
+            if time.monotonic() > deadline:
+                raise KeytideError(f"{what} did not come within {_PATIENCE} s")
+            time.sleep(0.05)
+
+    def _stop(self) -> None:
+        for process in self._daemons.values():
+            process.terminate()
+        for process in self._daemons.values():
+            try:
+                process.wait(3)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+
+    def await_period(self, period: int) -> None:
+        """Until each daemon has the period's key, or proof that it gets none."""
+
+        def settled(name: str) -> bool:
+            if not (self.path / name / "daemon.sock").exists():
+                return False
+            with Subscriber.open(self.path / name) as subscriber:
+                return subscriber.home.is_settled(period, subscriber.home.current.leaf)
+
+        self.wait_for(f"the update for period {period}", lambda: all(map(settled, _FLEET)))
+
+    def show_cover(self, bus: str, period: int, leaves: dict[int, str], revoked: list[int]) -> None:
+        """The cover is read from the bus, as a device would."""
+        parameters = Parameters.load(self.path / "authority/params.pub")
+        topic = Topics(parameters).updates
+        with closing(BlockingBus(open_bus(bus))) as source:
+            chunks = [Chunk.verify(record.value, parameters) for record in source.scan(topic, 0, source.bounds(topic))]
+        cover = {node for chunk in chunks if chunk.period == period for node, _ in chunk.nodes}
+        self.console.print(draw(Tree(parameters.capacity), cover, leaves, revoked), soft_wrap=True)
+
+    def readers(self, label: str, period: int, *recipient: str) -> set[str]:
+        secret, file = f"the secret of {label}", f"{period}{recipient[0]}.age"
+        self.run(
+            "encrypt", "--params", "authority/params.pub", *recipient, "--period", str(period), "-o", file, text=secret
+        )
+        outputs = parallel_map(
+            lambda name: self.run("decrypt", "--home", name, file, allow=NoKeyError.exit_status).stdout, _FLEET
+        )
+        return {name for name, output in zip(_FLEET, outputs, strict=True) if output == secret}
+
+
+def _play(stage: _Stage, bus: str, scheme: str) -> None:
+    stage.heading("1. An authority enrols four devices. A worker and four daemons start.")
+    stage.echo("init authority --capacity 8 --period-length 2s")
+    shape = ("--capacity", "8", "--partitions", "1", "--period-length", "2s", "--scheme", scheme, "--retention", "1h")
+    stage.run("init", "authority", "--bus", bus, *shape)
+    stage.echo("serve --authority authority &")
+    stage.start("serve", "--authority", "authority")
+    stage.echo("enroll --authority authority --from fleet.txt --group fleet --out-dir keys")
+    (stage.path / "fleet.txt").write_text("\n".join(_FLEET))
+    stage.run("enroll", "--authority", "authority", "--from", "fleet.txt", "--group", "fleet", "--out-dir", "keys")
+    stage.echo("subscribe --home NAME --key keys/NAME.key &")
+    for name in _FLEET:
+        stage.start("subscribe", "--home", name, "--key", f"keys/{name}.key")
+    leaves = {
+        row["leaf"]: row["name"] for row in json.loads(stage.run("list", "--authority", "authority", "--json").stdout)
+    }
+    before = Parameters.load(stage.path / "authority/params.pub").schedule.period_at(time.time())
+    stage.await_period(before)
+
+    stage.heading("2. With no one revoked, an update is one node (●): the root.")
+    stage.show_cover(bus, before, leaves, [])
+
+    stage.heading(f"3. {_STOLEN} is stolen. The next update holds no node of its path (×).")
+    stage.echo(f"revoke --authority authority {_STOLEN}")
+    revocation = json.loads(stage.run("revoke", "--authority", "authority", _STOLEN, "--json").stdout)
+    after = revocation["effective_period"]
+    stage.await_period(after)
+    stage.show_cover(bus, after, leaves, [revocation["holders"][0]["leaf"]])
+
+    stage.heading("4. A sender encrypts with the public file alone. Who can read what?")
+    stage.echo("encrypt --params authority/params.pub --to-group fleet")
+    cases = [
+        ("the fleet, before", before, ("--to-group", "fleet"), set(_FLEET)),
+        (f"{_STOLEN}, before", before, ("--to", _STOLEN), {_STOLEN}),
+        ("the fleet, after", after, ("--to-group", "fleet"), set(_FLEET) - {_STOLEN}),
+        (f"{_STOLEN}, after", after, ("--to", _STOLEN), set()),
+    ]
+    table, wrong = Table("Encrypted to", *_FLEET), []
+    for label, period, recipient, expected in cases:
+        readers = stage.readers(label, period, *recipient)
+        table.add_row(label, *("reads" if name in readers else "-" for name in _FLEET))
+        wrong += [f"{name} on the file to {label}" for name in sorted(readers ^ expected)]
+    stage.console.print(table)
+    if wrong:
+        raise KeytideError(f"the outcome is wrong for {'; '.join(wrong)}")
+    stage.console.print(f"All as it should be: {_STOLEN} is shut out, and no other device was touched.", style="green")
+
+
+@click.command()
+@options.bus(required=False)
+@click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
+def demo(bus: str | None, scheme: str) -> None:
+    """Run a small fleet, revoke a device, and see who can read what."""
+    with ExitStack() as stack:
+        stage = _Stage(stack)
+        _play(stage, normalize(bus or stage.path / "bus.db"), scheme)

@@ -1,0 +1,88 @@
+"""`encrypt`."""
+
+import time
+
+import click
+
+from keytide.cli import options
+from keytide.cli.streams import is_terminal, reading, writing
+from keytide.cli.terminal import say
+from keytide.schemas import armor, limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.names import one_recipient
+from keytide.schemas.parameters import Parameters
+from keytide.sender import Sender, SigningKey
+
+
+def choose_period(parameters: Parameters, at: str | None, period: int | None) -> int | None:
+    """Says what a time came to, and what follows from that. None leaves it to the moment of use."""
+    if at is None and period is None:
+        return None
+    if at is not None and period is not None:
+        raise click.UsageError("give --at or --period, not both")
+    now, schedule = time.time(), parameters.schedule
+    chosen = schedule.choose(now, at, period)
+    say(f"for {schedule.describe(chosen)}")
+    if chosen < parameters.first_period:
+        raise InputError("that period is before the authority was created, so no one could ever open it")
+    if chosen < schedule.period_at(now):
+        say("warning: that period is past, so keys that were revoked since then can open this")
+    return chosen
+
+
+@click.command()
+@options.params()
+@options.recipients
+@click.option("-r", "--recipient", "others", metavar="age1...", multiple=True, help="An age key too, as for recovery.")
+@options.moment
+@options.show_period
+@options.sign
+@click.option("-a", "--armor", "armored", is_flag=True, help="Write text.")
+@options.output
+@options.source
+def encrypt(
+    params: str,
+    names: tuple[str, ...],
+    groups: tuple[str, ...],
+    others: tuple[str, ...],
+    at: str | None,
+    period: int | None,
+    show_period: bool,
+    sign: str | None,
+    armored: bool,
+    output: str | None,
+    source: str,
+) -> None:
+    """Encrypt a file to names or groups, with no network.
+
+    The result is an age file. Those cannot carry a signature, so with --sign it is a Keytide
+    message instead: for one name or group, and of at most 16 MiB.
+    """
+    if not names and not groups:
+        raise click.UsageError("give at least one --to or --to-group")
+    if sign and others:
+        raise click.UsageError("a signed message has one recipient, so --sign does not go with -r")
+    if is_terminal(output) and not armored:
+        raise InputError("the output is binary, and this is a terminal; use -o FILE, -a, or a pipe")
+    sender = Sender.load(params)
+    period = choose_period(sender.parameters, at, period)
+    with reading(source, "Encrypting") as file, writing(output, source, secret=False) as target:
+        if not sign:
+            return sender.encrypt_file(
+                file.stream,
+                target,
+                to=names,
+                group=groups,
+                age_recipients=others,
+                period=period,
+                show_period=show_period,
+                armor=armored,
+            )
+        recipient, signer, plaintext = (
+            one_recipient(names, groups),
+            SigningKey.load(sign),
+            file.read(limits.PLAINTEXT_SIZE + 1),
+        )
+        chosen = sender.parameters.schedule.choose(time.time(), period=period)
+        message = sender.seal(plaintext, recipient, chosen, show_period, signer)
+        target.write(armor.wrap("message", message) if armored else message)

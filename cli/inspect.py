@@ -1,0 +1,157 @@
+"""`inspect`: says what one of Keytide's files or records is. It prints no secret, and needs none."""
+
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from itertools import chain
+from typing import Any, BinaryIO
+
+import click
+
+from keytide.authority.backup import BackupHeader
+from keytide.bus.bundle import BundleHeader
+from keytide.cli import options
+from keytide.cli.terminal import show_rows, to_json
+from keytide.native import core
+from keytide.schemas import armor, limits
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.ciphertext import open_ciphertext
+from keytide.schemas.commands import Command, Receipt, RevocationEvent
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.frames import read_frames
+from keytide.schemas.journal import JournalPage
+from keytide.schemas.key_file import KeyFile
+from keytide.schemas.message import STANZA_TAG, Message
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import format_duration, format_runs, runs
+from keytide.schemas.records import VERSION, check_version, kind_of
+from keytide.schemas.signed import Statement
+from keytide.schemas.signing import SigningKey
+
+Facts = dict[str, Any]
+_STATEMENTS: dict[str, type[Statement]] = {cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage)}
+_DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database"}
+
+
+def _parameters(parameters: Parameters) -> Facts:
+    return {
+        "authority": parameters.id,
+        "fingerprint": parameters.fingerprint.hex(),
+        "scheme": parameters.scheme,
+        "capacity": parameters.capacity,
+        "partitions": parameters.partitions,
+        "period_length": format_duration(parameters.period_length),
+        "first_period": parameters.first_period,
+    }
+
+
+def _statement(cls: type[Statement], data: bytes, parameters: Parameters | None) -> Facts:
+    record = cls.verify(data, parameters) if parameters else cls.decode(data)
+    facts = {name: value for name, value in vars(record).items() if not isinstance(value, bytes | tuple | None)}
+    if isinstance(record, Chunk):
+        facts["nodes"] = len(record.nodes)
+    if isinstance(record, Receipt):
+        facts |= {"command_id": record.command_id.hex(), "has_wrapped_key": record.wrapped_key is not None}
+    signature = "holds" if parameters else "not checked; pass --params"
+    return {"authority": record.fingerprint[:8].hex(), **facts, "signature": signature}
+
+
+def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
+    check_version(data[10 + len(kind)], kind)
+    if kind in _STATEMENTS:
+        return _statement(_STATEMENTS[kind], data, parameters)
+    if kind == Parameters.KIND:
+        return _parameters(Parameters.decode(data))
+    if kind == KeyFile.KIND:
+        key = KeyFile.decode(data)
+        facts = {"name": key.name, "groups": list(key.groups), "leaf": key.leaf, "issued_period": key.issued_period}
+        return {**facts, "bus": key.bus, **_parameters(key.parameters)}
+    if kind == "signing-key":
+        return {"public_key": SigningKey.decode(data).public}
+    if kind == Command.KIND:
+        return {"sealed_bytes": len(Command.decode(data).sealed_order)}
+    return {}
+
+
+def _framed(kind: str, file: BinaryIO) -> Facts:
+    frames = read_frames(file, limits.CHUNK_SIZE)
+    if kind == BackupHeader.KIND:
+        header = BackupHeader.decode(next(frames))
+        locked = armor.label_of(header.stored_master) == armor.AGE
+        facts = {"revision": header.revision, "entries": sum(1 for _ in frames), "master_key_locked": locked}
+        return {**facts, "bus": header.bus, **_parameters(Parameters.decode(header.parameters))}
+    authority = BundleHeader.decode(next(frames)).fingerprint[:8].hex()
+    periods = sorted({Chunk.decode(data).period for data in frames})
+    return {"authority": authority, "periods": format_runs(runs(periods))}
+
+
+def _period(message: Message) -> int | str:
+    return "hidden" if message.shown_period is None else message.shown_period
+
+
+def _ciphertext(read: Callable[[int], bytes]) -> Facts:
+    ciphertext = open_ciphertext(read)
+    if ciphertext.header is None:
+        message = Message.decode(data := ciphertext.whole())
+        return {
+            "kind": "message",
+            "version": VERSION,
+            "scheme": message.scheme,
+            "period": _period(message),
+            "bytes": len(data),
+        }
+    stanzas: list[tuple[str, list[str], bytes]] = []
+    try:
+        core.age_decrypt(ciphertext.read, len, unwrap=stanzas.extend)
+    except core.NoIdentityError:
+        pass
+    except core.AgeError as error:
+        raise InputError(str(error)) from None
+    messages = [Message.decode(body) for tag, _, body in stanzas if tag == STANZA_TAG]
+    return {
+        "kind": "age file",
+        "keytide_recipients": len(messages),
+        "schemes": sorted({message.scheme for message in messages}),
+        "periods": list(dict.fromkeys(map(_period, messages))),
+        "other_recipients": [tag for tag, *_ in stanzas if tag != STANZA_TAG and not tag.endswith("-grease")],
+    }
+
+
+def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
+    head = file.read(limits.TEXT_FILE_SIZE)
+    if head.startswith(b"SQLite format 3\0") and head[68:72] in _DATABASES:
+        return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
+    if (kind := kind_of(head[4:])) in (BackupHeader.KIND, BundleHeader.KIND):
+        if not file.seekable():
+            raise InputError(f"it is a {kind}; give it as a file, not through a pipe")
+        file.seek(0)
+        return {"kind": kind, "version": VERSION, **_framed(kind or "", file)}
+    label = None if kind_of(head) else armor.label_of(head)
+    data = armor.unwrap(head) if label and label.startswith("KEYTIDE") and label != "KEYTIDE MESSAGE" else head
+    if kind := kind_of(data):
+        return {"kind": kind, "version": VERSION, **_record(kind, data, parameters)}
+    blocks = chain([head], iter(lambda: file.read(limits.MIB), b""))
+    return _ciphertext(lambda _: next(blocks, b""))
+
+
+@click.command()
+@click.argument("source", metavar="[FILE]", default="-")
+@options.params(required=False)
+@options.as_json
+def inspect(source: str, params: str | None, as_json: bool) -> None:
+    """Describe a file or record, without any secret.
+
+    With --params, the signature of a record from the bus is checked too.
+    """
+    parameters = Parameters.load(params) if params else None
+    with nullcontext(sys.stdin.buffer) if source == "-" else open(source, "rb") as file, about(source):
+        facts = describe(file, parameters)
+    if as_json:
+        return print(to_json(facts))
+    show_rows(
+        (
+            name.replace("_", " ").capitalize(),
+            (", ".join(map(str, value)) or "none") if isinstance(value, list) else str(value),
+        )
+        for name, value in facts.items()
+    )

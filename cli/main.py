@@ -1,0 +1,101 @@
+"""The `keytide` command. A subcommand's module is imported only when it runs, to keep start-up short."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from keytide.cli.terminal import say
+from keytide.schemas.errors import KeytideError, explain
+
+_SECTIONS = {
+    "Try it": {"demo": "demo"},
+    "Authority": {
+        "init": "authority",
+        "enroll": "holders",
+        "revoke": "holders",
+        "list": "holders",
+        "publish": "authority",
+        "serve": "authority",
+    },
+    "Devices and senders": {
+        "subscribe": "subscribe",
+        "encrypt": "encrypt",
+        "decrypt": "decrypt",
+        "send": "messaging",
+        "receive": "messaging",
+        "keygen": "operators",
+        "recipient": "age_strings",
+        "identity": "age_strings",
+    },
+    "Carrying updates": {"relay": "carry", "export": "carry", "import": "carry", "watch": "carry"},
+    "Operations": {
+        "status": "status",
+        "plan": "status",
+        "inspect": "inspect",
+        "operator": "operators",
+        "audit": "operators",
+        "protect": "authority",
+        "backup": "backup",
+        "restore": "backup",
+        "recover": "backup",
+    },
+}
+_MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        values = vars(import_module(f"keytide.cli.{_MODULES[cmd_name]}")).values()
+        return next(value for value in values if isinstance(value, click.Command) and value.name == cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in _SECTIONS.items():
+            commands = filter(None, (self.get_command(ctx, name) for name in names))
+            with formatter.section(title):
+                formatter.write_dl([(f"{command.name:9}", command.get_short_help_str(68)) for command in commands])
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="keytide", message="keytide %(version)s")
+@click.option("--config", metavar="FILE", help="TLS and credentials for Kafka, Redis and relays.")
+def keytide(config: str | None) -> None:
+    """Encrypt to a name and a time, and take a name's access away.
+
+    Exit status: 0 done, 1 failed, 2 wrong usage, 3 no held key opens it, 4 this key is revoked.
+    """
+    if config:
+        os.environ["KEYTIDE_CONFIG"] = config
+
+
+def _terminated(*_: object) -> NoReturn:
+    sys.exit(143)  # As an exception, so that half-written files are taken away.
+
+
+def _fail(error: BaseException) -> NoReturn:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, UnicodeError):
+        say("a name or path holds bytes that are not valid text here")
+    elif isinstance(error, KeytideError | OSError | ImportError):
+        say(explain(error))
+    else:
+        raise error
+    sys.exit(getattr(error, "exit_status", 1))
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminated)
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        keytide(prog_name="keytide")
+    except Exception as error:
+        _fail(error)

@@ -1,0 +1,105 @@
+"""`send` and `receive`."""
+
+import asyncio
+import base64
+from contextlib import aclosing
+from pathlib import Path
+
+import click
+
+from keytide.cli import options
+from keytide.cli.encrypt import choose_period
+from keytide.cli.running import run_until_stopped, start_logging
+from keytide.cli.streams import reading
+from keytide.cli.terminal import show, to_json
+from keytide.schemas import limits
+from keytide.schemas.files import write_secret
+from keytide.schemas.text import counted
+from keytide.sender import Sender, SigningKey
+from keytide.subscriber import Opened, Subscriber
+
+
+@click.command()
+@options.params()
+@options.bus()
+@options.recipients
+@options.moment
+@options.sign
+@options.source
+def send(
+    params: str,
+    bus: str,
+    names: tuple[str, ...],
+    groups: tuple[str, ...],
+    at: str | None,
+    period: int | None,
+    sign: str | None,
+    source: str,
+) -> None:
+    """Put a message on the shared topic, and print its id."""
+    if len(names) + len(groups) != 1:
+        raise click.UsageError("give exactly one --to or --to-group")
+    start_logging()
+    sender, signer = Sender.load(params), SigningKey.load(sign) if sign else None
+    period = choose_period(sender.parameters, at, period)
+    with reading(source, "Reading") as file:
+        plaintext = file.read(limits.BUS_RECORD_SIZE)
+
+    async def post() -> str:
+        async with sender.outbox(bus) as outbox:
+            to, group = next(iter(names), None), next(iter(groups), None)
+            return await outbox.send(plaintext, to=to, group=group, period=period, signer=signer)
+
+    show(asyncio.run(post()))
+
+
+def _deliver(message: Opened, out_dir: Path | None, as_json: bool) -> None:
+    path = out_dir / message.id if out_dir else None  # The id is a digest, so a sender cannot choose the path.
+    if path:
+        write_secret(path, message.plaintext, replace=True)
+    try:
+        text = message.plaintext.decode()
+    except UnicodeDecodeError:
+        text = None
+    if as_json:
+        recipient = {"group" if message.recipient.is_group else "to": message.recipient.name}
+        body = (
+            {"file": str(path)}
+            if path
+            else {"text": text}
+            if text is not None
+            else {"base64": base64.b64encode(message.plaintext).decode()}
+        )
+        return show(
+            to_json({"id": message.id, **recipient, "period": message.period, "signer": message.signer, **body})
+        )
+    signed = f"signed by {message.signer}" if message.signer else "not signed"
+    show(f"{path or message.id} to {message.recipient}, {signed}")
+    if not path and text is None:
+        show(f"  {counted(len(message.plaintext), 'byte')}, as base64: {base64.b64encode(message.plaintext).decode()}")
+    # Each line is marked, so that the text cannot pass for the heading of another message.
+    for line in text.replace("\r\n", "\n").removesuffix("\n").split("\n") if text and not path else ():
+        show(f"  | {line.expandtabs()}")
+
+
+@click.command()
+@options.home()
+@click.option("--once", is_flag=True, help="Deliver what is there, and stop.")
+@click.option(
+    "--out-dir", type=click.Path(path_type=Path), metavar="DIR", help="Write each message to a file named by its id."
+)
+@options.require_signer
+@click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
+def receive(home: str, once: bool, out_dir: Path | None, signers: tuple[str, ...], as_json: bool) -> None:
+    """Deliver this holder's messages from the shared topic."""
+    start_logging()
+
+    async def deliver(subscriber: Subscriber) -> None:
+        async with aclosing(subscriber.receive(once=once, require_signer=signers or None)) as messages:
+            async for message in messages:
+                _deliver(message, out_dir, as_json)
+
+    with Subscriber.open(home) as subscriber:
+        if out_dir:
+            out_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        run_until_stopped(deliver(subscriber))

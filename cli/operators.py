@@ -1,0 +1,80 @@
+"""`keygen`, `operator` and `audit`."""
+
+from dataclasses import asdict
+
+import click
+
+from keytide.cli import options
+from keytide.cli.terminal import show, to_json
+from keytide.cli.unlocking import open_authority
+from keytide.schemas.periods import format_time
+from keytide.schemas.signing import SigningKey, format_public_key
+from keytide.schemas.text import quoted
+
+
+@click.command()
+@click.option("-o", "--output", metavar="FILE", required=True, help="The private key file to write.")
+def keygen(output: str) -> None:
+    """Make a signing key, for an operator or a sender."""
+    key = SigningKey.generate()
+    key.save(output)
+    show(key.public)
+
+
+@click.group()
+def operator() -> None:
+    """Add, list and remove those who may send commands."""
+
+
+@operator.command()
+@options.authority()
+@click.argument("label")
+@click.argument("public_key", metavar="PUBLIC")
+@click.option("--revoke-only", is_flag=True, help="May revoke, but not enrol.")
+def add(directory: str, label: str, public_key: str, revoke_only: bool) -> None:
+    """Accept commands signed by this public key."""
+    with open_authority(directory) as authority:
+        authority.add_operator(label, public_key, revoke_only=revoke_only)
+    show(f"operator {quoted(label)} may now {'revoke' if revoke_only else 'revoke and enrol'}")
+
+
+@operator.command()
+@options.authority()
+@click.argument("label")
+def remove(directory: str, label: str) -> None:
+    """Stop accepting an operator, named by label or public key."""
+    with open_authority(directory) as authority:
+        authority.remove_operator(label)
+    show(f"removed operator {quoted(label)}")
+
+
+@operator.command("list")
+@options.authority()
+@options.as_json
+def list_operators(directory: str, as_json: bool) -> None:
+    """List the operators."""
+    with open_authority(directory) as authority:
+        found = [(entry.label, format_public_key(entry.key), entry.revoke_only) for entry in authority.operators()]
+    if as_json:
+        print(to_json([{"label": label, "public_key": key, "revoke_only": only} for label, key, only in found]))
+    for label, key, only in () if as_json else found:
+        show(f"{label:16}  {key}  {'revoke' if only else 'revoke, enrol'}")
+
+
+@click.command()
+@options.authority()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
+def audit(directory: str, as_json: bool) -> None:
+    """Show who did what, and when."""
+    with open_authority(directory) as authority:
+        for revision, entry in authority.audit():
+            details = asdict(entry)
+            time, actor = format_time(details.pop("time_ms") / 1000), details.pop("actor")
+            details.pop("run", None)
+            if "key" in details:
+                details["key"] = format_public_key(details["key"])
+            if as_json:
+                print(to_json({"revision": revision, "time": time, "actor": actor, "event": entry.KIND, **details}))
+            else:
+                facts = " ".join(f"{key}={to_json(value)}" for key, value in details.items() if value not in (None, ()))
+                show(f"{revision:>6}  {time}  {actor}: {entry.KIND} {facts}")

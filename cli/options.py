@@ -1,0 +1,62 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    def apply(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def authority(required: bool = True) -> Callable[[F], F]:
+    return click.option("--authority", "directory", metavar="DIR", required=required, help="The authority's directory.")
+
+
+def home(required: bool = True) -> Callable[[F], F]:
+    return click.option("--home", metavar="DIR", required=required, help="The subscriber's directory.")
+
+
+def params(required: bool = True) -> Callable[[F], F]:
+    return click.option("--params", metavar="FILE", required=required, help="The authority's params.pub.")
+
+
+def bus(required: bool = True) -> Callable[[F], F]:
+    return click.option("--bus", metavar="URL", required=required, help="kafka://host:port, or an embedded bus's path.")
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+log_format = click.option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Default: text.")
+source = click.argument("source", metavar="[IN]", default="-")
+output = click.option("-o", "--output", metavar="OUT", help="Write here, not to standard output.")
+sign = click.option("--sign", metavar="KEY", help="Sign with this key file from `keytide keygen`.")
+require_signer = click.option(
+    "--require-signer", "signers", metavar="PUBLIC", multiple=True, help="Refuse all that is not signed by such a key."
+)
+lossy_redis = click.option("--accept-lossy-redis", is_flag=True, help="Use a Redis that can lose acknowledged writes.")
+recipients = combined(
+    click.option("--to", "names", metavar="NAME", multiple=True, help="A name."),
+    click.option("--to-group", "groups", metavar="GROUP", multiple=True, help="A group."),
+)
+moment = combined(
+    click.option("--at", metavar="TIME", help="ISO 8601 (UTC if it has no zone), or an offset such as +2h."),
+    click.option("--period", type=click.IntRange(0), metavar="N", help="A period, by number."),
+)
+show_period = click.option(
+    "--show-period", is_flag=True, help="Give up hiding the period, to spare recipients a search."
+)
+
+
+def exactly_one(**given: object) -> None:
+    """Keys are option names, with `_` for `-`. One in capitals is an argument."""
+    if sum(value not in (None, False, ()) for value in given.values()) != 1:
+        names = [name if name.isupper() else "--" + name.strip("_").replace("_", "-") for name in given]
+        raise click.UsageError(f"give exactly one of {', '.join(names[:-1])} and {names[-1]}")

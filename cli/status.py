@@ -1,0 +1,110 @@
+"""`status` and `plan`."""
+
+import sys
+from dataclasses import asdict
+
+import click
+
+from keytide.cli import options
+from keytide.cli.terminal import show_rows, to_json
+from keytide.schemas.errors import RevokedError
+from keytide.schemas.periods import format_runs, parse_duration
+from keytide.schemas.text import byte_size, counted
+
+_BLOCKS = "▁▂▃▄▅▆▇█"
+_WIDTH = 64
+
+
+def _bars(values: list[int]) -> str:
+    return "".join(_BLOCKS[value * 7 // max(values)] if value else "·" for value in values)
+
+
+def _authority_status(directory: str, as_json: bool) -> int:
+    from keytide.authority.status import read_status
+    from keytide.cli.unlocking import open_authority
+
+    with open_authority(directory) as authority:
+        found = read_status(authority.ledger)
+    rows, strip = found.rows(), [0] * min(_WIDTH, found.capacity)
+    for first, _, count in found.revoked_ranges:
+        strip[first * len(strip) // found.capacity] += count
+    if found.updates:
+        rows.append(("Update sizes", _bars([update.size for update in found.updates[-_WIDTH:]])))
+    if as_json:
+        print(to_json({"healthy": found.healthy, **asdict(found)}))
+    else:
+        show_rows([*rows, ("Revoked ranges", _bars(strip))])
+    return 0 if found.healthy else 1
+
+
+def _home_status(home: str, as_json: bool) -> int:
+    from keytide.subscriber import Subscriber
+    from keytide.subscriber.socket_client import daemon_runs
+
+    with Subscriber.open(home) as subscriber:
+        found, daemon = subscriber.status(), daemon_runs(subscriber.home.path)
+    state = "up to date" if found.up_to_date else "behind: the current period's key has not come"
+    if as_json:
+        print(to_json({**asdict(found), "newest_period": found.newest_period, "daemon": daemon}))
+    else:
+        show_rows(
+            [
+                ("Name", f"{found.name} (leaf {found.leaf} of authority {found.authority})"),
+                ("Groups", ", ".join(found.groups) or "none"),
+                ("State", state if found.revoked_from is None else f"revoked from period {found.revoked_from}"),
+                ("Current period", str(found.current_period)),
+                ("Periods held", format_runs(found.periods) or "none"),
+                ("Periods missing", format_runs(found.gaps) or "none"),
+                ("Bus", found.bus),
+                ("Junk skipped", counted(found.junk, "record")),
+                ("Daemon", "running" if daemon else "not running"),
+            ]
+        )
+    return RevokedError.exit_status if found.revoked_from is not None else 0 if found.up_to_date else 1
+
+
+@click.command()
+@options.authority(required=False)
+@options.home(required=False)
+@options.as_json
+def status(directory: str | None, home: str | None, as_json: bool) -> None:
+    """Show the state of an authority or a home.
+
+    The exit status suits a health check: 0 well, 1 an update is over 30 s late, 4 revoked.
+    """
+    options.exactly_one(authority=directory, home=home)
+    sys.exit(_authority_status(directory, as_json) if directory else _home_status(home or "", as_json))
+
+
+@click.command()
+@click.option("--fleet", type=click.IntRange(1), required=True, metavar="N", help="Working devices.")
+@click.option("--revoked", type=click.IntRange(0), default=0, metavar="N", help="Keys ever revoked, at random.")
+@click.option("--period-length", default="1h", metavar="LENGTH", help="Default: 1h.")
+@click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
+@click.option("--partitions", type=int, default=8, metavar="N", help="Default: 8.")
+@click.option("--retention", default="30d", metavar="LENGTH", help="Default: 30d.")
+@options.as_json
+def plan(
+    fleet: int, revoked: int, period_length: str, scheme: str, partitions: int, retention: str, as_json: bool
+) -> None:
+    """Work out update size, traffic, storage and compute time."""
+    from keytide.authority.plan import plan as work_out
+
+    length = parse_duration(period_length)
+    found = work_out(fleet, revoked, length, scheme=scheme, partitions=partitions, retention=parse_duration(retention))
+    if as_json:
+        return print(to_json(found))
+    here = f"on this machine's {counted(found.cores, 'core')}"
+    slow = "; that is too slow for this period length" if found.update_seconds > length / 2 else ""
+    show_rows(
+        [
+            ("Capacity", f"{found.capacity:,} leaves"),
+            ("One update", f"{counted(found.cover_nodes, 'node')}, {byte_size(found.update_bytes)}"),
+            ("Published each day", byte_size(found.published_bytes_per_day)),
+            ("Topic storage", f"{byte_size(found.topic_bytes)} for each replica"),
+            ("A device on Kafka", f"{byte_size(found.kafka_bytes_per_device_day)} a day"),
+            ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} a day"),
+            ("Computing an update", f"{found.update_seconds:,.2f} s {here}{slow}"),
+            ("Computing all keys", f"{found.enrolment_seconds:,.0f} s {here}"),
+        ]
+    )

@@ -1,0 +1,81 @@
+"""Input and output as in age: a file or a pipe, and never binary on a terminal."""
+
+import os
+import stat
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from io import BytesIO
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from keytide.cli.terminal import progress
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.files import atomic_writer
+from keytide.schemas.text import printable
+
+
+class Input:
+    """Shows progress as it is read. `written` is the file's time, if it is a file."""
+
+    def __init__(self, file: BinaryIO, advance: Callable[[int, int | None], None]) -> None:
+        self._file, self._advance, self._done = file, advance, 0
+        found = os.fstat(file.fileno())
+        self._total = found.st_size if stat.S_ISREG(found.st_mode) else None
+        self.written = min(max(found.st_mtime, 0), limits.LAST_SECOND) if self._total else None
+        self._ended = False
+
+    def read(self, size: int) -> bytes:
+        # A terminal would wait for a second end of input.
+        data = b"" if self._ended else self._file.read(size)
+        self._ended = len(data) < size
+        self._done += len(data)
+        if not self._file.isatty():
+            self._advance(self._done, self._total)
+        return data
+
+    @property
+    def stream(self) -> BinaryIO:
+        return cast(BinaryIO, self)
+
+
+@contextmanager
+def reading(source: str, label: str) -> Iterator[Input]:
+    with (
+        nullcontext(sys.stdin.buffer) if source == "-" else open(source, "rb") as file,
+        progress(label, in_bytes=True) as advance,
+    ):
+        yield Input(file, advance)
+
+
+def is_terminal(output: str | None) -> bool:
+    """`-o -` asks for standard output whatever it is."""
+    return output is None and sys.stdout.isatty()
+
+
+class _ForTerminal(BytesIO):
+    def write(self, data: bytes, /) -> int:  # type: ignore[override]
+        if self.tell() + len(data) > limits.MIB:
+            raise InputError("the plaintext is too long for a terminal; use -o FILE or a pipe")
+        return super().write(data)
+
+
+@contextmanager
+def writing(output: str | None, source: str, *, secret: bool) -> Iterator[BinaryIO]:
+    if secret and is_terminal(output):
+        held = _ForTerminal()
+        yield held
+        text = held.getvalue().decode(errors="surrogateescape").replace("\r\n", "\n")
+        if printable(text, keep="\n\t") != text:
+            raise InputError("the plaintext is not plain text, and could drive the terminal; use -o FILE or a pipe")
+        sys.stdout.write(text)
+    elif output is None or output == "-":
+        # Its own buffer: with PYTHONUNBUFFERED, a write to sys.stdout.buffer may take only part of the data.
+        with open(sys.stdout.fileno(), "wb", closefd=False) as file:
+            yield file
+    else:
+        if source != "-" and os.path.isfile(output) and os.path.samefile(source, output):
+            raise InputError("the input and the output are the same file")
+        with atomic_writer(Path(output), mode=0o600 if secret else 0o666, replace=True, durable=False) as file:
+            yield file

@@ -1,0 +1,69 @@
+"""`subscribe`."""
+
+import asyncio
+
+import click
+
+from keytide.cli import options
+from keytide.cli.running import run_until_stopped, start_logging
+from keytide.cli.terminal import say, show
+from keytide.schemas.errors import RevokedError, UnavailableError
+from keytide.schemas.text import quoted
+from keytide.subscriber import HomeStatus, Subscriber
+from keytide.subscriber.hooks import Hooks, parse_command
+from keytide.subscriber.status import describe_gaps
+
+key_options = options.combined(
+    click.option("--key", metavar="FILE", help="The key file. The home remembers it."),
+    click.option("-i", "--identity", metavar="FILE", help="The age key that unwraps the key file."),
+)
+
+
+def open_home(home: str, key: str | None, identity: str | None) -> Subscriber:
+    return Subscriber.create(home, key, identity=identity) if key else Subscriber.open(home)
+
+
+def report(subscriber: Subscriber, status: HomeStatus) -> None:
+    schedule = subscriber.keyring.parameters.schedule
+    if status.gaps:
+        say(describe_gaps(status.gaps))
+    if status.revoked_from is not None:
+        raise RevokedError(f"the key of {quoted(status.name)} is revoked from {schedule.describe(status.revoked_from)}")
+    if status.newest_period is None:
+        raise UnavailableError(
+            "there is no update for this key yet; has the authority run `keytide publish` or `serve`?"
+        )
+    show(f"{quoted(status.name)} has the key for {schedule.describe(status.newest_period)}")
+    if not status.up_to_date:
+        say(f"it is period {status.current_period} here: the authority is late, or this clock is wrong")
+
+
+@click.command()
+@options.home()
+@key_options
+@click.option("--bus", metavar="URL", help="Kafka, a relay or an embedded bus. Default: the one in the key file.")
+@click.option("--once", is_flag=True, help="Fetch what is there, and stop.")
+@click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
+@click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
+@options.log_format
+def subscribe(
+    home: str,
+    key: str | None,
+    identity: str | None,
+    bus: str | None,
+    once: bool,
+    on_key: str | None,
+    on_revoked: str | None,
+    log_format: str,
+) -> None:
+    """Follow the updates, and decrypt for local programs."""
+    start_logging("brief" if once else log_format)
+    hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked)))
+    with open_home(home, key, identity) as subscriber:
+        if bus:
+            subscriber.use_bus(bus)
+        if not once:
+            return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked))
+        status = subscriber.sync()
+        asyncio.run(hooks.run_due(subscriber.home))
+        report(subscriber, status)

@@ -1,0 +1,65 @@
+"""What the commands print. Results go to standard output, and all else to standard error."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from keytide.schemas.text import printable
+
+
+def say(text: str) -> None:
+    print("keytide: " + printable(text, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
+
+
+def show(text: str) -> None:
+    print(printable(text), flush=True)
+
+
+def show_rows(rows: Iterable[tuple[str, str]]) -> None:
+    rows = list(rows)
+    width = max(len(label) for label, _ in rows)
+    for label, value in rows:
+        show(f"{label:{width}}  {value}")
+
+
+def to_json(value: Any) -> str:
+    """ASCII only, so that no text in it can drive a terminal."""
+    import dataclasses
+    import json
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, range):
+            return [item[0], item[-1]]
+        return item.hex() if isinstance(item, bytes) else dataclasses.asdict(item)
+
+    return json.dumps(value, default=plain).replace("\x7f", "\\u007f")
+
+
+@contextmanager
+def progress(label: str, *, in_bytes: bool = False) -> Iterator[Callable[[int, int | None], None]]:
+    """Gives a function of (done, total). A bar appears only on a terminal, once the work proves long."""
+    import time
+
+    started, on_terminal = time.monotonic(), sys.stderr.isatty()
+    bar: Any = None
+
+    def advance(done: int, total: int | None) -> None:
+        nonlocal bar
+        if bar is None and on_terminal and time.monotonic() - started > 0.5:
+            from rich import progress as rich
+            from rich.console import Console
+
+            count = rich.DownloadColumn() if in_bytes else rich.MofNCompleteColumn()
+            columns = (label, rich.BarColumn(), count, rich.TimeRemainingColumn())
+            bar = rich.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+            bar.add_task(label, total=total)
+            bar.start()
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=done)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.stop()

@@ -1,0 +1,39 @@
+"""Passphrases for the master key: from the environment or a prompt, and never from an argument."""
+
+import sys
+from getpass import getpass
+
+import click
+
+from keytide.authority import Authority, Lock, Unlock
+from keytide.authority.master import passphrase_from_environment
+from keytide.cli.options import combined
+from keytide.cli.running import start_logging
+from keytide.schemas.errors import InputError
+
+lock_options = combined(
+    click.option("--passphrase", is_flag=True, help="Keep the master key under a passphrase."),
+    click.option("--master-to", metavar="age1...", help="Keep the master key locked to this age recipient."),
+)
+
+
+def prompting() -> Unlock:
+    return Unlock(ask=(lambda: getpass("Passphrase of the master key: ")) if sys.stdin.isatty() else None)
+
+
+def open_authority(directory: str) -> Authority:
+    start_logging()
+    return Authority.open(directory, unlock=prompting())
+
+
+def chosen_lock(passphrase: bool, master_to: str | None, variable: str) -> Lock:
+    if not passphrase:
+        return Lock(recipient=master_to)
+    text = passphrase_from_environment(variable)
+    if text is None:
+        if not sys.stdin.isatty():
+            raise InputError(f"there is no terminal to ask on; set {variable} or {variable}_FILE")
+        text = getpass("New passphrase: ")
+        if getpass("Once more: ") != text:
+            raise InputError("the passphrases differ")
+    return Lock(text, master_to)

@@ -1,0 +1,59 @@
+"""Base64 between BEGIN and END lines: text that survives mail, editors and Windows.
+
+Reading is lenient about everything but the base64 itself, and streams, so it serves age files too.
+"""
+
+import binascii
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from keytide.schemas.errors import InputError
+from keytide.schemas.text import marked_encoding
+
+AGE = "AGE ENCRYPTED FILE"
+_BEGIN = re.compile(r"-----BEGIN[ \xa0]([A-Z \xa0]{1,40})-----")
+_LEAD = 64 * 1024
+# Spaces, the marks of quoted mail, and what editors leave behind.
+_NOISE = dict.fromkeys(map(ord, " \t\r\n\f\v>\xa0\u200b\ufeff\x1a"))
+
+
+def wrap(kind: str, data: bytes) -> bytes:
+    label = f"KEYTIDE {kind.upper().replace('-', ' ')}".encode()
+    body = binascii.b2a_base64(data, newline=False)
+    lines = [body[i : i + 64] for i in range(0, len(body), 64)]
+    return b"\n".join([b"-----BEGIN %s-----" % label, *lines, b"-----END %s-----\n" % label])
+
+
+def label_of(head: bytes) -> str | None:
+    match = _BEGIN.search(head[: 4 * _LEAD].decode(marked_encoding(head) or "utf-8", "replace"), endpos=_LEAD)
+    return match[1].replace("\xa0", " ") if match else None
+
+
+def unwrap(data: bytes) -> bytes:
+    return b"".join(unwrap_stream([data]))
+
+
+def unwrap_stream(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """The first block must hold the BEGIN line. Text before it and after the END line is ignored."""
+    blocks = iter(blocks)
+    head = next(blocks, b"")
+    texts = codecs.iterdecode(chain([head], blocks), marked_encoding(head) or "utf-8", "replace")
+    first = next(texts, "")
+    begin = _BEGIN.search(first, endpos=_LEAD)
+    if not begin:
+        raise InputError("it has no -----BEGIN line, so it is not one of Keytide's files" if head else "it is empty")
+    rest = ""
+    for text in chain([first[begin.end() :]], texts):
+        body, end, _ = text.partition("-")
+        body = rest + body.translate(_NOISE)
+        whole = len(body) if end else len(body) // 4 * 4
+        rest = body[whole:]
+        try:
+            yield binascii.a2b_base64(body[:whole], strict_mode=True)
+        except ValueError:
+            raise InputError("the text between its BEGIN and END lines is damaged; copy it again") from None
+        if end:
+            return
+    raise InputError("it has no -----END line; it was cut short")

@@ -1,0 +1,128 @@
+"""Commands that operators put on the bus, and what the authority answers and broadcasts.
+
+An order is signed by its operator and then sealed to the authority with HPKE (RFC 9180), so the
+bus shows neither names nor who gave the order.
+"""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hpke
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Digest, PublicKey, Record
+from keytide.schemas.signed import Signed, Statement
+from keytide.schemas.signing import SIGNATURE_SIZE
+
+_SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
+_PADDING = 512
+
+
+def seal_to_authority(parameters: Parameters, purpose: str, data: bytes) -> bytes:
+    """Padded, so that the length of a name does not show."""
+    padded = data + b"\x80" + bytes(-(len(data) + 1) % _PADDING)
+    key = X25519PublicKey.from_public_bytes(parameters.command_key)
+    try:
+        return _SUITE.encrypt(padded, key, f"keytide/1/{purpose}".encode() + parameters.fingerprint)
+    except ValueError:
+        raise InputError("the parameters hold no valid command key") from None
+
+
+def unseal(parameters: Parameters, key: X25519PrivateKey, purpose: str, sealed: bytes) -> bytes:
+    try:
+        padded = _SUITE.decrypt(sealed, key, f"keytide/1/{purpose}".encode() + parameters.fingerprint)
+    except (InvalidTag, ValueError):
+        raise InputError(f"the {purpose} is damaged, or is for another authority") from None
+    return padded.rstrip(b"\x00")[:-1]
+
+
+@dataclass(frozen=True, repr=False)
+class Order(Signed):
+    KIND = "order"
+    MAX_SIZE = limits.COMMAND_SIZE
+
+    fingerprint: Digest
+    operator: PublicKey
+    nonce: Annotated[bytes, 16]
+    issued_ms: int
+    expires_ms: int
+    action: str
+    """`revoke` or `enroll`."""
+    name: str
+    period: int | None = None
+    groups: tuple[str, ...] = ()
+    reissue: bool = False
+    wrap_to: str | None = None
+
+    @cached_property
+    def id(self) -> bytes:
+        """Covers all that was signed, so that one id cannot stand for two orders."""
+        return hashlib.sha256(self.encode()[:-SIGNATURE_SIZE]).digest()[:16]
+
+
+@dataclass(frozen=True, repr=False)
+class Command(Record):
+    KIND = "command"
+    MAX_SIZE = limits.COMMAND_SIZE
+
+    sealed_order: bytes
+
+    @classmethod
+    def holding(cls, order: Order, parameters: Parameters) -> Self:
+        return cls(seal_to_authority(parameters, cls.KIND, order.encode()))
+
+    def order(self, parameters: Parameters, key: X25519PrivateKey) -> Order:
+        """The signature is not yet checked."""
+        order = Order.decode(unseal(parameters, key, self.KIND, self.sealed_order))
+        if order.fingerprint != parameters.fingerprint:
+            raise InputError("the order is for another authority")
+        return order
+
+
+REFUSALS = {
+    "expired": "the command had expired, or is dated ahead; check the operator's clock",
+    "unknown-operator": "this operator key is not on the authority's list; see `keytide operator add`",
+    "not-allowed": "this operator may only revoke",
+    "invalid": "the command's name, groups, period or age recipient is not valid",
+    "unknown-name": "the name is not enrolled",
+    "enrolled": "the name is already enrolled; pass --reissue to replace its key",
+    "newer-key": "the name's key was issued after the command was signed; send it again if it is meant for that key",
+    "full": "every leaf of the tree has been used; a larger fleet needs a new authority with a larger --capacity",
+}
+
+
+@dataclass(frozen=True)
+class Receipt(Statement):
+    """Public, so it holds no name."""
+
+    KIND = "receipt"
+    MAX_SIZE = limits.BUS_RECORD_SIZE
+
+    command_id: Annotated[bytes, 16]
+    refusal: str | None
+    """A key of `REFUSALS`, or None if the command was carried out."""
+    leaf: int | None = None
+    effective_period: int | None = None
+    """When the revoked, or the replaced, key stops working."""
+    wrapped_key: bytes | None = field(default=None, repr=False)
+
+    @property
+    def reason(self) -> str | None:
+        return self.refusal and REFUSALS.get(self.refusal, self.refusal)
+
+
+@dataclass(frozen=True)
+class RevocationEvent(Statement):
+    """May come more than once. If a leaf has several, the earliest period holds."""
+
+    KIND = "event"
+
+    revision: int
+    leaf: int
+    effective_period: int

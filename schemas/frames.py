@@ -1,0 +1,33 @@
+"""Records in a file or on a socket: each follows its length, as four big-endian bytes."""
+
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
+
+from keytide.schemas.errors import InputError
+
+END = bytes(4)
+"""Closes a file of frames, so that one cut short is noticed."""
+
+
+def frame(data: bytes) -> bytes:
+    return len(data).to_bytes(4) + data
+
+
+def frame_size(prefix: bytes, limit: int) -> int:
+    size = int.from_bytes(prefix)
+    if size > limit:
+        raise InputError(f"it is damaged, or holds a record over the limit of {limit:,} bytes")
+    return size
+
+
+def read_frame(read: Callable[[int], bytes], limit: int) -> bytes:
+    prefix = read(4)
+    size = frame_size(prefix, limit)
+    data = read(size)
+    if len(prefix) < 4 or len(data) < size:
+        raise InputError("it was cut short")
+    return data
+
+
+def read_frames(file: BinaryIO, limit: int) -> Iterator[bytes]:
+    return iter(lambda: read_frame(file.read, limit), b"")

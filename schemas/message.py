@@ -1,0 +1,131 @@
+"""A message: header, capsule and payload, for one name or group.
+
+The payload is ChaCha20-Poly1305 with the header as associated data. Each payload key is used once,
+so the nonce is zero. Inside are the body (a flag, the signer, the plaintext, padding) and the signature.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, SignerError
+from keytide.schemas.names import Recipient
+from keytide.schemas.parameters import DIMENSIONS
+from keytide.schemas.records import VERSION, check_version
+from keytide.schemas.signing import SIGNATURE_SIZE, SigningKey, format_public_key, is_signed
+
+MAGIC = 0xCB
+STANZA_TAG = "keytide"
+SIZE_CLASSES = (*(2**power for power in range(8, 20)), 999_000)
+"""What the inside of a padded payload can measure. The last keeps a message within a bus record."""
+
+_SHOWS_PERIOD, _DLIN = 1, 2
+_NONCE = bytes(12)
+_TAG_SIZE = 16
+_END = b"\x80"
+
+
+def message_id(message: bytes) -> str:
+    return hashlib.sha256(message).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Opened:
+    plaintext: bytes = field(repr=False)
+    recipient: Recipient
+    period: int
+    signer: str | None
+    """The public key whose signature was checked, or None if the message is unsigned."""
+    id: str
+    """The same for every copy of the message."""
+
+
+@dataclass(frozen=True)
+class Address:
+    """Whom a message is for. A signature binds it, so that a recipient cannot pass the message on."""
+
+    fingerprint: bytes
+    recipient: Recipient
+    period: int
+
+
+@dataclass(frozen=True)
+class Message:
+    scheme: str
+    shown_period: int | None
+    capsule: bytes = field(repr=False)
+    payload: bytes = field(default=b"", repr=False)
+
+    @property
+    def header(self) -> bytes:
+        flags = _DLIN * (self.scheme == "dlin")
+        if self.shown_period is None:
+            return bytes([MAGIC, VERSION, flags]) + self.capsule
+        return bytes([MAGIC, VERSION, flags | _SHOWS_PERIOD]) + self.shown_period.to_bytes(8) + self.capsule
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        if len(data) < 3 or data[0] != MAGIC:
+            raise InputError("it is not a Keytide message")
+        check_version(data[1], "message")
+        if len(data) > limits.MESSAGE_SIZE:
+            raise InputError(f"the message is over the limit of {limits.MESSAGE_SIZE:,} bytes")
+        scheme = "dlin" if data[2] & _DLIN else "sxdh"
+        start = 11 if data[2] & _SHOWS_PERIOD else 3
+        end = start + 48 * DIMENSIONS[scheme] + 32
+        period = int.from_bytes(data[3:11]) if data[2] & _SHOWS_PERIOD else None
+        if data[2] > _DLIN | _SHOWS_PERIOD or len(data) < end + 2 + _TAG_SIZE or (period or 0) > limits.LAST_SECOND:
+            raise InputError("the message is damaged or cut short")
+        return cls(scheme, period, data[start:end], data[end:])
+
+    def _signed_text(self, address: Address, body: bytes) -> bytes:
+        name = address.recipient.name.encode()
+        kind = bytes([address.recipient.is_group])
+        whom = address.fingerprint + address.period.to_bytes(8) + kind + len(name).to_bytes(2) + name
+        return b"keytide/1/message" + whom + self.header + body
+
+    def seal(self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | None, *, pad: bool) -> bytes:
+        """The whole message, for a header that has no payload yet."""
+        lead, tail = (b"\x01" + signer.public_bytes, SIGNATURE_SIZE) if signer else (b"\x00", 0)
+        overhead = len(lead) + len(_END) + tail
+        limit = SIZE_CLASSES[-1] - overhead if pad else limits.PLAINTEXT_SIZE
+        if len(plaintext) > limit:
+            raise InputError(
+                f"a message{' on the bus' if pad else ''} holds at most {limit:,} bytes; "
+                "encrypt anything larger as a file, and send where to find it"
+            )
+        size = len(plaintext) + overhead
+        padding = next(size_class for size_class in SIZE_CLASSES if size_class >= size) - size if pad else 0
+        body = b"".join((lead, plaintext, _END, bytes(padding)))
+        if signer:
+            body += signer.sign(self._signed_text(address, body))
+        header = self.header
+        return header + ChaCha20Poly1305(key).encrypt(_NONCE, body, header)
+
+    def open(self, key: bytes, address: Address) -> Opened:
+        try:
+            body = ChaCha20Poly1305(key).decrypt(_NONCE, self.payload, self.header)
+        except InvalidTag:
+            raise InputError("the message is for this key, but its contents are damaged") from None
+        signer, start = None, 1
+        if body[0] == 1:
+            body, signature, start = body[:-SIGNATURE_SIZE], body[-SIGNATURE_SIZE:], 33
+            if not is_signed(body[1:start], signature, self._signed_text(address, body)):
+                raise InputError("the message claims a signer, but the signature does not hold")
+            signer = format_public_key(body[1:start])
+        content = body[start:].rstrip(b"\x00")
+        if body[0] > 1 or not content.endswith(_END):
+            raise InputError("the message opens, but what is inside is malformed")
+        return Opened(content[:-1], address.recipient, address.period, signer, message_id(self.header + self.payload))
+
+
+def require_signed(opened: Opened, signers: Sequence[str]) -> None:
+    """With no signers, anything goes."""
+    if signers and opened.signer not in signers:
+        found = f"signed by {opened.signer}" if opened.signer else "not signed"
+        raise SignerError(f"the message is {found}, and a listed signer is required")

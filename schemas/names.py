@@ -1,0 +1,77 @@
+"""Names and groups in canonical form.
+
+A sender gets no feedback, so every path that takes a name goes through `canonical`.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.text import quoted
+
+
+@cache
+def _profile() -> Any:
+    import precis_i18n
+
+    return precis_i18n.get_profile("NicknameCaseMapped")
+
+
+def canonical(text: str) -> str:
+    """By the PRECIS profile NicknameCaseMapped (RFC 8266): `Pump 7` and ` pump  7` are one name."""
+    if len(text) > 4 * limits.NAME_LENGTH:
+        name = text
+    elif text.isascii() and text.isprintable():
+        name = " ".join(text.lower().split())  # All that the profile does to such text.
+    else:
+        try:
+            name = _profile().enforce(text)
+        except UnicodeEncodeError as error:
+            if "empty" not in error.reason:
+                char = ord(error.object[error.start])
+                raise InputError(f"{quoted(text)} has a character that a name cannot hold: U+{char:04X}") from None
+            name = ""
+    if not name:
+        raise InputError("a name cannot be empty")
+    if len(name) > limits.NAME_LENGTH:
+        raise InputError(f"{quoted(text)} is longer than {limits.NAME_LENGTH} characters")
+    return name
+
+
+def several(texts: str | Iterable[str] | None) -> list[str]:
+    """A lone string is one item, not a run of letters."""
+    return [] if texts is None else [texts] if isinstance(texts, str) else list(texts)
+
+
+def canonical_groups(groups: str | Iterable[str]) -> tuple[str, ...]:
+    result = tuple(sorted({canonical(group) for group in several(groups)}))
+    if len(result) > limits.GROUPS:
+        raise InputError(f"a holder can be in at most {limits.GROUPS} groups, not {len(result)}")
+    return result
+
+
+@dataclass(frozen=True)
+class Recipient:
+    """A canonical name, or a canonical group."""
+
+    name: str
+    is_group: bool = False
+
+    def __str__(self) -> str:
+        return f"group {quoted(self.name)}" if self.is_group else quoted(self.name)
+
+
+def recipients(names: str | Iterable[str] | None, groups: str | Iterable[str] | None) -> list[Recipient]:
+    found = [Recipient(canonical(name)) for name in several(names)]
+    found += [Recipient(canonical(group), is_group=True) for group in several(groups)]
+    return list(dict.fromkeys(found))
+
+
+def one_recipient(names: str | Iterable[str] | None, groups: str | Iterable[str] | None) -> Recipient:
+    found = recipients(names, groups)
+    if len(found) != 1:
+        raise InputError(f"a message is for exactly one name or one group, not {len(found)}")
+    return found[0]

@@ -1,0 +1,97 @@
+"""The public parameters: all that a sender needs, and the root of a subscriber's trust."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Self
+
+from keytide.schemas import armor, limits
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import StrPath, read_limited
+from keytide.schemas.periods import Schedule
+from keytide.schemas.records import PublicKey
+from keytide.schemas.signed import Signed
+
+DIMENSIONS = {"sxdh": 6, "dlin": 9}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each partition of the update topic carries one contiguous range of leaves."""
+
+    capacity: int
+    partitions: int
+
+    def leaves(self, partition: int) -> range:
+        size, extra = divmod(self.capacity, self.partitions)
+        start = partition * size + min(partition, extra)
+        return range(start, start + size + (partition < extra))
+
+    def partition_of(self, leaf: int) -> int:
+        size, extra = divmod(self.capacity, self.partitions)
+        return max(leaf // (size + 1), (leaf - extra) // size)
+
+    def leaf(self, serial: int) -> int:
+        """Round-robin over the partitions and in order within one, so a batch stays close together."""
+        index, partition = divmod(serial, self.partitions)
+        return self.leaves(partition)[index]
+
+
+def check_shape(scheme: str, capacity: int, partitions: int, period_length: int) -> None:
+    if scheme not in DIMENSIONS:
+        raise InputError("the scheme must be sxdh or dlin")
+    if not 1 <= capacity <= limits.CAPACITY:
+        raise InputError(f"the capacity must be between 1 and {limits.CAPACITY}")
+    if not 1 <= partitions <= min(capacity, limits.PARTITIONS):
+        raise InputError(f"there must be between 1 and {min(capacity, limits.PARTITIONS)} partitions")
+    if not 1 <= period_length <= limits.PERIOD_LENGTH:
+        raise InputError("the period length must be between 1s and 366d")
+
+
+@dataclass(frozen=True)
+class Parameters(Signed):
+    """Signed by its own key. That proves no origin, but a sender would never notice a changed byte otherwise."""
+
+    KIND = "parameters"
+    MAX_SIZE = limits.PARAMETERS_SIZE
+
+    scheme: str
+    capacity: int
+    partitions: int
+    period_length: int
+    first_period: int
+    gt_alpha: Annotated[bytes, 576] = field(repr=False)
+    bases: bytes = field(repr=False)
+    signing_key: PublicKey
+    command_key: PublicKey
+
+    def validate(self) -> None:
+        self.check_signature(self.signing_key)
+        check_shape(self.scheme, self.capacity, self.partitions, self.period_length)
+        if self.capacity.bit_count() != 1:
+            raise InputError("the capacity is not a power of two")
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        with about(path):
+            return cls.decode(armor.unwrap(read_limited(path)))
+
+    def to_text(self) -> bytes:
+        return armor.wrap(self.KIND, self.encode())
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(self.encode()).digest()
+
+    @property
+    def id(self) -> str:
+        """Short enough for topic names and for people."""
+        return self.fingerprint[:8].hex()
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return Schedule(self.period_length)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.capacity, self.partitions)

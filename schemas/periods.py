@@ -1,0 +1,100 @@
+"""Periods, and the times and lengths that people type. Period t is `floor(unix seconds / length)`."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.text import quoted
+
+Moment = datetime | float | str
+"""A datetime with a zone, unix seconds, or text: ISO 8601, `now`, or an offset such as `+2h`."""
+
+_UNITS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1}
+
+
+def parse_duration(text: str) -> int:
+    compact = "".join(text.split())
+    if not re.fullmatch(r"([0-9]{1,12}[wdhms]){1,5}", compact):
+        raise InputError(f"{quoted(text)} is not a length of time; write it like 90s, 15m, 1h30m, 7d or 2w")
+    return sum(int(count) * _UNITS[unit] for count, unit in re.findall(r"(\d+)(\D)", compact))
+
+
+def format_duration(seconds: int) -> str:
+    unit = next(unit for unit in "dhms" if seconds % _UNITS[unit] == 0)
+    return f"{seconds // _UNITS[unit]}{unit}"
+
+
+def format_time(seconds: float) -> str:
+    return datetime.fromtimestamp(min(seconds, limits.LAST_SECOND), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _parse_time(text: str, now: float) -> float:
+    if text.lower() == "now":
+        return now
+    if text.startswith(("+", "-")):
+        return now + parse_duration(text[1:]) * (-1 if text[0] == "-" else 1)
+    if re.match(r"\d{1,2}[./-]\d{1,2}[./-]\d{2,4}", text):
+        raise InputError(f"{quoted(text)} is ambiguous: day and month could be either way round; write YYYY-MM-DD")
+    try:
+        # fromisoformat would read a run of digits, such as unix seconds, as some date and hour.
+        if not re.match(r"\d{4}-?(\d\d-?\d\d|W\d\d-?\d?)($|[Tt ])", text):
+            raise ValueError
+        moment = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise InputError(
+            f"{quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00 or +2h"
+        ) from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def to_seconds(moment: Moment, now: float) -> float:
+    """Text without a zone is UTC, so that it means the same on every machine."""
+    if isinstance(moment, datetime):
+        if moment.tzinfo is None:
+            raise InputError("a datetime needs a time zone; pass tzinfo=datetime.UTC")
+        moment = moment.timestamp()
+    seconds = _parse_time(moment.strip(), now) if isinstance(moment, str) else moment
+    if not 0 <= seconds <= limits.LAST_SECOND:
+        raise InputError("a time must lie between the years 1970 and 9999")
+    return seconds
+
+
+@dataclass(frozen=True)
+class Schedule:
+    length: int
+
+    def period_at(self, seconds: float) -> int:
+        return int(seconds // self.length)
+
+    def start(self, period: int) -> int:
+        return period * self.length
+
+    def choose(self, now: float, at: Moment | None = None, period: int | None = None) -> int:
+        """The period that was asked for by number or by time, or else the current one."""
+        if period is None:
+            return self.period_at(now if at is None else to_seconds(at, now))
+        if at is not None:
+            raise InputError("give a time or a period, not both")
+        if not 0 <= self.start(period) <= limits.LAST_SECOND:
+            raise InputError(f"period {period} is not between 1970 and 9999; the current one is {self.period_at(now)}")
+        return period
+
+    def describe(self, period: int) -> str:
+        return f"period {period} ({format_time(self.start(period))} to {format_time(self.start(period + 1))})"
+
+
+def runs(numbers: Iterable[int]) -> list[range]:
+    """Sorted numbers, as ranges."""
+    found: list[range] = []
+    for number in numbers:
+        start = found.pop().start if found and found[-1].stop == number else number
+        found.append(range(start, number + 1))
+    return found
+
+
+def format_runs(ranges: Sequence[range]) -> str:
+    shown = [str(run.start) if len(run) == 1 else f"{run.start} to {run[-1]}" for run in ranges[-8:]]
+    return ", ".join(shown) + (f" and {len(ranges) - 8} earlier ranges" if len(ranges) > 8 else "")

@@ -1,0 +1,45 @@
+"""The recipient and identity strings that make age call `age-plugin-keytide`. Neither holds a secret."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from keytide.schemas import bech32, limits
+from keytide.schemas.errors import InputError
+from keytide.schemas.records import Record
+
+
+@dataclass(frozen=True)
+class _PluginString(Record):
+    PREFIX: ClassVar[str]
+
+    def to_text(self) -> str:
+        text = bech32.encode(self.PREFIX.lower(), self.encode())
+        return text.upper() if self.PREFIX.isupper() else text
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        if len(text) > 2 * limits.PARAMETERS_SIZE:
+            raise InputError(f"the {cls.KIND} is over the limit of {2 * limits.PARAMETERS_SIZE:,} characters")
+        return cls.decode(bech32.decode(cls.PREFIX.lower(), text))
+
+
+@dataclass(frozen=True)
+class PluginRecipient(_PluginString):
+    KIND = "recipient"
+    PREFIX = "age1keytide"
+
+    parameters: bytes
+    name: str
+    is_group: bool
+    period: int | None
+    """None for the period that is current at each use."""
+    show_period: bool
+
+
+@dataclass(frozen=True)
+class PluginIdentity(_PluginString):
+    KIND = "identity"
+    PREFIX = "AGE-PLUGIN-KEYTIDE-"
+
+    home: bytes
+    """An absolute path."""

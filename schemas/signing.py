@@ -1,0 +1,74 @@
+"""Ed25519 keys, for authorities, operators and senders who sign."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from keytide.schemas import armor, bech32
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import StrPath, read_limited, write_secret
+from keytide.schemas.records import Record
+
+SIGNATURE_SIZE = 64
+_PREFIX = "ktsign"
+
+
+@dataclass(frozen=True, repr=False)
+class _Stored(Record):
+    KIND = "signing-key"
+    seed: Annotated[bytes, 32]
+
+
+class SigningKey:
+    """An operator's or a sender's private key. `public` is the text to give to others."""
+
+    def __init__(self, seed: bytes) -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(seed)
+        self.public_bytes = self._key.public_key().public_bytes_raw()
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(os.urandom(32))
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        with about(path):
+            return cls.decode(armor.unwrap(read_limited(path)))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        return cls(_Stored.decode(data).seed)
+
+    def save(self, path: StrPath) -> None:
+        text = armor.wrap(_Stored.KIND, _Stored(self._key.private_bytes_raw()).encode())
+        write_secret(Path(path), f"# public key: {self.public}\n".encode() + text)
+
+    @property
+    def public(self) -> str:
+        return format_public_key(self.public_bytes)
+
+    def sign(self, data: bytes) -> bytes:
+        return self._key.sign(data)
+
+
+def is_signed(public_key: bytes, signature: bytes, data: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(public_key).verify(signature, data)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
+
+
+def format_public_key(key: bytes) -> str:
+    return bech32.encode(_PREFIX, key)
+
+
+def parse_public_key(text: str) -> bytes:
+    key = bech32.decode(_PREFIX, text)
+    if len(key) != 32:
+        raise InputError("a public key is 32 bytes; `keytide keygen` prints one")
+    return key

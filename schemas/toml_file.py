@@ -1,0 +1,35 @@
+"""Small TOML files, as editors save them. An unknown key is an error: it is most likely a typo."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import read_limited
+from keytide.schemas.records import VERSION, check_version
+from keytide.schemas.text import decode_text, quoted
+
+_TYPE_NAMES = {str: "text in quotes", int: "a whole number", bool: "true or false"}
+
+
+def read_toml(path: Path, types: Mapping[str, type]) -> dict[str, Any]:
+    """The values by dotted key, such as `kafka.tls`."""
+    with about(path):
+        try:
+            document = tomllib.loads(decode_text(read_limited(path, 64 * 1024)).rstrip("\x1a"))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"it is not valid TOML: {error}") from None
+        except (RecursionError, ValueError):
+            raise InputError("it is nested too deeply, or holds an endless number") from None
+        version = document.pop("version", VERSION)
+        check_version(version if isinstance(version, int) else 0, "file")
+        values: dict[str, Any] = {}
+        for key, value in document.items():
+            values |= {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+        for key, value in values.items():
+            if key not in types:
+                raise InputError(f"{quoted(key)} is not a setting; the settings are {', '.join(types)}")
+            if type(value) is not types[key]:
+                raise InputError(f"{key} must be {_TYPE_NAMES[types[key]]}")
+        return values

@@ -1,0 +1,114 @@
+"""Encryption to a name or a group, and a time. It needs the public parameters and nothing else."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, BinaryIO, Self
+
+from keytide.native import core
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import StrPath
+from keytide.schemas.message import STANZA_TAG, Address, Message
+from keytide.schemas.names import Recipient, one_recipient, recipients, several
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import Moment
+from keytide.schemas.signing import SigningKey
+from keytide.scheme.derive import identity_scalar
+from keytide.scheme.kem import SIGMA_SIZE, Kem
+
+if TYPE_CHECKING:
+    from keytide.sender.outbox import Outbox
+
+
+class Sender:
+    """Safe to share between threads. It gets faster after the first few dozen messages, so keep it.
+
+    Without `at` or `period`, a message is for the current period. `show_period` gives that secret
+    up, and spares the recipient a search. Nothing tells a sender whether a name is enrolled.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        *,
+        clock: Callable[[], float] = time.time,
+        random: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        self.parameters = parameters
+        self.clock = clock
+        self._random = random
+        try:
+            self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
+        except ValueError as error:
+            raise InputError(f"the parameters are not valid: {error}") from None
+
+    @classmethod
+    def load(cls, path: StrPath) -> Self:
+        parameters = Parameters.load(path)
+        with about(path):
+            return cls(parameters)
+
+    def encrypt(
+        self,
+        plaintext: bytes,
+        *,
+        to: str | None = None,
+        group: str | None = None,
+        at: Moment | None = None,
+        period: int | None = None,
+        show_period: bool = False,
+        signer: SigningKey | None = None,
+        pad: bool = False,
+    ) -> bytes:
+        """A message for one name or one group. `pad` hides its length within a size class."""
+        chosen = self.parameters.schedule.choose(self.clock(), at, period)
+        return self.seal(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
+
+    def seal(
+        self,
+        plaintext: bytes,
+        recipient: Recipient,
+        period: int,
+        show_period: bool = False,
+        signer: SigningKey | None = None,
+        pad: bool = False,
+    ) -> bytes:
+        """`encrypt`, for a recipient that is already canonical and a period that is already chosen."""
+        identity = identity_scalar(recipient.name, group=recipient.is_group)
+        capsule, key = self._kem.encapsulate(identity, period, self._random(SIGMA_SIZE))
+        message = Message(self.parameters.scheme, period if show_period else None, capsule)
+        return message.seal(key, Address(self.parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)
+
+    def encrypt_file(
+        self,
+        source: BinaryIO,
+        target: BinaryIO,
+        *,
+        to: str | Iterable[str] | None = None,
+        group: str | Iterable[str] | None = None,
+        age_recipients: str | Iterable[str] | None = None,
+        at: Moment | None = None,
+        period: int | None = None,
+        show_period: bool = False,
+        armor: bool = False,
+    ) -> None:
+        """Streams an age file of any size. `age_recipients` can open it without Keytide, revoked or not."""
+        readers, others = recipients(to, group), several(age_recipients)
+        chosen = self.parameters.schedule.choose(self.clock(), at, period)
+        if not 1 <= len(readers) + len(others) <= limits.STANZAS:
+            raise InputError(f"a file is for 1 to {limits.STANZAS} recipients; a group reaches any number of holders")
+
+        def wrap(file_key: bytes) -> list[tuple[str, bytes]]:
+            return [(STANZA_TAG, self.seal(file_key, reader, chosen, show_period)) for reader in readers]
+
+        try:
+            core.age_encrypt(source.read, target.write, wrap=wrap, recipients=others, armor=armor)
+        except core.AgeError as error:
+            raise InputError(f"cannot use the age recipient: {error}") from None
+
+    def outbox(self, bus: StrPath) -> "Outbox":
+        """For `async with`: puts messages on the authority's shared topic."""
+        from keytide.sender.outbox import Outbox
+
+        return Outbox(self, bus)

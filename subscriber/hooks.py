@@ -1,0 +1,70 @@
+"""Runs the operator's commands when a key arrives or is revoked: with no shell, and with no secret."""
+
+import asyncio
+import logging
+import os
+import shlex
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from keytide.schemas.errors import InputError, explain
+from keytide.schemas.text import quoted
+from keytide.subscriber.home import Home
+
+log = logging.getLogger("keytide.subscriber")
+
+TIMEOUT = 60
+# The rest of the environment may hold passwords for the bus.
+_INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LC_ALL", "TZ", "TMPDIR")
+
+
+def parse_command(text: str) -> list[str]:
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"cannot split the command {quoted(text)}: {error}") from None
+    if not words or not shutil.which(words[0]):
+        raise InputError(f"cannot find a program to run in {quoted(text)}")
+    return words
+
+
+@dataclass(frozen=True)
+class Hooks:
+    on_key: Sequence[str] = ()
+    on_revoked: Sequence[str] = ()
+
+    async def run_due(self, home: Home) -> None:
+        """Runs each for the newest news only. It is noted afterwards, so a crash runs it again."""
+        key = home.current
+        revoked_from = home.revoked_from(key.leaf)
+        period: int | None
+        if revoked_from is not None:
+            event, command, period, mark = "revoked", self.on_revoked, revoked_from, key.leaf
+        else:
+            event, command, period = "key", self.on_key, home.newest()
+            mark = period or 0
+        if command and period is not None and home.note(f"hook {event}") != mark:
+            facts = {"EVENT": event, "PERIOD": str(period), "NAME": key.name, "HOME": str(home.path)}
+            await _run(command, {f"KEYTIDE_{name}": value for name, value in facts.items()})
+            home.set_note(f"hook {event}", mark)
+
+
+async def _run(command: Sequence[str], facts: dict[str, str]) -> None:
+    environment = {name: os.environ[name] for name in _INHERITED if name in os.environ} | facts
+    try:
+        process = await asyncio.create_subprocess_exec(*command, env=environment, stdin=asyncio.subprocess.DEVNULL)
+    except OSError as error:
+        log.warning("cannot run %s: %s", command[0], explain(error))
+        return
+    try:
+        if status := await asyncio.wait_for(process.wait(), TIMEOUT):
+            log.warning("%s ended with status %d", command[0], status)
+    except TimeoutError:
+        log.warning("%s was stopped after %d s", command[0], TIMEOUT)
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()

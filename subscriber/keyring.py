@@ -1,0 +1,114 @@
+"""Derives period keys, in memory only, and tries them on messages."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import islice
+
+from keytide.schemas.errors import InputError, NoKeyError
+from keytide.schemas.message import Address, Message, Opened
+from keytide.schemas.names import Recipient
+from keytide.scheme.backend import G2Vector
+from keytide.scheme.cores import parallel_map
+from keytide.scheme.derive import identity_scalar
+from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem
+from keytide.scheme.ribe import dec_key_gen
+from keytide.scheme.tree import Tree
+from keytide.subscriber.home import Home, UpdateNode
+from keytide.subscriber.status import why_nothing_opens
+
+# A period key with its Miller lines takes 120 to 180 kB.
+_CACHED_KEYS = 96
+
+
+@dataclass(frozen=True)
+class Sealed:
+    """A message whose capsule has been checked."""
+
+    message: Message
+    capsule: Capsule
+
+
+@dataclass(frozen=True, repr=False)
+class _PeriodKey:
+    recipient: Recipient
+    identity: int
+    vector: G2Vector
+
+
+class Keyring:
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self.parameters = parameters = home.current.parameters
+        self.tree = Tree(parameters.capacity)
+        try:
+            self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
+        except ValueError as error:
+            raise InputError(f"the key's parameters are not valid: {error}") from None
+        self._decode = lru_cache(64)(self._kem.public.backend.decode_g2)
+        self._period_key = lru_cache(_CACHED_KEYS)(self._derive)
+
+    def _derive(self, update: UpdateNode, index: int) -> _PeriodKey:
+        key, size = self.home.key(update.leaf), self._kem.public.scheme.node_size
+        path, recipient = key.paths[index], key.recipients[index]
+        private = {node: path[i * size : (i + 1) * size] for i, node in enumerate(self.tree.path(key.leaf))}
+        try:
+            if len(update.vector) != size or not (
+                vector := dec_key_gen(self._decode, private, {update.node: update.vector})
+            ):
+                raise ValueError("its node does not fit the key")
+        except ValueError as error:
+            raise InputError(f"the update for period {update.period} is not valid: {error}") from None
+        return _PeriodKey(recipient, identity_scalar(recipient.name, group=recipient.is_group), vector)
+
+    def prove(self, update: UpdateNode) -> None:
+        """Tries a new key on a message of its own."""
+        key = self._period_key(update, 0)
+        capsule, secret = self._kem.encapsulate(key.identity, update.period, os.urandom(SIGMA_SIZE))
+        if self._kem.decapsulate(self._kem.decode(capsule), key.identity, update.period, key.vector) != secret:
+            raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
+
+    def check(self, message: Message) -> Sealed | None:
+        """None for a message of the other scheme, which must be another authority's."""
+        if message.scheme != self.parameters.scheme:
+            return None
+        try:
+            return Sealed(message, self._kem.decode(message.capsule))
+        except ValueError as error:
+            raise InputError(f"the message is damaged: {error}") from None
+
+    def try_period(self, candidates: Sequence[Sealed], period: int) -> Opened | None:
+        """Tries the name, and then each group."""
+        candidates = [sealed for sealed in candidates if sealed.message.shown_period in (None, period)]
+        for update in self.home.nodes(period) if candidates else ():
+            for index in range(len(self.home.key(update.leaf).paths)):
+                key = self._period_key(update, index)
+                for sealed in candidates:
+                    if secret := self._kem.decapsulate(sealed.capsule, key.identity, period, key.vector):
+                        return sealed.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
+        return None
+
+    def _likeliest_first(self, messages: Sequence[Message], hints: Iterable[float]) -> Iterator[int]:
+        """Outwards from each hint and from the newest period. The first comes without listing the others."""
+        shown = [message.shown_period for message in messages if message.shown_period is not None]
+        newest = self.home.newest()
+        if len(shown) == len(messages) or newest is None:
+            yield from dict.fromkeys(shown)
+            return
+        anchors = [*shown, *(min(self.parameters.schedule.period_at(hint), newest) for hint in hints), newest]
+        yield anchors[0]
+        rest = (period for period in self.home.periods() if period != anchors[0])
+        yield from sorted(rest, key=lambda period: min((abs(period - a), i) for i, a in enumerate(anchors)))
+
+    def open(self, messages: Sequence[Message], hints: Iterable[float], now: float) -> Opened:
+        """Opens any one of the messages, such as the stanzas of a file. `hints` are likely times."""
+        attempt = partial(self.try_period, [sealed for sealed in map(self.check, messages) if sealed])
+        periods = self._likeliest_first(messages, hints)
+        if opened := next(map(attempt, islice(periods, 1)), None):
+            return opened
+        with closing(parallel_map(attempt, periods)) as results:
+            if opened := next(filter(None, results), None):
+                return opened
+        raise NoKeyError(why_nothing_opens(self.home, messages, now))

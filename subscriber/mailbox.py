@@ -1,0 +1,88 @@
+"""What the inbox keeps in the home: its place, the messages that wait for a key, and what was delivered.
+
+No message shows whom it is for, so a subscriber must keep all that wait, even other people's. Past
+the bound it notes only where on the topic a period's messages lie, and reads them again later.
+"""
+
+from collections.abc import Sequence
+
+from keytide.bus.base import BusRecord
+from keytide.bus.cursor import Cursor
+from keytide.schemas import limits
+from keytide.schemas.message import message_id
+from keytide.subscriber.home import Home
+
+_REMEMBERED = 100_000
+_RELEASE_BATCH = 16
+
+
+class Mailbox:
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._database = home.database
+        self._note = f"inbox {home.bus}"
+
+    def cursor(self) -> Cursor:
+        stored = self._home.note(self._note)
+        return Cursor.decode(stored) if isinstance(stored, bytes) else Cursor()
+
+    def advance(self, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]]) -> int:
+        """Moves on and holds (period, record) pairs, in one step. Returns how many did not fit."""
+        overflowed = 0
+        with self._database.transaction() as connection:
+            count, size = connection.execute("SELECT count(*), total(size) FROM held").fetchone() if waiting else (0, 0)
+            for period, record in waiting:
+                if count < limits.HELD_MESSAGES and size + len(record.value) <= limits.HELD_BYTES:
+                    row = (period, message_id(record.value), len(record.value), record.value)
+                    if connection.execute("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", row).rowcount:
+                        count, size = count + 1, size + len(record.value)
+                else:
+                    overflowed += 1
+                    connection.execute(
+                        "INSERT INTO overflow VALUES (?, ?, ?) ON CONFLICT DO UPDATE "
+                        "SET first = min(first, excluded.first), last = max(last, excluded.last)",
+                        (period, record.offset, record.offset),
+                    )
+            self._home.set_note(self._note, cursor.encode())
+        return overflowed
+
+    def due(self, leaf: int) -> list[int]:
+        """The awaited periods whose key has come."""
+        has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = awaited.period AND leaf = ?)"
+        awaited = "(SELECT period FROM held UNION SELECT period FROM overflow) AS awaited"
+        return [
+            period
+            for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1", leaf)
+        ]
+
+    def held(self, period: int) -> list[bytes]:
+        """A few of those that wait for the period, in the order that they came."""
+        select = (
+            "SELECT message FROM held WHERE rowid IN (SELECT rowid FROM held WHERE period = ? ORDER BY rowid LIMIT ?)"
+        )
+        return [message for (message,) in self._database.query(select, period, _RELEASE_BATCH)]
+
+    def release(self, period: int, messages: Sequence[bytes]) -> None:
+        with self._database.transaction() as connection:
+            connection.executemany(
+                "DELETE FROM held WHERE period = ? AND id = ?", [(period, message_id(m)) for m in messages]
+            )
+
+    def overflow(self, period: int) -> range:
+        rows = self._database.query("SELECT first, last + 1 FROM overflow WHERE period = ?", period)
+        return range(*rows[0]) if rows else range(0)
+
+    def forget(self, periods: range) -> None:
+        with self._database.transaction() as connection:
+            for table in ("held", "overflow"):
+                connection.execute(
+                    f"DELETE FROM {table} WHERE period >= ? AND period < ?", (periods.start, periods.stop)
+                )
+
+    def was_delivered(self, identifier: str) -> bool:
+        return bool(self._database.query("SELECT 1 FROM delivered WHERE id = ?", identifier))
+
+    def mark_delivered(self, identifier: str) -> None:
+        with self._database.transaction() as connection:
+            position = connection.execute("INSERT OR REPLACE INTO delivered (id) VALUES (?)", (identifier,)).lastrowid
+            connection.execute("DELETE FROM delivered WHERE position <= ?", ((position or 0) - _REMEMBERED,))

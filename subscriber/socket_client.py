@@ -1,0 +1,96 @@
+"""Asks the daemon to decrypt, over its Unix socket, so that keys stay in one process."""
+
+import os
+import socket
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, NoKeyError
+from keytide.schemas.frames import frame, read_frame
+from keytide.schemas.message import Opened
+from keytide.schemas.names import Recipient
+from keytide.schemas.records import Record
+
+SOCKET = "daemon.sock"
+FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB
+_GREETING_TIMEOUT = 2
+
+
+@dataclass(frozen=True, repr=False)
+class Request(Record):
+    KIND = "request"
+    MAX_SIZE = FRAME_LIMIT
+
+    messages: tuple[bytes, ...]
+    hints: tuple[int, ...]
+
+    def validate(self) -> None:
+        if not 1 <= len(self.messages) <= limits.STANZAS or len(self.hints) > 8:
+            raise InputError(f"a request holds 1 to {limits.STANZAS} messages, and at most 8 hints")
+
+
+@dataclass(frozen=True, repr=False)
+class Reply(Record):
+    KIND = "reply"
+    MAX_SIZE = FRAME_LIMIT
+
+    status: int
+    """0 opened, 1 bad input, 3 no held key opens it."""
+    error: str = ""
+    plaintext: bytes = b""
+    name: str = ""
+    is_group: bool = False
+    period: int = 0
+    signer: str | None = None
+    id: str = ""
+
+
+@contextmanager
+def socket_path(home: Path) -> Iterator[str]:
+    """A socket's path is at most 107 bytes. On Linux, a longer one is reached through its directory."""
+    if len(os.fsencode(home / SOCKET)) < 100:
+        yield str(home / SOCKET)
+        return
+    descriptor = os.open(home, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{descriptor}/{SOCKET}"
+    finally:
+        os.close(descriptor)
+
+
+def _greeted(connection: socket.socket, home: Path) -> bool:
+    """The daemon greets with one byte, so that one that hangs is noticed before a long search is left to it."""
+    connection.settimeout(_GREETING_TIMEOUT)
+    with socket_path(home) as path:
+        connection.connect(path)
+    greeting = connection.recv(1)
+    connection.settimeout(None)
+    return bool(greeting)
+
+
+def daemon_runs(home: Path) -> bool:
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            return _greeted(connection, home)
+    except OSError:
+        return False
+
+
+def ask_daemon(home: Path, messages: Sequence[bytes], hints: Sequence[float]) -> Opened | None:
+    """None if no daemon answers."""
+    if not os.path.exists(os.path.join(home, SOCKET)):
+        return None
+    try:
+        with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as answers:
+            if not _greeted(connection, home):
+                return None
+            connection.sendall(frame(Request(tuple(messages), tuple(max(0, int(hint)) for hint in hints)).encode()))
+            reply = Reply.decode(read_frame(answers.read, FRAME_LIMIT))
+    except (OSError, InputError):
+        return None
+    if reply.status:
+        raise (NoKeyError if reply.status == NoKeyError.exit_status else InputError)(reply.error)
+    return Opened(reply.plaintext, Recipient(reply.name, reply.is_group), reply.period, reply.signer, reply.id)

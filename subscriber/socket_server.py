@@ -1,0 +1,78 @@
+"""The daemon's Unix socket: one request and one reply for each connection, for the owner only."""
+
+import asyncio
+import os
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, KeytideError, NoKeyError
+from keytide.schemas.frames import frame, frame_size
+from keytide.schemas.message import Message, Opened
+from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.socket_client import FRAME_LIMIT, SOCKET, Reply, Request, socket_path
+
+PATIENCE = 5
+"""Seconds into a period for which a request waits for its update."""
+_TRANSFER_TIMEOUT = 10
+
+
+async def _open(keyring: Keyring, request: Request) -> Opened:
+    messages, home, schedule = list(map(Message.decode, request.messages)), keyring.home, keyring.parameters.schedule
+    now, leaf = time.time(), home.current.leaf
+    current = schedule.period_at(now)
+    awaited = not home.is_settled(current, leaf) and any(
+        message.shown_period in (None, current) for message in messages
+    )
+    try:
+        return await asyncio.to_thread(keyring.open, messages, request.hints, now)
+    except NoKeyError:
+        deadline = time.monotonic() + schedule.start(current) + PATIENCE - time.time()
+        while awaited and not home.is_settled(current, leaf) and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+        if not awaited or not home.is_settled(current, leaf):
+            raise
+    return await asyncio.to_thread(keyring.open, messages, [now], time.time())
+
+
+async def _reply(keyring: Keyring, reader: asyncio.StreamReader) -> Reply:
+    try:
+        async with asyncio.timeout(_TRANSFER_TIMEOUT):
+            data = await reader.readexactly(frame_size(await reader.readexactly(4), FRAME_LIMIT))
+        opened = await _open(keyring, Request.decode(data))
+    except (InputError, NoKeyError) as error:
+        return Reply(error.exit_status, str(error))
+    recipient = opened.recipient
+    return Reply(0, "", opened.plaintext, recipient.name, recipient.is_group, opened.period, opened.signer, opened.id)
+
+
+@asynccontextmanager
+async def serving(keyring: Keyring) -> AsyncIterator[None]:
+    """The caller holds the home's daemon lock, so a socket that is there is a dead daemon's."""
+    turns = asyncio.Semaphore(limits.SOCKET_CLIENTS)
+
+    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            with suppress(OSError, EOFError, KeytideError, asyncio.CancelledError):
+                writer.write(b"\x01")
+                async with turns:
+                    writer.write(frame((await _reply(keyring, reader)).encode()))
+                    writer.transport.set_write_buffer_limits(0)
+                    await asyncio.wait_for(writer.drain(), _TRANSFER_TIMEOUT)
+        finally:
+            writer.transport.abort()
+
+    path = keyring.home.path / SOCKET
+    path.unlink(missing_ok=True)
+    listener = socket.socket(socket.AF_UNIX)
+    with socket_path(keyring.home.path) as address:
+        listener.bind(address)
+    os.chmod(path, 0o600)  # Before it listens, so no one else ever connects.
+    server = await asyncio.start_unix_server(serve, sock=listener)
+    try:
+        yield
+    finally:
+        server.close()
+        path.unlink(missing_ok=True)

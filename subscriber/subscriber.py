@@ -1,0 +1,174 @@
+"""The subscriber's Python API. Decrypting loads no network library."""
+
+import time
+from collections.abc import AsyncGenerator, Iterable, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING, BinaryIO, Self
+
+from keytide.bus.address import normalize
+from keytide.native import core
+from keytide.schemas.ciphertext import open_ciphertext
+from keytide.schemas.errors import InputError, NoKeyError, SignerError
+from keytide.schemas.files import StrPath
+from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
+from keytide.schemas.names import several
+from keytide.schemas.periods import Moment, to_seconds
+from keytide.schemas.signing import format_public_key, parse_public_key
+from keytide.subscriber.home import Home, read_key_file
+from keytide.subscriber.socket_client import ask_daemon
+from keytide.subscriber.status import HomeStatus, read_status
+
+if TYPE_CHECKING:
+    from keytide.subscriber.keyring import Keyring
+
+Signers = str | Iterable[str] | None
+"""Public keys from `keytide keygen`. If any are given, a message must be signed by one of them."""
+
+
+def _signers(keys: Signers) -> list[str]:
+    found = [format_public_key(parse_public_key(key)) for key in several(keys)]
+    if keys is not None and not found:
+        raise InputError("a signer is required, but the list of signers is empty")
+    return found
+
+
+def _hints(*moments: Moment | None) -> list[float]:
+    return [to_seconds(moment, time.time()) for moment in moments if moment is not None]
+
+
+class Subscriber:
+    """Decrypts through the home's daemon if one runs, and otherwise by itself. Safe to share between threads."""
+
+    def __init__(self, home: Home) -> None:
+        """Use `create` or `open`."""
+        self.home = home
+
+    @classmethod
+    def create(
+        cls, home: StrPath, key: StrPath, *, bus: StrPath | None = None, identity: StrPath | None = None
+    ) -> Self:
+        """Makes a home, or gives one a reissued key. `identity` is the age key file that unwraps `key`."""
+        address = None if bus is None else normalize(bus)
+        subscriber = cls(Home.install(home, read_key_file(key, identity)))
+        if address:
+            subscriber.use_bus(address)
+        return subscriber
+
+    @classmethod
+    def open(cls, home: StrPath) -> Self:
+        return cls(Home(home))
+
+    @cached_property
+    def keyring(self) -> "Keyring":
+        from keytide.subscriber.keyring import Keyring
+
+        return Keyring(self.home)
+
+    def use_bus(self, bus: StrPath) -> None:
+        """Remembered, in place of the bus that the key file names."""
+        self.home.set_note("bus", normalize(bus))
+
+    def status(self) -> HomeStatus:
+        return read_status(self.home, time.time())
+
+    def sync(self) -> HomeStatus:
+        """Fetches all the updates that the bus holds. In async code, use `asyncio.to_thread` or `run`."""
+        import asyncio
+
+        from keytide.subscriber.follower import keep_up
+
+        asyncio.run(keep_up(self.keyring, once=True))
+        return self.status()
+
+    async def run(self, *, on_key: Sequence[str] = (), on_revoked: Sequence[str] = ()) -> None:
+        """The daemon, until it is cancelled. A hook is a program and its arguments."""
+        from keytide.subscriber.daemon import run_daemon
+        from keytide.subscriber.hooks import Hooks
+
+        await run_daemon(self.keyring, Hooks(on_key, on_revoked))
+
+    def import_updates(self, path: StrPath) -> HomeStatus:
+        """Takes updates from a file that `keytide export` wrote."""
+        from keytide.bus.bundle import read_bundle
+        from keytide.subscriber.intake import Intake
+
+        intake, chunks = Intake(self.keyring), read_bundle(path, self.keyring.parameters)
+        while batch := list(islice(chunks, 256)):
+            intake.take_verified(batch)
+        return self.status()
+
+    def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:
+        """The holder's messages from the shared topic, each at least once. `once` stops at the topic's end."""
+        from keytide.subscriber.inbox import receive
+
+        return receive(self.keyring, _signers(require_signer), once=once)
+
+    def decrypt(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> bytes:
+        """`at` is a hint of when the message is for. Raises `NoKeyError` if no held key opens it."""
+        return self.open_message(message, at=at, require_signer=require_signer).plaintext
+
+    def open_message(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> Opened:
+        """Like `decrypt`, with the recipient, period, signer and id."""
+        signers = _signers(require_signer)
+        opened = self._open([message], _hints(at))
+        require_signed(opened, signers)
+        return opened
+
+    def _open(self, messages: Sequence[bytes], hints: Sequence[float]) -> Opened:
+        decoded = [Message.decode(message) for message in messages]
+        return ask_daemon(self.home.path, messages, hints) or self.keyring.open(decoded, hints, time.time())
+
+    def unwrap(self, stanzas: Iterable[tuple[str, list[str], bytes]], hints: Sequence[float] = ()) -> Opened:
+        """Opens one of an age header's stanzas. The plaintext is the file key."""
+        bodies = [body for tag, arguments, body in stanzas if tag == STANZA_TAG and not arguments]
+        if not bodies:
+            raise NoKeyError("it is an age file with no Keytide recipient; try `age --decrypt`")
+        opened = self._open(bodies, hints)
+        # A signature on a file key would vouch for nothing: any recipient could put other contents under it.
+        if len(opened.plaintext) != 16 or opened.signer:
+            raise InputError("its Keytide stanza does not hold a plain file key")
+        return opened
+
+    def decrypt_file(
+        self,
+        source: BinaryIO,
+        target: BinaryIO,
+        *,
+        at: Moment | None = None,
+        written: float | None = None,
+        require_signer: Signers = None,
+    ) -> Opened:
+        """Streams an age file, or opens a message; either may be armoured. The result has no plaintext.
+
+        `written` is the file's time, a weaker hint than `at`. If this raises, discard what `target` got.
+        """
+        signers, hints = _signers(require_signer), _hints(at, written)
+        ciphertext = open_ciphertext(source.read)
+        found: list[Opened] = []
+
+        def unwrap(stanzas: list[tuple[str, list[str], bytes]]) -> bytes:
+            found.append(self.unwrap(stanzas, hints))
+            return found[0].plaintext
+
+        if ciphertext.header is None:
+            found.append(self._open([ciphertext.whole()], hints))
+            require_signed(found[0], signers)
+            target.write(found[0].plaintext)
+        elif signers:
+            raise SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`")
+        else:
+            try:
+                core.age_decrypt(ciphertext.read, target.write, unwrap=unwrap)
+            except core.AgeError as error:
+                raise InputError(str(error)) from None
+        return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
+
+    def close(self) -> None:
+        self.home.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

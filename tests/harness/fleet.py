@@ -1,0 +1,94 @@
+"""An authority and its devices in one process, on a clock that the test moves."""
+
+import asyncio
+import time
+from pathlib import Path
+
+from keytide.authority import Authority
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.errors import NoKeyError
+from keytide.sender import Sender
+from keytide.subscriber import Subscriber
+
+
+class Clock:
+    def __init__(self, now):
+        self.now = now
+
+    def __call__(self):
+        return self.now
+
+
+class Fleet:
+    """`ago` is how many periods in the past the clock starts. `clock=time.time` gives the real one."""
+
+    def __init__(self, directory, ago=0, clock=None, **settings):
+        settings = {"capacity": 64, "partitions": 2, "period_length": 3600} | settings
+        self.path = Path(directory)
+        self.length = settings["period_length"]
+        self.clock = clock or Clock(time.time() - ago * self.length)
+        self.authority = Authority.create(self.path / "authority", clock=self.clock, **settings)
+        self.parameters, self.params = self.authority.parameters, self.path / "authority/params.pub"
+        self.bus_url = self.authority.bus_address
+        self.topics = self.authority.mirror.topics
+        self.sender = Sender(self.parameters, clock=self.clock)
+        self.opened = []
+
+    @property
+    def bus(self):
+        return self.authority.mirror.bus
+
+    @property
+    def period(self):
+        return self.parameters.schedule.period_at(self.clock())
+
+    def enroll(self, name, home=None, **options):
+        key = self.path / f"{len(self.opened)}.key"
+        self.authority.enroll(name, key, **options)
+        self.opened.append(Subscriber.create(self.path / (home or f"home-{len(self.opened)}"), key))
+        return self.opened[-1]
+
+    def next_period(self, count=1):
+        self.clock.now += count * self.length
+        return self.authority.publish()
+
+    def records(self, topic, partition=None):
+        partitions = range(topic.partitions) if partition is None else [partition]
+        return [record.value for p in partitions for record in self.bus.scan(topic, p, self.bus.bounds(topic, p))]
+
+    def chunks(self, period=None):
+        found = (Chunk.genuine(value, self.parameters) for value in self.records(self.topics.updates))
+        return [chunk for chunk in found if chunk and period in (None, chunk.period)]
+
+    def reads(self, subscriber, **address):
+        """Whether the subscriber, once up to date, opens a message to its name or to the given address."""
+        if not address.keys() & {"to", "group"}:
+            address["to"] = subscriber.sync().name
+        subscriber.sync()
+        try:
+            return subscriber.decrypt(self.sender.encrypt(b"probe", **address)) == b"probe"
+        except NoKeyError:
+            return False
+
+    def send(self, *texts, **options):
+        async def post():
+            async with self.sender.outbox(self.bus_url) as outbox:
+                return [await outbox.send(text, **options) for text in texts]
+
+        return asyncio.run(post())
+
+    def close(self):
+        self.authority.close()
+        for subscriber in self.opened:
+            subscriber.close()
+
+
+def collect(stream):
+    async def drain():
+        return [item async for item in stream]
+
+    return asyncio.run(drain())
+
+
+def flipped(data, position, bit=1):
+    return data[:position] + bytes([data[position] ^ bit]) + data[position + 1 :]
