@@ -25,7 +25,7 @@ install: .venv/installed
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 
-test: lint services
+test: lint services build/go/age
 	$(BIN)/pytest -n 3 --dist loadgroup
 
 # mypy does not follow the package-dir mapping, so it reads the packages through links.
@@ -39,8 +39,14 @@ lint: install .venv/extra-dev
 	cd native && cargo fmt --check && cargo clippy -q --locked -- -D warnings
 
 services:
+	$(LOCAL)/need.sh age age
 	$(LOCAL)/kafka.sh install
 	$(LOCAL)/redis.sh install
+
+# The tests talk to two versions of age: the system's, and the current Go release.
+build/go/age:
+	$(LOCAL)/need.sh go golang-go
+	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2
 
 up:
 	$(LOCAL)/kafka.sh start

@@ -12,7 +12,7 @@ from typing import Any
 import faust
 
 from keytide.authority.worker import COMMAND_BATCH, Worker
-from keytide.bus.address import brokers
+from keytide.bus.address import brokers, host_and_port
 from keytide.bus.retry import Retry
 from keytide.bus.settings import Access, load_settings
 from keytide.schemas.errors import UnavailableError, explain
@@ -39,10 +39,9 @@ def _credentials(access: Access) -> Any:
 
 def _make_app(worker: Worker, scratch: str) -> Any:
     authority, topics = worker.authority, worker.authority.mirror.topics
-    hosts = [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in brokers(authority.bus_address)]
     app: Any = faust.App(
         topics.prefix,
-        broker=[f"kafka://{host}" for host in hosts],
+        broker=[f"kafka://{host_and_port(broker)}" for broker in brokers(authority.bus_address)],
         broker_credentials=_credentials(load_settings(authority.directory).kafka),
         broker_session_timeout=SESSION_TIMEOUT,
         broker_heartbeat_interval=1,

@@ -39,10 +39,10 @@ def expected_cover(used: int, revoked: int, capacity: int, partitions: int) -> f
     if not revoked:
         return 1
 
-    def log_choose(leaves: float) -> float:
+    def log_choose(leaves: int) -> float:
         return math.lgamma(leaves + 1) - math.lgamma(leaves - revoked + 1)
 
-    def touched(leaves: float) -> float:
+    def touched(leaves: int) -> float:
         if leaves > used - revoked:
             return 1
         return 1 - math.exp(log_choose(used - leaves) - log_choose(used))
@@ -51,8 +51,10 @@ def expected_cover(used: int, revoked: int, capacity: int, partitions: int) -> f
     for height in range(1, capacity.bit_length()):
         # The used leaves lie in one run at the start of each partition.
         runs = min(partitions, capacity >> height, used)
-        full, rest = divmod(used / runs, 2**height)
-        inner += runs * (full * touched(2**height) + touched(rest))
+        length, longer = divmod(used, runs)
+        for count, leaves in ((longer, length + 1), (runs - longer, length)):
+            full, rest = divmod(leaves, 2**height)
+            inner += count * (full * touched(2**height) + touched(rest))
     return inner + 1 - revoked
 
 

@@ -30,6 +30,11 @@ def brokers(url: str) -> list[tuple[str, int]]:
     return found
 
 
+def host_and_port(address: tuple[str, int]) -> str:
+    host, port = address
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
 def normalize(url: str | os.PathLike[str]) -> str:
     """The address in a form that means the same from any working directory."""
     url = os.fspath(url)

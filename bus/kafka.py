@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from aiokafka import AIOKafkaProducer, errors
 from aiokafka.protocol.admin import CreateTopicsRequest
 
-from keytide.bus.address import brokers
+from keytide.bus.address import brokers, host_and_port
 from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
 from keytide.bus.kafka_reader import MAX_WAIT, TIMEOUT, PartitionReader, connect_any, describe, raise_for
 from keytide.bus.settings import Access
@@ -57,6 +57,8 @@ class KafkaBus:
             raise MissingTopicError(f"{self._url} has no topic {topic}; does the authority use this bus?") from None
         except errors.TopicAuthorizationFailedError:
             raise UnavailableError(f"{self._url} denies access to {topic}; check this user's ACLs") from None
+        except errors.InvalidTimestampError:
+            raise UnavailableError(f"{self._url} refuses the record: this machine's clock is far off") from None
         except TimeoutError:
             raise UnavailableError(f"cannot reach {self._url}: no answer within {TIMEOUT} s") from None
         except errors.KafkaConnectionError:
@@ -138,9 +140,7 @@ class KafkaBus:
                 # Without idempotence a retry can repeat a record, which every reader allows for. With it,
                 # the producer would retry for ever and could not be stopped while the broker is down.
                 producer = AIOKafkaProducer(
-                    bootstrap_servers=[
-                        f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in self._brokers
-                    ],
+                    bootstrap_servers=host_and_port(self._brokers[0]),  # The one that has just answered.
                     acks="all",
                     max_batch_size=256 * 1024,
                     request_timeout_ms=TIMEOUT * 1000,

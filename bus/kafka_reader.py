@@ -6,7 +6,7 @@ broker that is down. So this speaks the three requests that it needs over aiokaf
 """
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from aiokafka import errors
@@ -29,12 +29,17 @@ def raise_for(code: int) -> None:
         raise errors.for_code(code)()
 
 
-async def connect_any(brokers: Sequence[tuple[str, int]], options: Mapping[str, Any]) -> Any:
-    """The brokers share the time-out, so a dead one in front does not hide the others."""
-    for i, (host, port) in enumerate(brokers, 1):
+async def connect_any(brokers: list[tuple[str, int]], options: Mapping[str, Any]) -> Any:
+    """The brokers share the time-out, so a dead one in front does not hide the others.
+
+    The one that answers is moved to the front of the list.
+    """
+    for i, (host, port) in enumerate(list(brokers), 1):
         try:
             async with asyncio.timeout(TIMEOUT / len(brokers)):
-                return await create_conn(host, port, request_timeout_ms=(MAX_WAIT + TIMEOUT) * 1000, **options)
+                connection = await create_conn(host, port, request_timeout_ms=(MAX_WAIT + TIMEOUT) * 1000, **options)
+            brokers.sort(key=(host, port).__ne__)
+            return connection
         except (OSError, errors.KafkaError):
             if i == len(brokers):
                 raise
@@ -54,7 +59,7 @@ class PartitionReader:
 
     @classmethod
     async def connect(
-        cls, brokers: Sequence[tuple[str, int]], options: Mapping[str, Any], topic: str, partition: int
+        cls, brokers: list[tuple[str, int]], options: Mapping[str, Any], topic: str, partition: int
     ) -> "PartitionReader":
         connection = await connect_any(brokers, options)
         try:

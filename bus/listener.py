@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
+from keytide.bus.address import host_and_port
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, UnavailableError, explain
 from keytide.schemas.text import quoted
@@ -48,7 +49,7 @@ async def listening(routes: list[web.RouteDef], address: str) -> AsyncIterator[s
             await web.TCPSite(runner, host, port, backlog=4096).start()
         except OSError as error:
             raise UnavailableError(f"cannot listen on {address}: {explain(error)}; choose another --listen") from None
-        url = f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
+        url = f"http://{host_and_port((host, runner.addresses[0][1]))}"
         log.info("listening on %s", url)
         yield url
     finally:

@@ -27,6 +27,10 @@ def _number(text: str, name: str, most: int) -> int:
     return int(text)
 
 
+def _unavailable() -> web.HTTPException:
+    return web.HTTPServiceUnavailable(text="the relay is not up with the bus\n", headers=_NO_STORE)
+
+
 def routes(store: Store) -> list[web.RouteDef]:
     def leaf(request: web.Request) -> int:
         return _number(request.match_info["leaf"], "the leaf", store.parameters.capacity - 1)
@@ -36,7 +40,7 @@ def routes(store: Store) -> list[web.RouteDef]:
         try:
             data = await store.chunk(period, leaf(request))
         except UnavailableError:
-            raise web.HTTPServiceUnavailable(text="the bus is out of reach\n", headers=_NO_STORE) from None
+            raise _unavailable() from None
         if data is None:
             raise web.HTTPNotFound(text="no such chunk is held\n", headers=_NO_STORE)
         return web.Response(body=data, headers=_IMMUTABLE)
@@ -47,9 +51,7 @@ def routes(store: Store) -> list[web.RouteDef]:
         try:
             data = await store.newest(leaf(request), range(first, limits.LAST_SECOND), wait)
         except UnavailableError:
-            data = None
-        if data is None and store.fault:
-            raise web.HTTPServiceUnavailable(text="the relay is not up with the bus\n", headers=_NO_STORE)
+            raise _unavailable() from None
         return web.Response(body=data, status=200 if data else 204, headers=_NO_STORE)
 
     async def periods(request: web.Request) -> web.Response:

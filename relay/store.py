@@ -11,6 +11,7 @@ from keytide.bus.newest_first import NewestFirst
 from keytide.bus.retry import Retry
 from keytide.relay.index import PartitionIndex, RecentChunks
 from keytide.schemas.chunk import Chunk
+from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.topics import Topics
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("keytide.relay")
 
 _PRUNE_EVERY = 60
+_CACHE_POLL = 2
 
 
 class Store:
@@ -82,16 +84,20 @@ class Store:
 
     async def newest(self, leaf: int, periods: range, wait: float) -> bytes | None:
         """The chunk of the latest of `periods` that there is, waiting for one if need be."""
-        partition = self.parameters.layout.partition_of(leaf)
+        partition, deadline = self.parameters.layout.partition_of(leaf), time.monotonic() + wait
         index = self._indexes[partition]
-        if self._cache and (self._retries[partition].fault or not self._scans[partition].reached_end):
-            for period in await asyncio.to_thread(self._cache.periods, 2):
+        while (found := index.newest(leaf, periods)) is None:
+            cut_off = self._retries[partition].fault or not self._scans[partition].reached_end
+            cached = await asyncio.to_thread(self._cache.periods, 2) if cut_off and self._cache else []
+            for period in cached:
                 if period in periods and (data := await self.chunk(period, leaf)):
                     return data
-        if wait and index.newest(leaf, periods) is None:
-            await index.wait(leaf, periods, wait)
-        found = index.newest(leaf, periods)
-        return None if found is None else await self.chunk(found, leaf)
+            if (remaining := deadline - time.monotonic()) <= 0:
+                if cut_off and not cached:
+                    raise UnavailableError("the relay is not up with the bus")
+                return None
+            await index.wait(leaf, periods, min(remaining, _CACHE_POLL) if cached else remaining)
+        return await self.chunk(found, leaf)
 
     async def periods(self, leaf: int) -> list[int]:
         held = self._indexes[self.parameters.layout.partition_of(leaf)].periods(leaf)

@@ -53,7 +53,7 @@ def atomic_writer(path: Path, *, mode: int = 0o600, replace: bool = False, durab
     target = path.resolve() if path.is_symlink() else path
     temporary = target.with_name(f".keytide-{os.urandom(8).hex()}.tmp")
     try:
-        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        descriptor, nameless = _create(temporary, mode)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
@@ -62,15 +62,29 @@ def atomic_writer(path: Path, *, mode: int = 0o600, replace: bool = False, durab
             file.flush()
             if durable:
                 os.fsync(descriptor)
+            if nameless:
+                # A directory descriptor makes Python follow the link; with an absolute path it is otherwise unused.
+                name = f"/proc/self/fd/{descriptor}"
+                os.link(name, temporary if replace else target, src_dir_fd=descriptor, follow_symlinks=True)
         if replace:
             os.replace(temporary, target)
-        else:
+        elif not nameless:
             _place_new(temporary, target)
         if durable:
             sync_directory(target.parent)
+    except FileExistsError:
+        raise _taken(path) from None
     finally:
         with suppress(FileNotFoundError):
             os.unlink(temporary)
+
+
+def _create(temporary: Path, mode: int) -> tuple[int, bool]:
+    """Where Linux allows, the file has no name until it is whole, so even kill -9 leaves no secret lying about."""
+    if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            return os.open(temporary.parent, os.O_WRONLY | os.O_TMPFILE, mode), True
+    return os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), False
 
 
 def _place_new(temporary: Path, target: Path) -> None:
@@ -78,7 +92,7 @@ def _place_new(temporary: Path, target: Path) -> None:
         os.link(temporary, target)
     except OSError:
         if os.path.lexists(target):
-            raise _taken(target) from None
+            raise FileExistsError from None
         os.rename(temporary, target)  # FAT, as on a memory stick, has no hard links.
 
 

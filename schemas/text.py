@@ -48,7 +48,9 @@ def printable(text: str, keep: str = "") -> str:
 
 
 def quoted(text: str) -> str:
-    return f'"{printable(text if len(text) <= 80 else text[:77] + "...")}"'
+    """For a message about a user's text, in which even an invisible character should show."""
+    text = text if len(text) <= 80 else text[:77] + "..."
+    return '"' + "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text) + '"'
 
 
 def counted(count: int, noun: str) -> str:

@@ -34,6 +34,7 @@ def broker(pki):
     users = " ".join(f'user_{role}="{role}-secret"' for role in ROLES)
     extra = f"""
 listeners=PLAINTEXT://127.0.0.1:{plain},CONTROLLER://127.0.0.1:{controller},SASL_SSL://127.0.0.1:{sasl},SSL://127.0.0.1:{mutual}
+listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL,SSL:SSL
 ssl.keystore.type=PEM
 ssl.keystore.location={pki}/both.pem
 ssl.truststore.type=PEM
