@@ -5,7 +5,7 @@ PACKAGES := native scheme schemas bus authority subscriber sender relay cli
 LOCAL := deploy/local
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo install test lint services up down
+.PHONY: demo install test lint services up down bench chaos fuzz
 
 demo: install
 	$(BIN)/keytide demo
@@ -55,3 +55,15 @@ up:
 down:
 	$(LOCAL)/kafka.sh stop
 	$(LOCAL)/redis.sh stop
+
+# About half an hour. BENCH="operations files" runs only those sections.
+bench: install services build/go/age .venv/extra-bench
+	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
+	cd benchmarks/ibe_peer && cargo build -q --release --locked
+	$(BIN)/python -m benchmarks $(BENCH)
+
+chaos: install services
+	$(BIN)/python -m tests.faults.chaos $(CHAOS)
+
+fuzz: install .venv/extra-fuzz
+	$(BIN)/python -m tests.fuzz.run $(FUZZ)

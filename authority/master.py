@@ -9,7 +9,7 @@ from typing import Annotated
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from keytide.authority.registry import Holder
-from keytide.native import age, core
+from keytide.native import core
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError
@@ -51,10 +51,10 @@ class Lock:
             if self.passphrase is not None:
                 raise InputError("keep the master key under a passphrase or an age recipient, not both")
             check_recipient(self.recipient)
-            return age.lock(text, recipients=[self.recipient])
+            return core.age_lock(text, recipient=self.recipient)
         if self.passphrase == "":
             raise InputError("the passphrase is empty")
-        return age.lock(text, passphrase=self.passphrase) if self.passphrase else text
+        return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text
 
 
 def passphrase_from_environment(variable: str = "KEYTIDE_PASSPHRASE") -> str | None:
@@ -74,10 +74,10 @@ class Unlock:
     def load(self, stored: bytes) -> bytes:
         if ciphertext := locked(stored):
             try:
-                if b"\n-> scrypt " in (ciphertext.header or b""):
-                    stored = age.unlock(ciphertext.whole(), passphrase=self._passphrase())
+                if b"\n-> scrypt " in ciphertext.header:
+                    stored = core.age_unlock(ciphertext.whole(), passphrase=self._passphrase())
                 elif identity := self.identity or os.environ.get("KEYTIDE_MASTER_IDENTITY"):
-                    stored = age.unlock(ciphertext.whole(), identity_text=read_text(identity))
+                    stored = core.age_unlock(ciphertext.whole(), identities=read_text(identity))
                 else:
                     raise InputError("it is locked to an age key; set KEYTIDE_MASTER_IDENTITY to the identity's file")
             except core.AgeError as error:
@@ -130,4 +130,4 @@ class Master:
         issued = self.parameters.schedule.period_at(holder.enrolled_ms / 1000)
         key = KeyFile(self.parameters.encode(), bus, holder.leaf, issued, holder.name, holder.groups, paths)
         text = key.signed(self.signer).to_text()
-        return age.lock(text, recipients=[wrap_to]) if wrap_to else text
+        return core.age_lock(text, recipient=wrap_to) if wrap_to else text

@@ -91,7 +91,7 @@ def _period(message: Message) -> int | str:
 
 def _ciphertext(read: Callable[[int], bytes]) -> Facts:
     ciphertext = open_ciphertext(read)
-    if ciphertext.header is None:
+    if not ciphertext.header:
         message = Message.decode(data := ciphertext.whole())
         return {
             "kind": "message",
@@ -102,7 +102,7 @@ def _ciphertext(read: Callable[[int], bytes]) -> Facts:
         }
     stanzas: list[tuple[str, list[str], bytes]] = []
     try:
-        core.age_decrypt(ciphertext.read, len, unwrap=stanzas.extend)
+        core.check_age_header(ciphertext.header, stanzas.extend)
     except core.NoIdentityError:
         pass
     except core.AgeError as error:

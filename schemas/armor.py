@@ -14,16 +14,31 @@ from keytide.schemas.text import marked_encoding
 
 AGE = "AGE ENCRYPTED FILE"
 _BEGIN = re.compile(r"-----BEGIN[ \xa0]([A-Z \xa0]{1,40})-----")
+_LINE = re.compile(b".{1,64}", re.DOTALL)
 _LEAD = 64 * 1024
 # Spaces, the marks of quoted mail, and what editors leave behind.
 _NOISE = dict.fromkeys(map(ord, " \t\r\n\f\v>\xa0\u200b\ufeff\x1a"))
 
 
 def wrap(kind: str, data: bytes) -> bytes:
-    label = f"KEYTIDE {kind.upper().replace('-', ' ')}".encode()
-    body = binascii.b2a_base64(data, newline=False)
-    lines = [body[i : i + 64] for i in range(0, len(body), 64)]
-    return b"\n".join([b"-----BEGIN %s-----" % label, *lines, b"-----END %s-----\n" % label])
+    return b"".join(wrap_stream(f"KEYTIDE {kind.upper().replace('-', ' ')}", [data]))
+
+
+def wrap_stream(label: str, blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Strict PEM, with lines of 64 characters, as age demands."""
+
+    def lines(data: bytes) -> bytes:
+        text = binascii.b2a_base64(data, newline=False)
+        return b"\n".join([*_LINE.findall(text), b""])
+
+    yield f"-----BEGIN {label}-----\n".encode()
+    rest = b""
+    for block in blocks:
+        rest += block
+        whole = len(rest) // 48 * 48
+        yield lines(rest[:whole])
+        rest = rest[whole:]
+    yield lines(rest) + f"-----END {label}-----\n".encode()
 
 
 def label_of(head: bytes) -> str | None:

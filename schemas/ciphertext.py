@@ -7,13 +7,14 @@ from io import BytesIO
 from itertools import chain
 
 from keytide.schemas import armor, limits
+from keytide.schemas.age_payload import NONCE_SIZE
 from keytide.schemas.errors import InputError
 from keytide.schemas.message import MAGIC
 from keytide.schemas.records import kind_of
 from keytide.schemas.text import marked_encoding
 
 _AGE = b"age-encryption.org/"
-_BLOCK = limits.HEADER_SIZE
+_BLOCK = limits.HEADER_SIZE + NONCE_SIZE
 _MANGLED = (
     "it is a binary file that has been rewritten as text, as PowerShell's > does, and cannot be repaired; "
     "encrypt it again with -o FILE, or with -a"
@@ -22,17 +23,14 @@ _MANGLED = (
 
 @dataclass(frozen=True, repr=False)
 class Ciphertext:
-    header: bytes | None
-    """An age file's header. None for a message."""
+    header: bytes
+    """An age file's header and nonce. Empty for a message."""
     blocks: Iterator[bytes]
-    """All of the binary form, from its start."""
-
-    def read(self, _size: int) -> bytes:
-        return next(self.blocks, b"")
+    """The rest of the binary form."""
 
     def whole(self) -> bytes:
         """For a message or a key. It stops just past the limit on messages."""
-        return _at_least(self.blocks, limits.MESSAGE_SIZE + 1)
+        return self.header + _at_least(self.blocks, limits.MESSAGE_SIZE + 1)
 
 
 def _at_least(blocks: Iterator[bytes], size: int) -> bytes:
@@ -52,7 +50,7 @@ def _age_header(head: bytes) -> bytes:
     # The age crate adds one stanza of grease, and parses the header again for each line.
     if header.count(b"\n-> ") > limits.STANZAS + 1 or header.count(b"\n") > limits.HEADER_SIZE // 48:
         raise InputError(f"its header is over the limit of {limits.STANZAS} recipients")
-    return header
+    return head[: len(header) + NONCE_SIZE]
 
 
 def open_ciphertext(read: Callable[[int], bytes]) -> Ciphertext:
@@ -62,9 +60,10 @@ def open_ciphertext(read: Callable[[int], bytes]) -> Ciphertext:
         blocks = filter(None, armor.unwrap_stream(chain([head], blocks)))
         head = _at_least(blocks, _BLOCK)
     if head.startswith(_AGE):
-        return Ciphertext(_age_header(head), chain([head], blocks))
+        header = _age_header(head)
+        return Ciphertext(header, chain([head[len(header) :]], blocks))
     if head.startswith(bytes([MAGIC])):
-        return Ciphertext(None, chain([head], blocks))
+        return Ciphertext(b"", chain([head], blocks))
     if not head:
         raise InputError("it is empty")
     text = head[:256].decode(marked_encoding(head) or "utf-8", "replace")
@@ -80,6 +79,6 @@ def locked(data: bytes) -> Ciphertext | None:
     if not data.startswith(_AGE) and armor.label_of(data) != armor.AGE:
         return None
     ciphertext = open_ciphertext(BytesIO(data).read)
-    if ciphertext.header is None:
+    if not ciphertext.header:
         raise InputError("it is not an age file")
     return ciphertext

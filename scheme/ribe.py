@@ -12,14 +12,19 @@ The paper draws a, r and r' at random and stores a. Here they come from the seed
 inputs: the same r for two names, or the same r' for two periods, would give the share away.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import count
 from operator import mul
 
 from keytide.scheme.backend import G1_SIZE, G2_SIZE, Backend, G1Vector, G2Vector, Gt
 from keytide.scheme.derive import derive_scalars
 from keytide.scheme.dual_bases import dual_bases
 from keytide.scheme.tree import Tree
+
+# The uses of one period after which a table of its own is likely to be repaid.
+_BUSY_PERIOD = 100
 
 Nodes = Mapping[int, bytes]
 """Encoded G2 vectors by node: a private key, or an update."""
@@ -70,7 +75,23 @@ class PublicKey:
         return cls(scheme, backend, backend.decode_gt(gt_alpha), vectors)
 
     def c0(self, identity: int, period: int, z: Sequence[int]) -> G1Vector:
-        return self.backend.combine(self.bases, [k * factor for k in z for factor in (1, identity, period)])
+        if next(self._uses(period)) < _BUSY_PERIOD:
+            return self.backend.combine(self.bases, [k * factor for k in z for factor in (1, identity, period)])
+        return self.backend.combine(self._period_bases(period), [k * factor for k in z for factor in (1, identity)])
+
+    @cached_property
+    def _uses(self) -> Callable[[int], Iterator[int]]:
+        return lru_cache(8)(lambda _: count())
+
+    @cached_property
+    def _period_bases(self) -> Callable[[int], list[G1Vector]]:
+        """`d1 + t·d3` and `d2` of each block, which saves a third of the work for a period in heavy use."""
+
+        def fold(period: int) -> list[G1Vector]:
+            blocks = zip(self.bases[::3], self.bases[1::3], self.bases[2::3], strict=True)
+            return [base for d1, d2, d3 in blocks for base in (self.backend.combine([d1, d3], [1, period]), d2)]
+
+        return lru_cache(8)(fold)
 
 
 @dataclass(frozen=True, repr=False)

@@ -3,10 +3,13 @@
 import os
 import time
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.native import core
 from keytide.schemas import limits
+from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
+from keytide.schemas.armor import AGE, wrap_stream
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.files import StrPath
 from keytide.schemas.message import STANZA_TAG, Address, Message
@@ -19,6 +22,8 @@ from keytide.scheme.kem import SIGMA_SIZE, Kem
 
 if TYPE_CHECKING:
     from keytide.sender.outbox import Outbox
+
+_BLOCK = 256 * limits.KIB
 
 
 class Sender:
@@ -99,13 +104,20 @@ class Sender:
         if not 1 <= len(readers) + len(others) <= limits.STANZAS:
             raise InputError(f"a file is for 1 to {limits.STANZAS} recipients; a group reaches any number of holders")
 
+        file_keys = []
+
         def wrap(file_key: bytes) -> list[tuple[str, bytes]]:
+            file_keys.append(file_key)
             return [(STANZA_TAG, self.seal(file_key, reader, chosen, show_period)) for reader in readers]
 
         try:
-            core.age_encrypt(source.read, target.write, wrap=wrap, recipients=others, armor=armor)
+            header = core.write_age_header(wrap, others)
         except core.AgeError as error:
             raise InputError(f"cannot use the age recipient: {error}") from None
+        payload = encrypt_payload(file_keys[0], header[-NONCE_SIZE:], iter(lambda: source.read(_BLOCK), b""))
+        pieces: Iterable[bytes] = chain([header], payload)
+        for piece in wrap_stream(AGE, pieces) if armor else pieces:
+            target.write(piece)
 
     def outbox(self, bus: StrPath) -> "Outbox":
         """For `async with`: puts messages on the authority's shared topic."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from keytide.bus.address import normalize
-from keytide.native import age, core
+from keytide.native import core
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.database import Database
@@ -47,7 +47,7 @@ def read_key_file(path: StrPath, identity: StrPath | None = None) -> KeyFile:
             if identity is None:
                 raise InputError("it is wrapped to an age key; pass that key's file with --identity")
             try:
-                data = age.unlock(ciphertext.whole(), identity_text=read_text(identity))
+                data = core.age_unlock(ciphertext.whole(), identities=read_text(identity))
             except core.AgeError as error:
                 raise InputError(str(error)) from None
         return KeyFile.decode(armor.unwrap(data))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
+from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.errors import InputError, NoKeyError, SignerError
 from keytide.schemas.files import StrPath
@@ -151,7 +152,7 @@ class Subscriber:
             found.append(self.unwrap(stanzas, hints))
             return found[0].plaintext
 
-        if ciphertext.header is None:
+        if not ciphertext.header:
             found.append(self._open([ciphertext.whole()], hints))
             require_signed(found[0], signers)
             target.write(found[0].plaintext)
@@ -159,9 +160,11 @@ class Subscriber:
             raise SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`")
         else:
             try:
-                core.age_decrypt(ciphertext.read, target.write, unwrap=unwrap)
+                core.check_age_header(ciphertext.header, unwrap)
             except core.AgeError as error:
                 raise InputError(str(error)) from None
+            for chunk in decrypt_payload(found[0].plaintext, ciphertext.header[-NONCE_SIZE:], ciphertext.blocks):
+                target.write(chunk)
         return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
 
     def close(self) -> None:

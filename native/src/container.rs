@@ -1,13 +1,12 @@
 //! Glue to the `age` crate. Python wraps and unwraps the file key for stanzas of its own.
 
-use crate::streams::{BLOCK, Sink, Source};
 use age::armor::{ArmoredWriter, Format};
 use age::secrecy::{ExposeSecret, SecretString};
 use age::{DecryptError, Decryptor, EncryptError, Encryptor, Identity, Recipient};
 use age_core::format::{FileKey, Stanza, is_arbitrary_string};
 use pyo3::{create_exception, exceptions::PyValueError, prelude::*};
 use std::collections::HashSet;
-use std::io::{self, BufRead, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 
 create_exception!(keytide.native._core, AgeError, PyValueError);
 create_exception!(keytide.native._core, NoIdentityError, AgeError);
@@ -84,110 +83,103 @@ fn parse_identity(text: &str) -> PyResult<Box<dyn Identity>> {
         .map_err(|_| AgeError::new_err("the identity is not an age key (AGE-SECRET-KEY-...)"))
 }
 
-fn pump(input: &mut impl BufRead, output: &mut impl Write) -> io::Result<()> {
-    loop {
-        let block = input.fill_buf()?;
-        if block.is_empty() {
-            return Ok(());
+fn encryptor(recipients: &[Box<dyn Recipient>]) -> PyResult<Encryptor> {
+    Encryptor::with_recipients(recipients.iter().map(Box::as_ref)).map_err(|error| match error {
+        EncryptError::Io(error) => raised(error, "the header cannot be written"),
+        EncryptError::IncompatibleRecipients { .. } => {
+            AgeError::new_err("a post-quantum recipient cannot be mixed with other kinds")
         }
-        output.write_all(block)?;
-        let count = block.len();
-        input.consume(count);
-    }
+        other => AgeError::new_err(other.to_string()),
+    })
 }
 
+/// Checks the header's MAC too. The caller bounds the header: the crate's parser takes quadratic time.
+fn open<'a>(data: &'a [u8], identities: &[Box<dyn Identity>]) -> PyResult<impl Read + use<'a>> {
+    Decryptor::new_buffered(data)
+        .and_then(|decryptor| decryptor.decrypt(identities.iter().map(Box::as_ref)))
+        .map_err(|error| match error {
+            DecryptError::Io(error) => raised(error, "it ends inside its header"),
+            DecryptError::NoMatchingKeys | DecryptError::DecryptionFailed => {
+                NoIdentityError::new_err("no identity or passphrase given opens it")
+            }
+            DecryptError::UnknownFormat => {
+                AgeError::new_err("it is of an age version that is newer than v1; upgrade Keytide")
+            }
+            DecryptError::ExcessiveWork { .. } => {
+                AgeError::new_err("its scrypt work factor is over the limit of 2^20")
+            }
+            _ => AgeError::new_err("its header is damaged"),
+        })
+}
+
+/// A new file's header and nonce. `wrap` gets the file key, and returns tags and bodies.
 #[pyfunction]
-#[pyo3(signature = (read, write, *, wrap=None, recipients=vec![], passphrase=None, armor=false))]
-pub fn age_encrypt(
+pub fn write_age_header(wrap: Py<PyAny>, recipients: Vec<String>) -> PyResult<Vec<u8>> {
+    let mut all: Vec<Box<dyn Recipient>> = vec![Box::new(Callback(wrap))];
+    for text in &recipients {
+        all.push(parse_recipient(text)?);
+    }
+    let mut header = Vec::new();
+    encryptor(&all)?.wrap_output(&mut header)?;
+    Ok(header)
+}
+
+/// Passes the stanzas to `unwrap`, and checks the header with the file key that it returns.
+#[pyfunction]
+pub fn check_age_header(header: &[u8], unwrap: Py<PyAny>) -> PyResult<()> {
+    open(header, &[Box::new(Callback(unwrap))]).map(drop)
+}
+
+/// A whole armoured file, to one recipient or under a passphrase.
+#[pyfunction]
+#[pyo3(signature = (data, *, recipient=None, passphrase=None))]
+pub fn age_lock(
     py: Python<'_>,
-    read: Py<PyAny>,
-    write: Py<PyAny>,
-    wrap: Option<Py<PyAny>>,
-    recipients: Vec<String>,
-    passphrase: Option<String>,
-    armor: bool,
-) -> PyResult<()> {
+    data: &[u8],
+    recipient: Option<&str>,
+    passphrase: Option<&str>,
+) -> PyResult<Vec<u8>> {
     py.detach(|| {
-        let mut all: Vec<Box<dyn Recipient>> = Vec::new();
-        all.extend(wrap.map(|wrap| Box::new(Callback(wrap)) as _));
-        for text in &recipients {
-            all.push(parse_recipient(text)?);
-        }
+        let mut all = Vec::from_iter(recipient.map(parse_recipient).transpose()?);
         if let Some(passphrase) = passphrase {
             let mut recipient = age::scrypt::Recipient::new(SecretString::from(passphrase));
             recipient.set_work_factor(WORK_FACTOR);
             all.push(Box::new(recipient));
         }
-        let encryptor = Encryptor::with_recipients(all.iter().map(Box::as_ref)).map_err(
-            |error| match error {
-                EncryptError::Io(error) => raised(error, "the header cannot be written"),
-                EncryptError::IncompatibleRecipients { .. } => {
-                    AgeError::new_err("a post-quantum recipient cannot be mixed with other kinds")
-                }
-                other => AgeError::new_err(other.to_string()),
-            },
-        )?;
-        let format = if armor {
-            Format::AsciiArmor
-        } else {
-            Format::Binary
-        };
-        let stream = || {
-            let output = BufWriter::with_capacity(BLOCK, Sink(write));
-            let mut output = encryptor.wrap_output(ArmoredWriter::wrap_output(output, format)?)?;
-            pump(&mut Source::new(read), &mut output)?;
-            output.finish()?.finish()?.flush()
-        };
-        stream().map_err(|error| raised(error, "the output cannot be written"))
+        let armor = ArmoredWriter::wrap_output(Vec::new(), Format::AsciiArmor)?;
+        let mut output = encryptor(&all)?.wrap_output(armor)?;
+        output.write_all(data)?;
+        Ok(output.finish()?.finish()?)
     })
 }
 
-/// Reads the binary form. The caller bounds the header: the crate's parser takes quadratic time.
+/// Opens a whole binary file with the keys in the text of an identity file, or with a passphrase.
 #[pyfunction]
-#[pyo3(signature = (read, write, *, unwrap=None, identities=vec![], passphrase=None))]
-pub fn age_decrypt(
+#[pyo3(signature = (data, *, identities="", passphrase=None))]
+pub fn age_unlock(
     py: Python<'_>,
-    read: Py<PyAny>,
-    write: Py<PyAny>,
-    unwrap: Option<Py<PyAny>>,
-    identities: Vec<String>,
-    passphrase: Option<String>,
-) -> PyResult<()> {
+    data: &[u8],
+    identities: &str,
+    passphrase: Option<&str>,
+) -> PyResult<Vec<u8>> {
     py.detach(|| {
-        let mut all = Vec::new();
-        for text in &identities {
-            all.push(parse_identity(text)?);
-        }
+        let lines = identities.lines().map(str::trim);
+        let keys = lines.filter(|line| line.starts_with("AGE-SECRET-KEY-"));
+        let mut all = keys.map(parse_identity).collect::<PyResult<Vec<_>>>()?;
         if let Some(passphrase) = passphrase {
             let mut identity = age::scrypt::Identity::new(SecretString::from(passphrase));
             identity.set_max_work_factor(MAX_WORK_FACTOR);
             all.push(Box::new(identity));
         }
-        all.extend(unwrap.map(|unwrap| Box::new(Callback(unwrap)) as _));
-        let mut input = Decryptor::new_buffered(Source::new(read))
-            .and_then(|decryptor| decryptor.decrypt(all.iter().map(Box::as_ref)))
-            .map_err(|error| match error {
-                DecryptError::Io(error) => raised(error, "it ends inside its header"),
-                DecryptError::NoMatchingKeys | DecryptError::DecryptionFailed => {
-                    NoIdentityError::new_err("no identity or passphrase given opens it")
-                }
-                DecryptError::UnknownFormat => AgeError::new_err(
-                    "it is of an age version that is newer than v1; upgrade Keytide",
-                ),
-                DecryptError::ExcessiveWork { .. } => {
-                    AgeError::new_err("its scrypt work factor is over the limit of 2^20")
-                }
-                _ => AgeError::new_err("its header is damaged"),
-            })?;
-        let mut output = Sink(write);
-        let mut block = vec![0; BLOCK];
-        let mut stream = || loop {
-            match input.read(&mut block)? {
-                0 => return Ok(()),
-                count => output.write_all(&block[..count])?,
-            }
-        };
-        stream().map_err(|error| raised(error, "its contents are damaged or cut short"))
+        if all.is_empty() {
+            return Err(AgeError::new_err(
+                "the identity file holds no AGE-SECRET-KEY- line",
+            ));
+        }
+        let mut plaintext = Vec::new();
+        let read = open(data, &all)?.read_to_end(&mut plaintext);
+        read.map_err(|error| raised(error, "its contents are damaged or cut short"))?;
+        Ok(plaintext)
     })
 }
 

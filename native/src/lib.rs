@@ -7,14 +7,14 @@ mod lazy;
 mod miller;
 mod power;
 mod raw;
-mod streams;
 mod vectors;
 
 #[pyo3::pymodule]
 mod _core {
     #[pymodule_export]
     use crate::container::{
-        AgeError, NoIdentityError, age_decrypt, age_encrypt, check_age_recipient,
+        AgeError, NoIdentityError, age_lock, age_unlock, check_age_header, check_age_recipient,
+        write_age_header,
     };
     #[pymodule_export]
     use crate::vectors::{G1Vector, G2Vector, Gt};

@@ -94,6 +94,12 @@ def test_two_revoked_holders_who_pool_their_nodes_open_nothing(world):
         assert not any(world.opens(ciphertext, *triple) for triple in pooled)
 
 
+def test_a_busy_periods_shortcut_gives_the_same_vector(world):
+    for z in (0, 1, ORDER - 1, 2**250 + 9):
+        public, scalars = ribe.setup(world.scheme, BLST, b"s" * 32)[0], [z] * world.scheme.blocks
+        assert len({public.c0(ALICE, PERIOD, scalars).encode() for _ in range(130)}) == 1
+
+
 def test_a_revocation_is_never_put_off():
     assert ribe.key_rev(ribe.key_rev({}, [1], 5), [1, 2], 9) == {1: 5, 2: 9}
 

@@ -1,0 +1,147 @@
+"""Single operations on one core, in units of one pairing, and beside the peers."""
+
+import os
+import statistics
+from contextlib import ExitStack, closing
+from itertools import count
+from pathlib import Path
+
+from benchmarks import peers
+from benchmarks.measure import Timer, interleave, on_cores, pairing, ratio, seconds, table, timed, verdict
+from keytide.schemas.errors import NoKeyError
+from keytide.schemas.message import Message
+from keytide.scheme import ribe
+from keytide.scheme.derive import identity_scalar
+from keytide.subscriber import Subscriber
+from tests.harness.fleet import Fleet
+
+PLAINTEXT = os.urandom(1024)
+NEW, SAME = "Encrypt, a new name each time", "Encrypt, the same name and period"
+OPEN, FURTHER = "Open a message, with every check", "Each further key tried on it"
+TARGETS = {
+    NEW: 1.4,
+    SAME: 0.8,
+    "The paper's Dec, on decoded input": 2.2,
+    OPEN: 3.6,
+    "Reject a message, with every check": 3.6,
+    FURTHER: 2.8,
+    "One node of an update, encoded": 0.65,
+    "One node of a private key, encoded": 0.65,
+}
+COLD = "Each further key, if it must first be derived"
+
+
+def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
+    fleet = stack.enter_context(closing(Fleet(directory, scheme=scheme, capacity=2**20)))
+    device, member = fleet.enroll("pump-7"), fleet.enroll("pump-8", groups=list("abcdefgh"))
+    fleet.authority.publish()
+    device.sync(), member.sync()
+    sender, master, numbers = fleet.sender, fleet.authority.master, count()
+    mine, other = (sender.encrypt(PLAINTEXT, to=name) for name in ("pump-7", "someone"))
+    assert device.decrypt(mine) == PLAINTEXT
+
+    public, key = ribe.setup(master.key.scheme, backend := master.key.backend, master.seed)
+    identity = identity_scalar("pump-7", group=False)
+    merged = ribe.dec_key_gen(backend.decode_g2, key.key_nodes(identity, [1]), key.update_nodes(1, [1]))
+    ciphertext = ribe.enc(public, identity, 1, public.gt_alpha, [5] * public.scheme.blocks)
+    assert merged and ribe.dec(backend, merged, ciphertext).encode() == public.gt_alpha.encode()
+
+    def reject(subscriber: Subscriber) -> None:
+        try:
+            subscriber.decrypt(other)
+        except NoKeyError:
+            return
+        raise AssertionError
+
+    sealed = [device.keyring.check(Message.decode(other))]
+
+    def cold() -> float:
+        """A period whose node has not been decoded, as in a search through old periods."""
+        keyring = device.keyring
+        keyring._period_key.cache_clear()
+        keyring._decode.cache_clear()
+        keyring._decode(device.home.current.paths[0][: public.scheme.node_size])
+        return seconds(lambda: keyring.try_period(sealed, fleet.period))
+
+    return dict(
+        zip(
+            [*TARGETS, COLD],
+            [
+                timed(lambda: sender.encrypt(PLAINTEXT, to=f"device-{next(numbers)}")),
+                timed(lambda: sender.encrypt(PLAINTEXT, to="pump-7")),
+                timed(lambda: ribe.dec(backend, merged, ciphertext)),
+                timed(lambda: device.decrypt(mine)),
+                timed(lambda: reject(device)),
+                lambda: (seconds(lambda: reject(member)) - seconds(lambda: reject(device))) / 8,
+                timed(lambda: key.update_nodes(next(numbers), range(1, 33)), per=32),
+                timed(lambda: ribe.pri_key_gen(key, master.tree, identity, next(numbers)), per=21),
+                cold,
+            ],
+            strict=True,
+        )
+    )
+
+
+def run(directory: Path) -> str:
+    with on_cores(1), ExitStack() as stack:
+        timers = {}
+        for scheme in ("sxdh", "dlin"):
+            for name, timer in _timers(directory / scheme, scheme, stack).items():
+                timers |= {f"P before {scheme} {name}": pairing, f"{scheme} {name}": timer}
+        timers |= stack.enter_context(peers.postguard())
+        timers["pymcl encaps"], timers["pymcl decaps"] = peers.on_pymcl()
+        timers["age encaps"], timers["age decaps"] = peers.on_age(directory, PLAINTEXT)
+        interleave(timers, 15, 5)  # Lets the tables be built.
+        samples = interleave(timers, 41, 5)
+        slow = dict(zip(("py_ecc encaps", "py_ecc decaps"), peers.on_py_ecc(), strict=True))
+        slow_samples = interleave(slow | {name: timers[name] for name in (f"sxdh {NEW}", f"sxdh {OPEN}")}, 3)
+
+    def cost(scheme: str, name: str) -> float:
+        return ratio(samples, f"{scheme} {name}", f"P before {scheme} {name}")
+
+    rows = []
+    for name, target in TARGETS.items():
+        allowed, sxdh, dlin = target * (2.5 if name in (NEW, SAME) else 1.7), cost("sxdh", name), cost("dlin", name)
+        rows.append(
+            (
+                name,
+                f"{sxdh:.2f} P",
+                f"{target} P, {verdict(sxdh <= target)}",
+                f"{dlin:.2f} P",
+                f"{allowed:.2f} P, {verdict(dlin <= allowed)}",
+            )
+        )
+    rows.append((COLD, f"{cost('sxdh', COLD):.2f} P", "", f"{cost('dlin', COLD):.2f} P", ""))
+
+    def compare(peer: str, operation: str, ours: str, aim: float | None) -> str:
+        source = slow_samples if peer == "py_ecc" else samples
+        factor = ratio(source, f"{peer} {operation}", f"sxdh {ours}")
+        figure = (
+            f"{statistics.median(source[f'{peer} {operation}']) * 1000:,.2f} ms, {factor:,.{0 if factor > 99 else 2}f}×"
+        )
+        return figure + (f" (aim {aim}×, {verdict(factor >= aim)})" if aim else "")
+
+    labels = {
+        "CGW-KV": "`ibe` 0.3, CGW-KV",
+        "CGW-FO": "`ibe` 0.3, CGW-FO",
+        "pymcl": "The paper as printed, on pymcl",
+        "py_ecc": "The paper as printed, on py_ecc",
+        "age": "X25519 in age",
+    }
+    ours = ["Keytide, SXDH", *(f"{statistics.median(samples[f'sxdh {name}']) * 1000:.2f} ms" for name in (NEW, OPEN))]
+    theirs = [
+        [
+            label,
+            compare(peer, "encaps", NEW, 2 if "CGW" in peer else None),
+            compare(peer, "decaps", OPEN, 1.5 if "CGW" in peer else None),
+        ]
+        for peer, label in labels.items()
+    ]
+    unit = statistics.median(samples[f"P before sxdh {NEW}"])
+    return "\n\n".join(
+        [
+            f"P was {unit * 1000:.2f} ms.",
+            table(("One core, 1 KiB", "SXDH", "Target", "DLIN", "Target"), rows),
+            table(("Time, and its multiple of Keytide's", "Encrypt", "Decrypt"), [ours, *theirs]),
+        ]
+    )
