@@ -145,8 +145,8 @@ class Authority:
         """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
         self.check_registry()
         self.mirror.sync()
-        result = self.ledger.change(self.actor, decide)
-        self.mirror.sync()
+        result, head = self.ledger.change(self.actor, decide)
+        self.mirror.sync(head)
         return result
 
     def enroll(
@@ -184,9 +184,9 @@ class Authority:
             return Revocation(decide(self.ledger.draft(self.actor)), announced=False)
         self.check_registry()
         mirror = self.mirror
-        holders = self.ledger.change(self.actor, decide)
+        holders, head = self.ledger.change(self.actor, decide)
         try:
-            mirror.sync()
+            mirror.sync(head)
         except BehindError as error:
             raise BehindError(f"the revocation is noted, but takes effect only on recovery; {error}") from None
         except UnavailableError as error:

@@ -46,15 +46,15 @@ class Ledger:
     def draft(self, actor: str) -> Draft:
         return Draft(self.parameters, self.head(), self.registry.get, self.clock(), actor)
 
-    def change(self, actor: str, decide: Callable[[Draft], T]) -> T:
-        """Returns once all that `decide` drafted is durable. If it raises, nothing is written."""
+    def change(self, actor: str, decide: Callable[[Draft], T]) -> tuple[T, Head]:
+        """Returns, with the new head, once all that `decide` drafted is durable. If it raises, nothing is written."""
         with self._lock:
             for _ in range(_ATTEMPTS):
                 draft = self.draft(actor)
                 before = draft.head
                 result = decide(draft)
                 if draft.head == before or self.registry.commit(before.encode(), draft.writes):
-                    return result
+                    return result, draft.head
                 time.sleep(random.uniform(0, 0.02))
         raise UnavailableError("the registry is too busy with other writers; try again")
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 from keytide.authority.ledger import Ledger, behind
 from keytide.authority.master import Master
+from keytide.authority.registry import Head
 from keytide.bus.base import BusRecord, MissingTopicError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
@@ -34,6 +35,7 @@ class Mirrored(Record):
     anchor: bytes = b""
     revision: int = 0
     """Every entry up to this one has been seen on the bus."""
+    digest: bytes = b""
     announced: int = 0
     """Every revocation up to this revision has its event."""
 
@@ -65,13 +67,16 @@ class Mirror:
             self.create_topics()
             return self.bus.bounds(topic)
 
-    def sync(self) -> None:
-        """On return, all that the registry held at the call is on the bus, and nothing there contradicts it."""
+    def sync(self, relied_on: Head | None = None) -> None:
+        """On return, all that the registry held at the call is on the bus, and nothing there contradicts it.
+
+        `relied_on` is the head that the caller is about to act on. The registry may have lost it since.
+        """
         with self._lock:
             stored = self.ledger.read_mark(Mirrored) or Mirrored()
             wanted = self.ledger.head().revision
-            if stored.revision > wanted:
-                raise behind(f"the registry is at revision {wanted}, and was once at {stored.revision}")
+            if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
+                raise behind(f"the registry has lost revision {stored.revision}")
             mark = self._read(stored)
             if not self._tails_checked:
                 self.check_tails()
@@ -83,13 +88,17 @@ class Mirror:
                     mark = self._read(mark)
             if mark.revision < wanted:
                 raise UnavailableError(f"the bus does not keep what is written to {self.topics.journal.name}")
+            if relied_on and (
+                mark.revision < relied_on.revision or self.ledger.digest(relied_on.revision) != relied_on.digest
+            ):
+                raise behind(f"the registry has lost revision {relied_on.revision}")
             self._announce(mark.announced, mark.revision)
             mark = replace(mark, announced=mark.revision)
             if mark != stored:
                 self.ledger.write_mark(mark)
 
     def _read(self, mark: Mirrored) -> Mirrored:
-        cursor, seen = Cursor(mark.offset, mark.anchor), mark.revision
+        cursor, seen, digest = Cursor(mark.offset, mark.anchor), mark.revision, mark.digest
         while True:
             try:
                 records, anew = self.bus.run(read_on(self.bus.bus, self.topics.journal, cursor))
@@ -99,7 +108,7 @@ class Mirror:
             if anew:
                 cursor, seen, self._tails_checked = Cursor(), 0, False
             if not records:
-                return Mirrored(cursor.offset, cursor.anchor, seen, mark.announced)
+                return Mirrored(cursor.offset, cursor.anchor, seen, digest, mark.announced)
             for record in records:
                 page = JournalPage.genuine(record.value, self._parameters)
                 if page is None or page.last <= seen:
@@ -107,7 +116,7 @@ class Mirror:
                 if self.ledger.digest(page.last) != page.digest:
                     raise behind(f"the registry lacks revision {page.last}, which is on the bus")
                 if page.first <= seen + 1:
-                    seen = page.last
+                    seen, digest = page.last, page.digest
             cursor = cursor.after(records[-1])
 
     def _tail(self, topic: Topic) -> Iterator[BusRecord]:

@@ -13,6 +13,7 @@ from itertools import islice
 
 from keytide.authority.ledger import behind
 from keytide.authority.mirror import Mirror
+from keytide.authority.registry import Head
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import RefusedError, UnavailableError
@@ -88,8 +89,7 @@ class Publisher:
         progress = self.progress()
         self._mirror.sync()
         # Seal first: a second cover for this period would readmit a revoked leaf.
-        current = self._ledger.change(actor, lambda draft: draft.seal(None if accept_jump else self._max_jump))
-        self._mirror.sync()
+        current, _ = self._ledger.change(actor, lambda draft: draft.seal(None if accept_jump else self._max_jump))
         if current < self._parameters.first_period:
             return
         if current >= progress.next or not self._mirror.bounds(self._mirror.topics.updates):
@@ -129,6 +129,8 @@ class Publisher:
         seal, parameters, tree = snapshot.seal, self._parameters, self._master.tree
         if seal is None:
             raise behind(f"the registry has lost the seal of period {period}")
+        # The very state that this update is made from must be the one on the bus.
+        self._mirror.sync(Head.decode(snapshot.head or b""))
         ready = self._ahead[1] if self._ahead[0] == period else {}
         key = self._master.key
 

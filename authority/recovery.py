@@ -139,6 +139,8 @@ def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
         mirror.check_tails()
     except BehindError:
         raise RefusedError(_LOST) from None
-    ledger.write_mark(Mirrored(cursor.offset, cursor.anchor, history.tip, history.base))
+    ledger.write_mark(
+        Mirrored(cursor.offset, cursor.anchor, history.tip, ledger.digest(history.tip) or b"", history.base)
+    )
     mirror.sync()
     return Recovery(len(history.entries), again)

@@ -42,10 +42,12 @@ def latency(directory: Path) -> str:
         # The two devices are dealt last, so their chunks are the last of the update.
         fill(fleet, 2**20 - 2)
         devices = [fleet.enroll(name) for name in "ab"]
+        fleet.authority.publish()
         fleet.authority.revoke(map(str, random.Random(0).sample(range(2**20 - 2), 1000)))
         _serve(shell)
         daemons = [shell.start("subscribe", "--home", device.home.path, "--log-format", "json") for device in devices]
-        wait_for(lambda: devices[0].status().up_to_date and not devices[0].status().gaps, 600, 1)
+        shell.daemons[0].expect("now the leader(.|\n)*published")
+        wait_for(lambda: not fleet.authority.publisher.progress().backlog, 600, 1)
         first = fleet.period + 3
         time.sleep((first + periods) * length - time.time())
         arrivals = [_logged(daemon, "have the key") for daemon in daemons]

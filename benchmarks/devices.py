@@ -95,16 +95,19 @@ async def _long_poll(fleet: Fleet, url: str, leaves: list[int]) -> float:
 def relay(directory: Path) -> str:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     draw = random.Random(0)
-    with Kafka(directory) as kafka, Shell(directory) as shell:
-        with closing(Fleet(directory, bus=kafka.url, capacity=2**20, partitions=8)) as fleet:
-            fill(fleet, 100_000)
-            fleet.authority.revoke(map(str, draw.sample(range(100_000), 1000)))
-            fleet.authority.publish()
-            url, leaves = (
-                _relay(shell, fleet),
-                list(map(fleet.parameters.layout.leaf, draw.sample(range(100_000), 2000))),
-            )
-            worst = max(asyncio.run(_long_poll(fleet, url, leaves)) for _ in range(3))
+    with (
+        Kafka(directory) as kafka,
+        Shell(directory) as shell,
+        closing(Fleet(directory, bus=kafka.url, capacity=2**20, partitions=8)) as fleet,
+    ):
+        fill(fleet, 100_000)
+        fleet.authority.revoke(map(str, draw.sample(range(100_000), 1000)))
+        fleet.authority.publish()
+        url, leaves = (
+            _relay(shell, fleet),
+            list(map(fleet.parameters.layout.leaf, draw.sample(range(100_000), 2000))),
+        )
+        worst = max(asyncio.run(_long_poll(fleet, url, leaves)) for _ in range(3))
     return targets(
         (
             "From the start of publishing until 2,000 long polls have a checked chunk, worst of 3",

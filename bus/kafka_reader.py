@@ -111,7 +111,7 @@ def _unpack(data: bytes) -> list[BusRecord]:
                 found = [
                     BusRecord(item.offset, max(item.timestamp or 0, 0) / 1000, item.value or b"") for item in batch
                 ]
-        except errors.CorruptRecordException:
+        except (errors.CorruptRecordException, UnicodeDecodeError):  # A broker lets any bytes pass as a header's key.
             pass
         records += found or [BusRecord(last, 0, b"")]
         start = end

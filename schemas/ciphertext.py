@@ -48,8 +48,10 @@ def _age_header(head: bytes) -> bytes:
         raise InputError(f"its header is over the limit of {limits.HEADER_SIZE:,} bytes")
     header = head[: end.end()] if end else head
     # The age crate adds one stanza of grease, and parses the header again for each line.
-    if header.count(b"\n-> ") > limits.STANZAS + 1 or header.count(b"\n") > limits.HEADER_SIZE // 48:
-        raise InputError(f"its header is over the limit of {limits.STANZAS} recipients")
+    if header.count(b"\n-> ") > limits.STANZAS + 1 or header.count(b"\n") + header.count(b" ") > limits.HEADER_WORDS:
+        raise InputError(
+            f"its header is over the limit of {limits.STANZAS} recipients or {limits.HEADER_WORDS:,} words"
+        )
     return head[: len(header) + NONCE_SIZE]
 
 

@@ -121,7 +121,10 @@ class _Inbox:
         self._mailbox.forget(range(period, period + 1))
 
     async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
-        for period in self._mailbox.due(self._home.current.leaf):
+        if self._home.current.leaf != self._mailbox.leaf:
+            self._mailbox = Mailbox(self._home)
+            self._cursor, self._unread = self._mailbox.cursor(), []
+        for period in self._mailbox.due():
             async for records in self._waiting_for(period):
                 async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, period)):
                     yield opened

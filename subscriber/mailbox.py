@@ -20,7 +20,9 @@ class Mailbox:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database = home.database
-        self._note = f"inbox {home.bus}"
+        # A reissued key reads the topic afresh: the old one passed over what came after its revocation.
+        self.leaf = home.current.leaf
+        self._note = f"inbox {self.leaf} {home.bus}"
 
     def cursor(self) -> Cursor:
         stored = self._home.note(self._note)
@@ -46,13 +48,13 @@ class Mailbox:
             self._home.set_note(self._note, cursor.encode())
         return overflowed
 
-    def due(self, leaf: int) -> list[int]:
+    def due(self) -> list[int]:
         """The awaited periods whose key has come."""
         has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = awaited.period AND leaf = ?)"
         awaited = "(SELECT period FROM held UNION SELECT period FROM overflow) AS awaited"
         return [
             period
-            for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1", leaf)
+            for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1", self.leaf)
         ]
 
     def held(self, period: int) -> list[bytes]:

@@ -51,7 +51,7 @@ def test_a_lone_header_is_never_a_device(read, data):
 
 def test_options_settle_what_is_ambiguous(read):
     assert read("Serial No,name\n007,x\n", column="serial no") == [("007", ())]
-    assert read("name\nSmith, J\n#1\n", "fleet.txt", header=False) == [("name", ()), ("smith, j", ()), ("#1", ())]
+    assert read("name\nPump, B\n#1\n", "fleet.txt", header=False) == [("name", ()), ("pump, b", ()), ("#1", ())]
     assert read("name\nНасос\n".encode("cp1251"), encoding="cp1251") == [("насос", ())]
 
 
@@ -66,7 +66,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("name\nНасос\n".encode("cp1251"), "f.csv", "row 2.*--encoding"),
         ("name\nCafé\n".encode("mac-roman"), "f.csv", "--encoding"),
         ("name\nCafé\n".encode("cp850"), "f.csv", "--encoding"),
-        ("name\nCafé\n".encode() + "Zoë\n".encode("cp1252"), "f.csv", "--encoding"),
+        ("name\nCafé\n".encode() + "Büro\n".encode("cp1252"), "f.csv", "--encoding"),
         ("name\n3.59E+14\n", "f.csv", "row 2.*rounded"),
         ("name,site\na,x\n,y\n", "f.csv", "row 3.*empty"),
         ("name,groups\na,north,all\n", "f.csv", "row 2.*more cells"),

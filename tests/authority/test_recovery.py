@@ -84,6 +84,17 @@ def test_a_stale_backup_restores_to_either_registry_and_catches_up(history, redi
         history.authority.publish()
 
 
+def test_a_write_that_the_registry_loses_at_once_gives_no_key_and_no_update(fleet, monkeypatch):
+    registry, commit = fleet.authority.ledger.registry, fleet.authority.ledger.registry.commit
+    monkeypatch.setattr(registry, "commit", lambda *_: True)
+    for call in (lambda: fleet.enroll("a"), fleet.authority.publish):
+        with pytest.raises(BehindError, match="has lost"):
+            call()
+    assert not fleet.chunks() and not (fleet.path / "0.key").exists()
+    monkeypatch.setattr(registry, "commit", commit)
+    assert fleet.authority.publish()
+
+
 def test_an_emptied_redis_is_refused_and_recovered(make_fleet, redis):
     fleet = make_fleet(registry=redis.url)
     device = fleet.enroll("a")

@@ -10,6 +10,7 @@ import pytest
 
 from keytide.authority import Operator
 from keytide.schemas.signing import SigningKey
+from tests.harness.admin import put_odd_records
 from tests.harness.processes import http_get, wait_for
 from tests.harness.servers import Kafka, Redis
 
@@ -75,6 +76,18 @@ def test_when_the_leader_is_lost_another_takes_over_and_no_period_is_skipped(mak
     assert stolen.sync().revoked_from == period
     versions = {}
     assert all(versions.setdefault((chunk.period, chunk.first_leaf), chunk) == chunk for chunk in fleet.chunks())
+
+
+def test_odd_kafka_records_stop_neither_the_agent_nor_a_daemon(make_fleet, shell, kafka):
+    fleet, key = make_fleet(bus=kafka.url, clock=time.time, period_length=1), SigningKey.generate()
+    device = fleet.enroll("a")
+    fleet.authority.add_operator("ops", key.public)
+    for topic in fleet.topics.all:
+        put_odd_records(kafka.url, topic)
+    worker, daemon = serve(shell), shell.start("subscribe", "--home", device.home.path)
+    with Operator(fleet.params, kafka.url, key, timeout=40) as operator:
+        daemon.expect(f"revoked from period {operator.revoke('a')[0].effective_period}")
+    assert device.status().junk == 3 and metric(worker, 'commands_refused_total{reason="malformed"}') >= 2
 
 
 def test_daemons_ride_out_a_restart_of_kafka_and_redis(make_fleet, shell, tmp_path):

@@ -134,11 +134,11 @@ def test_redis_with_tls_and_a_password(pki, shell, tmp_path):
 
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_settings_as_editors_save_them(tmp_path, monkeypatch, form):
-    text = '[kafka]\nsasl_mechanism = "plain"\nusername = "zoë"\npassword_file = "secret"\n'
+    text = '[kafka]\nsasl_mechanism = "plain"\nusername = "büro"\npassword_file = "secret"\n'
     (tmp_path / "keytide.toml").write_bytes(SAVED_FORMS[form](text))
     (tmp_path / "secret").write_bytes("pass word\r\n".encode("utf-16"))
     access = load_settings(tmp_path).kafka
-    assert (access.sasl_mechanism, access.username, access.password) == ("PLAIN", "zoë", "pass word")
+    assert (access.sasl_mechanism, access.username, access.password) == ("PLAIN", "büro", "pass word")
     assert "pass word" not in repr(access)
     monkeypatch.setenv("KEYTIDE_KAFKA_PASSWORD", "other")
     assert load_settings(tmp_path).kafka.password == "other"

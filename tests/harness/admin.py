@@ -6,6 +6,12 @@ from contextlib import closing
 
 from aiokafka import TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient, RecordsToDelete
+from aiokafka.conn import create_conn
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+from aiokafka.record.util import calc_crc32c
+
+from keytide.bus.address import brokers
 
 
 def with_admin(url, action):
@@ -49,3 +55,22 @@ def age_out(url, topic, partition, before):
         f"DELETE FROM records WHERE offset < {before} AND partition IN (SELECT id FROM partitions {row})",
         f"UPDATE partitions SET first = {before} {row}",
     )
+
+
+def put_odd_records(url, topic):
+    """Junk that our own producer cannot write: no value, compression, and a header whose key is not UTF-8."""
+
+    def batch(value, compression=0, headers=()):
+        builder = DefaultRecordBatchBuilder(2, compression, False, -1, -1, -1, 2**22)
+        builder.append(0, None, None, value, list(headers))
+        data = bytes(builder.build()).replace(b"header", b"\xff" * 6)
+        return data[:17] + calc_crc32c(data[21:]).to_bytes(4) + data[21:]
+
+    async def run():
+        connection = await create_conn(*brokers(url)[0])
+        for data in (batch(None), batch(bytes(500_000), 1), batch(b"junk", headers=[("header", b"")])):
+            response = await connection.send(ProduceRequest(None, 1, 10_000, [(topic.name, [(0, data)])]))
+            assert response.topics[0][1][0][1] == 0
+        connection.close()
+
+    asyncio.run(run())

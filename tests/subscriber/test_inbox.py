@@ -7,6 +7,7 @@ import pytest
 from keytide.schemas import limits
 from keytide.schemas.errors import RevokedError
 from keytide.sender import SigningKey
+from keytide.subscriber import Subscriber
 from tests.harness.admin import age_out, delete_topic
 from tests.harness.fleet import collect
 
@@ -17,15 +18,15 @@ def texts(device, **options):
 
 def test_each_holder_gets_its_own_messages_once_and_in_order(make_fleet, bus_url):
     fleet = make_fleet(bus=bus_url)
-    ada, bo = fleet.enroll("ada", groups="all"), fleet.enroll("bo", groups="all")
+    first, second = fleet.enroll("first", groups="all"), fleet.enroll("second", groups="all")
     fleet.authority.publish()
-    fleet.send(b"1", b"2", to="ada"), fleet.send(b"3", group="all"), fleet.send(b"4", to="bo")
+    fleet.send(b"1", b"2", to="first"), fleet.send(b"3", group="all"), fleet.send(b"4", to="second")
     fleet.bus.append(fleet.topics.messages, [(0, value) for value in (b"junk", *fleet.records(fleet.topics.messages))])
-    assert (texts(ada), texts(bo), texts(ada)) == ([b"1", b"2", b"3"], [b"3", b"4"], [])
+    assert (texts(first), texts(second), texts(first)) == ([b"1", b"2", b"3"], [b"3", b"4"], [])
     delete_topic(bus_url, fleet.topics.messages)
     fleet.authority.mirror.create_topics()
-    fleet.send(b"5", to="ada")
-    assert texts(ada) == [b"5"]
+    fleet.send(b"5", to="first")
+    assert texts(first) == [b"5"]
 
 
 def test_a_message_whose_handling_was_cut_short_comes_again_with_the_same_id(fleet):
@@ -93,6 +94,18 @@ def test_a_revoked_holder_gets_its_earlier_mail_and_is_then_told(fleet, shell):
     assert "earlier" in output and "later" not in output
     with pytest.raises(RevokedError):
         texts(device)
+
+
+def test_a_reissued_key_gets_the_mail_that_the_old_one_could_not_open(fleet):
+    device = fleet.enroll("a", home="home")
+    fleet.authority.publish()
+    fleet.authority.enroll("a", fleet.path / "new.key", reissue=True)
+    fleet.next_period()
+    fleet.send(b"meanwhile", to="a")
+    with pytest.raises(RevokedError):
+        texts(device)
+    Subscriber.create(fleet.path / "home", fleet.path / "new.key").close()
+    assert texts(device) == [b"meanwhile"]
 
 
 def test_a_required_signer_shuts_out_all_else(fleet):

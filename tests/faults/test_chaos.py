@@ -1,0 +1,13 @@
+import sys
+
+import pytest
+
+from tests.harness.processes import Shell
+from tests.harness.servers import ROOT
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.xdist_group("chaos")
+def test_the_invariants_hold_under_one_fault_of_each_kind():
+    result = Shell(ROOT).program(sys.executable, "-m", "tests.faults.chaos", "--faults", 10, "--subscribers", 6)
+    assert "the invariants hold" in result.out

@@ -1,0 +1,81 @@
+"""A sender and a subscriber that follow docs/format.md and import nothing of Keytide's."""
+
+from functools import reduce
+from hashlib import sha256, shake_256
+
+import msgpack
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from py_ecc.bls.g2_primitives import G1_to_pubkey, pubkey_to_G1, signature_to_G2
+from py_ecc.optimized_bls12_381 import FQ12, add, curve_order, field_modulus, final_exponentiate, multiply, pairing
+
+
+def derive(label, size, *inputs):
+    parts = [f"keytide/1/{label}".encode(), *(x if isinstance(x, bytes) else x.to_bytes(32) for x in inputs)]
+    return shake_256(b"".join(len(part).to_bytes(4) + part for part in parts)).digest(size)
+
+
+def split(data, size):
+    return [data[i : i + size] for i in range(0, len(data), size)]
+
+
+def scalars(label, count, *inputs):
+    return [int.from_bytes(part) % curve_order for part in split(derive(label, 48 * count, *inputs), 48)]
+
+
+def masked(value, element, c0):
+    flat = list(map(int, element.coeffs))
+    encoded = b"".join(
+        ((flat[k] + flat[k + 6]) % field_modulus).to_bytes(48) + flat[k + 6].to_bytes(48) for k in range(6)
+    )
+    return (int.from_bytes(value) ^ int.from_bytes(derive("mask", 32, encoded, c0))).to_bytes(32)
+
+
+def make_c0(parameters, identity, period, sigma):
+    _, _, scheme, *_, bases, _, _, _ = msgpack.unpackb(parameters)
+    n, blocks = {"sxdh": (6, 1), "dlin": (9, 2)}[scheme]
+    z = scalars("z", blocks, sigma, sha256(parameters).digest(), identity, period)
+    points = list(map(pubkey_to_G1, split(bases, 48)))
+    weights = [k * factor % curve_order for k in z for factor in (1, identity, period)]
+    return z[0], b"".join(G1_to_pubkey(reduce(add, map(multiply, points[i::n], weights))) for i in range(n))
+
+
+def encrypt(parameters, name, period, sigma, plaintext):
+    fields = msgpack.unpackb(parameters)
+    parts = list(map(int.from_bytes, split(fields[7], 48)))
+    gt_alpha = FQ12([parts[2 * k] - parts[2 * k + 1] for k in range(6)] + parts[1::2])
+    z, c0 = make_c0(parameters, scalars("name", 1, name.encode())[0], period, sigma)
+    capsule = c0 + masked(sigma, gt_alpha**z, c0)
+    header = bytes([0xCB, 1, 2 if fields[2] == "dlin" else 0]) + capsule
+    cipher = ChaCha20Poly1305(derive("payload-key", 32, sigma, capsule))
+    return header + cipher.encrypt(bytes(12), b"\0" + plaintext + b"\x80", header)
+
+
+def decrypt(key, chunk, message, index):
+    """A signed message with its period shown, for the key's `index`-th recipient."""
+    _, _, parameters, _, leaf, _, name, groups, paths, _ = msgpack.unpackb(key)
+    fields, (_, _, fingerprint, period, _, first, end, nodes, signature) = (
+        msgpack.unpackb(parameters),
+        msgpack.unpackb(chunk),
+    )
+    Ed25519PublicKey.from_public_bytes(fields[9]).verify(signature, chunk[:-64])
+    assert fingerprint == sha256(parameters).digest() and first <= leaf < end and message[3:11] == period.to_bytes(8)
+    path = [(fields[3] + leaf) >> height for height in reversed(range(fields[3].bit_length()))]
+    ((node, update),) = [pair for pair in nodes if pair[0] in path]
+    private = split(paths[index], len(update))[path.index(node)]
+    merged = [
+        add(signature_to_G2(a), signature_to_G2(b)) for a, b in zip(split(private, 96), split(update, 96), strict=True)
+    ]
+    header = message[: 11 + 48 * len(merged) + 32]
+    c0, text = header[11:-32], [name, *groups][index].encode()
+    loops = (pairing(q, pubkey_to_G1(p), False) for q, p in zip(merged, split(c0, 48), strict=True))
+    sigma = masked(header[-32:], FQ12.one() / final_exponentiate(reduce(FQ12.__mul__, loops)) ** 3, c0)
+    assert make_c0(parameters, scalars("group" if index else "name", 1, text)[0], period, sigma)[1] == c0
+    inside = ChaCha20Poly1305(derive("payload-key", 32, sigma, header[11:])).decrypt(
+        bytes(12), message[len(header) :], header
+    )
+    address = fingerprint + period.to_bytes(8) + bytes([bool(index)]) + len(text).to_bytes(2) + text
+    Ed25519PublicKey.from_public_bytes(inside[1:33]).verify(
+        inside[-64:], b"keytide/1/message" + address + header + inside[:-64]
+    )
+    return inside[33:-64].rstrip(b"\0")[:-1]

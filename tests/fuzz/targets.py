@@ -1,0 +1,150 @@
+"""Each of our parsers, as a function of bytes. It may return or raise `KeytideError`, and nothing else."""
+
+import io
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from keytide.authority.directory import Config
+from keytide.authority.name_list import read_name_list
+from keytide.bus.address import normalize
+from keytide.bus.cursor import Cursor
+from keytide.bus.listener import parse_listen
+from keytide.bus.settings import load_settings
+from keytide.cli.age_wire import Wire
+from keytide.cli.inspect import describe
+from keytide.native import core
+from keytide.schemas import armor
+from keytide.schemas.commands import Order
+from keytide.schemas.errors import KeytideError
+from keytide.schemas.journal import Entries, decode_entry
+from keytide.schemas.message import Address, Message
+from keytide.schemas.names import Recipient, canonical
+from keytide.schemas.periods import Schedule
+from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.signing import parse_public_key
+from keytide.scheme import blst_backend
+from keytide.subscriber import Subscriber
+from keytide.subscriber.socket_client import Reply, Request
+from tests.format.frozen import V1, thaw
+
+SCRATCH = tempfile.TemporaryDirectory(prefix="keytide-fuzz-")
+
+
+def _saved(name, data):
+    path = Path(SCRATCH.name, name)
+    path.write_bytes(data)
+    return path
+
+
+@cache
+def _subscriber():
+    return Subscriber.open(thaw(Path(SCRATCH.name)) / "home")
+
+
+def any_file(data):
+    describe(io.BytesIO(data))
+
+
+def ciphertext(data):
+    _subscriber().decrypt_file(io.BytesIO(data), io.BytesIO())
+
+
+def records(data):
+    for decode in (decode_entry, *(cls.decode for cls in (Order, Entries, Cursor, Request, Reply, PluginRecipient))):
+        with suppress(KeytideError):
+            assert decode(data).encode() == data
+
+
+def message_body(data):
+    """What a sender, who knows the payload key, can put inside."""
+    from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+    header = Message("sxdh", None, bytes(320)).header
+    message = Message.decode(header + ChaCha20Poly1305(bytes(32)).encrypt(bytes(12), data, header))
+    assert message.open(bytes(32), Address(bytes(32), Recipient("a"), 0)).signer is None
+
+
+def points(data):
+    for decode in (core.G1Vector.decode, core.G2Vector.decode, core.Gt.decode):
+        with suppress(ValueError):
+            assert decode(data).encode() == data
+    with suppress(ValueError):
+        assert core.G2Vector.from_scalars(data[:64]).encode() == core.G2Vector.from_scalars_plainly(data[:64]).encode()
+
+
+def name_list(data):
+    for name in ("list.csv", "list.txt"):
+        with suppress(KeytideError):
+            assert all(row.name == canonical(row.name) for row in read_name_list(_saved(name, data)).rows)
+
+
+def config(data):
+    with suppress(KeytideError):
+        Config.load(_saved("authority.toml", data).parent)
+    load_settings(_saved("keytide.toml", data).parent)
+
+
+def words(data):
+    text, schedule = data.decode(errors="surrogateescape"), Schedule(60)
+    for parse in (
+        parse_public_key,
+        PluginIdentity.parse,
+        parse_listen,
+        normalize,
+        lambda at: schedule.describe(schedule.choose(1e9, at)),
+    ):
+        with suppress(KeytideError):
+            parse(text)
+    assert canonical(canonical(text)) == canonical(text)
+
+
+def plugin_wire(data):
+    list(Wire(io.BytesIO(data), io.BytesIO()).phase())
+
+
+def _frozen(*patterns):
+    return [path.read_bytes() for pattern in patterns for path in sorted(V1.glob(pattern))]
+
+
+SEEDS = {
+    any_file: [*_frozen("*.bin", "*.age", "*.key", "authority/params.pub"), *map(armor.unwrap, _frozen("*.key"))],
+    ciphertext: _frozen("message*", "*.age"),
+    records: [
+        Cursor(1, b"a", ((1, 2),)).encode(),
+        Request((b"m",), (1,)).encode(),
+        Reply(0).encode(),
+        *_frozen("order.bin"),
+    ],
+    message_body: [b"\0text\x80\0", b"\1" + bytes(100)],
+    points: [
+        blst_backend.g1([2]).encode(),
+        blst_backend.g2([2]).encode(),
+        blst_backend.pair(blst_backend.g1([1]), blst_backend.g2([1])).encode(),
+    ],
+    name_list: [
+        'Title\n\nname;groups;wrap_to\n"Café";a,b;\n'.encode(encoding) for encoding in ("utf-8", "utf-16", "cp1252")
+    ]
+    + [b"a\nb\n", b"sep=,\nname\n1"],
+    config: [b'[kafka]\ntls = true\nca_file = "~/ca"\npassword_file = "x"\n', *_frozen("authority/authority.toml")],
+    words: [
+        b"2027-03-01T09:30+01:00",
+        b"+1h30m",
+        b"kafka://[::1]:9092,b",
+        b"~x/bus",
+        "Ｐümp ǅ".encode(),
+        *_frozen("identity.txt"),
+    ],
+    plugin_wire: [b"-> add-identity X\n\n-> wrap-file-key\nAAAA\n-> done\n\n"],
+}
+TARGETS = {target.__name__: target for target in SEEDS}
+
+
+def attempt(target, data):
+    """Whether the input was accepted."""
+    try:
+        target(data)
+    except KeytideError:
+        return False
+    return True

@@ -1,0 +1,82 @@
+"""The manual, the examples and the demo, run as a reader would."""
+
+import os
+import re
+import signal
+import sys
+import time
+from contextlib import suppress
+
+import click
+import pytest
+
+from keytide.cli import demo
+from keytide.cli.main import keytide
+from keytide.schemas.errors import KeytideError
+from tests.harness.processes import wait_for
+from tests.harness.servers import ROOT
+
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+
+
+@pytest.mark.parametrize(
+    ("page", "shown"),
+    [
+        ("README.md", "hello"),
+        ("docs/quick-start.md", "this key is revoked"),
+        ("docs/fleet.md", "| a new Wi-Fi secret"),
+        ("docs/messaging.md", "b'hello'"),
+        ("docs/files.md", "signed by ktsign1"),
+    ],
+)
+def test_the_pages_commands_work(shell, page, shown):
+    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+    script = "".join(text if kind == "sh" else f"python - <<'PYTHON'\n{text}PYTHON\n" for kind, text in blocks)
+    wait_for(lambda: time.time() % 3600 < 3540, 70)  # The pages publish once, for the current hour.
+    process = shell.spawn("bash", "-e", "-o", "pipefail", "-c", script, start_new_session=True)
+    try:
+        assert process.wait(120) == 0 and shown in process.log
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def test_the_reference_has_every_command_and_option():
+    text, context = (ROOT / "docs/reference.md").read_text(), click.Context(keytide)
+    for name in keytide.list_commands(context):
+        command = keytide.get_command(context, name)
+        assert re.search(f"^{name} ", text, re.MULTILINE)
+        for each in getattr(command, "commands", {name: command}).values():
+            options = [option.opts for option in each.params if isinstance(option, click.Option)]
+            assert [spellings for spellings in options if not any(spelling in text for spelling in spellings)] == []
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page, target)
+            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)
+
+
+def test_the_wifi_example(shell):
+    lines = shell.program(sys.executable, ROOT / "examples/wifi_secret.py").out.splitlines()
+    reached = [line.partition("reached ")[2] for line in lines if "reached" in line]
+    assert (reached[0], reached[-1]) == ("camera-1, camera-2, camera-3", "camera-1, camera-3")
+
+
+def test_the_chat_example(shell):
+    output = shell.program(sys.executable, ROOT / "examples/chat/three_names.py").out
+    assert "crew-2 sees: <dispatch> morning, all" in output and "dispatch sees: <crew-1> (to you)" in output
+    assert "crew-1 sees: <dispatch> the new gate code" in output and "crew-2 sees: * this key is revoked" in output
+
+
+def test_the_demo(shell, bus_url):
+    output = shell("demo", "--bus", bus_url, "--scheme", "dlin" if "kafka" in bus_url else "sxdh").out
+    assert output.count("●") == 5 and "All as it should be" in output
+
+
+def test_the_demo_fails_on_a_wrong_outcome(monkeypatch):
+    monkeypatch.setattr(demo._Stage, "readers", lambda *_: set(demo._FLEET))
+    with pytest.raises(KeytideError, match=r"wrong for .*valve-3 on the file to the fleet, after"):
+        demo.demo.callback(None, "sxdh")
