@@ -15,6 +15,7 @@ from keytide.authority.worker import COMMAND_BATCH, Worker
 from keytide.bus.address import brokers, host_and_port
 from keytide.bus.retry import Retry
 from keytide.bus.settings import Access, load_settings
+from keytide.bus.tolerant_batches import use_in_consumers
 from keytide.schemas.errors import UnavailableError, explain
 from keytide.schemas.topics import Topic
 
@@ -84,13 +85,16 @@ async def _run_once(worker: Worker) -> None:
             worker.is_leader = lambda: False
             with suppress(Exception):
                 await asyncio.wait_for(app.stop(), 5)
-    raise UnavailableError("the Faust app stopped")
+    raise UnavailableError(
+        f"the Faust app stopped: {explain(app.crash_reason) if app.crash_reason else 'no fault given'}"
+    )
 
 
 async def run_app(worker: Worker) -> None:
     """Runs until cancelled, and starts the app afresh whenever it fails."""
     worker.is_leader = lambda: False
     retry = Retry(log)
+    use_in_consumers()
     while True:
         async with retry():
             await _run_once(worker)

@@ -65,8 +65,6 @@ def _table(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
     number = 0
     try:
         for number, cells in enumerate(rows, 1):
-            if number > limits.NAME_LIST_ROWS:
-                raise InputError(f"it is over the limit of {limits.NAME_LIST_ROWS:,} rows")
             if any(stripped := [cell.strip().strip("\ufeff\u200b") for cell in cells]):
                 yield number, stripped
     except csv.Error:
@@ -88,6 +86,8 @@ def _find_header(text: str, column: str) -> tuple[str, int, list[str]] | None:
 def _name(cell: str) -> str:
     if re.fullmatch(r"\d([.,]\d+)?E\+\d\d+", cell):
         raise InputError(f"{quoted(cell)} is a long number that a spreadsheet has rounded; format the column as text")
+    if cell.startswith("```"):
+        raise InputError(f"{quoted(cell)} is a Markdown fence, not a device; delete the row")
     if kept := re.fullmatch(r'="(.*)"', cell):  # How spreadsheets are made to keep 007 as text.
         cell = kept[1]
     elif cell.startswith("'") and (cell[1:].startswith(FORMULA_STARTS) or cell[1:].isdigit()):
@@ -134,6 +134,8 @@ def read_name_list(
     suffix = Path(path).suffix.lower()
     with about(path):
         text = decode_list(read_limited(path, limits.NAME_LIST_SIZE), encoding, names.notes)
+        if text.count("\n") > limits.NAME_LIST_ROWS:
+            raise InputError(f"it is over the limit of {limits.NAME_LIST_ROWS:,} rows")
         if re.search(f"^.{{{limits.NAME_LIST_LINE}}}", text, re.MULTILINE):
             raise InputError(f"it has a line over the limit of {limits.NAME_LIST_LINE:,} characters")
         found = _find_header(text, wanted) if header else None

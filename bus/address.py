@@ -42,7 +42,7 @@ def normalize(url: str | os.PathLike[str]) -> str:
         brokers(url)
     if is_kafka(url) or is_relay(url):
         return url.rstrip("/")
-    if not url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?", url):
+    if not url or "\0" in url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?", url):
         shown = quoted(url.rpartition("@")[2])
         raise InputError(f"{shown} is not a bus; give kafka://host:port, a relay's http(s):// address, or a path")
     return os.path.abspath(os.path.expanduser(url))

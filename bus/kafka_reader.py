@@ -14,9 +14,9 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.offset import OffsetRequest
-from aiokafka.record.memory_records import MemoryRecords
 
 from keytide.bus.base import BusRecord
+from keytide.bus.tolerant_batches import TolerantRecords
 from keytide.schemas import limits
 
 TIMEOUT = 10
@@ -105,13 +105,13 @@ def _unpack(data: bytes) -> list[BusRecord]:
         last = int.from_bytes(data[start : start + 8]) + int.from_bytes(data[start + 23 : start + 27])
         found = []
         try:
-            batch = MemoryRecords(data[start:end]).next_batch()
+            batch = TolerantRecords(data[start:end]).next_batch()
             # Our topics are stored uncompressed. A compressed batch could unpack to any size.
             if not batch.is_control_batch and not batch.compression_type:
                 found = [
                     BusRecord(item.offset, max(item.timestamp or 0, 0) / 1000, item.value or b"") for item in batch
                 ]
-        except (errors.CorruptRecordException, UnicodeDecodeError):  # A broker lets any bytes pass as a header's key.
+        except errors.CorruptRecordException:
             pass
         records += found or [BusRecord(last, 0, b"")]
         start = end

@@ -76,11 +76,11 @@ def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
 def _framed(kind: str, file: BinaryIO) -> Facts:
     frames = read_frames(file, limits.CHUNK_SIZE)
     if kind == BackupHeader.KIND:
-        header = BackupHeader.decode(next(frames))
+        header = BackupHeader.decode(next(frames, b""))
         locked = armor.label_of(header.stored_master) == armor.AGE
         facts = {"revision": header.revision, "entries": sum(1 for _ in frames), "master_key_locked": locked}
         return {**facts, "bus": header.bus, **_parameters(Parameters.decode(header.parameters))}
-    authority = BundleHeader.decode(next(frames)).fingerprint[:8].hex()
+    authority = BundleHeader.decode(next(frames, b"")).fingerprint[:8].hex()
     periods = sorted({Chunk.decode(data).period for data in frames})
     return {"authority": authority, "periods": format_runs(runs(periods))}
 

@@ -1,7 +1,6 @@
 # Two workers and a relay on one Kafka broker and one Redis: a starting point, without TLS.
 #   docker compose -f deploy/compose.yaml up --build
 #   docker compose -f deploy/compose.yaml exec worker-1 keytide enroll --authority authority pump-7 -o pump-7.key
-name: keytide
 
 x-keytide: &keytide
   build: {context: .., dockerfile: deploy/Dockerfile}

@@ -55,12 +55,18 @@ class SigningKey:
         return self._key.sign(data)
 
 
+def _has_small_order(public_key: bytes) -> bool:
+    """OpenSSL accepts such a key, under which anyone can make signatures. The factors are orders 4, 1 or 2, and 8."""
+    y = int.from_bytes(public_key, "little") % 2**255
+    return y * (y**2 - 1) * (121666 * (2 * y**2 - 1) - 121665 * y**4) % (2**255 - 19) == 0
+
+
 def is_signed(public_key: bytes, signature: bytes, data: bytes) -> bool:
     try:
         Ed25519PublicKey.from_public_bytes(public_key).verify(signature, data)
     except (InvalidSignature, ValueError):
         return False
-    return True
+    return not _has_small_order(public_key)
 
 
 def format_public_key(key: bytes) -> str:

@@ -32,4 +32,6 @@ def read_toml(path: Path, types: Mapping[str, type]) -> dict[str, Any]:
                 raise InputError(f"{quoted(key)} is not a setting; the settings are {', '.join(types)}")
             if type(value) is not types[key]:
                 raise InputError(f"{key} must be {_TYPE_NAMES[types[key]]}")
+            if isinstance(value, str) and "\0" in value:
+                raise InputError(f"{key} holds a zero character")
         return values

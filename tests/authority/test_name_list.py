@@ -74,6 +74,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("name,wrap_to\na,age1bad\n", "f.csv", "row 2: wrap_to"),
         ("name,Name\na,b\n", "f.csv", "two columns"),
         ("name,n\na,1\nTotal,1\n", "f.csv", "row 3.*total"),
+        ("```csv\nname\na\n```\n", "f.csv", "row 4.*fence"),
         ("name\n", "f.csv", "no names"),
         ("", "f.txt", "no names"),
         (b"PK\x03\x04...", "f.xlsx", "save it as CSV"),

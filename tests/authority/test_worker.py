@@ -87,7 +87,7 @@ def test_odd_kafka_records_stop_neither_the_agent_nor_a_daemon(make_fleet, shell
     worker, daemon = serve(shell), shell.start("subscribe", "--home", device.home.path)
     with Operator(fleet.params, kafka.url, key, timeout=40) as operator:
         daemon.expect(f"revoked from period {operator.revoke('a')[0].effective_period}")
-    assert device.status().junk == 3 and metric(worker, 'commands_refused_total{reason="malformed"}') >= 2
+    assert device.status().junk == 3 and metric(worker, 'commands_refused_total{reason="malformed"}') == 3
 
 
 def test_daemons_ride_out_a_restart_of_kafka_and_redis(make_fleet, shell, tmp_path):

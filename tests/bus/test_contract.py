@@ -136,7 +136,8 @@ def test_a_silent_broker_is_named_and_does_not_hide_a_live_one(kafka):
 
 
 @pytest.mark.parametrize(
-    "url", ["127.0.0.1:9092", "amqp://x", "kafka://", "kafka://u:hunter2@127.0.0.1", "kafka://127.0.0.1:99999", ""]
+    "url",
+    ["127.0.0.1:9092", "amqp://x", "~\0", "kafka://", "kafka://u:hunter2@127.0.0.1", "kafka://127.0.0.1:99999", ""],
 )
 def test_a_bad_address_is_refused_without_its_password(url):
     with pytest.raises(InputError, match="kafka://host:port") as caught:

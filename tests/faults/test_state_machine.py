@@ -108,6 +108,10 @@ class Revocation(RuleBasedStateMachine):
         with self.working(fault) as worker:
             self.revoke_on(worker, sorted(names), at)
 
+    @rule(fault=FAULTS)
+    def revoke_everyone(self, fault):
+        self.revoke({holder.name for holder in self.workers[0].holders()}, None, fault)
+
     @rule(periods=st.sampled_from([0, 1, 1, 1, 3, -2]), fault=FAULTS)
     def move_the_clock_and_publish(self, periods, fault):
         self.fleet.clock.now += periods * self.fleet.length

@@ -82,8 +82,8 @@ def name_list(data):
 
 def config(data):
     with suppress(KeytideError):
-        Config.load(_saved("authority.toml", data).parent)
-    load_settings(_saved("keytide.toml", data).parent)
+        load_settings(_saved("keytide.toml", data).parent)
+    Config.load(_saved("authority.toml", data).parent)
 
 
 def words(data):
