@@ -35,8 +35,9 @@ lint: install .venv/extra-dev
 	mkdir -p build/typing/keytide
 	for package in $(PACKAGES); do ln -sfn ../../../$$package build/typing/keytide/$$package; done
 	MYPYPATH=build/typing $(BIN)/mypy -p keytide
+	MYPYPATH=build/typing $(BIN)/mypy examples
 	PYTHONPATH=build/typing $(BIN)/lint-imports
-	cd native && cargo fmt --check && cargo clippy -q --locked -- -D warnings
+	for crate in native benchmarks/ibe_peer; do (cd $$crate && cargo fmt --check && cargo clippy -q --locked -- -D warnings) || exit; done
 
 services:
 	$(LOCAL)/need.sh age age
@@ -45,7 +46,7 @@ services:
 
 # The tests talk to two versions of age: the system's, and the current Go release.
 build/go/age:
-	$(LOCAL)/need.sh go golang-go
+	@command -v go >/dev/null || { echo "Go is missing: install 1.25 or later" >&2; exit 1; }
 	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2
 
 up:

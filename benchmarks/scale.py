@@ -117,10 +117,10 @@ def registry(directory: Path) -> str:
                     lambda shell=shell: shell(
                         "enroll", "--authority", "authority", f"n{next(numbers)}", "-o", f"{next(numbers)}.key"
                     )
-                )  # type: ignore[misc]
+                )
                 timers[f"revoke {size}"] = timed(
                     lambda shell=shell: shell("revoke", "--authority", "authority", next(numbers) % 100)
-                )  # type: ignore[misc]
+                )
             samples = interleave(timers, 11)
             for command in ("enroll", "revoke"):
                 factor = ratio(samples, f"{command} 1000000", f"{command} 100")

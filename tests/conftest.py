@@ -1,13 +1,14 @@
 import os
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from tests.harness.fleet import Fleet
-from tests.harness.processes import Shell
+from tests.harness.processes import Shell, wait_for
 from tests.harness.servers import Kafka, Redis, free_port
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -34,6 +35,12 @@ def pytest_configure(config):
     config.add_cleanup(lambda: shutil.rmtree(directory, ignore_errors=True))
     config.add_cleanup(_shared(Kafka).kill)
     config.add_cleanup(_shared(Redis).kill)
+
+
+@pytest.fixture(autouse=True)
+def _clear_of_the_hour():
+    """Most tests publish one period of an hour, and their commands must run within it."""
+    wait_for(lambda: time.time() % 3600 < 3555)
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import os
 import re
 import signal
 import sys
-import time
 from contextlib import suppress
 
 import click
@@ -13,7 +12,6 @@ import pytest
 from keytide.cli import demo
 from keytide.cli.main import keytide
 from keytide.schemas.errors import KeytideError
-from tests.harness.processes import wait_for
 from tests.harness.servers import ROOT
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -32,7 +30,6 @@ PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 def test_the_pages_commands_work(shell, page, shown):
     blocks = re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
     script = "".join(text if kind == "sh" else f"python - <<'PYTHON'\n{text}PYTHON\n" for kind, text in blocks)
-    wait_for(lambda: time.time() % 3600 < 3540, 70)  # The pages publish once, for the current hour.
     process = shell.spawn("bash", "-e", "-o", "pipefail", "-c", script, start_new_session=True)
     try:
         assert process.wait(120) == 0 and shown in process.log

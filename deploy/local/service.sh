@@ -19,6 +19,7 @@ running() {
 }
 
 start() {
+  need ps procps
   if ! running; then
     listening && die "another program listens on 127.0.0.1:$PORT; stop it, or set ${NAME^^}_PORT"
     install

@@ -4,6 +4,7 @@ use age::armor::{ArmoredWriter, Format};
 use age::secrecy::{ExposeSecret, SecretString};
 use age::{DecryptError, Decryptor, EncryptError, Encryptor, Identity, Recipient};
 use age_core::format::{FileKey, Stanza, is_arbitrary_string};
+use age_core::primitives::bech32_decode;
 use pyo3::{create_exception, exceptions::PyValueError, prelude::*};
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
@@ -61,6 +62,13 @@ fn raised(error: io::Error, otherwise: &'static str) -> PyErr {
         .unwrap_or_else(|_| AgeError::new_err(otherwise))
 }
 
+/// Both kinds of recipient end in an X25519 point, and the crate panics on one of small order.
+fn has_sound_point(text: &str) -> bool {
+    let bytes = bech32_decode(text, |_| (), |_| Ok(()), |_, data| Ok(Vec::from_iter(data)));
+    let point = bytes.ok().and_then(|bytes| bytes.last_chunk().copied());
+    point.is_some_and(|point| x25519_dalek::x25519([1; 32], point) != [0; 32])
+}
+
 fn parse_recipient(text: &str) -> PyResult<Box<dyn Recipient>> {
     #[allow(deprecated)] // X25519 is what age-keygen makes, and all that age 1.1 reads.
     let classic = text.parse::<age::x25519::Recipient>();
@@ -70,7 +78,9 @@ fn parse_recipient(text: &str) -> PyResult<Box<dyn Recipient>> {
             text.parse::<age::pq::Recipient>()
                 .map(|recipient| Box::new(recipient) as _)
         })
-        .map_err(|_| AgeError::new_err("it is not an age recipient (age1...)"))
+        .ok()
+        .filter(|_| has_sound_point(text))
+        .ok_or_else(|| AgeError::new_err("it is not an age recipient (age1...)"))
 }
 
 fn parse_identity(text: &str) -> PyResult<Box<dyn Identity>> {

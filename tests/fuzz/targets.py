@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from keytide.authority.directory import Config
+from keytide.authority.master import check_recipient
 from keytide.authority.name_list import read_name_list
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
@@ -15,7 +16,7 @@ from keytide.bus.settings import load_settings
 from keytide.cli.age_wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core
-from keytide.schemas import armor
+from keytide.schemas import armor, bech32
 from keytide.schemas.commands import Order
 from keytide.schemas.errors import KeytideError
 from keytide.schemas.journal import Entries, decode_entry
@@ -74,6 +75,12 @@ def points(data):
         assert core.G2Vector.from_scalars(data[:64]).encode() == core.G2Vector.from_scalars_plainly(data[:64]).encode()
 
 
+def age_recipient(data):
+    recipient = bech32.encode("age" if len(data) < 100 else "age1pq", data)
+    check_recipient(recipient)
+    core.age_lock(b"", recipient=recipient)
+
+
 def name_list(data):
     for name in ("list.csv", "list.txt"):
         with suppress(KeytideError):
@@ -123,6 +130,7 @@ SEEDS = {
         blst_backend.g2([2]).encode(),
         blst_backend.pair(blst_backend.g1([1]), blst_backend.g2([1])).encode(),
     ],
+    age_recipient: [b"\x09" + bytes(31), bytes(1184) + b"\x09" + bytes(31)],
     name_list: [
         'Title\n\nname;groups;wrap_to\n"Café";a,b;\n'.encode(encoding) for encoding in ("utf-8", "utf-16", "cp1252")
     ]

@@ -9,6 +9,8 @@ from tests.fuzz import targets
 ORDER_8 = bytes.fromhex("c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a")
 FINDINGS = {
     "a bundle whose first frame is empty": ("any_file", bytes(4) + b"\x93\xaekeytide-bundle\x01"),
+    "an age recipient of small order": ("age_recipient", bytes(32)),
+    "a post-quantum recipient of small order": ("age_recipient", bytes(1216)),
     "a zero in a bus's path": ("config", b'bus = "~\\u0000"'),
     "a zero in a registry's path": ("config", b'registry = "a\\u0000"'),
 }

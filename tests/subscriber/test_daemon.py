@@ -59,12 +59,12 @@ def test_bad_requests_on_the_socket_are_refused_and_stop_nothing(fleet, shell):
 
 
 def test_at_a_periods_start_decrypt_waits_for_the_update(make_fleet, shell):
-    fleet = make_fleet(clock=time.time, period_length=2)
+    fleet = make_fleet(clock=time.time, period_length=4)
     device = fleet.enroll("a")
     fleet.authority.publish()
     start(shell, device)
     period = fleet.period + 1
-    wait_for(lambda: fleet.period >= period and time.time() % 2 < 0.5)
+    wait_for(lambda: fleet.period >= period and time.time() % 4 < 0.5)
     with ThreadPoolExecutor() as pool:
         waiting = pool.submit(device.decrypt, fleet.sender.encrypt(b"early", to="a"))
         with pytest.raises(TimeoutError):
