@@ -8,7 +8,7 @@ from pathlib import Path
 from keytide.authority.authority import Authority
 from keytide.authority.directory import MASTER, Config, new_directory, places
 from keytide.authority.master import Unlock
-from keytide.authority.recovery import Recovery, replay
+from keytide.authority.recovery import Recovery, check_bus, replay
 from keytide.authority.registry import Writes
 from keytide.authority.rules import first_head
 from keytide.schemas import limits
@@ -95,7 +95,8 @@ def restore(
         Authority.open(directory, unlock=unlock) as authority,
     ):
         authority.check_registry()
-        authority.mirror.create_topics()
+        # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.
+        check_bus(authority.mirror, new_bus=new_bus)
         ledger = authority.ledger
         # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
         ledger.registry.commit(None, Writes(first_head(parameters)))

@@ -109,8 +109,18 @@ def _rebuild(ledger: Ledger, history: _History, local: Head) -> dict[str, int]:
     return again
 
 
-def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
+def check_bus(mirror: Mirror, *, new_bus: bool) -> None:
     """`new_bus` is the operator's word that a bus without a journal hides nothing."""
+    records = mirror.bus.scan(mirror.topics.journal, 0, mirror.bounds(mirror.topics.journal))
+    if not new_bus and not any(JournalPage.genuine(record.value, mirror.ledger.parameters) for record in records):
+        raise RefusedError(
+            "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; "
+            "use the bus that the authority last used or, if nothing has happened since, pass --new-bus"
+        )
+
+
+def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
+    check_bus(mirror, new_bus=new_bus)
     ledger, parameters, topic = mirror.ledger, mirror.ledger.parameters, mirror.topics.journal
     stored = ledger.registry.head()
     history, cursor = _History(ledger), Cursor()
@@ -121,11 +131,6 @@ def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
             history.add(page, Entries.decode(entries).entries)
     if history.highest > history.tip:
         raise RefusedError(_LOST)
-    if not history.tip and not new_bus:
-        raise RefusedError(
-            "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; "
-            "use the bus that the authority last used or, if nothing has happened since, pass --new-bus"
-        )
     again = {}
     if stored is None:
         _commit(ledger, None, Writes(first_head(parameters)))

@@ -146,12 +146,13 @@ def test_of_two_copies_that_race_only_the_first_on_the_bus_publishes(fleet, monk
     assert not fleet.reads(device, period=fleet.period - 1)
 
 
-def test_restoring_onto_an_empty_bus_needs_the_operators_word(fleet, kafka):
+def test_restoring_onto_an_empty_bus_needs_the_operators_word(fleet, kafka, redis):
     device = fleet.enroll("a")
     backup(fleet.authority, fleet.path / "backup")
     with pytest.raises(RefusedError, match="--new-bus"):
-        restore(fleet.path / "backup", fleet.path / "moved", bus=kafka.url)
-    assert not (fleet.path / "moved").exists()
+        restore(fleet.path / "backup", fleet.path / "moved", bus=kafka.url, registry=redis.url)
+    with Redis.from_url(redis.url) as client:
+        assert not (fleet.path / "moved").exists() and not client.keys(f"*{fleet.parameters.id}*")
     restore(fleet.path / "backup", fleet.path / "moved", bus=kafka.url, new_bus=True)
     with Authority.open(fleet.path / "moved", clock=fleet.clock) as moved:
         moved.publish()
