@@ -38,8 +38,8 @@ class Crash(BaseException):
 
 
 class Revocation(RuleBasedStateMachine):
-    @initialize(capacity=st.sampled_from([2, 4, 8]))
-    def start(self, capacity):
+    @initialize(capacity=st.sampled_from([2, 4, 8]), running=st.booleans())
+    def start(self, capacity, running):
         self.fleet = Fleet(tempfile.mkdtemp(), ago=1000, capacity=capacity)
         self.directory, self.numbers = self.fleet.authority.directory, itertools.count()
         self.workers = [self.open(), self.open()]
@@ -48,6 +48,8 @@ class Revocation(RuleBasedStateMachine):
         self.backups, self.forged = [], set()
         self.enrol("a", False, None), self.enrol("b", False, None)
         self.back_up()
+        if running:
+            self.workers[0].publish()
 
     def open(self):
         return Authority.open(self.directory, clock=self.fleet.clock)
@@ -119,6 +121,10 @@ class Revocation(RuleBasedStateMachine):
         with self.working(fault) as worker:
             worker.publish()
 
+    @rule(step=st.integers(0, 3), name=st.sampled_from("ab"))
+    def publish_the_next_period_in_a_race(self, step, name):
+        self.move_the_clock_and_publish(1, (step, name))
+
     @rule()
     def publish_with_a_clock_far_ahead(self):
         self.fleet.clock.now += 100 * self.fleet.length
@@ -155,10 +161,11 @@ class Revocation(RuleBasedStateMachine):
             if values := fleet.records(topic, 0):
                 fleet.bus.append(topic, [(0, values[which % len(values)]), (0, b"junk")])
         for chunk in fleet.chunks()[:1]:
-            for change in ({"nodes": (), "end_leaf": fleet.parameters.capacity}, {}):
+            for change in ({}, {"nodes": (), "end_leaf": fleet.parameters.capacity}):
                 forgery = replace(chunk, period=fleet.period + 1, signature=bytes(64), **change)
                 self.forged.add(forgery)
                 fleet.bus.append(fleet.topics.updates, [(0, forgery.encode())])
+        self.follow(which)  # While the forgery is the newest word on its period.
 
     @rule(name=NAMES)
     def send(self, name):
@@ -252,8 +259,9 @@ def test_it_fails_when_publishing_precedes_sealing(monkeypatch):
 
     monkeypatch.setattr(Publisher, "publish_due", hasty)
     monkeypatch.setattr(Ledger, "snapshot", as_if_sealed)
-    with pytest.raises(AssertionError, match=r"invariant 1|invariant 3: two"):
-        explore(200)
+    # 2 breaks when the authority sees its own unsealed update on the bus, and rightly stops.
+    with pytest.raises(AssertionError, match=r"invariant [123]"):
+        explore(400)
 
 
 def test_it_fails_when_an_all_revoked_tree_gets_the_root(monkeypatch):
@@ -264,10 +272,10 @@ def test_it_fails_when_an_all_revoked_tree_gets_the_root(monkeypatch):
         lambda self, revoked, within=None: cover(self, () if len(revoked) == self.capacity else revoked, within),
     )
     with pytest.raises(AssertionError, match="invariant 1"):
-        explore(200)
+        explore(400)
 
 
 def test_it_fails_when_a_signature_goes_unchecked(monkeypatch):
     monkeypatch.setattr(Signed, "check_signature", lambda *_: None)
     with pytest.raises(AssertionError, match="invariant 2"):
-        explore(200)
+        explore(400)
