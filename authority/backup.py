@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import islice
 from pathlib import Path
 
@@ -11,13 +12,12 @@ from keytide.authority.master import Unlock
 from keytide.authority.recovery import Recovery, check_bus, replay
 from keytide.authority.registry import Writes
 from keytide.authority.rules import first_head
-from keytide.schemas import limits
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.files import StrPath, atomic_writer, read_limited
-from keytide.schemas.frames import END, frame, read_frames
+from keytide.schemas.frames import END, frame, read_framed_file
 from keytide.schemas.journal import chain
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record, kind_of
+from keytide.schemas.records import Digest, Record
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,10 +55,7 @@ def backup(authority: Authority, output: StrPath, *, force: bool = False) -> int
 
 
 def _frames(path: StrPath) -> Iterator[bytes]:
-    with open(path, "rb") as file:
-        if kind_of(file.peek(64)[4:]) != BackupHeader.KIND:
-            raise InputError("it is not a file from `keytide backup`")
-        yield from read_frames(file, limits.CHUNK_SIZE)
+    return read_framed_file(path, BackupHeader.KIND, "backup")
 
 
 def restore(
@@ -76,10 +73,7 @@ def restore(
         frames = _frames(path)
         header = BackupHeader.decode(next(frames, b""))
         parameters = Parameters.decode(header.parameters)
-        digest = parameters.fingerprint
-        for entry in frames:
-            digest = chain(digest, entry)
-        if digest != header.digest:
+        if reduce(chain, frames, parameters.fingerprint) != header.digest:
             raise InputError("its journal is damaged")
     config = Config(header.bus, Config.registry, header.retention, header.max_jump, accept_lossy_redis)
     if new_bus and "://" not in header.bus and not Path(header.bus).exists():
@@ -100,9 +94,7 @@ def restore(
         ledger = authority.ledger
         # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
         ledger.registry.commit(None, Writes(first_head(parameters)))
-        head, digest, entries = ledger.head(), parameters.fingerprint, islice(_frames(path), 1, None)
-        for entry in islice(entries, head.revision):
-            digest = chain(digest, entry)
-        if digest == head.digest:
+        head, entries = ledger.head(), islice(_frames(path), 1, None)
+        if reduce(chain, islice(entries, head.revision), parameters.fingerprint) == head.digest:
             replay(ledger, entries)
         return authority.recover(new_bus=new_bus)

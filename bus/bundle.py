@@ -8,13 +8,12 @@ from pathlib import Path
 
 from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
-from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.files import StrPath, atomic_writer
-from keytide.schemas.frames import END, frame, read_frames
+from keytide.schemas.frames import END, frame, read_framed_file
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record, kind_of
+from keytide.schemas.records import Digest, Record
 from keytide.schemas.topics import Topics
 
 
@@ -50,10 +49,8 @@ def export_updates(
 
 
 def read_bundle(path: StrPath, parameters: Parameters) -> Iterator[Chunk]:
-    with about(path), open(path, "rb") as file:
-        if kind_of(file.peek(64)[4:]) != BundleHeader.KIND:
-            raise InputError("it is not a file from `keytide export`")
-        frames = read_frames(file, limits.CHUNK_SIZE)
+    with about(path):
+        frames = read_framed_file(path, BundleHeader.KIND, "export")
         if BundleHeader.decode(next(frames, b"")).fingerprint != parameters.fingerprint:
             raise InputError("it holds the updates of another authority")
         for data in frames:

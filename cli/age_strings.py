@@ -25,8 +25,7 @@ def recipient(
 
     It encrypts to the period that is current at each use, unless --at or --period pins one.
     """
-    if len(names) + len(groups) != 1:
-        raise click.UsageError("give exactly one --to or --to-group")
+    options.check_one_recipient(names, groups)
     parameters, whom = Sender.load(params).parameters, one_recipient(names, groups)
     pinned = choose_period(parameters, at, period)
     show(PluginRecipient(parameters.encode(), whom.name, whom.is_group, pinned, show_period).to_text())

@@ -37,8 +37,7 @@ def send(
     source: str,
 ) -> None:
     """Put a message on the shared topic, and print its id."""
-    if len(names) + len(groups) != 1:
-        raise click.UsageError("give exactly one --to or --to-group")
+    options.check_one_recipient(names, groups)
     start_logging()
     sender, signer = Sender.load(params), SigningKey.load(sign) if sign else None
     period = choose_period(sender.parameters, at, period)

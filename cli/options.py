@@ -60,3 +60,8 @@ def exactly_one(**given: object) -> None:
     if sum(value not in (None, False, ()) for value in given.values()) != 1:
         names = [name if name.isupper() else "--" + name.strip("_").replace("_", "-") for name in given]
         raise click.UsageError(f"give exactly one of {', '.join(names[:-1])} and {names[-1]}")
+
+
+def check_one_recipient(names: tuple[str, ...], groups: tuple[str, ...]) -> None:
+    if len(names) + len(groups) != 1:
+        raise click.UsageError("give exactly one --to or --to-group")

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
+from keytide.schemas import limits
 from keytide.schemas.errors import InputError
+from keytide.schemas.files import StrPath
+from keytide.schemas.records import kind_of
 
 END = bytes(4)
 """Closes a file of frames, so that one cut short is noticed."""
@@ -31,3 +34,11 @@ def read_frame(read: Callable[[int], bytes], limit: int) -> bytes:
 
 def read_frames(file: BinaryIO, limit: int) -> Iterator[bytes]:
     return iter(lambda: read_frame(file.read, limit), b"")
+
+
+def read_framed_file(path: StrPath, kind: str, command: str) -> Iterator[bytes]:
+    """The frames of a file that `keytide COMMAND` wrote, whose first record is of this kind."""
+    with open(path, "rb") as file:
+        if kind_of(file.peek(64)[4:]) != kind:
+            raise InputError(f"it is not a file from `keytide {command}`")
+        yield from read_frames(file, limits.CHUNK_SIZE)

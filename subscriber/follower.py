@@ -66,9 +66,8 @@ class _RelayFollower:
         self._listed_at = float("-inf")
 
     def _newest(self) -> int | None:
-        query = self._home.database.query("SELECT max(period) FROM updates WHERE leaf = ?", self._leaf)
-        known = [period for period in (query[0][0], self._home.revoked_from(self._leaf)) if period is not None]
-        return max(known, default=None)
+        known = (self._home.newest(self._leaf), self._home.revoked_from(self._leaf))
+        return max((period for period in known if period is not None), default=None)
 
     async def step(self, wait: float) -> tuple[bool, bool]:
         before, revoked = self._newest(), self._home.revoked_from(self._leaf) is not None

@@ -123,14 +123,15 @@ class Home:
         """Those that a held key opens, oldest first."""
         return [period for (period,) in self.database.query("SELECT DISTINCT period FROM updates ORDER BY period")]
 
-    def newest(self) -> int | None:
-        newest: int | None = self.database.query("SELECT max(period) FROM updates")[0][0]
+    def newest(self, leaf: int | None = None) -> int | None:
+        """The latest period that this leaf's key opens, or that any held key does."""
+        select = "SELECT max(period) FROM updates WHERE leaf = coalesce(?, leaf)"
+        newest: int | None = self.database.query(select, leaf)[0][0]
         return newest
 
     def mark_revoked(self, leaf: int, period: int) -> None:
-        update = "UPDATE keys SET revoked_from = min(coalesce(revoked_from, :1), :1) WHERE leaf = :2"
-        with self.database.transaction() as connection:
-            connection.execute(update, {"1": period, "2": leaf})
+        update = "UPDATE keys SET revoked_from = min(coalesce(revoked_from, ?), ?) WHERE leaf = ?"
+        self.database.query(update, period, period, leaf)
 
     def revoked_from(self, leaf: int) -> int | None:
         """The earliest period for which a signed chunk has shown that the leaf is shut out."""
