@@ -6,8 +6,8 @@ use crate::lazy::Lazy;
 use crate::miller::pairing_product;
 use crate::power::{PowerTable, power};
 use crate::raw::{self, Fp12, G1, G2, Line, Point, Scalar};
+use once_cell::race::OnceBox;
 use pyo3::{exceptions::PyValueError, prelude::*};
-use std::sync::{LazyLock, OnceLock};
 
 // Window widths, and what each table costs in plain operations on the same base.
 const G1_WIDTH: usize = 5;
@@ -54,7 +54,7 @@ pub struct G1Vector {
 
 impl G1Vector {
     fn new(points: Vec<G1>) -> Self {
-        let tables = Lazy::default();
+        let tables = Lazy::new();
         Self { points, tables }
     }
 
@@ -121,12 +121,13 @@ impl G1Vector {
 pub struct G2Vector {
     points: Vec<G2>,
     /// Computing the lines is half of a plain Miller loop, so the first pairing repays them.
-    lines: OnceLock<Vec<Vec<Line>>>,
+    /// Threads that race each compute them, and none waits: see `lazy`.
+    lines: OnceBox<Vec<Vec<Line>>>,
 }
 
 impl G2Vector {
     fn new(points: Vec<G2>) -> Self {
-        let lines = OnceLock::new();
+        let lines = OnceBox::new();
         Self { points, lines }
     }
 }
@@ -136,7 +137,7 @@ impl G2Vector {
     /// The generator times each scalar.
     #[staticmethod]
     fn from_scalars(py: Python<'_>, exponents: &[u8]) -> PyResult<Self> {
-        static TABLE: LazyLock<Lazy<Table<G2>>> = LazyLock::new(Lazy::default);
+        static TABLE: Lazy<Table<G2>> = Lazy::new();
         let exponents = scalars(exponents)?;
         Ok(py.detach(|| {
             let base = G2::generator();
@@ -190,7 +191,7 @@ pub struct Gt {
 
 impl Gt {
     fn new(value: Fp12) -> Self {
-        let table = Lazy::default();
+        let table = Lazy::new();
         Self { value, table }
     }
 }
@@ -209,7 +210,7 @@ impl Gt {
     fn pair(py: Python<'_>, left: &G1Vector, right: &G2Vector) -> PyResult<Self> {
         let indices = contributing(left, right)?;
         Ok(py.detach(|| {
-            let compute = || right.points.iter().map(raw::lines).collect();
+            let compute = || Box::new(right.points.iter().map(raw::lines).collect());
             let lines = right.lines.get_or_init(compute);
             let pairs = indices.iter().map(|&i| (&left.points[i], &lines[i][..]));
             Self::new(pairing_product(pairs))
