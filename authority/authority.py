@@ -21,12 +21,14 @@ from keytide.authority.rules import Draft, first_head
 from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
 from keytide.schemas.errors import BehindError, RefusedError, UnavailableError, about
-from keytide.schemas.files import StrPath, atomic_writer, read_limited, write_secret
+from keytide.schemas.files import read_limited
 from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
 from keytide.schemas.names import canonical, canonical_groups, several
+from keytide.schemas.outputs import open_output, write_secret
 from keytide.schemas.parameters import Parameters, check_shape
 from keytide.schemas.periods import Moment, parse_duration
 from keytide.schemas.signing import format_public_key, parse_public_key
+from keytide.schemas.streams import StrPath
 from keytide.schemas.text import quoted
 from keytide.schemas.topics import Topics
 
@@ -164,7 +166,7 @@ class Authority:
         if wrap_to is not None:
             check_recipient(wrap_to)
         self.ledger.draft(self.actor).enroll(name, groups, reissue=reissue)  # A refusal says more than a taken path.
-        with atomic_writer(Path(output), replace=force) as file:
+        with open_output(output, replace=force) as file:
             holder, replaced_from = self.change(lambda draft: draft.enroll(name, groups, reissue=reissue))
             file.write(self.master.key_file(holder, self.bus_address, wrap_to))
         return Enrolment(holder, replaced_from)

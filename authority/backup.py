@@ -1,9 +1,7 @@
 """A whole authority in one file: a header, then its journal. The master key stays locked if it was."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import islice
 from pathlib import Path
 
 from keytide.authority.authority import Authority
@@ -13,11 +11,13 @@ from keytide.authority.recovery import Recovery, check_bus, replay
 from keytide.authority.registry import Writes
 from keytide.authority.rules import first_head
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath, atomic_writer, read_limited
+from keytide.schemas.files import read_limited
 from keytide.schemas.frames import END, frame, read_framed_file
 from keytide.schemas.journal import chain
+from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, Record
+from keytide.schemas.streams import StrPath, open_input
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,15 +47,21 @@ def backup(authority: Authority, output: StrPath, *, force: bool = False) -> int
         head.revision,
         head.digest,
     )
-    with atomic_writer(Path(output), replace=force) as file:
+    with open_output(output, replace=force) as file:
         file.write(frame(header.encode()))
         file.writelines(frame(entry) for *_, entry in authority.ledger.entries(0, head.revision))
         file.write(END)
     return head.revision
 
 
-def _frames(path: StrPath) -> Iterator[bytes]:
-    return read_framed_file(path, BackupHeader.KIND, "backup")
+def _read(path: StrPath) -> tuple[BackupHeader, list[bytes]]:
+    """The header and the journal, checked. It is read once, as it may come through a pipe."""
+    with about(path), open_input(path) as file:
+        first, *entries = read_framed_file(file, BackupHeader.KIND, "backup")
+        header = BackupHeader.decode(first)
+        if reduce(chain, entries, Parameters.decode(header.parameters).fingerprint) != header.digest:
+            raise InputError("its journal is damaged")
+    return header, entries
 
 
 def restore(
@@ -69,12 +75,8 @@ def restore(
     unlock: Unlock | None = None,
 ) -> Recovery:
     """Makes a new directory from a backup, and then catches up with all that the bus saw since."""
-    with about(path):
-        frames = _frames(path)
-        header = BackupHeader.decode(next(frames, b""))
-        parameters = Parameters.decode(header.parameters)
-        if reduce(chain, frames, parameters.fingerprint) != header.digest:
-            raise InputError("its journal is damaged")
+    header, entries = _read(path)
+    parameters = Parameters.decode(header.parameters)
     config = Config(header.bus, Config.registry, header.retention, header.max_jump, accept_lossy_redis)
     if new_bus and "://" not in header.bus and not Path(header.bus).exists():
         config = replace(config, bus=Config.bus)
@@ -94,7 +96,7 @@ def restore(
         ledger = authority.ledger
         # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
         ledger.registry.commit(None, Writes(first_head(parameters)))
-        head, entries = ledger.head(), islice(_frames(path), 1, None)
-        if reduce(chain, islice(entries, head.revision), parameters.fingerprint) == head.digest:
-            replay(ledger, entries)
+        head = ledger.head()
+        if reduce(chain, entries[: head.revision], parameters.fingerprint) == head.digest:
+            replay(ledger, entries[head.revision :])
         return authority.recover(new_bus=new_bus)

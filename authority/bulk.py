@@ -22,10 +22,12 @@ from keytide.authority.rules import Draft, Refusal
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError, RefusedError, about
-from keytide.schemas.files import StrPath, read_limited, write_secret
+from keytide.schemas.files import read_limited
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.names import canonical_groups
+from keytide.schemas.outputs import write_secret
 from keytide.schemas.records import Record
+from keytide.schemas.streams import StrPath
 from keytide.schemas.text import quoted
 from keytide.scheme.cores import parallel_map
 

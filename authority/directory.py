@@ -12,10 +12,11 @@ from typing import Self
 from keytide.authority.registry import is_redis
 from keytide.bus.address import normalize
 from keytide.schemas.errors import InputError, RefusedError, about
-from keytide.schemas.files import StrPath, atomic_writer, sync_directory, write_secret
+from keytide.schemas.outputs import Contents, open_output, sync_directory, write_secret
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
 from keytide.schemas.records import VERSION
+from keytide.schemas.streams import StrPath
 from keytide.schemas.toml_file import read_toml
 
 PARAMS, MASTER, CONFIG = "params.pub", "master.key", "authority.toml"
@@ -74,7 +75,7 @@ def new_directory(directory: Path, parameters: Parameters, stored_master: bytes,
     # Of two that race, only one can make this file, and the other has nothing to take away.
     write_secret(directory / MASTER, stored_master)
     try:
-        with atomic_writer(directory / PARAMS, mode=0o644) as file:
+        with open_output(directory / PARAMS, Contents.PARAMETERS) as file:
             file.write(parameters.to_text())
         write_secret(directory / CONFIG, config.to_text())
         sync_directory(directory.absolute().parent)

@@ -10,7 +10,8 @@ from pathlib import Path
 from keytide.authority.name_list import FORMULA_STARTS
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import atomic_writer, read_limited
+from keytide.schemas.files import read_limited
+from keytide.schemas.outputs import open_output
 from keytide.schemas.text import decode_text
 
 INDEX = "index.csv"
@@ -48,5 +49,5 @@ def write_index(directory: Path, names: Iterable[str]) -> None:
     writer = csv.writer(text)
     writer.writerow(_HEADER)
     writer.writerows(rows)
-    with atomic_writer(directory / INDEX, replace=True) as file:
+    with open_output(directory / INDEX, replace=True) as file:
         file.write(text.getvalue().encode("utf-8-sig"))

@@ -13,11 +13,12 @@ from keytide.native import core
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError
-from keytide.schemas.files import StrPath, read_text
+from keytide.schemas.files import read_text
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
 from keytide.schemas.signing import SigningKey
+from keytide.schemas.streams import StrPath
 from keytide.scheme import ribe
 from keytide.scheme.backend import load_backend
 from keytide.scheme.derive import derive, identity_scalar

@@ -17,8 +17,9 @@ from keytide.authority.code_pages import decode_list
 from keytide.authority.master import check_recipient
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath, read_limited
+from keytide.schemas.files import read_limited
 from keytide.schemas.names import canonical, canonical_groups
+from keytide.schemas.streams import StrPath
 from keytide.schemas.text import counted, quoted
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")

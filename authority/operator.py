@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any, Self
 
 from keytide.authority.master import check_recipient
@@ -11,11 +10,12 @@ from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
 from keytide.schemas.commands import Command, Order, Receipt
 from keytide.schemas.errors import RefusedError, UnavailableError
-from keytide.schemas.files import StrPath, atomic_writer
 from keytide.schemas.names import canonical, canonical_groups, several
+from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.signing import SigningKey
+from keytide.schemas.streams import StrPath
 from keytide.schemas.text import counted, quoted
 from keytide.schemas.topics import Topics
 
@@ -70,7 +70,7 @@ class Operator:
         """Writes the key file, which only the device's age identity opens. Raises `RefusedError` on a refusal."""
         check_recipient(wrap_to)
         order = self.order("enroll", name, groups=canonical_groups(groups), reissue=reissue, wrap_to=wrap_to)
-        with atomic_writer(Path(output), replace=force) as file:
+        with open_output(output, replace=force) as file:
             (receipt,) = self.submit([order])
             if receipt.wrapped_key is None:
                 raise RefusedError(f"{quoted(order.name)}: {receipt.reason}")

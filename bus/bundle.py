@@ -10,10 +10,11 @@ from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath, atomic_writer
 from keytide.schemas.frames import END, frame, read_framed_file
+from keytide.schemas.outputs import Contents, open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, Record
+from keytide.schemas.streams import StrPath, open_input
 from keytide.schemas.topics import Topics
 
 
@@ -31,7 +32,7 @@ def export_updates(
     periods: set[int] = set()
     with (
         closing(BlockingBus(open_bus(bus, directory))) as source,
-        atomic_writer(Path(output), mode=0o666, replace=True) as file,
+        open_output(output, Contents.PUBLIC, replace=True) as file,
     ):
         file.write(frame(BundleHeader(parameters.fingerprint).encode()))
         for partition in range(topic.partitions):
@@ -49,8 +50,8 @@ def export_updates(
 
 
 def read_bundle(path: StrPath, parameters: Parameters) -> Iterator[Chunk]:
-    with about(path):
-        frames = read_framed_file(path, BundleHeader.KIND, "export")
+    with about(path), open_input(path) as file:
+        frames = read_framed_file(file, BundleHeader.KIND, "export")
         if BundleHeader.decode(next(frames, b"")).fingerprint != parameters.fingerprint:
             raise InputError("it holds the updates of another authority")
         for data in frames:

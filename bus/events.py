@@ -10,8 +10,8 @@ from keytide.bus.base import BusRecord, OutOfRangeError
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.retry import Retry
 from keytide.schemas.commands import RevocationEvent
-from keytide.schemas.files import StrPath
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
 
 log = logging.getLogger("keytide.watch")

@@ -8,12 +8,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from keytide.cli.age_wire import Stanza, Wire
+from keytide.cli.standard_streams import standard_streams
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, KeytideError, NoKeyError, explain
 from keytide.schemas.message import STANZA_TAG, Message
 from keytide.schemas.names import Recipient, canonical
+from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.streams import STDIN, STDOUT, open_input
 from keytide.schemas.text import printable
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
@@ -105,13 +108,13 @@ def main() -> None:
     if machine is None:
         print(_USAGE, file=sys.stderr)
         sys.exit(0 if sys.argv[1:] in (["-h"], ["--help"]) else 2)
-    with open(sys.stdout.fileno(), "wb", closefd=False) as target:
-        wire = Wire(sys.stdin.buffer, target)
-        try:
+    try:
+        with standard_streams(), open_input(STDIN) as source, open_output(STDOUT) as target:
+            wire = Wire(source, target)
             with suppress(_Failed):
                 machine(wire, list(wire.phase()))
             wire.send("done")
-        except (KeytideError, OSError, ImportError) as error:
-            sys.exit(f"age-plugin-keytide: {printable(explain(error))}")
-        except KeyboardInterrupt:
-            pass  # age ends its plugins with SIGINT.
+    except (KeytideError, OSError, ImportError) as error:
+        sys.exit(f"age-plugin-keytide: {printable(explain(error))}")
+    except KeyboardInterrupt:
+        pass  # age ends its plugins with SIGINT.

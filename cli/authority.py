@@ -18,7 +18,7 @@ from keytide.schemas.text import byte_size, counted
 
 
 @click.command()
-@click.argument("directory", metavar="DIR")
+@click.argument("directory", type=options.DIRECTORY, metavar="DIR")
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 @click.option(
     "--capacity", type=int, default=2**20, metavar="N", help="Keys ever to be issued. Default 2^20, at most 2^32."

@@ -8,8 +8,9 @@ from keytide.authority import backup as backups
 from keytide.authority.recovery import Recovery
 from keytide.cli import options
 from keytide.cli.running import start_logging
-from keytide.cli.terminal import show
+from keytide.cli.terminal import show, show_done
 from keytide.cli.unlocking import open_authority, prompting
+from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted, quoted
 
 _new_bus = click.option(
@@ -25,18 +26,25 @@ def _report(recovery: Recovery) -> None:
 
 @click.command()
 @options.authority()
-@click.option("-o", "--output", metavar="FILE", required=True, help="The file to write. It holds the master key.")
+@click.option(
+    "-o",
+    "--output",
+    type=options.OUTPUT,
+    metavar="FILE",
+    required=True,
+    help="The file to write. It holds the master key.",
+)
 @click.option("--force", is_flag=True, help="Replace the file if it exists.")
 def backup(directory: str, output: str, force: bool) -> None:
     """Save a whole authority in one file."""
     with open_authority(directory) as authority:
         revision = backups.backup(authority, output, force=force)
-    show(f"saved revision {revision} in {output}; keep it as safe as the master key")
+    show_done(f"saved revision {revision} to {name_of(output)}; keep it as safe as the master key", beside=output)
 
 
 @click.command()
-@click.argument("path", metavar="FILE")
-@click.argument("directory", metavar="DIR")
+@click.argument("path", type=options.INPUT, metavar="FILE")
+@click.argument("directory", type=options.DIRECTORY, metavar="DIR")
 @click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
 @click.option("--bus", metavar="URL", help="Default: the bus that the backup names.")
 @_new_bus

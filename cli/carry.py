@@ -10,9 +10,10 @@ from keytide.bus import bundle, events
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.subscribe import key_options, open_home, report
-from keytide.cli.terminal import show, to_json
+from keytide.cli.terminal import show, show_done, to_json
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_runs, runs
+from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted
 
 _source_options = options.combined(
@@ -53,18 +54,18 @@ def relay(params: str, bus: str, listen: str, cache: str | None, log_format: str
 @click.command()
 @_source_options
 @click.option("--since", metavar="TIME", help="Leave out earlier periods: a time, or an offset such as -7d.")
-@click.option("-o", "--output", metavar="FILE", required=True, help="The file to write.")
+@click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", required=True, help="The file to write.")
 def export(directory: str | None, params: str | None, bus: str | None, since: str | None, output: str) -> None:
     """Save updates in a file, for a site with no network."""
     path, address = _source(directory, params, bus)
     parameters = Parameters.load(path)
     first = 0 if since is None else parameters.schedule.choose(time.time(), since)
     periods = bundle.export_updates(parameters, address, output, first, Path(directory) if directory else None)
-    show(f"exported {_periods(periods)} to {output}")
+    show_done(f"exported {_periods(periods)} to {name_of(output)}", beside=output)
 
 
 @click.command("import")
-@click.argument("path", metavar="FILE")
+@click.argument("path", type=options.INPUT, metavar="FILE")
 @options.home(required=False)
 @key_options
 @options.params(required=False)

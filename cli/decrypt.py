@@ -8,6 +8,7 @@ from keytide.cli import options
 from keytide.cli.streams import reading, writing
 from keytide.cli.terminal import say
 from keytide.schemas.errors import about
+from keytide.schemas.outputs import Contents
 from keytide.schemas.periods import to_seconds
 from keytide.subscriber import Subscriber
 
@@ -23,9 +24,9 @@ def decrypt(home: str, at: str | None, signers: tuple[str, ...], output: str | N
     hint = None if at is None else to_seconds(at, time.time())
     with (
         Subscriber.open(home) as subscriber,
-        writing(output, source, secret=True) as target,
+        writing(output, source, Contents.PLAINTEXT) as target,
         reading(source, "Decrypting") as file,
-        about("standard input" if source == "-" else source),
+        about(source),
     ):
         opened = subscriber.decrypt_file(
             file.stream, target, at=hint, written=file.written, require_signer=signers or None

@@ -10,6 +10,7 @@ from keytide.cli.terminal import say
 from keytide.schemas import armor, limits
 from keytide.schemas.errors import InputError
 from keytide.schemas.names import one_recipient
+from keytide.schemas.outputs import Contents
 from keytide.schemas.parameters import Parameters
 from keytide.sender import Sender, SigningKey
 
@@ -66,7 +67,7 @@ def encrypt(
         raise InputError("the output is binary, and this is a terminal; use -o FILE, -a, or a pipe")
     sender = Sender.load(params)
     period = choose_period(sender.parameters, at, period)
-    with reading(source, "Encrypting") as file, writing(output, source, secret=False) as target:
+    with reading(source, "Encrypting") as file, writing(output, source, Contents.PUBLIC) as target:
         if not sign:
             return sender.encrypt_file(
                 file.stream,

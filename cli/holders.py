@@ -10,22 +10,30 @@ from keytide.authority.bulk import enroll_all, with_defaults
 from keytide.authority.key_index import INDEX
 from keytide.authority.name_list import NameList, read_name_list
 from keytide.cli import options
-from keytide.cli.terminal import progress, say, show, to_json
+from keytide.cli.terminal import progress, say, show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.schemas.errors import RefusedError
 from keytide.schemas.names import canonical
 from keytide.schemas.periods import Schedule
+from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted, printable, quoted
 
 _shared_options = options.combined(
     options.authority(required=False),
-    click.option("--operator-key", metavar="FILE", help="Send a signed command instead. Needs --params and --bus."),
+    click.option(
+        "--operator-key",
+        type=options.INPUT,
+        metavar="FILE",
+        help="Send a signed command instead. Needs --params and --bus.",
+    ),
     options.params(required=False),
     options.bus(required=False),
     click.option(
         "--timeout", type=click.FloatRange(0, 86400), default=30, help="Seconds to wait for a receipt. Default: 30."
     ),
-    click.option("--from", "source", metavar="FILE", help="A list of names, or a CSV with a name column."),
+    click.option(
+        "--from", "source", type=options.INPUT, metavar="FILE", help="A list of names, or a CSV with a name column."
+    ),
     click.option("--column", metavar="HEADING", help="The column that holds the names."),
     click.option("--no-header", is_flag=True, help="Every line of the file is one name."),
     click.option("--encoding", metavar="NAME", help="The file's code page, if it is not Unicode."),
@@ -81,8 +89,8 @@ def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: b
 @click.option("--group", "groups", metavar="GROUP", multiple=True, help="A group to be in.")
 @click.option("--reissue", is_flag=True, help="Revoke the name's old key, and issue a new one.")
 @click.option("--wrap-to", metavar="age1...", help="Encrypt the key file to the device's age recipient.")
-@click.option("-o", "--output", metavar="FILE", help="The key file to write.")
-@click.option("--out-dir", metavar="DIR", help="Where the key files of --from go.")
+@click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The key file to write.")
+@click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Where the key files of --from go.")
 @click.option("--force", is_flag=True, help="Replace key files that exist.")
 @_shared_options
 def enroll(
@@ -117,9 +125,10 @@ def enroll(
         with shared.operator() as operator:
             receipt = operator.enroll(name, output, groups=groups, reissue=reissue, wrap_to=wrap_to, force=force)
             leaf, replaced_from, schedule = receipt.leaf or 0, receipt.effective_period, operator.parameters.schedule
-    show(f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {output}")
+    lines = [f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {name_of(output)}"]
     if replaced_from is not None:
-        show(f"the old key is revoked from {schedule.describe(replaced_from)}")
+        lines.append(f"the old key is revoked from {schedule.describe(replaced_from)}")
+    show_done(*lines, beside=output)
 
 
 def _report(revoked: list[tuple[str, int, int]], schedule: Schedule, as_json: bool, dry_run: bool) -> None:

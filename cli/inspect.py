@@ -1,8 +1,7 @@
 """`inspect`: says what one of Keytide's files or records is. It prints no secret, and needs none."""
 
-import sys
 from collections.abc import Callable
-from contextlib import nullcontext
+from io import BytesIO
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -27,6 +26,7 @@ from keytide.schemas.periods import format_duration, format_runs, runs
 from keytide.schemas.records import VERSION, check_version, kind_of
 from keytide.schemas.signed import Statement
 from keytide.schemas.signing import SigningKey
+from keytide.schemas.streams import open_input
 
 Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage)}
@@ -73,8 +73,14 @@ def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
     return {}
 
 
-def _framed(kind: str, file: BinaryIO) -> Facts:
-    frames = read_frames(file, limits.CHUNK_SIZE)
+def _framed(kind: str, head: bytes, rest: BinaryIO) -> Facts:
+    again = BytesIO(head)
+
+    def read(size: int) -> bytes:
+        data = again.read(size)
+        return data + rest.read(size - len(data))
+
+    frames = read_frames(read, limits.CHUNK_SIZE)
     if kind == BackupHeader.KIND:
         header = BackupHeader.decode(next(frames, b""))
         locked = armor.label_of(header.stored_master) == armor.AGE
@@ -122,10 +128,7 @@ def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
     if head.startswith(b"SQLite format 3\0") and head[68:72] in _DATABASES:
         return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
     if (kind := kind_of(head[4:])) in (BackupHeader.KIND, BundleHeader.KIND):
-        if not file.seekable():
-            raise InputError(f"it is a {kind}; give it as a file, not through a pipe")
-        file.seek(0)
-        return {"kind": kind, "version": VERSION, **_framed(kind or "", file)}
+        return {"kind": kind, "version": VERSION, **_framed(kind or "", head, file)}
     label = None if kind_of(head) else armor.label_of(head)
     data = armor.unwrap(head) if label and label.startswith("KEYTIDE") and label != "KEYTIDE MESSAGE" else head
     if kind := kind_of(data):
@@ -135,7 +138,7 @@ def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
 
 
 @click.command()
-@click.argument("source", metavar="[FILE]", default="-")
+@click.argument("source", type=options.INPUT, metavar="[FILE]", default="-")
 @options.params(required=False)
 @options.as_json
 def inspect(source: str, params: str | None, as_json: bool) -> None:
@@ -144,7 +147,7 @@ def inspect(source: str, params: str | None, as_json: bool) -> None:
     With --params, the signature of a record from the bus is checked too.
     """
     parameters = Parameters.load(params) if params else None
-    with nullcontext(sys.stdin.buffer) if source == "-" else open(source, "rb") as file, about(source):
+    with open_input(source) as file, about(source):
         facts = describe(file, parameters)
     if as_json:
         return print(to_json(facts))

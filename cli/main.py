@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import click
 
+from keytide.cli.standard_streams import standard_streams
 from keytide.cli.terminal import say
 from keytide.schemas.errors import KeytideError, explain
 
@@ -90,6 +91,8 @@ def _fail(error: BaseException) -> NoReturn:
         error = error.exceptions[0]
     if isinstance(error, UnicodeError):
         say("a name or path holds bytes that are not valid text here")
+    elif isinstance(error, BrokenPipeError):
+        pass  # The reader has left, as `head` does.
     elif isinstance(error, KeytideError | OSError | ImportError):
         say(explain(error))
     else:
@@ -99,8 +102,8 @@ def _fail(error: BaseException) -> NoReturn:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, _terminated)
-    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        keytide(prog_name="keytide")
+        with standard_streams():
+            keytide(prog_name="keytide")
     except Exception as error:
         _fail(error)

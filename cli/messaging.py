@@ -11,9 +11,9 @@ from keytide.cli import options
 from keytide.cli.encrypt import choose_period
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.streams import reading
-from keytide.cli.terminal import show, to_json
+from keytide.cli.terminal import show, show_done, to_json
 from keytide.schemas import limits
-from keytide.schemas.files import write_secret
+from keytide.schemas.outputs import write_secret
 from keytide.schemas.text import counted
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Opened, Subscriber
@@ -49,7 +49,7 @@ def send(
             to, group = next(iter(names), None), next(iter(groups), None)
             return await outbox.send(plaintext, to=to, group=group, period=period, signer=signer)
 
-    show(asyncio.run(post()))
+    show_done(asyncio.run(post()))
 
 
 def _deliver(message: Opened, out_dir: Path | None, as_json: bool) -> None:
@@ -84,21 +84,19 @@ def _deliver(message: Opened, out_dir: Path | None, as_json: bool) -> None:
 @click.command()
 @options.home()
 @click.option("--once", is_flag=True, help="Deliver what is there, and stop.")
-@click.option(
-    "--out-dir", type=click.Path(path_type=Path), metavar="DIR", help="Write each message to a file named by its id."
-)
+@click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Write each message to a file named by its id.")
 @options.require_signer
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
-def receive(home: str, once: bool, out_dir: Path | None, signers: tuple[str, ...], as_json: bool) -> None:
+def receive(home: str, once: bool, out_dir: str | None, signers: tuple[str, ...], as_json: bool) -> None:
     """Deliver this holder's messages from the shared topic."""
     start_logging()
 
     async def deliver(subscriber: Subscriber) -> None:
         async with aclosing(subscriber.receive(once=once, require_signer=signers or None)) as messages:
             async for message in messages:
-                _deliver(message, out_dir, as_json)
+                _deliver(message, Path(out_dir) if out_dir else None, as_json)
 
     with Subscriber.open(home) as subscriber:
         if out_dir:
-            out_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            Path(out_dir).mkdir(mode=0o700, parents=True, exist_ok=True)
         run_until_stopped(deliver(subscriber))

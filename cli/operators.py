@@ -5,7 +5,7 @@ from dataclasses import asdict
 import click
 
 from keytide.cli import options
-from keytide.cli.terminal import show, to_json
+from keytide.cli.terminal import show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.schemas.periods import format_time
 from keytide.schemas.signing import SigningKey, format_public_key
@@ -13,12 +13,14 @@ from keytide.schemas.text import quoted
 
 
 @click.command()
-@click.option("-o", "--output", metavar="FILE", required=True, help="The private key file to write.")
+@click.option(
+    "-o", "--output", type=options.OUTPUT, metavar="FILE", required=True, help="The private key file to write."
+)
 def keygen(output: str) -> None:
     """Make a signing key, for an operator or a sender."""
     key = SigningKey.generate()
     key.save(output)
-    show(key.public)
+    show_done(key.public, beside=output)
 
 
 @click.group()
@@ -35,7 +37,7 @@ def add(directory: str, label: str, public_key: str, revoke_only: bool) -> None:
     """Accept commands signed by this public key."""
     with open_authority(directory) as authority:
         authority.add_operator(label, public_key, revoke_only=revoke_only)
-    show(f"operator {quoted(label)} may now {'revoke' if revoke_only else 'revoke and enrol'}")
+    show_done(f"operator {quoted(label)} may now {'revoke' if revoke_only else 'revoke and enrol'}")
 
 
 @operator.command()
@@ -45,7 +47,7 @@ def remove(directory: str, label: str) -> None:
     """Stop accepting an operator, named by label or public key."""
     with open_authority(directory) as authority:
         authority.remove_operator(label)
-    show(f"removed operator {quoted(label)}")
+    show_done(f"removed operator {quoted(label)}")
 
 
 @operator.command("list")

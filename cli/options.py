@@ -5,7 +5,44 @@ from typing import Any, TypeVar
 
 import click
 
+from keytide.schemas.streams import STDIN, STDOUT, descriptor_of
+
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Input(click.ParamType):
+    """A file to read. `-` is standard input, which only one of a command's inputs can be."""
+
+    name = "file"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        path = STDIN if value == "-" else value
+        if ctx and descriptor_of(path) == 0 and ctx.meta.setdefault("reads standard input", param) is not param:
+            raise click.UsageError("two inputs would both be read from standard input; give a file for one of them")
+        return path
+
+
+class _Output(click.ParamType):
+    """A file to write. `-` is standard output."""
+
+    name = "file"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        return STDOUT if value == "-" else value
+
+
+class _Directory(click.ParamType):
+    name = "directory"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if value == "-":
+            self.fail("a directory cannot be a standard stream; for one that is called -, write ./-", param, ctx)
+        if not value:
+            self.fail("it is empty", param, ctx)
+        return value
+
+
+INPUT, OUTPUT, DIRECTORY = _Input(), _Output(), _Directory()
 
 
 def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -18,15 +55,17 @@ def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 def authority(required: bool = True) -> Callable[[F], F]:
-    return click.option("--authority", "directory", metavar="DIR", required=required, help="The authority's directory.")
+    return click.option(
+        "--authority", "directory", type=DIRECTORY, metavar="DIR", required=required, help="The authority's directory."
+    )
 
 
 def home(required: bool = True) -> Callable[[F], F]:
-    return click.option("--home", metavar="DIR", required=required, help="The subscriber's directory.")
+    return click.option("--home", type=DIRECTORY, metavar="DIR", required=required, help="The subscriber's directory.")
 
 
 def params(required: bool = True) -> Callable[[F], F]:
-    return click.option("--params", metavar="FILE", required=required, help="The authority's params.pub.")
+    return click.option("--params", type=INPUT, metavar="FILE", required=required, help="The authority's params.pub.")
 
 
 def bus(required: bool = True) -> Callable[[F], F]:
@@ -35,9 +74,9 @@ def bus(required: bool = True) -> Callable[[F], F]:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 log_format = click.option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Default: text.")
-source = click.argument("source", metavar="[IN]", default="-")
-output = click.option("-o", "--output", metavar="OUT", help="Write here, not to standard output.")
-sign = click.option("--sign", metavar="KEY", help="Sign with this key file from `keytide keygen`.")
+source = click.argument("source", type=INPUT, metavar="[IN]", default="-")
+output = click.option("-o", "--output", type=OUTPUT, metavar="OUT", help="Write here, not to standard output.")
+sign = click.option("--sign", type=INPUT, metavar="KEY", help="Sign with this key file from `keytide keygen`.")
 require_signer = click.option(
     "--require-signer", "signers", metavar="PUBLIC", multiple=True, help="Refuse all that is not signed by such a key."
 )

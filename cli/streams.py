@@ -4,15 +4,15 @@ import os
 import stat
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from io import BytesIO
-from pathlib import Path
 from typing import BinaryIO, cast
 
 from keytide.cli.terminal import progress
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError
-from keytide.schemas.files import atomic_writer
+from keytide.schemas.outputs import Contents, open_output
+from keytide.schemas.streams import STDOUT, descriptor_of, is_same_file, open_input
 from keytide.schemas.text import printable
 
 
@@ -42,10 +42,7 @@ class Input:
 
 @contextmanager
 def reading(source: str, label: str) -> Iterator[Input]:
-    with (
-        nullcontext(sys.stdin.buffer) if source == "-" else open(source, "rb") as file,
-        progress(label, in_bytes=True) as advance,
-    ):
+    with open_input(source) as file, progress(label, in_bytes=True) as advance:
         yield Input(file, advance)
 
 
@@ -61,21 +58,24 @@ class _ForTerminal(BytesIO):
         return super().write(data)
 
 
+def _refuse_to_overwrite(source: str, output: str) -> None:
+    if descriptor_of(source) is not None and descriptor_of(output) is None:
+        return  # As in `-o FILE <FILE`: the file is replaced only once it has been read.
+    if is_same_file(source, output) and os.path.isfile(source):
+        raise InputError("the input and the output are the same file")
+
+
 @contextmanager
-def writing(output: str | None, source: str, *, secret: bool) -> Iterator[BinaryIO]:
-    if secret and is_terminal(output):
+def writing(output: str | None, source: str, contents: Contents) -> Iterator[BinaryIO]:
+    if contents is Contents.PLAINTEXT and is_terminal(output):
         held = _ForTerminal()
         yield held
         text = held.getvalue().decode(errors="surrogateescape").replace("\r\n", "\n")
         if printable(text, keep="\n\t") != text:
             raise InputError("the plaintext is not plain text, and could drive the terminal; use -o FILE or a pipe")
         sys.stdout.write(text)
-    elif output is None or output == "-":
-        # Its own buffer: with PYTHONUNBUFFERED, a write to sys.stdout.buffer may take only part of the data.
-        with open(sys.stdout.fileno(), "wb", closefd=False) as file:
-            yield file
-    else:
-        if source != "-" and os.path.isfile(output) and os.path.samefile(source, output):
-            raise InputError("the input and the output are the same file")
-        with atomic_writer(Path(output), mode=0o600 if secret else 0o666, replace=True, durable=False) as file:
-            yield file
+        return
+    output = STDOUT if output is None else output
+    _refuse_to_overwrite(source, output)
+    with open_output(output, contents, replace=True, durable=False) as file:
+        yield file

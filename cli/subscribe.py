@@ -14,8 +14,8 @@ from keytide.subscriber.hooks import Hooks, parse_command
 from keytide.subscriber.status import describe_gaps
 
 key_options = options.combined(
-    click.option("--key", metavar="FILE", help="The key file. The home remembers it."),
-    click.option("-i", "--identity", metavar="FILE", help="The age key that unwraps the key file."),
+    click.option("--key", type=options.INPUT, metavar="FILE", help="The key file. The home remembers it."),
+    click.option("-i", "--identity", type=options.INPUT, metavar="FILE", help="The age key that unwraps the key file."),
 )
 
 

@@ -2,18 +2,33 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from keytide.schemas.errors import KeytideError, explain
+from keytide.schemas.streams import STDOUT, is_same_file
 from keytide.schemas.text import printable
 
 
 def say(text: str) -> None:
-    print("keytide: " + printable(text, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
+    with suppress(OSError):  # There is nowhere left to say that.
+        print("keytide: " + printable(text, keep="\n").replace("\n", "\n  "), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
     print(printable(text), flush=True)
+
+
+def show_done(*lines: str, beside: str | None = None) -> None:
+    """Reports a change that has been made. `beside` is a file that was written, which may be standard output."""
+    text = "\n".join(lines)
+    if beside is not None and is_same_file(beside, STDOUT):
+        return say(text)
+    try:
+        for line in lines:
+            show(line)
+    except OSError as error:
+        raise KeytideError(f"{explain(error)}; the work was done all the same:\n{text}") from None
 
 
 def show_rows(rows: Iterable[tuple[str, str]]) -> None:

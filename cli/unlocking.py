@@ -1,6 +1,6 @@
 """Passphrases for the master key: from the environment or a prompt, and never from an argument."""
 
-import sys
+import os
 from getpass import getpass
 
 import click
@@ -18,7 +18,7 @@ lock_options = combined(
 
 
 def prompting() -> Unlock:
-    return Unlock(ask=(lambda: getpass("Passphrase of the master key: ")) if sys.stdin.isatty() else None)
+    return Unlock(ask=(lambda: getpass("Passphrase of the master key: ")) if os.isatty(0) else None)
 
 
 def open_authority(directory: str) -> Authority:
@@ -31,7 +31,7 @@ def chosen_lock(passphrase: bool, master_to: str | None, variable: str) -> Lock:
         return Lock(recipient=master_to)
     text = passphrase_from_environment(variable)
     if text is None:
-        if not sys.stdin.isatty():
+        if not os.isatty(0):
             raise InputError(f"there is no terminal to ask on; set {variable} or {variable}_FILE")
         text = getpass("New passphrase: ")
         if getpass("Once more: ") != text:

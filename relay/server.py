@@ -12,9 +12,9 @@ from keytide.bus.settings import load_settings
 from keytide.relay.store import Store
 from keytide.schemas import limits
 from keytide.schemas.errors import UnavailableError
-from keytide.schemas.files import StrPath
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs
+from keytide.schemas.streams import StrPath
 
 _IMMUTABLE = {"Cache-Control": "public, max-age=31536000, immutable"}
 _NO_STORE = {"Cache-Control": "no-store"}

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from keytide.schemas.streams import name_of
+
 
 class KeytideError(Exception):
     exit_status = 1
@@ -54,7 +56,7 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{subject}: {error}") from None
+        raise type(error)(f"{name_of(subject)}: {error}") from None
 
 
 def explain(error: BaseException) -> str:

@@ -5,7 +5,6 @@ from typing import BinaryIO
 
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError
-from keytide.schemas.files import StrPath
 from keytide.schemas.records import kind_of
 
 END = bytes(4)
@@ -32,13 +31,20 @@ def read_frame(read: Callable[[int], bytes], limit: int) -> bytes:
     return data
 
 
-def read_frames(file: BinaryIO, limit: int) -> Iterator[bytes]:
-    return iter(lambda: read_frame(file.read, limit), b"")
+def read_frames(read: Callable[[int], bytes], limit: int) -> Iterator[bytes]:
+    return iter(lambda: read_frame(read, limit), b"")
 
 
-def read_framed_file(path: StrPath, kind: str, command: str) -> Iterator[bytes]:
+def read_framed_file(file: BinaryIO, kind: str, command: str) -> Iterator[bytes]:
     """The frames of a file that `keytide COMMAND` wrote, whose first record is of this kind."""
-    with open(path, "rb") as file:
-        if kind_of(file.peek(64)[4:]) != kind:
-            raise InputError(f"it is not a file from `keytide {command}`")
-        yield from read_frames(file, limits.CHUNK_SIZE)
+    prefix = file.read(4)
+    if not prefix:
+        raise InputError("it is empty")
+    size = int.from_bytes(prefix)
+    first = file.read(min(size, limits.CHUNK_SIZE))
+    if kind_of(first) != kind:
+        raise InputError(f"it is not a file from `keytide {command}`")
+    if len(first) < frame_size(prefix, limits.CHUNK_SIZE):
+        raise InputError("it was cut short")
+    yield first
+    yield from read_frames(file.read, limits.CHUNK_SIZE)

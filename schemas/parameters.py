@@ -7,10 +7,11 @@ from typing import Annotated, Self
 
 from keytide.schemas import armor, limits
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath, read_limited
+from keytide.schemas.files import read_limited
 from keytide.schemas.periods import Schedule
 from keytide.schemas.records import PublicKey
 from keytide.schemas.signed import Signed
+from keytide.schemas.streams import StrPath
 
 DIMENSIONS = {"sxdh": 6, "dlin": 9}
 

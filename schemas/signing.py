@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Self
 
 from cryptography.exceptions import InvalidSignature
@@ -10,8 +9,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 
 from keytide.schemas import armor, bech32
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath, read_limited, write_secret
+from keytide.schemas.files import read_limited
+from keytide.schemas.outputs import write_secret
 from keytide.schemas.records import Record
+from keytide.schemas.streams import StrPath
 
 SIGNATURE_SIZE = 64
 _PREFIX = "ktsign"
@@ -45,7 +46,7 @@ class SigningKey:
 
     def save(self, path: StrPath) -> None:
         text = armor.wrap(_Stored.KIND, _Stored(self._key.private_bytes_raw()).encode())
-        write_secret(Path(path), f"# public key: {self.public}\n".encode() + text)
+        write_secret(path, f"# public key: {self.public}\n".encode() + text)
 
     @property
     def public(self) -> str:

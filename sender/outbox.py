@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Self
 from keytide.bus.address import open_bus
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError
-from keytide.schemas.files import StrPath
 from keytide.schemas.message import message_id
 from keytide.schemas.names import one_recipient
 from keytide.schemas.periods import Moment
 from keytide.schemas.signing import SigningKey
+from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
 
 if TYPE_CHECKING:

@@ -11,12 +11,12 @@ from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
 from keytide.schemas.armor import AGE, wrap_stream
 from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import StrPath
 from keytide.schemas.message import STANZA_TAG, Address, Message
 from keytide.schemas.names import Recipient, one_recipient, recipients, several
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment
 from keytide.schemas.signing import SigningKey
+from keytide.schemas.streams import StrPath, patient_reader, write_all
 from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Kem
 
@@ -114,10 +114,11 @@ class Sender:
             header = core.write_age_header(wrap, others)
         except core.AgeError as error:
             raise InputError(f"cannot use the age recipient: {error}") from None
-        payload = encrypt_payload(file_keys[0], header[-NONCE_SIZE:], iter(lambda: source.read(_BLOCK), b""))
+        read = patient_reader(source)
+        payload = encrypt_payload(file_keys[0], header[-NONCE_SIZE:], iter(lambda: read(_BLOCK), b""))
         pieces: Iterable[bytes] = chain([header], payload)
         for piece in wrap_stream(AGE, pieces) if armor else pieces:
-            target.write(piece)
+            write_all(target, piece)
 
     def outbox(self, bus: StrPath) -> "Outbox":
         """For `async with`: puts messages on the authority's shared topic."""

@@ -17,8 +17,10 @@ from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.database import Database
 from keytide.schemas.errors import InputError, KeytideError, about
-from keytide.schemas.files import StrPath, read_limited, read_text, write_secret
+from keytide.schemas.files import read_limited, read_text
 from keytide.schemas.key_file import KeyFile
+from keytide.schemas.outputs import write_secret
+from keytide.schemas.streams import StrPath
 from keytide.schemas.text import quoted
 
 _SCHEMA = """

@@ -11,11 +11,11 @@ from keytide.native import core
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.errors import InputError, NoKeyError, SignerError
-from keytide.schemas.files import StrPath
 from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
+from keytide.schemas.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.home import Home, read_key_file
 from keytide.subscriber.socket_client import ask_daemon
 from keytide.subscriber.status import HomeStatus, read_status
@@ -145,7 +145,7 @@ class Subscriber:
         `written` is the file's time, a weaker hint than `at`. If this raises, discard what `target` got.
         """
         signers, hints = _signers(require_signer), _hints(at, written)
-        ciphertext = open_ciphertext(source.read)
+        ciphertext = open_ciphertext(patient_reader(source))
         found: list[Opened] = []
 
         def unwrap(stanzas: list[tuple[str, list[str], bytes]]) -> bytes:
@@ -155,7 +155,7 @@ class Subscriber:
         if not ciphertext.header:
             found.append(self._open([ciphertext.whole()], hints))
             require_signed(found[0], signers)
-            target.write(found[0].plaintext)
+            write_all(target, found[0].plaintext)
         elif signers:
             raise SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`")
         else:
@@ -164,7 +164,7 @@ class Subscriber:
             except core.AgeError as error:
                 raise InputError(str(error)) from None
             for chunk in decrypt_payload(found[0].plaintext, ciphertext.header[-NONCE_SIZE:], ciphertext.blocks):
-                target.write(chunk)
+                write_all(target, chunk)
         return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
 
     def close(self) -> None:

@@ -8,8 +8,8 @@ from keytide.schemas import armor
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.errors import InputError, VersionError
-from keytide.schemas.files import atomic_writer, write_secret
 from keytide.schemas.key_file import KeyFile
+from keytide.schemas.outputs import open_output, write_secret
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.signing import SigningKey, parse_public_key
 from tests.harness.fleet import flipped
@@ -101,7 +101,7 @@ def test_secret_files_are_private_whole_and_not_overwritten(tmp_path):
     write_secret(path, b"first")
     with pytest.raises(InputError, match="already exists"):
         write_secret(path, b"second")
-    with pytest.raises(RuntimeError), atomic_writer(path, replace=True) as file:
+    with pytest.raises(RuntimeError), open_output(path, replace=True) as file:
         file.write(b"half")
         raise RuntimeError
     assert (path.read_bytes(), path.stat().st_mode & 0o777, os.listdir(tmp_path)) == (b"first", 0o600, ["secret"])

@@ -1,0 +1,240 @@
+"""Opens every output. A file appears whole or not at all, and one that is replaced keeps its owner and mode."""
+
+import errno
+import io
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from enum import Enum, auto
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from keytide.schemas.errors import InputError
+from keytide.schemas.streams import Stream, StrPath, descriptor_of, name_of, naming, open_stream
+
+_COPY_BLOCK = 1 << 20
+
+
+class Contents(Enum):
+    KEY = auto()
+    """A new file is private. It never takes over a mode that lets everyone in."""
+    PLAINTEXT = auto()
+    """A new file is private. One that is replaced keeps its mode, whatever that is."""
+    PUBLIC = auto()
+    """A new file is as open as the umask allows."""
+    PARAMETERS = auto()
+    """As `PUBLIC`, but only the owner may change it."""
+
+
+_NEW_MODES = {Contents.KEY: 0o600, Contents.PLAINTEXT: 0o600, Contents.PUBLIC: 0o666, Contents.PARAMETERS: 0o644}
+
+
+def sync_directory(path: Path) -> None:
+    # A drop box can be written but not read, and some file systems cannot sync a directory.
+    with suppress(PermissionError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def give_to_owner_of(directory: Path, made: int | Path) -> None:
+    """What root makes in a service user's directory must be that user's, or the service is locked out."""
+    if os.geteuid() == 0 and (owner := directory.stat()).st_uid != 0:
+        with suppress(PermissionError):  # As in a container, or on a file system that has no owners.
+            if isinstance(made, int):
+                os.fchown(made, owner.st_uid, owner.st_gid)
+            else:
+                os.lchown(made, owner.st_uid, owner.st_gid)
+
+
+def is_stream(path: StrPath) -> bool:
+    """A pipe, a device or an open descriptor. It is written to as it is, and never swapped for a file."""
+    if descriptor_of(path) is not None:
+        return True
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _taken(path: StrPath) -> InputError:
+    return InputError(f"{os.fspath(path)} already exists; choose another name, or move it away")
+
+
+class _Staged:
+    """The new contents of a file, until they are whole."""
+
+    def __init__(self, path: StrPath, contents: Contents, cleanup: ExitStack) -> None:
+        self._path = path
+        self._contents = contents
+        self._cleanup = cleanup
+        self.target = Path(os.path.realpath(path) if os.path.islink(path) else path)
+        self.old = self.target.stat() if self.target.exists() else None
+        self._temporary = self.target.with_name(f".keytide-{os.urandom(8).hex()}.tmp")
+        self._nameless = False
+        self._in_place = False
+        try:
+            self.descriptor = self._create()
+        except OSError:
+            if self.old is None or not os.access(self.target, os.W_OK, effective_ids=True):
+                raise
+            # The file may be written, but not its directory.
+            import tempfile
+
+            self.descriptor = cleanup.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
+            self._in_place = True
+        if self.old and not self._in_place and not self._take_over(self.old):
+            os.close(os.open(self.target, os.O_WRONLY))  # Refuses now, if that is not allowed either.
+            self._in_place = True
+
+    def _create(self) -> int:
+        """Where Linux allows, the file has no name until it is whole, so even kill -9 leaves no secret lying about."""
+        mode = 0o600 if self.old else _NEW_MODES[self._contents]
+        descriptor = None
+        if hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd"):
+            with suppress(OSError):
+                descriptor = os.open(self._temporary.parent, os.O_RDWR | os.O_TMPFILE, mode)
+                self._nameless = True
+        if descriptor is None:
+            descriptor = os.open(self._temporary, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
+        self._cleanup.callback(self._temporary.unlink, missing_ok=True)
+        self._cleanup.callback(os.close, descriptor)
+        return descriptor
+
+    def _take_over(self, old: os.stat_result) -> bool:
+        """Gives the new file all that others see of the old one. False if only writing in place keeps that."""
+        if old.st_nlink > 1 and self._contents is not Contents.KEY:
+            return False  # Its other names would keep the old contents. For a key, whole or not at all matters more.
+        mode = old.st_mode & 0o777
+        if self._contents is Contents.KEY and mode & stat.S_IRWXO:
+            mode = _NEW_MODES[Contents.KEY]
+        self._copy_attributes()
+        with suppress(PermissionError):  # FAT has no modes.
+            os.fchmod(self.descriptor, mode)
+        new = os.fstat(self.descriptor)
+        try:
+            if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
+                os.fchown(self.descriptor, old.st_uid, old.st_gid)
+        except OSError:
+            os.fchmod(self.descriptor, 0o600)
+            return False
+        return True
+
+    def _copy_attributes(self) -> None:
+        """Access lists and security labels, where the system has them."""
+        names: list[str] = []
+        with suppress(OSError, AttributeError):
+            names = os.listxattr(self.target)
+        for name in names:
+            with suppress(OSError):
+                os.setxattr(self.descriptor, name, os.getxattr(self.target, name))
+
+    def _link(self, name: Path) -> None:
+        # A directory descriptor makes Python follow the link; with an absolute path it is otherwise unused.
+        os.link(f"/proc/self/fd/{self.descriptor}", name, src_dir_fd=self.descriptor, follow_symlinks=True)
+
+    def place_new(self) -> None:
+        try:
+            if self._nameless:
+                self._link(self.target)
+            else:
+                os.link(self._temporary, self.target)
+        except OSError:
+            if os.path.lexists(self.target):
+                raise _taken(self._path) from None
+            if self._nameless:
+                raise
+            os.rename(self._temporary, self.target)  # FAT, as on a memory stick, has no hard links.
+
+    def replace(self) -> None:
+        if self._in_place:
+            return self._copy_in_place()
+        if self._nameless:
+            self._link(self._temporary)
+        try:
+            os.replace(self._temporary, self.target)
+        except OSError as error:
+            if error.errno not in (errno.EBUSY, errno.EXDEV):
+                raise
+            self._copy_in_place()  # The file is a mount point, as one that is handed into a container is.
+
+    def _copy_in_place(self) -> None:
+        size = os.fstat(self.descriptor).st_size
+        with open(os.open(self.target, os.O_WRONLY), "wb") as file:
+            before = os.fstat(file.fileno()).st_size
+            if size > before and hasattr(os, "posix_fallocate"):
+                try:
+                    os.posix_fallocate(file.fileno(), before, size - before)
+                except OSError as error:
+                    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                        file.truncate(before)  # A full disk shows before the old contents are touched.
+                        raise
+            for offset in range(0, size, _COPY_BLOCK):
+                file.write(os.pread(self.descriptor, _COPY_BLOCK, offset))
+            file.truncate()
+            os.fsync(file.fileno())
+
+
+@contextmanager
+def _buffered(stream: Stream) -> Iterator[BinaryIO]:
+    file = io.BufferedWriter(stream)
+    try:
+        yield cast(BinaryIO, file)
+    except BaseException:
+        with suppress(OSError):  # The first error says more.
+            file.close()
+        raise
+    file.close()
+
+
+@contextmanager
+def open_output(
+    path: StrPath,
+    contents: Contents = Contents.KEY,
+    *,
+    replace: bool = False,
+    durable: bool = True,
+    adopt: bool = False,
+    before_placing: Callable[[], None] = lambda: None,
+) -> Iterator[BinaryIO]:
+    """The file appears when the block ends well. Otherwise nothing is left, and an old file is unharmed.
+
+    A path that cannot be written is refused before the block runs. `adopt` gives a new file to the owner of its
+    directory. `before_placing` is called when all is written, just before the file can be seen.
+    """
+    if is_stream(path):
+        with _buffered(open_stream(path, os.O_WRONLY)) as file:
+            yield file
+        return
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise InputError(f"cannot write {os.fspath(path) or 'to an empty path'}: name a file, not a directory")
+    if not replace and os.path.lexists(path):
+        raise _taken(path)
+    with ExitStack() as cleanup:
+        try:
+            staged = _Staged(path, contents, cleanup)
+        except OSError as error:
+            raise InputError(f"cannot write {name_of(path)}: {error.strerror}") from None
+        with _buffered(Stream(staged.descriptor, path, owned=False)) as file:
+            yield file
+        with naming(path):
+            if adopt and staged.old is None:
+                give_to_owner_of(staged.target.parent, staged.descriptor)
+            if durable or staged.old:  # A power cut must not leave an empty file in place of the old one.
+                os.fsync(staged.descriptor)
+        before_placing()
+        with naming(path):
+            if replace:
+                staged.replace()
+            else:
+                staged.place_new()
+            if durable:
+                sync_directory(staged.target.parent)
+
+
+def write_secret(path: StrPath, data: bytes, *, replace: bool = False, adopt: bool = False) -> None:
+    with open_output(path, replace=replace, adopt=adopt) as file:
+        file.write(data)
