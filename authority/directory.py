@@ -12,6 +12,7 @@ from typing import Self
 from keytide.authority.registry import is_redis
 from keytide.bus.address import normalize
 from keytide.schemas.errors import InputError, RefusedError, about
+from keytide.schemas.files import is_there, read_limited
 from keytide.schemas.outputs import Contents, open_output, sync_directory, write_secret
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
@@ -43,10 +44,13 @@ class Config:
 
     @classmethod
     def load(cls, directory: Path) -> Self:
-        if not os.path.exists(directory / CONFIG):
+        if not is_there(directory / CONFIG):
             raise InputError(f"{directory} is not an authority (it has no {CONFIG}); `keytide init` makes one")
         values = read_toml(directory / CONFIG, {key: type(value) for key, value in asdict(cls()).items()})
         with about(directory / CONFIG):
+            if not read_limited(directory / CONFIG).strip(b"\0 \r\n"):
+                # The defaults would name another bus and another registry than the ones in use.
+                raise InputError("it is empty; put back a copy, or make a new directory with `keytide restore`")
             return cls(**values)
 
     def to_text(self) -> bytes:

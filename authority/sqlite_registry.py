@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from sqlite3 import Connection
 
 from keytide.authority.registry import MARKS, Snapshot, Writes
 from keytide.schemas.database import Database
@@ -18,7 +19,7 @@ _PUT = "INSERT OR REPLACE INTO rows VALUES (?, ?, ?)"
 
 class SqliteRegistry:
     def __init__(self, path: Path, authority_id: str) -> None:
-        self._database = Database(path, b"KTrg", _SCHEMA)
+        self._database = Database(path, b"KTrg", _SCHEMA, cure="move it away, and run `keytide recover`")
         self._id = authority_id
 
     def head(self) -> bytes | None:
@@ -29,9 +30,11 @@ class SqliteRegistry:
         return None
 
     def get(self, table: str, keys: Sequence[bytes]) -> list[bytes | None]:
-        with self._database.transaction(write=False) as connection:
+        def read(connection: Connection) -> list[bytes | None]:
             select = "SELECT value FROM rows WHERE name = ? AND key = ?"
             return [(connection.execute(select, (table, key)).fetchone() or [None])[0] for key in keys]
+
+        return self._database.read(read)
 
     def scan(self, table: str) -> Iterator[bytes]:
         select, after = "SELECT key, value FROM rows WHERE name = ? AND key > ? ORDER BY key LIMIT 5000", b""
@@ -40,11 +43,13 @@ class SqliteRegistry:
             after = rows[-1][0]
 
     def snapshot(self, period: int) -> Snapshot:
-        with self._database.transaction(write=False) as connection:
+        def read(connection: Connection) -> Snapshot:
             (total,) = connection.execute("SELECT count(*) FROM revocations").fetchone()
             seal = self._database.query("SELECT revision FROM seals WHERE period >= ? ORDER BY period LIMIT 1", period)
             revoked = connection.execute("SELECT leaf FROM revocations WHERE period <= ? ORDER BY leaf", (period,))
             return Snapshot(self.head(), total, seal[0][0] if seal else None, [leaf for (leaf,) in revoked])
+
+        return self._database.read(read)
 
     def commit(self, expected: bytes | None, writes: Writes) -> bool:
         with self._database.transaction() as connection:
@@ -61,7 +66,7 @@ class SqliteRegistry:
             return True
 
     def mark(self, key: bytes, value: bytes) -> None:
-        self._database.query(_PUT, MARKS, key, value)
+        self._database.execute(_PUT, MARKS, key, value)
 
     def risks(self) -> list[str]:
         return []

@@ -4,8 +4,8 @@ import asyncio
 import os
 import time as clock
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
+from sqlite3 import Connection
 
 from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
 from keytide.schemas import limits
@@ -31,12 +31,15 @@ class EmbeddedBus:
         self._inode = 0
 
     def _open(self, *, create: bool = False) -> Database:
-        inode = 0
-        with suppress(OSError):
+        try:
             inode = os.stat(self._path).st_ino
+        except (FileNotFoundError, NotADirectoryError):
+            inode = 0
+        except OSError as error:
+            raise UnavailableError(f"cannot reach the bus {self._path}: {error.strerror}") from None
         if self._database is None or inode != self._inode:  # The file may have been deleted and made anew.
             if not inode and not create:
-                raise MissingTopicError(f"there is no embedded bus at {self._path}")
+                raise MissingTopicError(f"there is no embedded bus at {self._path}; if it has moved, pass --bus")
             self._database = Database(self._path, b"KTbs", _SCHEMA, mode=0o666)
             self._inode = os.stat(self._path).st_ino
         return self._database
@@ -81,23 +84,23 @@ class EmbeddedBus:
 
     def _read(self, topic: Topic, partition: int, offset: int) -> list[BusRecord]:
         database = self._open()
-        key, _, first, end = self._partition(database, topic, partition)
-        if not first <= offset <= end:
-            raise OutOfRangeError(f"{topic.name} does not hold offset {offset}")
-        records: list[BusRecord] = []
-        if offset < end:
-            select = (
-                "SELECT offset, time, value FROM records WHERE partition = ? AND offset >= ? ORDER BY offset LIMIT 1000"
-            )
-            size = 0
-            with database.transaction(write=False) as connection:
-                for row in connection.execute(select, (key, offset)):
-                    records.append(BusRecord(*row))
-                    if (size := size + len(row[2])) >= limits.MIB:
-                        break
-            if not records:
+
+        def read(connection: Connection) -> list[BusRecord]:
+            key, _, first, end = self._partition(database, topic, partition)
+            if not first <= offset <= end:
+                raise OutOfRangeError(f"{topic.name} does not hold offset {offset}")
+            select = "SELECT offset, time, value FROM records WHERE partition = ? AND offset >= ? ORDER BY offset"
+            records, size = [], 0
+            for row in connection.execute(f"{select} LIMIT 1000", (key, offset)):
+                records.append(BusRecord(*row))
+                size += len(row[2])
+                if size >= limits.MIB:
+                    break
+            if offset < end and not records:
                 raise UnavailableError(f"the bus {self._path} has lost records of {topic.name}")
-        return records
+            return records
+
+        return database.read(read)
 
     async def close(self) -> None:
         if self._database:

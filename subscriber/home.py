@@ -17,7 +17,7 @@ from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.database import Database
 from keytide.schemas.errors import InputError, KeytideError, about
-from keytide.schemas.files import read_limited, read_text
+from keytide.schemas.files import is_there, read_limited, read_text
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.outputs import write_secret
 from keytide.schemas.streams import StrPath
@@ -58,7 +58,7 @@ def read_key_file(path: StrPath, identity: StrPath | None = None) -> KeyFile:
 class Home:
     def __init__(self, path: StrPath, *, create: bool = False) -> None:
         self.path = Path(path).absolute()
-        if not create and not os.path.exists(self.path / "home.db"):
+        if not create and not is_there(self.path / "home.db"):
             raise InputError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
         self.database = Database(self.path / "home.db", b"KThm", _SCHEMA)
         self._loaded: dict[int, KeyFile] = {}
@@ -75,7 +75,7 @@ class Home:
         (home.path / "keys").mkdir(mode=0o700, exist_ok=True)
         write_secret(home._key_path(key.leaf), key.to_text(), replace=True)
         # A key that is given again, as a service's fixed command line does, does not displace a newer one.
-        home.database.query("INSERT OR IGNORE INTO keys (leaf) VALUES (?)", key.leaf)
+        home.database.execute("INSERT OR IGNORE INTO keys (leaf) VALUES (?)", key.leaf)
         return home
 
     def _key_path(self, leaf: int) -> Path:
@@ -106,10 +106,10 @@ class Home:
         return rows[0][0] if rows else None
 
     def set_note(self, name: str, value: str | int | bytes) -> None:
-        self.database.query("INSERT OR REPLACE INTO notes VALUES (?, ?)", name, value)
+        self.database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", name, value)
 
     def count_junk(self, count: int) -> None:
-        self.database.query(
+        self.database.execute(
             "INSERT INTO notes VALUES ('junk', ?) ON CONFLICT DO UPDATE SET value = value + excluded.value", count
         )
 
@@ -133,7 +133,7 @@ class Home:
 
     def mark_revoked(self, leaf: int, period: int) -> None:
         update = "UPDATE keys SET revoked_from = min(coalesce(revoked_from, ?), ?) WHERE leaf = ?"
-        self.database.query(update, period, period, leaf)
+        self.database.execute(update, period, period, leaf)
 
     def revoked_from(self, leaf: int) -> int | None:
         """The earliest period for which a signed chunk has shown that the leaf is shut out."""
