@@ -6,9 +6,8 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import NoReturn, Self, TypeVar
 
 from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
 from keytide.authority.ledger import Ledger
@@ -22,6 +21,7 @@ from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
 from keytide.schemas.errors import BehindError, RefusedError, UnavailableError, about
 from keytide.schemas.files import read_limited
+from keytide.schemas.forking import cached
 from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
 from keytide.schemas.names import canonical, canonical_groups, several
 from keytide.schemas.outputs import open_output, write_secret
@@ -115,19 +115,26 @@ class Authority:
         """The master key is read, and the bus reached, only when something needs them."""
         return cls(Path(directory), Config.load(Path(directory)), unlock, clock)
 
-    @cached_property
+    @cached
     def master(self) -> Master:
         with about(self.directory / MASTER):
             return Master(self._unlock.load(read_limited(self.directory / MASTER)), self.parameters)
 
-    @cached_property
+    @cached
     def mirror(self) -> Mirror:
         master, topics = self.master, Topics(self.parameters, parse_duration(self.config.retention))
         return Mirror(self.ledger, master, BlockingBus(open_bus(self.bus_address, self.directory)), topics)
 
-    @cached_property
+    @cached
     def publisher(self) -> Publisher:
-        return Publisher(self.mirror, parse_duration(self.config.max_jump))
+        return Publisher(self.mirror, self.max_jump)
+
+    @property
+    def max_jump(self) -> int:
+        return parse_duration(self.config.max_jump)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an Authority holds the master key, and is not sent to other processes; call `open` there")
 
     def check_registry(self) -> None:
         """Refuses a Redis that can lose an acknowledged write, unless that has been accepted."""

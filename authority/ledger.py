@@ -1,7 +1,6 @@
 """The registry, in typed values: queries, and changes that are tried again when another writer got in first."""
 
 import random
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -9,6 +8,7 @@ from typing import TypeVar
 from keytide.authority.registry import HOLDERS, LOG, MARKS, OPERATORS, Head, Holder, Registry, Snapshot
 from keytide.authority.rules import Draft
 from keytide.schemas.errors import BehindError, UnavailableError
+from keytide.schemas.forking import ProcessLock
 from keytide.schemas.journal import OperatorAdded
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
@@ -38,7 +38,7 @@ class Ledger:
         self.parameters = parameters
         self.registry = registry
         self.clock = clock
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
 
     def head(self) -> Head:
         return _head(self.registry.head())

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Annotated
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
@@ -14,6 +13,7 @@ from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError
 from keytide.schemas.files import read_text
+from keytide.schemas.forking import cached
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
@@ -119,7 +119,7 @@ class Master:
         if self.signer.public_bytes != parameters.signing_key:
             raise InputError("it is the master key of another authority")
 
-    @cached_property
+    @cached
     def key(self) -> ribe.MasterKey:
         return ribe.setup(ribe.SCHEMES[self.parameters.scheme], load_backend(), self.seed)[1]
 

@@ -5,7 +5,6 @@ rolled back or emptied meets a signed page that it cannot match. The place where
 kept in the registry itself, and rolls back with it.
 """
 
-import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from keytide.bus.cursor import Cursor, read_on
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import RevocationEvent, seal_to_authority
 from keytide.schemas.errors import UnavailableError
+from keytide.schemas.forking import ProcessLock
 from keytide.schemas.journal import Entries, JournalPage, Revoked
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.topics import Topic, Topics
@@ -47,7 +47,7 @@ class Mirror:
         self.bus = bus
         self.topics = topics
         self._parameters = ledger.parameters
-        self._lock = threading.Lock()
+        self._lock = ProcessLock()
         self._tails_checked = False
 
     def create_topics(self) -> None:

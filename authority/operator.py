@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from keytide.authority.master import check_recipient
 from keytide.bus.address import open_bus
@@ -32,6 +32,9 @@ class Operator:
         self._key = key if isinstance(key, SigningKey) else SigningKey.load(key)
         self._timeout = timeout
         self._bus = BlockingBus(open_bus(bus))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an Operator holds connections, and is not sent to other processes; make one there")
 
     def order(self, action: str, name: str, **details: Any) -> Order:
         # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.

@@ -30,6 +30,11 @@ class Refusal(RefusedError):
     def __init__(self, code: str, name: str) -> None:
         super().__init__(REFUSALS[code].replace("the name", quoted(name), 1))
         self.code = code
+        self.name = name
+
+    def __reduce__(self) -> tuple[type["Refusal"], tuple[str, str]]:
+        # A process pool that cannot rebuild a worker's error waits for its result for ever.
+        return type(self), (self.code, self.name)
 
 
 def first_head(parameters: Parameters) -> Head:

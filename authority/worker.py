@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 from keytide.authority.authority import Authority
 from keytide.authority.desk import answer_commands
+from keytide.authority.publisher import Publisher
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.retry import Retry
 from keytide.schemas.errors import UnavailableError
@@ -29,7 +30,8 @@ class Worker:
         authority.actor = "worker"
         self.authority = authority
         self.is_leader: Callable[[], bool] = lambda: True
-        self._publisher = authority.publisher
+        # Its own, so that stopping the worker leaves `authority.publish` working.
+        self._publisher = Publisher(authority.mirror, authority.max_jump)
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
         self._answering = Retry(log, longest=1)

@@ -37,14 +37,27 @@ def client_options(access: Access) -> dict[str, Any]:
     }
 
 
+class _Connections:
+    """Sockets belong to the event loop that made them. A forked child, or a second `asyncio.run`, needs its own."""
+
+    def __init__(self) -> None:
+        self.idle: dict[tuple[str, int], list[PartitionReader]] = defaultdict(list)
+        self.producer: AIOKafkaProducer | None = None
+        self.starting = asyncio.Lock()
+
+
 class KafkaBus:
     def __init__(self, url: str, access: Access) -> None:
         self._url = url
         self._brokers = brokers(url)
         self._options = client_options(access)
-        self._idle: dict[tuple[str, int], list[PartitionReader]] = defaultdict(list)
-        self._producer: AIOKafkaProducer | None = None
-        self._starting = asyncio.Lock()
+        self._by_loop: dict[asyncio.AbstractEventLoop, _Connections] = defaultdict(_Connections)
+
+    @property
+    def _own(self) -> _Connections:
+        for closed in [loop for loop in list(self._by_loop) if loop.is_closed()]:
+            self._by_loop.pop(closed, None)
+        return self._by_loop[asyncio.get_running_loop()]
 
     @asynccontextmanager
     async def _reported(self, topic: str, wait: float = 0) -> AsyncIterator[None]:
@@ -130,13 +143,13 @@ class KafkaBus:
             for future in sent:
                 if not future.cancel() and not future.cancelled():
                     future.exception()
-            if producer is self._producer:
+            if producer is self._own.producer:
                 await self._stop_producer()
             raise
 
     async def _started_producer(self) -> AIOKafkaProducer:
-        async with self._starting:
-            if self._producer is None:
+        async with self._own.starting:
+            if self._own.producer is None:
                 # Without idempotence a retry can repeat a record, which every reader allows for. With it,
                 # the producer would retry for ever and could not be stopped while the broker is down.
                 producer = AIOKafkaProducer(
@@ -151,11 +164,11 @@ class KafkaBus:
                 except BaseException:
                     await producer.stop()
                     raise
-                self._producer = producer
-            return self._producer
+                self._own.producer = producer
+            return self._own.producer
 
     async def _stop_producer(self) -> None:
-        producer, self._producer = self._producer, None
+        producer, self._own.producer = self._own.producer, None
         if producer is not None:
             # Stopping flushes, which lasts until the time-out when the broker is down. It may finish behind us.
             stopping = asyncio.ensure_future(producer.stop())
@@ -166,7 +179,7 @@ class KafkaBus:
         self, topic: Topic, partition: int, wait: float, ask: Callable[[PartitionReader], Awaitable[T]]
     ) -> T:
         """Each concurrent request has its own connection, or it would wait behind another's long poll."""
-        idle = self._idle[topic.name, partition]
+        idle = self._own.idle[topic.name, partition]
         async with self._reported(topic.name, wait):
             while True:
                 reader, reused = (idle.pop(), True) if idle else (None, False)
@@ -195,7 +208,7 @@ class KafkaBus:
 
     async def close(self) -> None:
         await self._stop_producer()
-        for readers in self._idle.values():
+        for readers in self._own.idle.values():
             while readers:
                 with suppress(OSError):
                     readers.pop().connection.close()

@@ -6,7 +6,6 @@ bus shows neither names nor who gave the order.
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Annotated, Self
 
 from cryptography.exceptions import InvalidTag
@@ -15,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError
+from keytide.schemas.forking import cached
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, PublicKey, Record
 from keytide.schemas.signed import Signed, Statement
@@ -60,7 +60,7 @@ class Order(Signed):
     reissue: bool = False
     wrap_to: str | None = None
 
-    @cached_property
+    @cached
     def id(self) -> bytes:
         """Covers all that was signed, so that one id cannot stand for two orders."""
         return hashlib.sha256(self.encode()[:-SIGNATURE_SIZE]).digest()[:16]

@@ -1,10 +1,10 @@
 """A holder's private key, with all else that a device needs."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from keytide.schemas import armor, limits
 from keytide.schemas.errors import InputError
+from keytide.schemas.forking import cached
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS, Parameters
 from keytide.schemas.signed import Signed
@@ -26,7 +26,7 @@ class KeyFile(Signed):
     paths: tuple[bytes, ...]
     """For the name and then each group, the G2 vectors of the leaf's path, root first."""
 
-    @cached_property
+    @cached
     def parameters(self) -> Parameters:
         return Parameters.decode(self.encoded_parameters)
 

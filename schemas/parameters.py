@@ -2,12 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Annotated, Self
 
 from keytide.schemas import armor, limits
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.files import read_limited
+from keytide.schemas.forking import cached
 from keytide.schemas.periods import Schedule
 from keytide.schemas.records import PublicKey
 from keytide.schemas.signed import Signed
@@ -80,7 +80,7 @@ class Parameters(Signed):
     def to_text(self) -> bytes:
         return armor.wrap(self.KIND, self.encode())
 
-    @cached_property
+    @cached
     def fingerprint(self) -> bytes:
         return hashlib.sha256(self.encode()).digest()
 
@@ -89,10 +89,10 @@ class Parameters(Signed):
         """Short enough for topic names and for people."""
         return self.fingerprint[:8].hex()
 
-    @cached_property
+    @cached
     def schedule(self) -> Schedule:
         return Schedule(self.period_length)
 
-    @cached_property
+    @cached
     def layout(self) -> Layout:
         return Layout(self.capacity, self.partitions)

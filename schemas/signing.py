@@ -31,6 +31,9 @@ class SigningKey:
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
         self.public_bytes = self._key.public_key().public_bytes_raw()
 
+    def __reduce__(self) -> tuple[type[Self], tuple[bytes]]:
+        return type(self), (self._key.private_bytes_raw(),)
+
     @classmethod
     def generate(cls) -> Self:
         return cls(os.urandom(32))

@@ -14,7 +14,7 @@ inputs: the same r for two names, or the same r' for two periods, would give the
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from itertools import count
 from operator import mul
 
@@ -56,12 +56,14 @@ DLIN = Scheme("dlin", 2)
 SCHEMES = {scheme.name: scheme for scheme in (SXDH, DLIN)}
 
 
-@dataclass(frozen=True)
 class PublicKey:
-    scheme: Scheme
-    backend: Backend
-    gt_alpha: Gt
-    bases: Sequence[G1Vector]
+    def __init__(self, scheme: Scheme, backend: Backend, gt_alpha: Gt, bases: Sequence[G1Vector]) -> None:
+        self.scheme = scheme
+        self.backend = backend
+        self.gt_alpha = gt_alpha
+        self.bases = bases
+        self._uses: Callable[[int], Iterator[int]] = lru_cache(8)(lambda _: count())
+        self._period_bases = lru_cache(8)(self._fold)
 
     def encode(self) -> tuple[bytes, bytes]:
         return self.gt_alpha.encode(), b"".join(base.encode() for base in self.bases)
@@ -79,19 +81,10 @@ class PublicKey:
             return self.backend.combine(self.bases, [k * factor for k in z for factor in (1, identity, period)])
         return self.backend.combine(self._period_bases(period), [k * factor for k in z for factor in (1, identity)])
 
-    @cached_property
-    def _uses(self) -> Callable[[int], Iterator[int]]:
-        return lru_cache(8)(lambda _: count())
-
-    @cached_property
-    def _period_bases(self) -> Callable[[int], list[G1Vector]]:
+    def _fold(self, period: int) -> list[G1Vector]:
         """`d1 + t·d3` and `d2` of each block, which saves a third of the work for a period in heavy use."""
-
-        def fold(period: int) -> list[G1Vector]:
-            blocks = zip(self.bases[::3], self.bases[1::3], self.bases[2::3], strict=True)
-            return [base for d1, d2, d3 in blocks for base in (self.backend.combine([d1, d3], [1, period]), d2)]
-
-        return lru_cache(8)(fold)
+        blocks = zip(self.bases[::3], self.bases[1::3], self.bases[2::3], strict=True)
+        return [base for d1, d2, d3 in blocks for base in (self.backend.combine([d1, d3], [1, period]), d2)]
 
 
 @dataclass(frozen=True, repr=False)

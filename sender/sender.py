@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, Self
 
@@ -27,7 +28,7 @@ _BLOCK = 256 * limits.KIB
 
 
 class Sender:
-    """Safe to share between threads. It gets faster after the first few dozen messages, so keep it.
+    """Threads and processes can share it. It gets faster after the first few dozen messages, so keep it.
 
     Without `at` or `period`, a message is for the current period. `show_period` gives that secret
     up, and spares the recipient a search. Nothing tells a sender whether a name is enrolled.
@@ -47,6 +48,9 @@ class Sender:
             self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
         except ValueError as error:
             raise InputError(f"the parameters are not valid: {error}") from None
+
+    def __reduce__(self) -> tuple[object, tuple[Parameters]]:
+        return partial(type(self), clock=self.clock, random=self._random), (self.parameters,)
 
     @classmethod
     def load(cls, path: StrPath) -> Self:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
-from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING, BinaryIO, Self
 
@@ -11,6 +10,7 @@ from keytide.native import core
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.errors import InputError, NoKeyError, SignerError
+from keytide.schemas.forking import cached
 from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, to_seconds
@@ -39,7 +39,9 @@ def _hints(*moments: Moment | None) -> list[float]:
 
 
 class Subscriber:
-    """Decrypts through the home's daemon if one runs, and otherwise by itself. Safe to share between threads."""
+    """Decrypts through the home's daemon if one runs, and otherwise by itself. Threads and processes can
+    share it.
+    """
 
     def __init__(self, home: Home) -> None:
         """Use `create` or `open`."""
@@ -60,7 +62,10 @@ class Subscriber:
     def open(cls, home: StrPath) -> Self:
         return cls(Home(home))
 
-    @cached_property
+    def __reduce__(self) -> tuple[object, tuple[str]]:
+        return type(self).open, (str(self.home.path),)
+
+    @cached
     def keyring(self) -> "Keyring":
         from keytide.subscriber.keyring import Keyring
 
@@ -74,12 +79,11 @@ class Subscriber:
         return read_status(self.home, time.time())
 
     def sync(self) -> HomeStatus:
-        """Fetches all the updates that the bus holds. In async code, use `asyncio.to_thread` or `run`."""
-        import asyncio
-
+        """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`."""
+        from keytide.bus.blocking import run_blocking
         from keytide.subscriber.follower import keep_up
 
-        asyncio.run(keep_up(self.keyring, once=True))
+        run_blocking(keep_up(self.keyring, once=True))
         return self.status()
 
     async def run(self, *, on_key: Sequence[str] = (), on_revoked: Sequence[str] = ()) -> None:
