@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from keytide.authority.registry import Holder
 from keytide.native import core
 from keytide.schemas import armor
+from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError
 from keytide.schemas.files import read_text
@@ -31,12 +32,14 @@ class _Seed(Record):
     seed: Annotated[bytes, 32]
 
 
-def check_recipient(recipient: str) -> None:
+def check_recipient(text: str) -> str:
+    """An age recipient or an SSH public key, in the form that age takes."""
+    recipient = age_recipient(text)
     try:
         core.check_age_recipient(recipient)
-    except core.AgeError:
-        # Not repeated: it may be the secret half, passed by mistake.
-        raise InputError("that is not an age recipient (age1...); `age-keygen -y KEY` prints one") from None
+    except core.AgeError as error:
+        raise InputError(str(error)) from None
+    return recipient
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,7 @@ class Lock:
         if self.recipient is not None:
             if self.passphrase is not None:
                 raise InputError("keep the master key under a passphrase or an age recipient, not both")
-            check_recipient(self.recipient)
-            return core.age_lock(text, recipient=self.recipient)
+            return core.age_lock(text, recipient=check_recipient(self.recipient))
         if self.passphrase == "":
             raise InputError("the passphrase is empty")
         return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text

@@ -3,6 +3,7 @@
 from bech32 import CHARSET, bech32_encode, bech32_verify_checksum, convertbits
 
 from keytide.schemas.errors import InputError
+from keytide.schemas.text import pasted
 
 
 def encode(prefix: str, data: bytes) -> str:
@@ -10,7 +11,7 @@ def encode(prefix: str, data: bytes) -> str:
 
 
 def decode(prefix: str, text: str) -> bytes:
-    found, _, body = text.strip().lower().rpartition("1")
+    found, _, body = pasted(text).lower().rpartition("1")
     if found != prefix:
         # The text is not repeated: it may be a secret that was passed by mistake.
         raise InputError(f"expected a string that begins with {prefix}1")

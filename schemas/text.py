@@ -2,6 +2,7 @@
 
 import codecs
 import unicodedata
+from collections.abc import Sequence
 
 from keytide.schemas.errors import InputError
 
@@ -12,6 +13,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WRAPPINGS = "\ufeff\u200b\udcff\udcfe\xa0 \t\r\n\"'“”‘’"
 _BIDI_CONTROLS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -37,6 +39,14 @@ def decode_text(data: bytes, errors: str = "strict") -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def pasted(text: str) -> str:
+    """A key as `$(cat FILE)` or a clipboard gives it, less the byte-order mark, line end and quotes that came along.
+
+    A shell drops the zero bytes of a UTF-16 file, and leaves its mark as two bytes that are not text.
+    """
+    return text.replace("\0", "").strip(_WRAPPINGS)
+
+
 def printable(text: str, keep: str = "") -> str:
     """Escapes what could drive a terminal, forge a log line or reorder the text around it."""
 
@@ -51,6 +61,10 @@ def quoted(text: str) -> str:
     """For a message about a user's text, in which even an invisible character should show."""
     text = text if len(text) <= 80 else text[:77] + "..."
     return '"' + "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text) + '"'
+
+
+def some_of(texts: Sequence[str], most: int = 5) -> str:
+    return ", ".join(map(quoted, texts[:most])) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,16 +1,17 @@
 //! Glue to the `age` crate. Python wraps and unwraps the file key for stanzas of its own.
 
+use crate::age_keys::{parse_identities, parse_recipient};
 use age::armor::{ArmoredWriter, Format};
 use age::secrecy::{ExposeSecret, SecretString};
 use age::{DecryptError, Decryptor, EncryptError, Encryptor, Identity, Recipient};
 use age_core::format::{FileKey, Stanza, is_arbitrary_string};
-use age_core::primitives::bech32_decode;
 use pyo3::{create_exception, exceptions::PyValueError, prelude::*};
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
 
 create_exception!(keytide.native._core, AgeError, PyValueError);
 create_exception!(keytide.native._core, NoIdentityError, AgeError);
+create_exception!(keytide.native._core, LockedIdentityError, AgeError);
 
 /// 2^20 rounds of scrypt take 1 GiB. age itself writes 2^18.
 const MAX_WORK_FACTOR: u8 = 20;
@@ -60,37 +61,6 @@ fn raised(error: io::Error, otherwise: &'static str) -> PyErr {
     error
         .downcast()
         .unwrap_or_else(|_| AgeError::new_err(otherwise))
-}
-
-/// Both kinds of recipient end in an X25519 point, and the crate panics on one of small order.
-fn has_sound_point(text: &str) -> bool {
-    let bytes = bech32_decode(text, |_| (), |_| Ok(()), |_, data| Ok(Vec::from_iter(data)));
-    let point = bytes.ok().and_then(|bytes| bytes.last_chunk().copied());
-    point.is_some_and(|point| x25519_dalek::x25519([1; 32], point) != [0; 32])
-}
-
-fn parse_recipient(text: &str) -> PyResult<Box<dyn Recipient>> {
-    #[allow(deprecated)] // X25519 is what age-keygen makes, and all that age 1.1 reads.
-    let classic = text.parse::<age::x25519::Recipient>();
-    classic
-        .map(|recipient| Box::new(recipient) as _)
-        .or_else(|_| {
-            text.parse::<age::pq::Recipient>()
-                .map(|recipient| Box::new(recipient) as _)
-        })
-        .ok()
-        .filter(|_| has_sound_point(text))
-        .ok_or_else(|| AgeError::new_err("it is not an age recipient (age1...)"))
-}
-
-fn parse_identity(text: &str) -> PyResult<Box<dyn Identity>> {
-    text.parse::<age::x25519::Identity>()
-        .map(|identity| Box::new(identity) as _)
-        .or_else(|_| {
-            text.parse::<age::pq::Identity>()
-                .map(|identity| Box::new(identity) as _)
-        })
-        .map_err(|_| AgeError::new_err("the identity is not an age key (AGE-SECRET-KEY-...)"))
 }
 
 fn encryptor(recipients: &[Box<dyn Recipient>]) -> PyResult<Encryptor> {
@@ -164,28 +134,25 @@ pub fn age_lock(
 }
 
 /// Opens a whole binary file with the keys in the text of an identity file, or with a passphrase.
+/// Given both, the passphrase is the identity's.
 #[pyfunction]
-#[pyo3(signature = (data, *, identities="", passphrase=None))]
+#[pyo3(signature = (data, *, identities=None, passphrase=None))]
 pub fn age_unlock(
     py: Python<'_>,
     data: &[u8],
-    identities: &str,
+    identities: Option<&str>,
     passphrase: Option<&str>,
 ) -> PyResult<Vec<u8>> {
     py.detach(|| {
-        let lines = identities.lines().map(str::trim);
-        let keys = lines.filter(|line| line.starts_with("AGE-SECRET-KEY-"));
-        let mut all = keys.map(parse_identity).collect::<PyResult<Vec<_>>>()?;
-        if let Some(passphrase) = passphrase {
-            let mut identity = age::scrypt::Identity::new(SecretString::from(passphrase));
-            identity.set_max_work_factor(MAX_WORK_FACTOR);
-            all.push(Box::new(identity));
-        }
-        if all.is_empty() {
-            return Err(AgeError::new_err(
-                "the identity file holds no AGE-SECRET-KEY- line",
-            ));
-        }
+        let all: Vec<Box<dyn Identity>> = match (identities, passphrase) {
+            (Some(text), _) => parse_identities(text, passphrase)?,
+            (None, Some(passphrase)) => {
+                let mut identity = age::scrypt::Identity::new(SecretString::from(passphrase));
+                identity.set_max_work_factor(MAX_WORK_FACTOR);
+                vec![Box::new(identity)]
+            }
+            (None, None) => vec![],
+        };
         let mut plaintext = Vec::new();
         let read = open(data, &all)?.read_to_end(&mut plaintext);
         read.map_err(|error| raised(error, "its contents are damaged or cut short"))?;

@@ -1,5 +1,6 @@
 //! Vector arithmetic on BLS12-381, and the age container. Knows nothing of names, periods or trees.
 
+mod age_keys;
 mod container;
 mod digits;
 mod fixed_base;
@@ -13,8 +14,8 @@ mod vectors;
 mod _core {
     #[pymodule_export]
     use crate::container::{
-        AgeError, NoIdentityError, age_lock, age_unlock, check_age_header, check_age_recipient,
-        write_age_header,
+        AgeError, LockedIdentityError, NoIdentityError, age_lock, age_unlock, check_age_header,
+        check_age_recipient, write_age_header,
     };
     #[pymodule_export]
     use crate::vectors::{G1Vector, G2Vector, Gt};
