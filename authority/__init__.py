@@ -1,9 +1,10 @@
 """The authority: enrols and revokes holders, and publishes each period's update."""
 
-from keytide.authority.authority import Authority, Revocation
+from keytide.authority.authority import Authority
 from keytide.authority.master import Lock, Unlock
 from keytide.authority.operator import Operator
 from keytide.authority.registry import Holder
+from keytide.authority.revoking import Revocation
 from keytide.bus.events import watch
 
 __all__ = ["Authority", "Holder", "Lock", "Operator", "Revocation", "Unlock", "watch"]

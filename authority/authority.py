@@ -5,28 +5,29 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
 from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
+from keytide.authority.enrolling import KeyOutput, Request, enroll
 from keytide.authority.ledger import Ledger
 from keytide.authority.master import Lock, Master, Unlock, check_recipient, make_parameters
 from keytide.authority.mirror import Mirror
 from keytide.authority.publisher import Publisher, Update
 from keytide.authority.recovery import Recovery, recover
-from keytide.authority.registry import HOLDERS, Holder, Writes, open_registry
-from keytide.authority.rules import Draft, first_head
+from keytide.authority.registry import Holder, Writes, open_registry
+from keytide.authority.revoking import Revocation, draft_revocation, revoke
+from keytide.authority.rules import Draft, Enrolment, first_head
 from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
-from keytide.schemas.errors import BehindError, RefusedError, UnavailableError, about
+from keytide.schemas.errors import ClockError, InputError, RefusedError, about
 from keytide.schemas.files import read_limited
 from keytide.schemas.forking import cached
 from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
 from keytide.schemas.names import canonical, canonical_groups, several
-from keytide.schemas.outputs import open_output, write_secret
+from keytide.schemas.outputs import write_secret
 from keytide.schemas.parameters import Parameters, check_shape
-from keytide.schemas.periods import Moment, parse_duration
+from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
 from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.schemas.streams import StrPath
 from keytide.schemas.text import quoted
@@ -35,24 +36,8 @@ from keytide.schemas.topics import Topics
 T = TypeVar("T")
 log = logging.getLogger("keytide.authority")
 
-
-@dataclass(frozen=True)
-class Revocation:
-    holders: tuple[Holder, ...]
-    announced: bool
-    """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""
-
-    @property
-    def effective_period(self) -> int:
-        """From this period on, every one of the keys is shut out."""
-        return max(holder.revoked_from or 0 for holder in self.holders)
-
-
-@dataclass(frozen=True)
-class Enrolment:
-    holder: Holder
-    replaced_from: int | None
-    """For a reissue, the period from which the old key is shut out."""
+_EARLIEST = 1_577_836_800
+"""The start of 2020. An earlier clock has never been set, and its first period would be in the parameters for good."""
 
 
 def _local_user() -> str:
@@ -95,6 +80,8 @@ class Authority:
         partitions = min(8, capacity) if partitions is None else partitions
         check_shape(scheme, capacity, partitions, length)
         config = Config(**places(bus, registry), retention=retention, accept_lossy_redis=accept_lossy_redis)
+        if clock() < _EARLIEST:
+            raise ClockError(f"this machine's clock is behind: it says {format_time(clock())}; set the clock")
         seed, first = os.urandom(32), int(clock() // length)
         parameters = make_parameters(seed, scheme, 1 << (capacity - 1).bit_length(), partitions, length, first)
         with new_directory(Path(directory), parameters, (lock or Lock()).store(seed), config):
@@ -123,15 +110,12 @@ class Authority:
     @cached
     def mirror(self) -> Mirror:
         master, topics = self.master, Topics(self.parameters, parse_duration(self.config.retention))
-        return Mirror(self.ledger, master, BlockingBus(open_bus(self.bus_address, self.directory)), topics)
+        bus = BlockingBus(open_bus(self.bus_address, self.directory))
+        return Mirror(self.ledger, master, bus, topics, parse_duration(self.config.max_jump))
 
     @cached
     def publisher(self) -> Publisher:
-        return Publisher(self.mirror, self.max_jump)
-
-    @property
-    def max_jump(self) -> int:
-        return parse_duration(self.config.max_jump)
+        return Publisher(self.mirror)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Authority holds the master key, and is not sent to other processes; call `open` there")
@@ -153,10 +137,7 @@ class Authority:
     def change(self, decide: Callable[[Draft], T]) -> T:
         """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
         self.check_registry()
-        self.mirror.sync()
-        result, head = self.ledger.change(self.actor, decide)
-        self.mirror.sync(head)
-        return result
+        return self.mirror.change(self.actor, decide)
 
     def enroll(
         self,
@@ -165,54 +146,49 @@ class Authority:
         *,
         groups: str | Iterable[str] = (),
         reissue: bool = False,
+        keep_groups: bool = False,
         wrap_to: str | None = None,
         force: bool = False,
     ) -> Enrolment:
-        """Issues a key and writes its file. An existing file is replaced only with `force`."""
-        name, groups = canonical(name), canonical_groups(groups)
-        if wrap_to is not None:
-            check_recipient(wrap_to)
-        self.ledger.draft(self.actor).enroll(name, groups, reissue=reissue)  # A refusal says more than a taken path.
-        with open_output(output, replace=force) as file:
-            holder, replaced_from = self.change(lambda draft: draft.enroll(name, groups, reissue=reissue))
-            file.write(self.master.key_file(holder, self.bus_address, wrap_to))
-        return Enrolment(holder, replaced_from)
+        """Issues a key and writes its file. An existing file is replaced only with `force`.
+
+        If it is interrupted, the same call finishes it.
+        """
+        request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups)
+        recipient = None if wrap_to is None else check_recipient(wrap_to)
+        self.check_registry()
+        return enroll(self.mirror, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))
 
     def revoke(self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False) -> Revocation:
         """All the names or none. It works while the bus is down: that may be just when it is needed."""
         wanted = list(dict.fromkeys(map(canonical, several(names))))
         if not wanted:
             raise RefusedError("there is no name to revoke")
+        if is_relative(at):
+            self.ledger.check_clock()
         period = None if at is None else self.parameters.schedule.choose(self.ledger.clock(), at)
-
-        def decide(draft: Draft) -> tuple[Holder, ...]:
-            draft.prefetch(HOLDERS, (name.encode() for name in wanted))
-            return tuple(draft.revoke(name, period) for name in wanted)
-
         if dry_run:
-            return Revocation(decide(self.ledger.draft(self.actor)), announced=False)
+            return draft_revocation(self.ledger.draft(self.actor), wanted, period)
         self.check_registry()
-        mirror = self.mirror
-        holders, head = self.ledger.change(self.actor, decide)
-        try:
-            mirror.sync(head)
-        except BehindError as error:
-            raise BehindError(f"the revocation is noted, but takes effect only on recovery; {error}") from None
-        except UnavailableError as error:
-            log.warning("%s; the revocation holds, and will be announced once the bus is back", error)
-            return Revocation(holders, announced=False)
-        return Revocation(holders, announced=True)
+        return revoke(self.mirror, self.actor, wanted, period)
 
     def holders(self) -> Iterator[Holder]:
         """The newest key of each name, by name."""
         return self.ledger.holders()
 
-    def publish(self, period: int | None = None, *, accept_jump: bool = False) -> list[Update]:
-        """Seals and publishes what is due, or publishes one sealed period again."""
+    def all_keys(self) -> list[Holder]:
+        """Every key ever issued, replaced ones too, oldest first."""
+        return self.ledger.all_keys()
+
+    def publish(self, period: int | range | None = None, *, accept_jump: bool = False) -> list[Update]:
+        """Seals and publishes what is due, or publishes sealed periods again."""
         self.check_registry()
-        if period is not None:
-            return [self.publisher.publish_again(period)]
-        return list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
+        if period is None:
+            return list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
+        periods = period if isinstance(period, range) else range(period, period + 1)
+        if not periods:
+            raise InputError("the range of periods is empty")
+        return self.publisher.publish_again(periods)
 
     def add_operator(self, label: str, public_key: str, *, revoke_only: bool = False) -> None:
         label, key = canonical(label), parse_public_key(public_key)

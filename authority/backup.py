@@ -1,5 +1,7 @@
 """A whole authority in one file: a header, then its journal. The master key stays locked if it was."""
 
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
@@ -73,6 +75,7 @@ def restore(
     new_bus: bool = False,
     accept_lossy_redis: bool = False,
     unlock: Unlock | None = None,
+    clock: Callable[[], float] = time.time,
 ) -> Recovery:
     """Makes a new directory from a backup, and then catches up with all that the bus saw since."""
     header, entries = _read(path)
@@ -84,11 +87,11 @@ def restore(
     if "://" not in config.bus and not new_bus and not Path(config.bus).exists():
         raise InputError(
             f"the embedded bus {config.bus} is not here, so nothing shows whether the backup is up to date; "
-            "give its place with --bus or, if nothing has happened since the backup, pass --new-bus"
+            "give its place with --bus or, if nobody was enrolled or revoked since the backup, pass --new-bus"
         )
     with (
         new_directory(Path(directory), parameters, header.stored_master, config),
-        Authority.open(directory, unlock=unlock) as authority,
+        Authority.open(directory, unlock=unlock, clock=clock) as authority,
     ):
         authority.check_registry()
         # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.

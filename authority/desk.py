@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keytide.authority.authority import Authority
+from keytide.authority.ledger import Ledger
 from keytide.authority.master import check_recipient
 from keytide.authority.registry import ANSWERS, HOLDERS, OPERATORS, Holder
 from keytide.authority.rules import Draft, Refusal
+from keytide.authority.sightings import Sightings, look
 from keytide.schemas import limits
-from keytide.schemas.commands import Command, Order, Receipt
+from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
 from keytide.schemas.errors import InputError
 from keytide.schemas.journal import Answered, OperatorAdded
 from keytide.schemas.names import canonical, canonical_groups
@@ -39,33 +41,43 @@ def _is_timely(order: Order, now_ms: int) -> bool:
     return order.issued_ms - _SKEW_MS <= now_ms <= expires
 
 
-def _carry_out(draft: Draft, order: Order, operator: OperatorAdded) -> tuple[int, int | None]:
+def _carry_out(draft: Draft, order: Order, operator: OperatorAdded, sightings: Sightings) -> tuple[int, int | None]:
     """The leaf, and the period from which a key is shut out."""
     if not _is_timely(order, draft.now_ms):
         raise Refusal("expired", order.name)
-    if operator.revoke_only and order.action != "revoke":
+    if operator.revoke_only and order.action != REVOKE:
         raise Refusal("not-allowed", order.name)
     try:
         name, groups = canonical(order.name), canonical_groups(order.groups)
         draft.parameters.schedule.choose(0, period=order.period)
-        if order.action == "enroll":
+        holder = draft.holder(name)
+        if order.action == ENROLL_KEEPING and holder:
+            groups = canonical_groups(groups + holder.groups)
+        if order.action in (ENROLL, ENROLL_KEEPING):
             check_recipient(order.wrap_to or "")
-        elif order.action != "revoke":
+        elif order.action != REVOKE:
             raise InputError
     except InputError:
         raise Refusal("invalid", order.name) from None
-    holder = draft.holder(name)
     # A command that was held back on the bus must not hit a key that its operator never knew of.
-    if holder and holder.enrolled_ms > order.issued_ms and (order.action == "revoke" or order.reissue):
+    is_newer = holder is not None and sightings.issued_by(holder, draft.parameters) > order.issued_ms
+    if is_newer and (order.action == REVOKE or order.reissue):
         raise Refusal("newer-key", name)
-    if order.action == "revoke":
+    if order.action == REVOKE:
         holder = draft.revoke(name, order.period)
         return holder.leaf, holder.revoked_from
-    holder, replaced_from = draft.enroll(name, groups, reissue=order.reissue)
-    return holder.leaf, replaced_from
+    enrolment = draft.enroll(name, groups, reissue=order.reissue)
+    return enrolment.holder.leaf, holder.revoked_from if holder and enrolment.revives else enrolment.replaced_from
 
 
-def _decide(draft: Draft, order: Order) -> tuple[str, Answered | None]:
+def _key_on(ledger: Ledger, name: str, leaf: int) -> Holder:
+    (newest,) = ledger.named([name])
+    if newest and newest.leaf == leaf:
+        return newest
+    return next(key for key in ledger.all_keys() if key.leaf == leaf)
+
+
+def _decide(draft: Draft, order: Order, sightings: Sightings) -> tuple[str, Answered | None]:
     """The outcome to count, and the answer to send."""
     if earlier := draft.row(ANSWERS, order.id):
         return "repeated", Answered.decode(earlier) if _is_timely(order, draft.now_ms) else None
@@ -75,7 +87,7 @@ def _decide(draft: Draft, order: Order) -> tuple[str, Answered | None]:
         operator = OperatorAdded.decode(row)
         draft.actor = f"operator {operator.label}"
         try:
-            leaf, period = _carry_out(draft, order, operator)
+            leaf, period = _carry_out(draft, order, operator, sightings)
         except Refusal as error:
             refusal = error.code
     name = order.name[: limits.NAME_LENGTH]
@@ -104,22 +116,23 @@ def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
         draft.prefetch(ANSWERS, (order.id for order in orders))
         draft.prefetch(OPERATORS, {order.operator for order in orders})
         draft.prefetch(HOLDERS, (order.name.encode() for order in orders))
-        return [_decide(draft, order) for order in orders]
+        return [_decide(draft, order, sightings) for order in orders]
 
     def receipt(pair: tuple[Order, Answered]) -> tuple[int, bytes]:
         order, answer = pair
         key = None
-        if order.action == "enroll" and answer.leaf is not None:
-            holder = Holder(canonical(order.name), canonical_groups(order.groups), answer.leaf, answer.time_ms)
-            key = master.key_file(holder, authority.bus_address, order.wrap_to)
+        if order.action != REVOKE and answer.leaf is not None:
+            holder = _key_on(authority.ledger, canonical(order.name), answer.leaf)
+            key = master.key_file(holder, authority.bus_address, check_recipient(order.wrap_to or ""))
         signed = Receipt(parameters.fingerprint, order.id, answer.refusal, answer.leaf, answer.period, key)
         return 0, signed.signed(master.signer).encode()
 
     if orders:
+        sightings = look(authority.ledger)
         results = authority.change(decide)
         counts.update(outcome for outcome, _ in results)
         answered = [(order, answer) for order, (_, answer) in zip(orders, results, strict=True) if answer]
-        heavy = any(order.action == "enroll" for order in orders)
+        heavy = any(order.action != REVOKE for order in orders)
         authority.mirror.append(
             authority.mirror.topics.receipts, list((parallel_map if heavy else map)(receipt, answered))
         )

@@ -30,7 +30,7 @@ def key_file_name(name: str) -> str:
 def read_index(directory: Path) -> list[str]:
     """The names of earlier runs into the same directory."""
     path = directory / INDEX
-    if not path.exists():
+    if not path.exists() or not path.stat().st_size:
         return []
     with about(path):
         try:

@@ -3,15 +3,16 @@
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from keytide.authority.registry import HOLDERS, LOG, MARKS, OPERATORS, Head, Holder, Registry, Snapshot
-from keytide.authority.rules import Draft
+from keytide.authority.rules import Draft, newest_begun
 from keytide.schemas.errors import BehindError, UnavailableError
 from keytide.schemas.forking import ProcessLock
-from keytide.schemas.journal import OperatorAdded
+from keytide.schemas.journal import Enrolled, OperatorAdded, Revoked
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record
+from keytide.schemas.records import Record, kind_of
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Record)
@@ -72,6 +73,21 @@ class Ledger:
     def holders(self) -> Iterator[Holder]:
         self.head()
         return map(Holder.decode, self.registry.scan(HOLDERS))
+
+    def all_keys(self) -> list[Holder]:
+        """Every key ever issued, oldest first. It reads the whole journal."""
+        found: dict[int, Holder] = {}
+        for *_, data in self.entries(0, self.head().revision):
+            if kind_of(data) == Enrolled.KIND:
+                issued = Enrolled.decode(data)
+                found[issued.leaf] = Holder(issued.name, issued.groups, issued.leaf, issued.time_ms, issued.run)
+            elif kind_of(data) == Revoked.KIND:
+                revoked = Revoked.decode(data)
+                found[revoked.leaf] = replace(found[revoked.leaf], revoked_from=revoked.period)
+        return list(found.values())
+
+    def check_clock(self) -> None:
+        self.parameters.schedule.check_clock(self.clock(), newest_begun(self.parameters, self.head()))
 
     def operators(self) -> list[OperatorAdded]:
         return sorted(map(OperatorAdded.decode, self.registry.scan(OPERATORS)), key=lambda operator: operator.label)

@@ -5,12 +5,14 @@ rolled back or emptied meets a signed page that it cannot match. The place where
 kept in the registry itself, and rolls back with it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from keytide.authority.ledger import Ledger, behind
 from keytide.authority.master import Master
 from keytide.authority.registry import Head
+from keytide.authority.rules import Draft
 from keytide.bus.base import BusRecord, MissingTopicError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
@@ -21,6 +23,8 @@ from keytide.schemas.forking import ProcessLock
 from keytide.schemas.journal import Entries, JournalPage, Revoked
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.topics import Topic, Topics
+
+T = TypeVar("T")
 
 _PAGE_BYTES = 256 * 1024
 _PAGE_ENTRIES = 2048
@@ -41,11 +45,12 @@ class Mirrored(Record):
 
 
 class Mirror:
-    def __init__(self, ledger: Ledger, master: Master, bus: BlockingBus, topics: Topics) -> None:
+    def __init__(self, ledger: Ledger, master: Master, bus: BlockingBus, topics: Topics, max_jump: int) -> None:
         self.ledger = ledger
         self.master = master
         self.bus = bus
         self.topics = topics
+        self.max_jump = max_jump
         self._parameters = ledger.parameters
         self._lock = ProcessLock()
         self._tails_checked = False
@@ -67,19 +72,33 @@ class Mirror:
             self.create_topics()
             return self.bus.bounds(topic)
 
-    def sync(self, relied_on: Head | None = None) -> None:
+    def change(self, actor: str, decide: Callable[[Draft], T]) -> T:
+        """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
+        self.sync()
+        result, head = self.ledger.change(actor, decide)
+        self.sync(head)
+        return result
+
+    def sync(self, relied_on: Head | None = None, *, accept_jump: bool = False) -> None:
         """On return, all that the registry held at the call is on the bus, and nothing there contradicts it.
 
         `relied_on` is the head that the caller is about to act on. The registry may have lost it since.
         """
         with self._lock:
             stored = self.ledger.read_mark(Mirrored) or Mirrored()
-            wanted = self.ledger.head().revision
+            head = self.ledger.head()
             if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
                 raise behind(f"the registry has lost revision {stored.revision}")
             mark = self._read(stored)
             if not self._tails_checked:
                 self.check_tails()
+            has_history = stored.revision or head.unsealed > self._parameters.first_period
+            if has_history and not mark.revision:
+                # The bus is new, and cannot say whether later periods went out on the old one.
+                _, head = self.ledger.change(
+                    "recovery", lambda draft: draft.seal(None if accept_jump else self.max_jump)
+                )
+            wanted = head.revision
             for _ in range(2):  # The second round is for a topic that turns out to be new.
                 if mark.revision < wanted:
                     for page in self._pages(mark.revision, wanted):

@@ -48,11 +48,11 @@ class NameList:
     notes: list[str]
     """What was assumed or passed over, for the user to see."""
 
-    def refuse(self, faults: list[tuple[int, str]]) -> NoReturn:
+    def refuse(self, faults: list[tuple[int, str]], warning: str | None = None) -> NoReturn:
         lines = [f"{self.source}, row {number}: {fault}" for number, fault in faults[:_SHOWN_FAULTS]]
         if len(faults) > _SHOWN_FAULTS:
             lines.append(f"and {len(faults) - _SHOWN_FAULTS:,} more")
-        raise InputError("\n".join([*lines, "nothing was changed"]))
+        raise InputError("\n".join([*lines, *filter(None, [warning]), "nothing was changed"]))
 
 
 def _heading(cell: str) -> str:
@@ -108,7 +108,7 @@ def _row(number: int, cells: list[str], headings: list[str], column: str) -> Row
     groups = canonical_groups(group for group in re.split(r"[,;|\n]", group_cell) if group.strip())
     if wrap_to := named.get("wrap to") or named.get("wrapto"):
         with about("wrap_to"):
-            check_recipient(wrap_to)
+            wrap_to = check_recipient(wrap_to)
     return Row(number, _name(named[column]), groups, wrap_to or None)
 
 

@@ -3,17 +3,23 @@
 import os
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from keytide.authority.master import check_recipient
+from keytide.authority.unfinished import marker_name, place_beside, read_marker, saying_what_changed
 from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
-from keytide.schemas.commands import Command, Order, Receipt
-from keytide.schemas.errors import RefusedError, UnavailableError
+from keytide.schemas import limits
+from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt, RevocationEvent
+from keytide.schemas.errors import RefusedError, UnavailableError, about
 from keytide.schemas.names import canonical, canonical_groups, several
-from keytide.schemas.outputs import open_output
+from keytide.schemas.outputs import open_output, write_secret
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
+from keytide.schemas.records import Record
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import StrPath
 from keytide.schemas.text import counted, quoted
@@ -21,6 +27,18 @@ from keytide.schemas.topics import Topics
 
 _LIFETIME = 3600
 _BATCH = 250
+
+
+@dataclass(frozen=True, repr=False)
+class _Sent(Record):
+    """The marker of a remote enrolment."""
+
+    KIND = "sent"
+    MAX_SIZE = 2 * limits.COMMAND_SIZE
+
+    order: bytes
+    offset: int
+    """Its receipt lies here or later."""
 
 
 class Operator:
@@ -39,6 +57,7 @@ class Operator:
     def order(self, action: str, name: str, **details: Any) -> Order:
         # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.
         now, key = int(time.time() * 1000) + 1, self._key
+        self.parameters.schedule.check_clock(now / 1000, self.parameters.first_period)
         order = Order(
             self.parameters.fingerprint,
             key.public_bytes,
@@ -68,30 +87,95 @@ class Operator:
         wrap_to: str,
         groups: str | Iterable[str] = (),
         reissue: bool = False,
+        keep_groups: bool = False,
         force: bool = False,
     ) -> Receipt:
-        """Writes the key file, which only the device's age identity opens. Raises `RefusedError` on a refusal."""
-        check_recipient(wrap_to)
-        order = self.order("enroll", name, groups=canonical_groups(groups), reissue=reissue, wrap_to=wrap_to)
-        with open_output(output, replace=force) as file:
-            (receipt,) = self.submit([order])
-            if receipt.wrapped_key is None:
-                raise RefusedError(f"{quoted(order.name)}: {receipt.reason}")
-            file.write(receipt.wrapped_key)
+        """Writes the key file, which only the device's own key opens. Raises `RefusedError` on a refusal.
+
+        If it is interrupted, the same call finishes it, for as long as the bus keeps the receipt.
+        """
+        details = {"groups": canonical_groups(groups), "reissue": reissue, "wrap_to": check_recipient(wrap_to)}
+        order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details)
+        marker = place_beside(output, marker_name("order", self.parameters.id, order.action, order.name, details))
+        receipts: list[Receipt] = []
+
+        def forget() -> None:
+            if marker:
+                marker.unlink(missing_ok=True)
+
+        def what_changed() -> str | None:
+            if receipts and receipts[0].refusal:
+                return None
+            can_resume = marker is not None and marker.exists()
+            if not can_resume and not receipts:
+                return None if marker else f"{quoted(order.name)} may be enrolled; if so, run it again with --reissue"
+            state = f"is enrolled on leaf {receipts[0].leaf}" if receipts else "may be enrolled"
+            revoked = ", with any older key revoked" if reissue else ""
+            cure = "run the same command again to finish" if can_resume else "run it again with --reissue"
+            return f"{quoted(order.name)} {state}{revoked}, but its key file is not written; {cure}"
+
+        # Once the key may have left, the same order must not bring it back.
+        with saying_what_changed(what_changed), open_output(output, replace=force, before_placing=forget) as file:
+            receipts.append(self._take_up(marker) or self._send_noted(order, marker))
+            if receipts[0].wrapped_key is None:
+                forget()
+                raise RefusedError(f"{quoted(order.name)}: {receipts[0].reason}")
+            file.write(receipts[0].wrapped_key)
+        return receipts[0]
+
+    def _send_noted(self, order: Order, marker: Path | None) -> Receipt:
+        offset = self._bus.bounds(self.topics.receipts).stop
+        if marker:
+            write_secret(marker, _Sent(order.encode(), offset).encode(), replace=True)
+        self._send([order])
+        return self._await([order], offset)[0]
+
+    def _take_up(self, marker: Path | None) -> Receipt | None:
+        """The key that an interrupted call was sent. None if there is none, or it has been revoked since."""
+        if not (data := read_marker(marker)):
+            return None
+        with about(marker):
+            sent = _Sent.decode(data)
+            order = Order.decode(sent.order)
+        held = self._bus.bounds(self.topics.receipts)
+        since = range(sent.offset if sent.offset in held else held.start, held.stop)
+        answers = (Receipt.genuine(r.value, self.parameters) for r in self._bus.scan(self.topics.receipts, 0, since))
+        receipt = next((answer for answer in answers if answer and answer.command_id == order.id), None)
+        if receipt is None and time.time() * 1000 < order.expires_ms:
+            self._send([order])  # It acts once, however often it is sent.
+            (receipt,) = self._await([order], held.stop)
+        if receipt is None or receipt.refusal or self._is_revoked(receipt.leaf):
+            return None
         return receipt
+
+    def _is_revoked(self, leaf: int | None) -> bool:
+        """False where this operator may not read the events."""
+        with suppress(UnavailableError):
+            records = self._bus.scan(self.topics.events, 0, self._bus.bounds(self.topics.events))
+            events = (RevocationEvent.genuine(record.value, self.parameters) for record in records)
+            return any(event and event.leaf == leaf for event in events)
+        return False
 
     def submit(self, orders: Sequence[Order]) -> list[Receipt]:
         offset = self._bus.bounds(self.topics.receipts).stop
+        self._send(orders)
+        return self._await(orders, offset)
+
+    def _send(self, orders: Sequence[Order]) -> None:
         for start in range(0, len(orders), _BATCH):
             commands = [Command.holding(order, self.parameters) for order in orders[start : start + _BATCH]]
             self._bus.append(self.topics.commands, [(0, command.encode()) for command in commands])
-        waiting, receipts = {order.id for order in orders}, {}
+
+    def _await(self, orders: Sequence[Order], offset: int) -> list[Receipt]:
+        waiting = {order.id for order in orders}
+        receipts: dict[bytes, Receipt] = {}
         deadline = time.monotonic() + self._timeout
         while waiting:
             remaining = deadline - time.monotonic()
             if remaining <= 0:
+                answered = f" ({len(receipts):,} did; sending all again is harmless)" if receipts else ""
                 raise UnavailableError(
-                    f"no receipt came for {counted(len(waiting), 'command')} within {self._timeout:g} s; is "
+                    f"no receipt came for {counted(len(waiting), 'command')} within {self._timeout:g} s{answered}; is "
                     f"`keytide serve` running? A worker may still act until {format_time(orders[-1].expires_ms / 1000)}"
                 )
             try:

@@ -14,6 +14,7 @@ from itertools import islice
 from keytide.authority.ledger import behind
 from keytide.authority.mirror import Mirror
 from keytide.authority.registry import Head
+from keytide.authority.rules import check_jump
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import RefusedError, UnavailableError
@@ -64,13 +65,21 @@ class Progress(Record):
         )
 
 
+@dataclass(frozen=True)
+class UncheckedJump(Record):
+    """A recovery sealed the periods from `due` on by its clock alone. Publishing them may need the operator's word."""
+
+    KIND = "jump"
+
+    due: int | None
+
+
 class Publisher:
-    def __init__(self, mirror: Mirror, max_jump: int) -> None:
+    def __init__(self, mirror: Mirror) -> None:
         self._mirror = mirror
         self._ledger = mirror.ledger
         self._master = mirror.master
         self._parameters = mirror.ledger.parameters
-        self._max_jump = max_jump
         self._ahead: tuple[int, dict[int, bytes]] = (-1, {})
         self.stopping = threading.Event()
 
@@ -87,9 +96,11 @@ class Publisher:
     def publish_due(self, actor: str, *, accept_jump: bool = False, yield_to_next: bool = False) -> Iterator[Update]:
         """The current period first, then any that were missed. A worker passes `yield_to_next`."""
         progress = self.progress()
-        self._mirror.sync()
+        self._mirror.sync(accept_jump=accept_jump)
+        max_jump = None if accept_jump else self._mirror.max_jump
+        self._settle_jump(max_jump)
         # Seal first: a second cover for this period would readmit a revoked leaf.
-        current, _ = self._ledger.change(actor, lambda draft: draft.seal(None if accept_jump else self._max_jump))
+        current, _ = self._ledger.change(actor, lambda draft: draft.seal(max_jump))
         if current < self._parameters.first_period:
             return
         if current >= progress.next or not self._mirror.bounds(self._mirror.topics.updates):
@@ -103,13 +114,22 @@ class Publisher:
             if yield_to_next and self._current() != current:
                 return
 
-    def publish_again(self, period: int) -> Update:
-        sealed = range(self._parameters.first_period, self._ledger.head().unsealed)
+    def _settle_jump(self, max_jump: int | None) -> None:
+        jump = self._ledger.read_mark(UncheckedJump)
+        if jump and jump.due is not None:
+            if max_jump is not None:
+                check_jump(self._parameters, jump.due, self._ledger.clock(), max_jump)
+            self._ledger.write_mark(UncheckedJump(None))
+
+    def publish_again(self, periods: range) -> list[Update]:
         self._mirror.sync()
-        if period not in sealed:
-            known = f"periods {sealed.start} to {sealed[-1]} are" if sealed else "none is yet"
-            raise RefusedError(f"period {period} is not sealed ({known}); `keytide publish` seals what is due")
-        return self._publish(period)
+        self._settle_jump(self._mirror.max_jump)
+        sealed = range(self._parameters.first_period, self._ledger.head().unsealed)
+        for period in (*periods[:1], *periods[-1:]):
+            if period not in sealed:
+                known = f"periods {sealed.start} to {sealed[-1]} are" if sealed else "none is yet"
+                raise RefusedError(f"period {period} is not sealed ({known}); `keytide publish` seals what is due")
+        return [self._publish(period) for period in periods]
 
     def _pieces(self, revoked: Sequence[int]) -> Iterator[tuple[range, list[int]]]:
         """Ranges that tile the tree, each within one partition and with the cover nodes that touch it."""

@@ -10,12 +10,13 @@ from itertools import accumulate, islice
 
 from keytide.authority.ledger import Ledger
 from keytide.authority.mirror import Mirror, Mirrored
+from keytide.authority.publisher import UncheckedJump
 from keytide.authority.registry import LOG, Head, Writes
-from keytide.authority.rules import Draft, first_head
+from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.schemas.commands import unseal
 from keytide.schemas.errors import BehindError, RefusedError
-from keytide.schemas.journal import Entries, JournalPage, Revoked, chain, decode_entry
+from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, chain, decode_entry
 
 _BATCH = 5000
 _LOST = (
@@ -30,6 +31,8 @@ class Recovery:
     """Entries taken from the bus."""
     revoked_again: dict[str, int]
     """Names that were revoked on the stale registry, and the period from which that now holds."""
+    sealed_through: int | None = None
+    """On a new bus, the last of the periods that count as published."""
 
 
 class _History:
@@ -103,7 +106,8 @@ def _rebuild(ledger: Ledger, history: _History, local: Head) -> dict[str, int]:
     beyond = [revision.to_bytes(8) for revision in range(history.base + 1, local.revision + 1)]
     for row in filter(None, ledger.registry.get(LOG, beyond)):
         dropped = decode_entry(row[32:])
-        if isinstance(dropped, Revoked) and draft.holder(dropped.name):
+        is_revocation = isinstance(dropped, Revoked) or (isinstance(dropped, Answered) and dropped.action == NOTED)
+        if is_revocation and isinstance(dropped, Revoked | Answered) and draft.holder(dropped.name):
             again[dropped.name] = draft.revoke(dropped.name, dropped.period).revoked_from or 0
     _commit(ledger, local.encode(), draft.writes)
     return again
@@ -115,8 +119,18 @@ def check_bus(mirror: Mirror, *, new_bus: bool) -> None:
     if not new_bus and not any(JournalPage.genuine(record.value, mirror.ledger.parameters) for record in records):
         raise RefusedError(
             "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; "
-            "use the bus that the authority last used or, if nothing has happened since, pass --new-bus"
+            "use the bus that the authority last used or, if nobody was enrolled or revoked since, pass --new-bus"
         )
+
+
+def _seal_up_to_now(ledger: Ledger) -> int:
+    """Updates may have gone out on the old bus. A revocation that is dated to one of them would not be true."""
+    ledger.check_clock()
+    earlier = ledger.read_mark(UncheckedJump)
+    if not earlier or earlier.due is None:
+        ledger.write_mark(UncheckedJump(ledger.head().unsealed))
+    _, head = ledger.change("recovery", lambda draft: draft.seal(None))
+    return head.unsealed - 1
 
 
 def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
@@ -144,8 +158,9 @@ def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
         mirror.check_tails()
     except BehindError:
         raise RefusedError(_LOST) from None
+    sealed_through = _seal_up_to_now(ledger) if new_bus else None
     ledger.write_mark(
         Mirrored(cursor.offset, cursor.anchor, history.tip, ledger.digest(history.tip) or b"", history.base)
     )
     mirror.sync()
-    return Recovery(len(history.entries), again)
+    return Recovery(len(history.entries), again, sealed_through)

@@ -6,22 +6,27 @@
 3. No period is sealed before it starts. A clock that jumps back seals nothing again, and one that
    jumps forward past the bound needs the operator's word.
 4. A leaf is dealt once. A name has at most one key that outlives the sealed periods.
+5. With no bus to say what has gone out, every period up to now counts as sealed.
 
 A `Draft` writes nothing. It reads rows through `lookup`, takes the time as given, and yields `Writes`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from keytide.authority.registry import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
 from keytide.schemas.commands import REFUSALS
 from keytide.schemas.errors import ClockError, RefusedError
 from keytide.schemas.journal import Answered, Enrolled, Entry, OperatorAdded, OperatorRemoved, Revoked, Sealed, chain
+from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
 from keytide.schemas.text import quoted
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
+
+NOTED = "revoke-noted"
+"""The action of an `Answered` entry that records a revocation which changed nothing in this registry."""
 
 
 class Refusal(RefusedError):
@@ -39,6 +44,48 @@ class Refusal(RefusedError):
 
 def first_head(parameters: Parameters) -> Head:
     return Head(0, parameters.fingerprint, 0, 0, parameters.first_period)
+
+
+def newest_begun(parameters: Parameters, head: Head) -> int:
+    """The latest period that has begun for certain, whatever this machine's clock says."""
+    return max(parameters.first_period, head.unsealed - 1)
+
+
+def check_jump(parameters: Parameters, due: int, now: float, max_jump: int) -> None:
+    """`due` is the first period without an update. It can always be published while it is the current one."""
+    bound, due_at = max(max_jump, parameters.period_length), parameters.schedule.start(due)
+    if now - due_at > bound:
+        raise ClockError(
+            f"the clock says {format_time(now)}, over {format_duration(bound)} after the next update was "
+            f"due ({format_time(due_at)}), and a seal cannot be undone; if the clock is right, "
+            "run `keytide publish --accept-jump`"
+        )
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    holder: Holder
+    replaced_from: int | None
+    """For a reissue, the period from which the old key is shut out."""
+    previous: Holder | None = None
+    """The name's last key, as it stood before."""
+    resumed: bool = False
+    """An interrupted run had issued the key, and only its file was missing."""
+
+    @property
+    def revives(self) -> bool:
+        """The name had been revoked."""
+        return self.previous is not None and self.replaced_from is None
+
+    @property
+    def dropped_groups(self) -> tuple[str, ...]:
+        groups = self.previous.groups if self.previous else ()
+        return tuple(group for group in groups if group not in self.holder.groups)
+
+    @property
+    def dropped_expiry(self) -> int | None:
+        """The period with which the replaced key would have expired. The new one does not."""
+        return self.previous.revoked_from if self.previous and not self.revives else None
 
 
 class Draft:
@@ -72,20 +119,28 @@ class Draft:
     def is_live(self, holder: Holder) -> bool:
         return holder.revoked_from is None or holder.revoked_from > self.head.unsealed
 
+    @property
+    def clock_is_behind(self) -> bool:
+        return self.parameters.schedule.is_behind(self.now_ms / 1000, newest_begun(self.parameters, self.head))
+
     def enroll(
-        self, name: str, groups: tuple[str, ...], *, reissue: bool, run: bytes = b""
-    ) -> tuple[Holder, int | None]:
-        """The new holder and, if it replaces a live key, the period from which that one is revoked."""
+        self, name: str, groups: tuple[str, ...], *, reissue: bool, keep_groups: bool = False, run: bytes = b""
+    ) -> Enrolment:
         old = self.holder(name)
         replaces = old is not None and self.is_live(old)
         if replaces and not reissue:
             raise Refusal("enrolled", name)
         if self.head.dealt >= self.parameters.capacity:
             raise Refusal("full", name)
+        if old and keep_groups:
+            groups = canonical_groups(groups + old.groups)
         replaced_from = self.revoke(name).revoked_from if replaces else None
-        leaf = self.parameters.layout.leaf(self.head.dealt)
-        self.apply(Enrolled(self.now_ms, self.actor, name, groups, leaf, run))
-        return Holder(name, groups, leaf, self.now_ms, run), replaced_from
+        leaf, time_ms = self.parameters.layout.leaf(self.head.dealt), self.now_ms
+        if self.clock_is_behind:
+            # Dated too early, the key could be hit by a command that was signed before it existed.
+            time_ms = self.parameters.schedule.start(newest_begun(self.parameters, self.head) + 1) * 1000 - 1
+        self.apply(Enrolled(time_ms, self.actor, name, groups, leaf, run))
+        return Enrolment(Holder(name, groups, leaf, time_ms, run), replaced_from, old)
 
     def revoke(self, name: str, period: int | None = None) -> Holder:
         """A revocation can be brought forward, but never put off. Asking twice is harmless."""
@@ -98,18 +153,24 @@ class Draft:
         self.apply(Revoked(self.now_ms, self.actor, name, holder.leaf, effective))
         return replace(holder, revoked_from=effective)
 
+    def revoke_in_doubt(self, name: str, period: int | None) -> Holder:
+        """For a registry that may be stale, where the name may have a newer key than the one that it knows.
+
+        The request is journalled even if it changes nothing here, so that a recovery carries it out.
+        """
+        before = self.head
+        holder = self.revoke(name, period)
+        if self.head == before:
+            self.apply(Answered(self.now_ms, self.actor, before.digest[:16], NOTED, name, None, holder.leaf, period))
+        return holder
+
     def seal(self, max_jump: int | None) -> int:
         """Seals every period that has started, and returns the current one."""
-        schedule, now = self.parameters.schedule, self.now_ms / 1000
-        current = schedule.period_at(now)
+        now = self.now_ms / 1000
+        current = self.parameters.schedule.period_at(now)
         if current >= self.head.unsealed:
-            due = schedule.start(self.head.unsealed)
-            if max_jump is not None and now - due > max_jump:
-                raise ClockError(
-                    f"the clock says {format_time(now)}, over {format_duration(max_jump)} after the next update was "
-                    f"due ({format_time(due)}), and a seal cannot be undone; if the clock is right, "
-                    "run `keytide publish --accept-jump`"
-                )
+            if max_jump is not None:
+                check_jump(self.parameters, self.head.unsealed, now, max_jump)
             self.apply(Sealed(self.now_ms, self.actor, current))
         return current
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from keytide.authority.desk import Counts
 from keytide.authority.ledger import Ledger
 from keytide.authority.publisher import Progress, Update
+from keytide.authority.rules import newest_begun
 from keytide.schemas.periods import format_duration
 from keytide.schemas.text import byte_size, counted
 
@@ -33,10 +34,11 @@ class Status:
     updates: list[Update]
     revoked_ranges: list[tuple[int, int, int]]
     """First leaf, last leaf and count, for each band of the tree that has revoked leaves."""
+    clock_fault: str | None = None
 
     @property
     def healthy(self) -> bool:
-        return self.overdue_seconds <= _GRACE
+        return self.overdue_seconds <= _GRACE and self.clock_fault is None
 
     @property
     def refused(self) -> dict[str, int]:
@@ -54,7 +56,7 @@ class Status:
                 "Authority",
                 f"{self.authority} ({self.scheme.upper()}, periods of {format_duration(self.period_length)})",
             ),
-            ("Current period", str(self.current_period)),
+            ("Current period", "; ".join(filter(None, (str(self.current_period), self.clock_fault)))),
             ("Published", published),
         ]
         for update in self.updates[-1:]:
@@ -77,7 +79,9 @@ def read_status(ledger: Ledger) -> Status:
     revoked = ledger.snapshot(max(current, head.unsealed)).revoked
     progress = ledger.read_mark(Progress) or Progress(parameters.first_period)
     band = max(1, parameters.capacity // BANDS)
+    schedule, begun = parameters.schedule, newest_begun(parameters, head)
     return Status(
+        clock_fault=schedule.describe_behind(now, begun) if schedule.is_behind(now, begun) else None,
         authority=parameters.id,
         scheme=parameters.scheme,
         capacity=parameters.capacity,

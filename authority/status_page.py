@@ -54,7 +54,11 @@ def _leaves(status: Status) -> str:
 
 def render(status: Status | None, leader: bool, fault: str | None) -> str:
     trouble = fault or (
-        "the registry cannot be read" if not status else None if status.healthy else "an update is overdue"
+        "the registry cannot be read"
+        if not status
+        else None
+        if status.healthy
+        else status.clock_fault or "an update is overdue"
     )
     state = f"Not well: {trouble}." if trouble else "Updates are on time."
     content = ""

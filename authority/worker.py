@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from keytide.authority.authority import Authority
 from keytide.authority.desk import answer_commands
 from keytide.authority.publisher import Publisher
+from keytide.authority.sightings import look
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.retry import Retry
 from keytide.schemas.errors import UnavailableError
@@ -31,7 +32,7 @@ class Worker:
         self.authority = authority
         self.is_leader: Callable[[], bool] = lambda: True
         # Its own, so that stopping the worker leaves `authority.publish` working.
-        self._publisher = Publisher(authority.mirror, authority.max_jump)
+        self._publisher = Publisher(authority.mirror)
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
         self._answering = Retry(log, longest=1)
@@ -69,6 +70,8 @@ class Worker:
         elif probe:
             self.authority.mirror.sync()
         if probe:
+            look(self.authority.ledger)
+            self.authority.ledger.check_clock()
             self._probed_at = time.monotonic()
         if leader:
             # Once after publishing, and once more near the end, for the revocations that came in between.

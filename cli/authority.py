@@ -49,9 +49,9 @@ def init(directory: str, passphrase: bool, master_to: str | None, **settings: An
 
 @click.command()
 @options.authority()
-@click.option("--period", type=click.IntRange(0), metavar="N", help="Publish this sealed period again.")
+@click.option("--period", type=options.PERIODS, metavar="N[-M]", help="Publish these sealed periods again.")
 @click.option("--accept-jump", is_flag=True, help="Seal up to now, however long ago the last update was.")
-def publish(directory: str, period: int | None, accept_jump: bool) -> None:
+def publish(directory: str, period: range | None, accept_jump: bool) -> None:
     """Publish the updates that are due, once."""
     with open_authority(directory) as authority:
         updates = authority.publish(period, accept_jump=accept_jump)
@@ -59,7 +59,9 @@ def publish(directory: str, period: int | None, accept_jump: bool) -> None:
             window = authority.parameters.schedule.describe(update.period)
             show(f"published {window}: {counted(update.nodes, 'node')}, {byte_size(update.size)}")
         if len(updates) > 5:
-            show(f"and {counted(len(updates) - 5, 'more missed period')}")
+            show(f"and {counted(len(updates) - 5, 'more period' if period else 'more missed period')}")
+        if not period:
+            authority.ledger.check_clock()
         if not updates:
             show(f"nothing is due; next is {authority.parameters.schedule.describe(authority.ledger.head().unsealed)}")
 

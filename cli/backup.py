@@ -14,12 +14,14 @@ from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted, quoted
 
 _new_bus = click.option(
-    "--new-bus", is_flag=True, help="The bus is empty, and on your word nothing has happened since."
+    "--new-bus", is_flag=True, help="The bus is empty, and on your word nobody was enrolled or revoked since."
 )
 
 
 def _report(recovery: Recovery) -> None:
     show(f"the registry is up to date; {counted(recovery.replayed, 'change')} came from the bus")
+    if recovery.sealed_through is not None:
+        show(f"every period through {recovery.sealed_through} counts as published; a new revocation starts after it")
     for name, period in recovery.revoked_again.items():
         show(f"revoked {quoted(name)} from period {period}")
 

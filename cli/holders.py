@@ -1,5 +1,6 @@
 """`enroll`, `revoke` and `list`: on the authority's own machine, or as an operator's commands."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,17 @@ from keytide.authority import Authority, Operator
 from keytide.authority.bulk import enroll_all, with_defaults
 from keytide.authority.key_index import INDEX
 from keytide.authority.name_list import NameList, read_name_list
+from keytide.authority.rules import Enrolment
 from keytide.cli import options
+from keytide.cli.running import start_logging
 from keytide.cli.terminal import progress, say, show, show_done, to_json
 from keytide.cli.unlocking import open_authority
+from keytide.schemas.commands import Receipt
 from keytide.schemas.errors import RefusedError
 from keytide.schemas.names import canonical
 from keytide.schemas.periods import Schedule
 from keytide.schemas.streams import name_of
-from keytide.schemas.text import counted, printable, quoted
+from keytide.schemas.text import counted, quoted, some_of
 
 _shared_options = options.combined(
     options.authority(required=False),
@@ -62,6 +66,7 @@ class _Shared:
             raise click.UsageError("--dry-run needs --authority")
 
     def operator(self) -> Operator:
+        start_logging()
         return Operator(self.params or "", self.bus or "", self.operator_key or "", timeout=self.timeout)
 
     def names(self) -> NameList | None:
@@ -69,26 +74,62 @@ class _Shared:
             return None
         names = read_name_list(self.source, column=self.column, header=not self.no_header, encoding=self.encoding)
         for note in names.notes:
-            say(f"{self.source}: {note}")
+            say(f"{names.source}: {note}")
         return names
 
 
-def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: bool, **choices: bool) -> None:
+def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: bool, choices: dict[str, bool]) -> None:
     with progress("Enrolling") as advance:
         summary = enroll_all(authority, names, out_dir, dry_run=dry_run, progress=advance, **choices)
     for row in names.rows if dry_run else ():
         show("\t".join(filter(None, (row.name, ", ".join(row.groups), row.wrap_to))).expandtabs(32))
     parts = [f"{'would enrol' if dry_run else 'enrolled'} {counted(summary.enrolled, 'name')}"]
-    parts += [f"{summary.resumed:,} taken up from an interrupted run"] * bool(summary.resumed)
-    parts += [f"{summary.unchanged:,} had their key already"] * bool(summary.unchanged)
-    show("; ".join(parts if dry_run else [*parts, f"see {out_dir}/{INDEX}"]))
+    if summary.revoked_from is not None:
+        since = authority.parameters.schedule.describe(summary.revoked_from)
+        keys = counted(summary.revoked, "live key")
+        parts.append(f"would revoke {keys}, from {since}" if dry_run else f"revoked {keys}, from {since}")
+    if summary.resumed:
+        parts.append(f"{summary.resumed:,} taken up from an interrupted run")
+    if summary.unchanged:
+        parts.append(f"{summary.unchanged:,} had their key already")
+    if not dry_run:
+        parts.append(f"see {out_dir}/{INDEX}")
+    show_done("; ".join(parts), *summary.notes)
+
+
+def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
+    if done.resumed:
+        yield "an interrupted run had issued this key"
+    if done.replaced_from is not None:
+        yield f"the old key is revoked from {schedule.describe(done.replaced_from)}"
+    if done.revives and done.previous:
+        yield f"this name had been revoked, from period {done.previous.revoked_from}; its old key stays revoked"
+    if done.dropped_groups:
+        yield f"the new key is not in the old one's groups {some_of(done.dropped_groups, 16)}; --keep-groups keeps them"
+    if done.dropped_expiry is not None:
+        yield f"the old key was to expire with period {done.dropped_expiry}; the new one does not, until `revoke --at`"
+
+
+def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, keep_groups: bool) -> Iterator[str]:
+    """A receipt is public, so it does not say what the old key's groups were."""
+    if receipt.effective_period is None:
+        return
+    if not reissue:
+        yield "this name had been revoked"
+    yield f"the old key is revoked from {schedule.describe(receipt.effective_period)}"
+    if not keep_groups:
+        yield "any group of the old key that --group did not name is dropped; --keep-groups keeps them"
 
 
 @click.command()
 @click.argument("name", required=False)
 @click.option("--group", "groups", metavar="GROUP", multiple=True, help="A group to be in.")
-@click.option("--reissue", is_flag=True, help="Revoke the name's old key, and issue a new one.")
-@click.option("--wrap-to", metavar="age1...", help="Encrypt the key file to the device's age recipient.")
+@click.option("--reissue", is_flag=True, help="Revoke the old key and issue a new one. With --from, for every row.")
+@click.option("--keep-groups", is_flag=True, help="A new key stays in the groups of the name's last one.")
+@click.option("--skip-revoked", is_flag=True, help="Pass over the rows whose name is revoked.")
+@click.option("--reissue-revoked", is_flag=True, help="Give a new key to just the rows whose name is revoked.")
+@click.option("--skip-enrolled", is_flag=True, help="Pass over the rows that were enrolled in some other way.")
+@click.option("--wrap-to", metavar="KEY", help="Encrypt the key file to the device's age or SSH public key.")
 @click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The key file to write.")
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Where the key files of --from go.")
 @click.option("--force", is_flag=True, help="Replace key files that exist.")
@@ -96,14 +137,14 @@ def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: b
 def enroll(
     name: str | None,
     groups: tuple[str, ...],
-    reissue: bool,
     wrap_to: str | None,
     output: str | None,
     out_dir: str | None,
-    force: bool,
     **given: Any,
 ) -> None:
     """Issue a key for a name, or for each name in a file."""
+    choices = {key: given.pop(key) for key in ("reissue", "keep_groups", "force")}
+    row_choices = {key: given.pop(key) for key in ("skip_revoked", "reissue_revoked", "skip_enrolled")}
     shared = _Shared(**given)
     options.exactly_one(NAME=name, from_=shared.source)
     if name is None:
@@ -112,23 +153,23 @@ def enroll(
         with open_authority(shared.directory) as authority:
             names = shared.names() or NameList("", [], [])
             names = with_defaults(names, groups, wrap_to) if groups or wrap_to else names
-            return _enroll_list(authority, names, out_dir, shared.dry_run, reissue=reissue, force=force)
-    if not output or out_dir or shared.dry_run:
-        raise click.UsageError("a NAME goes with -o FILE; --out-dir and --dry-run are for --from")
+            return _enroll_list(authority, names, out_dir, shared.dry_run, choices | row_choices)
+    if not output or out_dir or shared.dry_run or any(row_choices.values()):
+        raise click.UsageError("a NAME goes with -o FILE; --out-dir, --dry-run and the options on rows are for --from")
     if shared.directory:
         with open_authority(shared.directory) as authority:
-            done = authority.enroll(name, output, groups=groups, reissue=reissue, wrap_to=wrap_to, force=force)
-            leaf, replaced_from, schedule = done.holder.leaf, done.replaced_from, authority.parameters.schedule
+            done = authority.enroll(name, output, groups=groups, wrap_to=wrap_to, **choices)
+        leaf, notes = done.holder.leaf, _describe(done, authority.parameters.schedule)
     elif not wrap_to:
         raise click.UsageError("a key that crosses the bus must be wrapped; pass --wrap-to")
     else:
         with shared.operator() as operator:
-            receipt = operator.enroll(name, output, groups=groups, reissue=reissue, wrap_to=wrap_to, force=force)
-            leaf, replaced_from, schedule = receipt.leaf or 0, receipt.effective_period, operator.parameters.schedule
-    lines = [f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {name_of(output)}"]
-    if replaced_from is not None:
-        lines.append(f"the old key is revoked from {schedule.describe(replaced_from)}")
-    show_done(*lines, beside=output)
+            receipt = operator.enroll(name, output, groups=groups, wrap_to=wrap_to, **choices)
+        reissue, keep_groups = choices["reissue"], choices["keep_groups"]
+        leaf = receipt.leaf or 0
+        notes = _describe_receipt(receipt, operator.parameters.schedule, reissue=reissue, keep_groups=keep_groups)
+    enrolled = f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {name_of(output)}"
+    show_done(enrolled, *notes, beside=output)
 
 
 def _report(revoked: list[tuple[str, int, int]], schedule: Schedule, as_json: bool, dry_run: bool) -> None:
@@ -138,7 +179,7 @@ def _report(revoked: list[tuple[str, int, int]], schedule: Schedule, as_json: bo
         print(to_json({"effective_period": period, "effective_time": schedule.start(period), "holders": holders}))
     else:
         whom = quoted(revoked[0][0]) if len(revoked) == 1 else counted(len(revoked), "name")
-        show(f"{'would revoke' if dry_run else 'revoked'} {whom} from {schedule.describe(period)}")
+        show_done(f"{'would revoke' if dry_run else 'revoked'} {whom} from {schedule.describe(period)}")
 
 
 @click.command()
@@ -164,6 +205,8 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
                     listed.refuse(faults)
             revocation = authority.revoke(wanted, at=at, dry_run=shared.dry_run)
         revoked = [(holder.name, holder.leaf, holder.revoked_from or 0) for holder in revocation.holders]
+        if revocation.already:
+            say(f"{counted(len(revocation.already), 'name')} had been revoked before: {some_of(revocation.already)}")
         return _report(revoked, authority.parameters.schedule, as_json, shared.dry_run)
     with shared.operator() as operator:
         receipts = list(zip(wanted, operator.revoke(wanted, at=at), strict=True))
@@ -171,31 +214,3 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
         _report(revoked, operator.parameters.schedule, as_json, dry_run=False)
     if refused := [f"{quoted(name)}: {receipt.reason}" for name, receipt in receipts if receipt.refusal]:
         raise RefusedError("\n".join(refused))
-
-
-@click.command("list")
-@options.authority()
-@options.as_json
-def list_holders(directory: str, as_json: bool) -> None:
-    """List each name's newest key, and its groups."""
-    with open_authority(directory) as authority:
-        unsealed, opening = authority.ledger.head().unsealed, "["
-        for holder in authority.holders():
-            if as_json:
-                row = {
-                    "name": holder.name,
-                    "groups": holder.groups,
-                    "revoked_from": holder.revoked_from,
-                    "leaf": holder.leaf,
-                }
-                print(opening, to_json(row), sep="\n", end="")
-                opening = ","
-                continue
-            state = "active"
-            if holder.revoked_from is not None:
-                verb = "expires with" if holder.revoked_from > unsealed else "revoked from"
-                state = f"{verb} period {holder.revoked_from}"
-            groups = f"  groups: {', '.join(holder.groups)}" if holder.groups else ""
-            print(printable(f"{holder.name:24}  leaf {holder.leaf:<10}  {state}{groups}"))
-        if as_json:
-            print("[]" if opening == "[" else "\n]")

@@ -19,7 +19,7 @@ _SECTIONS = {
         "init": "authority",
         "enroll": "holders",
         "revoke": "holders",
-        "list": "holders",
+        "list": "listing",
         "publish": "authority",
         "serve": "authority",
     },

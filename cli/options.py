@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -42,7 +43,17 @@ class _Directory(click.ParamType):
         return value
 
 
-INPUT, OUTPUT, DIRECTORY = _Input(), _Output(), _Directory()
+class _Periods(click.ParamType):
+    name = "periods"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> range:
+        match = re.fullmatch(r"\s*([0-9]{1,18})\s*(?:(?:-|\.\.|to)\s*([0-9]{1,18})\s*)?", value)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            self.fail("give a period's number, or the first and the last as in 100-130", param, ctx)
+        return range(int(match[1]), int(match[2] or match[1]) + 1)
+
+
+INPUT, OUTPUT, DIRECTORY, PERIODS = _Input(), _Output(), _Directory(), _Periods()
 
 
 def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:

@@ -23,6 +23,10 @@ from keytide.schemas.signing import SIGNATURE_SIZE
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 _PADDING = 512
 
+REVOKE, ENROLL = "revoke", "enroll"
+ENROLL_KEEPING = "enroll-keeping"
+"""As `ENROLL`, and the new key is also in the groups of the name's last one."""
+
 
 def seal_to_authority(parameters: Parameters, purpose: str, data: bytes) -> bytes:
     """Padded, so that the length of a name does not show."""
@@ -53,7 +57,7 @@ class Order(Signed):
     issued_ms: int
     expires_ms: int
     action: str
-    """`revoke` or `enroll`."""
+    """`REVOKE`, `ENROLL` or `ENROLL_KEEPING`."""
     name: str
     period: int | None = None
     groups: tuple[str, ...] = ()
@@ -86,7 +90,7 @@ class Command(Record):
 
 
 REFUSALS = {
-    "expired": "the command had expired, or is dated ahead; check the operator's clock",
+    "expired": "the command had expired, or is dated ahead; check the operator's clock and the worker's",
     "unknown-operator": "this operator key is not on the authority's list; see `keytide operator add`",
     "not-allowed": "this operator may only revoke",
     "invalid": "the command's name, groups, period or age recipient is not valid",
@@ -109,7 +113,7 @@ class Receipt(Statement):
     """A key of `REFUSALS`, or None if the command was carried out."""
     leaf: int | None = None
     effective_period: int | None = None
-    """When the revoked, or the replaced, key stops working."""
+    """When the revoked key, or the name's earlier key, stops working."""
     wrapped_key: bytes | None = field(default=None, repr=False)
 
     @property

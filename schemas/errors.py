@@ -31,7 +31,7 @@ class BehindError(RefusedError):
 
 
 class ClockError(RefusedError):
-    """The clock is too far past the last sealed period."""
+    """This machine's clock is provably behind, or too far past the last sealed period."""
 
 
 class UnavailableError(KeytideError):
@@ -60,6 +60,7 @@ def about(subject: object) -> Iterator[None]:
 
 
 def explain(error: BaseException) -> str:
+    cause = str(error) or type(error).__name__
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or type(error).__name__
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return "\n".join([cause, *getattr(error, "__notes__", ())])

@@ -37,6 +37,11 @@ class Layout:
         index, partition = divmod(serial, self.partitions)
         return self.leaves(partition)[index]
 
+    def serial(self, leaf: int) -> int:
+        """How many leaves were dealt before this one. Of two keys, the one with the higher serial is the newer."""
+        partition = self.partition_of(leaf)
+        return (leaf - self.leaves(partition).start) * self.partitions + partition
+
 
 def check_shape(scheme: str, capacity: int, partitions: int, period_length: int) -> None:
     if scheme not in DIMENSIONS:

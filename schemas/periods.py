@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
+from keytide.schemas.errors import ClockError, InputError
 from keytide.schemas.text import quoted
 
 Moment = datetime | float | str
 """A datetime with a zone, unix seconds, or text: ISO 8601, `now`, or an offset such as `+2h`."""
+
+CLOCK_TOLERANCE = 30
+"""Seconds by which two sound clocks may differ."""
 
 _UNITS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1}
 
@@ -28,7 +31,12 @@ def format_duration(seconds: int) -> str:
 
 
 def format_time(seconds: float) -> str:
-    return datetime.fromtimestamp(min(seconds, limits.LAST_SECOND), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return datetime.fromtimestamp(min(max(seconds, 0), limits.LAST_SECOND), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def is_relative(moment: Moment | None) -> bool:
+    """Whether what it means depends on the clock."""
+    return isinstance(moment, str) and (moment.strip().lower() == "now" or moment.strip().startswith(("+", "-")))
 
 
 def _parse_time(text: str, now: float) -> float:
@@ -81,6 +89,20 @@ class Schedule:
         if not 0 <= self.start(period) <= limits.LAST_SECOND:
             raise InputError(f"period {period} is not between 1970 and 9999; the current one is {self.period_at(now)}")
         return period
+
+    def is_behind(self, now: float, begun: int) -> bool:
+        """Whether a clock is provably wrong, given a period that is known to have begun."""
+        return now + CLOCK_TOLERANCE < self.start(begun)
+
+    def describe_behind(self, now: float, begun: int) -> str:
+        return (
+            f"this machine's clock is behind: it says {format_time(now)}, and period {begun} has begun, "
+            f"at {format_time(self.start(begun))}"
+        )
+
+    def check_clock(self, now: float, begun: int) -> None:
+        if self.is_behind(now, begun):
+            raise ClockError(f"{self.describe_behind(now, begun)}; set the clock")
 
     def describe(self, period: int) -> str:
         return f"period {period} ({format_time(self.start(period))} to {format_time(self.start(period + 1))})"

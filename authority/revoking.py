@@ -1,0 +1,82 @@
+"""Revokes names, and reports only what is true, also when the bus is down or the registry is stale."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from keytide.authority.mirror import Mirror
+from keytide.authority.registry import HOLDERS, Head, Holder
+from keytide.authority.rules import Draft, Refusal
+from keytide.schemas.errors import BehindError, ClockError, UnavailableError
+
+log = logging.getLogger("keytide.authority")
+
+Doubt = BehindError | ClockError | UnavailableError
+"""Why the bus could not confirm that the registry is up to date."""
+
+
+@dataclass(frozen=True)
+class Revocation:
+    holders: tuple[Holder, ...]
+    announced: bool
+    """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""
+    already: tuple[str, ...] = ()
+    """The names that had been revoked before, from no later a period than was asked for now."""
+
+    @property
+    def effective_period(self) -> int:
+        """From this period on, every one of the keys is shut out."""
+        return max(holder.revoked_from or 0 for holder in self.holders)
+
+
+def draft_revocation(draft: Draft, names: Sequence[str], period: int | None, *, in_doubt: bool = False) -> Revocation:
+    draft.prefetch(HOLDERS, (name.encode() for name in names))
+    holders, already = [], []
+    for name in names:
+        before = draft.holder(name)
+        holders.append(draft.revoke_in_doubt(name, period) if in_doubt else draft.revoke(name, period))
+        if holders[-1] == before:
+            already.append(name)
+    return Revocation(tuple(holders), announced=False, already=tuple(already))
+
+
+def _sync(mirror: Mirror) -> Doubt | None:
+    try:
+        mirror.sync()
+    except (BehindError, ClockError, UnavailableError) as doubt:
+        return doubt
+    return None
+
+
+def _at_the_latest(mirror: Mirror, revocation: Revocation) -> Revocation:
+    """The current period may be out, unknown to this registry. So only the next one can be promised."""
+    following = mirror.ledger.parameters.schedule.period_at(mirror.ledger.clock()) + 1
+    holders = [replace(holder, revoked_from=max(holder.revoked_from or 0, following)) for holder in revocation.holders]
+    return Revocation(tuple(holders), announced=False)
+
+
+def revoke(mirror: Mirror, actor: str, names: Sequence[str], period: int | None) -> Revocation:
+    def record(*, in_doubt: bool) -> tuple[Revocation, Head]:
+        return mirror.ledger.change(actor, lambda draft: draft_revocation(draft, names, period, in_doubt=in_doubt))
+
+    doubt = _sync(mirror)
+    try:
+        revocation, head = record(in_doubt=doubt is not None)
+    except (BehindError, Refusal) as error:
+        if isinstance(doubt, BehindError) or isinstance(error, BehindError):
+            raise BehindError(f"nothing was revoked, so do it again after recovery; {doubt or error}") from None
+        raise
+    if isinstance(doubt, BehindError):
+        raise BehindError(f"the revocation is noted, but takes effect only on recovery; {doubt}")
+    if doubt is None:
+        try:
+            mirror.sync(head)
+        except BehindError as error:
+            # The registry may have lost this very change.
+            raise BehindError(f"the revocation may not hold, so do it again after recovery; {error}") from None
+        except (ClockError, UnavailableError) as error:
+            doubt = error
+        else:
+            return replace(revocation, announced=True)
+    log.warning("%s; the revocation holds, and will be announced once that is mended", doubt)
+    return _at_the_latest(mirror, revocation)
