@@ -13,8 +13,6 @@ _NOT_WESTERN = re.compile(
 
 
 def decode_list(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("it is a spreadsheet's own format; save it as CSV")
     if encoding and not marked_encoding(data):
         try:
             data = data.decode(encoding).encode()

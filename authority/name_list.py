@@ -4,33 +4,27 @@ Where a file can be read in two ways, it is refused with the option that settles
 is enrolled or revoked by mistake costs more than a second try.
 """
 
-import csv
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
-from io import StringIO
-from itertools import islice
+from itertools import takewhile
 from pathlib import Path
 from typing import NoReturn
 
 from keytide.authority.code_pages import decode_list
+from keytide.authority.list_checks import check_cell, heading, is_rule, is_total
 from keytide.authority.master import check_recipient
+from keytide.authority.spreadsheets import Doubtful, is_spreadsheet, read_sheets
+from keytide.authority.tables import Header, Table, sheet_table, text_table
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.files import read_limited
 from keytide.schemas.names import canonical, canonical_groups
-from keytide.schemas.streams import StrPath
+from keytide.schemas.streams import StrPath, name_of
 from keytide.schemas.text import counted, quoted
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 20
 _SHOWN_FAULTS = 20
-_LIKE_A_HEADER = re.compile(
-    r"((device|host|asset|computer|machine|user|full|display)s? ?)?(names?|ids?)?"
-    r"|serial( ?(number|no))?|e ?mail|groups?"
-)
-_LIKE_A_TOTAL = re.compile(r"(grand )?totals?:?( [\d,.]+)?|\(?\d+ rows?( affected)?\)?")
+_MOST_FAULTS = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,40 +49,8 @@ class NameList:
         raise InputError("\n".join([*lines, *filter(None, [warning]), "nothing was changed"]))
 
 
-def _heading(cell: str) -> str:
-    return " ".join(re.split(r"[\s_-]+", cell.strip().strip('\ufeff"').casefold())).strip()
-
-
-def _table(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Rows that are not blank, numbered as a spreadsheet would. Without a delimiter, a line is one cell."""
-    lines = StringIO(text)
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if delimiter else ([line] for line in lines)
-    number = 0
-    try:
-        for number, cells in enumerate(rows, 1):
-            if any(stripped := [cell.strip().strip("\ufeff\u200b") for cell in cells]):
-                yield number, stripped
-    except csv.Error:
-        raise InputError(f"row {number + 1} opens a quotation mark that is never closed") from None
-
-
-def _find_header(text: str, column: str) -> tuple[str, int, list[str]] | None:
-    """The delimiter, the header's row and its headings."""
-    head, found = text[: _HEADER_WITHIN * limits.KIB * 4], []
-    declared = re.match(r'"?sep=(.)', head, re.IGNORECASE)
-    for delimiter in declared[1] if declared else _DELIMITERS:
-        for number, cells in islice(_table(head, delimiter), _HEADER_WITHIN):
-            if column in (headings := [_heading(cell) for cell in cells]):
-                found.append((delimiter, number, headings))
-                break
-    return max(found, key=lambda header: (-header[1], len(header[2])), default=None)
-
-
-def _name(cell: str) -> str:
-    if re.fullmatch(r"\d([.,]\d+)?E\+\d\d+", cell):
-        raise InputError(f"{quoted(cell)} is a long number that a spreadsheet has rounded; format the column as text")
-    if cell.startswith("```"):
-        raise InputError(f"{quoted(cell)} is a Markdown fence, not a device; delete the row")
+def _name(cell: str, *, strict: bool) -> str:
+    check_cell(cell, strict=strict)
     if kept := re.fullmatch(r'="(.*)"', cell):  # How spreadsheets are made to keep 007 as text.
         cell = kept[1]
     elif cell.startswith("'") and (cell[1:].startswith(FORMULA_STARTS) or cell[1:].isdigit()):
@@ -96,88 +58,97 @@ def _name(cell: str) -> str:
     return canonical(cell)
 
 
-def _row(number: int, cells: list[str], headings: list[str], column: str) -> Row:
+def _groups(cell: str) -> tuple[str, ...]:
+    groups = [group.strip() for group in re.split(r"[,;|\n]", cell) if group.strip()]
+    for group in groups:
+        check_cell(group, strict=True)
+    if re.fullmatch(r"\[.*\]|\{.*\}|System\.\w+\[\]", cell):
+        raise InputError(f"{quoted(cell)} is how a program writes a list; write the groups as a;b")
+    return canonical_groups(groups)
+
+
+def _row(number: int, cells: list[str], headings: list[str], column: str, *, strict: bool) -> Row:
     if any(cells[len(headings) :]):
         raise InputError(
             "it has more cells than the header; put quotation marks around a cell that holds the separator"
         )
     named = dict(zip(headings, cells, strict=False))
-    if not named.get(column):
+    name = named.get(column, "")
+    groups = named.get("groups") or named.get("group", "")
+    wrap_to = named.get("wrap to") or named.get("wrapto")
+    if not name:
         raise InputError(f"its {quoted(column)} cell is empty")
-    group_cell = named.get("groups") or named.get("group", "")
-    groups = canonical_groups(group for group in re.split(r"[,;|\n]", group_cell) if group.strip())
-    if wrap_to := named.get("wrap to") or named.get("wrapto"):
-        with about("wrap_to"):
-            wrap_to = check_recipient(wrap_to)
-    return Row(number, _name(named[column]), groups, wrap_to or None)
+    for cell in (name, groups, wrap_to):
+        if isinstance(cell, Doubtful):
+            raise InputError(f"{quoted(cell)} is {cell.reason}")
+    with about("wrap_to"):
+        recipient = check_recipient(wrap_to) if wrap_to else None
+    return Row(number, _name(name, strict=strict), _groups(groups), recipient)
 
 
-def _check_plain(text: str, suffix: str, column: str) -> None:
-    """No header was found. That is right only for what looks like a plain list."""
-    cure = "name the column with --column, or pass --no-header if every line is one name"
-    first = next((cells[0] for _, cells in _table(text, None)), "")
-    if column != "name" or (first and suffix in (".csv", ".tsv")):
-        raise InputError(f"it has no {quoted(column)} column (it begins with {quoted(first)}); {cure}")
-    for position, (number, (line,)) in enumerate(_table(text, None)):
-        if position < 3 and _LIKE_A_HEADER.fullmatch(_heading(line)):
-            raise InputError(f"row {number}, {quoted(line)}, looks like a header; {cure}")
-        if line.startswith(("#", '"')) or any(delimiter in line for delimiter in _DELIMITERS):
-            raise InputError(
-                f'row {number}, {quoted(line)}, looks like a comment, or a table with no "name" column; {cure}'
-            )
+def _is_header_again(cells: list[str], header: Header) -> bool:
+    """As where two exports have been joined. The first cell is tried alone, for speed."""
+    return heading(cells[0]) == header.headings[0] and list(map(heading, cells)) == header.headings
+
+
+def _check_header(table: Table, header: Header, column: str, *, was_named: bool) -> None:
+    if repeated := [name for name in (column, "groups", "wrap to") if header.headings.count(name) > 1]:
+        raise InputError(f"row {header.row}: two columns are called {quoted(repeated[0])}")
+    above = (number for number, _ in takewhile(lambda row: row[0] < header.row, table.rows()))
+    if table.is_loose_text and len(header.headings) == 1 and not was_named and header.row - 1 in above:
+        raise InputError(
+            f'row {header.row}, "name", could be a header under a title, or a device; pass --column name or --no-header'
+        )
+
+
+def _read_rows(table: Table, column: str, names: NameList, *, strict: bool) -> list[tuple[int, str]]:
+    """Adds the good rows to `names`, and returns the faults."""
+    header, faults, above = table.header, [], 0
+    for number, cells in table.rows():
+        if header and (is_rule(cells) or _is_header_again(cells, header)):
+            continue
+        if header and number < header.row:
+            above += 1
+            continue
+        if header and number == header.row + 1 and not "".join(cells).strip("-"):
+            continue  # A short rule.
+        try:
+            names.rows.append(_row(number, cells, header.headings if header else [column], column, strict=strict))
+        except InputError as error:
+            faults.append((number, str(error)))
+        if len(faults) >= _MOST_FAULTS:
+            break
+    if header and above:
+        names.notes.append(f"passed over {counted(above, 'row')} above the header in row {header.row}")
+    if strict and names.rows and is_total((last := names.rows[-1]).name):
+        faults.append((last.number, f"{quoted(last.name)} looks like a total, not a device; delete the row"))
+    return faults
 
 
 def read_name_list(
-    path: StrPath, *, column: str | None = None, header: bool = True, encoding: str | None = None
+    path: StrPath,
+    *,
+    column: str | None = None,
+    header: bool = True,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> NameList:
     """Checks the whole file. Its error lists the rows at fault."""
-    names, faults, wanted = NameList(str(path), [], []), [], _heading(column or "name")
-    suffix = Path(path).suffix.lower()
+    names, wanted = NameList(name_of(path), [], []), heading(column or "name")
     with about(path):
-        text = decode_list(read_limited(path, limits.NAME_LIST_SIZE), encoding, names.notes)
-        if text.count("\n") > limits.NAME_LIST_ROWS:
-            raise InputError(f"it is over the limit of {limits.NAME_LIST_ROWS:,} rows")
-        if re.search(f"^.{{{limits.NAME_LIST_LINE}}}", text, re.MULTILINE):
-            raise InputError(f"it has a line over the limit of {limits.NAME_LIST_LINE:,} characters")
-        found = _find_header(text, wanted) if header else None
-        if header and not found:
-            _check_plain(text, suffix, wanted)
-        delimiter, header_row, headings = found or ("," if suffix == ".csv" else None, 0, [wanted])
-        if repeated := [name for name in (wanted, "groups", "wrap to") if headings.count(name) > 1]:
-            raise InputError(f"row {header_row}: two columns are called {quoted(repeated[0])}")
-        above, last = [], header_row
-        for number, cells in _table(text, delimiter):
-            if number < header_row:
-                above.append(number)
-            elif not found or not (
-                list(map(_heading, cells[:1])) == headings[:1] and list(map(_heading, cells)) == headings
-            ):
-                if found and number == header_row + 1 and not "".join(cells).strip("-"):
-                    continue  # The rule that PowerShell and SQL shells draw under a header.
-                try:
-                    names.rows.append(_row(number, cells, headings, wanted))
-                    last = number
-                except InputError as error:
-                    faults.append((number, str(error)))
-                    if len(faults) >= 1000:
-                        break
-        if (
-            above
-            and len(headings) == 1
-            and suffix not in (".csv", ".tsv")
-            and not column
-            and above[-1] == header_row - 1
-        ):
-            raise InputError(
-                f'row {header_row}, "name", could be a header under a title, or a device; '
-                "pass --column name or --no-header"
-            )
-    if header and names.rows and _LIKE_A_TOTAL.fullmatch(names.rows[-1].name):
-        faults.append((last, f"{quoted(names.rows[-1].name)} looks like a total, not a device; delete the row"))
+        data = read_limited(path, limits.NAME_LIST_SIZE)
+        if is_spreadsheet(data):
+            table = sheet_table(read_sheets(data), sheet, wanted if header else None, names.notes)
+        elif sheet is not None:
+            raise InputError("it is not a spreadsheet, so it has no --sheet")
+        else:
+            text = decode_list(data, encoding, names.notes)
+            table = text_table(text, Path(path).suffix.lower(), wanted if header else None)
+        if table.header:
+            _check_header(table, table.header, wanted, was_named=bool(column))
+        faults = _read_rows(table, wanted, names, strict=header)
     if faults:
         names.refuse(faults)
     if not names.rows:
-        raise InputError(f"{path}: it lists no names")
-    if above:
-        names.notes.append(f"passed over {counted(len(above), 'row')} above the header in row {header_row}")
+        raise InputError(f"{names.source}: it lists no names")
     return names

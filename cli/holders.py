@@ -23,24 +23,29 @@ from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted, quoted, some_of
 
 _shared_options = options.combined(
-    options.authority(required=False),
+    options.authority(required=False, rivals=("operator_key",)),
     click.option(
         "--operator-key",
         type=options.INPUT,
         metavar="FILE",
         help="Send a signed command instead. Needs --params and --bus.",
     ),
-    options.params(required=False),
+    options.params(required=False, needs="operator_key"),
     options.bus(required=False),
     click.option(
         "--timeout", type=click.FloatRange(0, 86400), default=30, help="Seconds to wait for a receipt. Default: 30."
     ),
     click.option(
-        "--from", "source", type=options.INPUT, metavar="FILE", help="A list of names, or a CSV with a name column."
+        "--from",
+        "source",
+        type=options.INPUT,
+        metavar="FILE",
+        help="A list of names, or a CSV, .xlsx or .ods with a name column.",
     ),
     click.option("--column", metavar="HEADING", help="The column that holds the names."),
     click.option("--no-header", is_flag=True, help="Every line of the file is one name."),
     click.option("--encoding", metavar="NAME", help="The file's code page, if it is not Unicode."),
+    click.option("--sheet", metavar="NAME", help="The sheet to read, if a spreadsheet has several."),
     click.option("--dry-run", is_flag=True, help="Check, and change nothing."),
 )
 
@@ -56,6 +61,7 @@ class _Shared:
     column: str | None
     no_header: bool
     encoding: str | None
+    sheet: str | None
     dry_run: bool
 
     def __post_init__(self) -> None:
@@ -72,7 +78,9 @@ class _Shared:
     def names(self) -> NameList | None:
         if self.source is None:
             return None
-        names = read_name_list(self.source, column=self.column, header=not self.no_header, encoding=self.encoding)
+        names = read_name_list(
+            self.source, column=self.column, header=not self.no_header, encoding=self.encoding, sheet=self.sheet
+        )
         for note in names.notes:
             say(f"{names.source}: {note}")
         return names

@@ -3,6 +3,7 @@
 A sender gets no feedback, so every path that takes a name goes through `canonical`.
 """
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -20,6 +21,17 @@ def _profile() -> Any:
     return precis_i18n.get_profile("NicknameCaseMapped")
 
 
+def _refusal(text: str, refused: str) -> InputError:
+    """The profile judges the text after mapping it, so the character is looked for in the text as it was given."""
+    sources = (i for i, char in enumerate(text) if refused in unicodedata.normalize("NFKC", char.lower()) + char)
+    position = next(sources, None)
+    char, where = (refused, "") if position is None else (text[position], f", at position {position + 1}")
+    if 0xDC80 <= ord(char) <= 0xDCFF:
+        return InputError(f"{quoted(text)} has a byte that is not UTF-8: U+{ord(char):04X}{where}")
+    what = unicodedata.name(char, "a control character" if unicodedata.category(char) == "Cc" else "unassigned")
+    return InputError(f"{quoted(text)} has a character that a name cannot hold: U+{ord(char):04X} ({what}){where}")
+
+
 def canonical(text: str) -> str:
     """By the PRECIS profile NicknameCaseMapped (RFC 8266): `Pump 7` and ` pump  7` are one name."""
     if len(text) > 4 * limits.NAME_LENGTH:
@@ -31,8 +43,7 @@ def canonical(text: str) -> str:
             name = _profile().enforce(text)
         except UnicodeEncodeError as error:
             if "empty" not in error.reason:
-                char = ord(error.object[error.start])
-                raise InputError(f"{quoted(text)} has a character that a name cannot hold: U+{char:04X}") from None
+                raise _refusal(text, error.object[error.start]) from None
             name = ""
     if not name:
         raise InputError("a name cannot be empty")

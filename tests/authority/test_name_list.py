@@ -83,3 +83,41 @@ def test_options_settle_what_is_ambiguous(read):
 def test_what_is_ambiguous_or_wrong_is_refused_with_its_cause(read, data, file, cause):
     with pytest.raises(InputError, match=cause):
         read(data, file)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        ("ID    DEVICE NAME   STATE\n11    north-gate    up\n", "lined up"),
+        ('{"thingName": "north-gate"}\n', "JSON"),
+        ('[\n  "north-gate"\n]\n', "JSON"),
+        ("<?xml version='1.0'?>\n<things/>\n", "XML"),
+        ("devices:\n- north-gate\n- south-gate\n", "YAML"),
+        ("[cameras]\nnorth-gate\n", "settings"),
+        ("DevEUI\n0011223344556601\n", "header"),
+        ("thingName\nnorth-gate\n", "header"),
+        ("Kennung\n00:11:22:33:44:55\n00:11:22:33:44:56\n", "header"),
+        ("Kennung\n-------\nnorth-gate\n", "rule"),
+        ("name\n#N/A\nnorth-gate\n", "row 2.*error value"),
+        ("north-gate\n#REF!\n", "row 2.*error value"),
+        ("name\nnorth-gate\nNULL\n", "row 3.*missing value"),
+        ("name,groups\nnorth-gate,NaN\n", "row 2.*missing value"),
+        ("name,groups\nnorth-gate,\"['a', 'b']\"\n", "row 2.*a;b"),
+        ("north-gate\n(1 row)\n", "row 2.*total"),
+    ],
+)
+def test_what_is_not_a_list_of_names_is_refused(read, data, cause):
+    with pytest.raises(InputError, match=cause):
+        read(data, "export.txt")
+
+
+@pytest.mark.parametrize("first", ["gateway", "Madrid", "david", "pump  7", "00:11:22:33:44:55", "a@b.example"])
+def test_a_plain_list_may_begin_with_any_ordinary_name(read, first):
+    assert len(read(f"{first}\ncam-1\ncam-2\n", "fleet.txt")) == 3
+
+
+@pytest.mark.parametrize(
+    "data", ["| name | x |\n|:--|--|\n| a | 1 |\n", "+------+\n| name |\n+------+\n| a |\n+------+\n"]
+)
+def test_the_rules_of_a_drawn_table_are_not_devices(read, data):
+    assert read(data, "table.txt") == [("a", ())]
