@@ -13,8 +13,9 @@ from keytide.schemas import armor
 from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.errors import InputError
-from keytide.schemas.files import read_text
+from keytide.schemas.files import secret_from_environment
 from keytide.schemas.forking import cached
+from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
@@ -60,12 +61,6 @@ class Lock:
         return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text
 
 
-def passphrase_from_environment(variable: str = "KEYTIDE_PASSPHRASE") -> str | None:
-    if path := os.environ.get(f"{variable}_FILE"):
-        return read_text(path).strip("\n")
-    return os.environ.get(variable)
-
-
 @dataclass(frozen=True)
 class Unlock:
     """How to open a locked master key. What is not given here is looked for in the environment."""
@@ -80,7 +75,7 @@ class Unlock:
                 if b"\n-> scrypt " in ciphertext.header:
                     stored = core.age_unlock(ciphertext.whole(), passphrase=self._passphrase())
                 elif identity := self.identity or os.environ.get("KEYTIDE_MASTER_IDENTITY"):
-                    stored = core.age_unlock(ciphertext.whole(), identities=read_text(identity))
+                    stored = unlock_with(identity, ciphertext.whole())
                 else:
                     raise InputError("it is locked to an age key; set KEYTIDE_MASTER_IDENTITY to the identity's file")
             except core.AgeError as error:
@@ -88,7 +83,7 @@ class Unlock:
         return _Seed.decode(armor.unwrap(stored)).seed
 
     def _passphrase(self) -> str:
-        passphrase = self.passphrase or passphrase_from_environment() or (self.ask and self.ask())
+        passphrase = self.passphrase or secret_from_environment("KEYTIDE_PASSPHRASE") or (self.ask and self.ask())
         if not passphrase:
             raise InputError("it is under a passphrase; set KEYTIDE_PASSPHRASE or KEYTIDE_PASSPHRASE_FILE")
         return passphrase

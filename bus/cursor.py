@@ -44,7 +44,8 @@ async def read_on(
     """The next records, and whether they start over from the topic's beginning."""
     try:
         records = await bus.read(topic, partition, cursor.offset, wait)
-        if not cursor.offset or not records or await cursor.holds(bus, topic, partition):
+        # A new topic may have as many records as the old one had. A reader that waits finds out with the next.
+        if not cursor.offset or (wait and not records) or await cursor.holds(bus, topic, partition):
             return records, False
     except OutOfRangeError:
         pass

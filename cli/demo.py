@@ -84,7 +84,7 @@ class _Stage:
             if not (self.path / name / "daemon.sock").exists():
                 return False
             with Subscriber.open(self.path / name) as subscriber:
-                return subscriber.home.is_settled(period, subscriber.home.current.leaf)
+                return subscriber.home.is_settled(period)
 
         self.wait_for(f"the update for period {period}", lambda: all(map(settled, _FLEET)))
 

@@ -8,7 +8,7 @@ import click
 from keytide.cli import options
 from keytide.cli.terminal import show_rows, to_json
 from keytide.schemas.errors import RevokedError
-from keytide.schemas.periods import format_runs, parse_duration
+from keytide.schemas.periods import format_duration, format_runs, parse_duration
 from keytide.schemas.text import byte_size, counted
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
@@ -43,7 +43,9 @@ def _home_status(home: str, as_json: bool) -> int:
 
     with Subscriber.open(home) as subscriber:
         found, daemon = subscriber.status(), daemon_runs(subscriber.home.path)
-    state = "up to date" if found.up_to_date else "behind: the current period's key has not come"
+    state = "up to date" if found.up_to_date else found.clock_fault or "behind: the current period's key has not come"
+    if found.revoked_from is not None:
+        state = f"revoked from period {found.revoked_from}" + ("" if found.revoked_exactly else ", or earlier")
     if as_json:
         print(to_json({**asdict(found), "newest_period": found.newest_period, "daemon": daemon}))
     else:
@@ -51,10 +53,11 @@ def _home_status(home: str, as_json: bool) -> int:
             [
                 ("Name", f"{found.name} (leaf {found.leaf} of authority {found.authority})"),
                 ("Groups", ", ".join(found.groups) or "none"),
-                ("State", state if found.revoked_from is None else f"revoked from period {found.revoked_from}"),
-                ("Current period", str(found.current_period)),
+                ("State", state),
+                ("Current period", f"{found.current_period}, by this machine's clock"),
                 ("Periods held", format_runs(found.periods) or "none"),
                 ("Periods missing", format_runs(found.gaps) or "none"),
+                ("Periods kept", f"the last {format_duration(found.keep)}" if found.keep else "all"),
                 ("Bus", found.bus),
                 ("Junk skipped", counted(found.junk, "record")),
                 ("Daemon", "running" if daemon else "not running"),
@@ -64,14 +67,16 @@ def _home_status(home: str, as_json: bool) -> int:
 
 
 @click.command()
-@options.authority(required=False)
-@options.home(required=False)
+@options.authority(required=False, rivals=("home",))
+@options.home(required=False, rivals=("directory",))
 @options.as_json
 def status(directory: str | None, home: str | None, as_json: bool) -> None:
     """Show the state of an authority or a home.
 
-    The exit status suits a health check: 0 well, 1 an update is over 30 s late, 4 revoked.
+    The exit status suits a health check: 0 well, 1 an update is over 30 s late or the clock is behind, 4 revoked.
     """
+    if options.is_from_environment("directory") and options.is_from_environment("home"):
+        raise click.UsageError("both KEYTIDE_AUTHORITY and KEYTIDE_HOME are set; choose with --authority or --home")
     options.exactly_one(authority=directory, home=home)
     sys.exit(_authority_status(directory, as_json) if directory else _home_status(home or "", as_json))
 

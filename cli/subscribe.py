@@ -1,26 +1,33 @@
 """`subscribe`."""
 
 import asyncio
+import sys
 
 import click
 
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import say, show
-from keytide.schemas.errors import RevokedError, UnavailableError
+from keytide.schemas.errors import KeytideError, RevokedError, UnavailableError
+from keytide.schemas.periods import parse_duration
 from keytide.schemas.text import quoted
 from keytide.subscriber import HomeStatus, Subscriber
 from keytide.subscriber.hooks import Hooks, parse_command
-from keytide.subscriber.status import describe_gaps
+from keytide.subscriber.status import describe_gaps, describe_revocation
 
 key_options = options.combined(
     click.option("--key", type=options.INPUT, metavar="FILE", help="The key file. The home remembers it."),
-    click.option("-i", "--identity", type=options.INPUT, metavar="FILE", help="The age key that unwraps the key file."),
+    click.option("-i", "--identity", type=options.INPUT, metavar="FILE", help="The age or SSH key that unwraps it."),
+    click.option("--keep", metavar="LENGTH", help="Drop periods older than this, such as 90d. Default: forever."),
 )
 
 
-def open_home(home: str, key: str | None, identity: str | None) -> Subscriber:
-    return Subscriber.create(home, key, identity=identity) if key else Subscriber.open(home)
+def open_home(home: str, key: str | None, identity: str | None, keep: str | None) -> Subscriber:
+    seconds = None if keep in (None, "forever") else parse_duration(keep or "")
+    subscriber = Subscriber.create(home, key, identity=identity) if key else Subscriber.open(home)
+    if keep is not None:
+        subscriber.keep(seconds)
+    return subscriber
 
 
 def report(subscriber: Subscriber, status: HomeStatus) -> None:
@@ -28,13 +35,15 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
     if status.gaps:
         say(describe_gaps(status.gaps))
     if status.revoked_from is not None:
-        raise RevokedError(f"the key of {quoted(status.name)} is revoked from {schedule.describe(status.revoked_from)}")
+        raise RevokedError(f"the key of {quoted(status.name)} is {describe_revocation(subscriber.home)}")
     if status.newest_period is None:
         raise UnavailableError(
             "there is no update for this key yet; has the authority run `keytide publish` or `serve`?"
         )
     show(f"{quoted(status.name)} has the key for {schedule.describe(status.newest_period)}")
-    if not status.up_to_date:
+    if status.clock_fault:
+        say(status.clock_fault)
+    elif not status.up_to_date:
         say(f"it is period {status.current_period} here: the authority is late, or this clock is wrong")
 
 
@@ -50,6 +59,7 @@ def subscribe(
     home: str,
     key: str | None,
     identity: str | None,
+    keep: str | None,
     bus: str | None,
     once: bool,
     on_key: str | None,
@@ -59,11 +69,16 @@ def subscribe(
     """Follow the updates, and decrypt for local programs."""
     start_logging("brief" if once else log_format)
     hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked)))
-    with open_home(home, key, identity) as subscriber:
+    with open_home(home, key, identity, keep) as subscriber:
         if bus:
             subscriber.use_bus(bus)
         if not once:
             return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked))
         status = subscriber.sync()
-        asyncio.run(hooks.run_due(subscriber.home))
+        try:
+            asyncio.run(hooks.run_due(subscriber.home))
+        except KeytideError as error:
+            say(f"{error}; the next run tries it again")
+            report(subscriber, status)
+            sys.exit(error.exit_status)
         report(subscriber, status)

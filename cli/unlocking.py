@@ -6,14 +6,14 @@ from getpass import getpass
 import click
 
 from keytide.authority import Authority, Lock, Unlock
-from keytide.authority.master import passphrase_from_environment
 from keytide.cli.options import combined
 from keytide.cli.running import start_logging
 from keytide.schemas.errors import InputError
+from keytide.schemas.files import secret_from_environment
 
 lock_options = combined(
     click.option("--passphrase", is_flag=True, help="Keep the master key under a passphrase."),
-    click.option("--master-to", metavar="age1...", help="Keep the master key locked to this age recipient."),
+    click.option("--master-to", metavar="KEY", help="Keep the master key locked to this age or SSH public key."),
 )
 
 
@@ -29,7 +29,7 @@ def open_authority(directory: str) -> Authority:
 def chosen_lock(passphrase: bool, master_to: str | None, variable: str) -> Lock:
     if not passphrase:
         return Lock(recipient=master_to)
-    text = passphrase_from_environment(variable)
+    text = secret_from_environment(variable)
     if text is None:
         if not os.isatty(0):
             raise InputError(f"there is no terminal to ask on; set {variable} or {variable}_FILE")

@@ -18,6 +18,10 @@ class VersionError(InputError):
     """Written by a newer Keytide."""
 
 
+class HomeError(InputError):
+    """A home is absent, or a key in it is damaged. That says nothing about the ciphertext."""
+
+
 class SignerError(KeytideError):
     """A message opened, but is not signed by a required signer."""
 
@@ -55,6 +59,8 @@ def about(subject: object) -> Iterator[None]:
     """Puts a file's name, or a row, in front of any complaint about input."""
     try:
         yield
+    except HomeError:
+        raise
     except InputError as error:
         raise type(error)(f"{name_of(subject)}: {error}") from None
 

@@ -25,6 +25,13 @@ def read_text(path: StrPath) -> str:
         return decode_text(read_limited(path))
 
 
+def secret_from_environment(variable: str) -> str | None:
+    """From the file that `VARIABLE_FILE` names, or else from `VARIABLE`."""
+    if path := os.environ.get(f"{variable}_FILE"):
+        return read_text(path).strip("\n")
+    return os.environ.get(variable)
+
+
 def is_there(path: StrPath) -> bool:
     """Unlike `os.path.exists`, it does not take a lack of permission for a lack of the file."""
     try:

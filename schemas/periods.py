@@ -117,6 +117,22 @@ def runs(numbers: Iterable[int]) -> list[range]:
     return found
 
 
+def without(wanted: range, held: Iterable[range]) -> list[range]:
+    """The parts of `wanted` that none of `held`, which are sorted, covers."""
+    missing, start = [], wanted.start
+    for run in held:
+        missing.append(range(start, min(run.start, wanted.stop)))
+        start = max(start, run.stop)
+    return [run for run in (*missing, range(start, wanted.stop)) if run]
+
+
+def publish_hint(missing: Sequence[range]) -> str:
+    """The command that brings back the latest of these periods."""
+    last = missing[-1]
+    periods = f"{last.start}-{last[-1]}" if len(last) > 1 else str(last.start)
+    return f"`keytide publish --period {periods}`"
+
+
 def format_runs(ranges: Sequence[range]) -> str:
     shown = [str(run.start) if len(run) == 1 else f"{run.start} to {run[-1]}" for run in ranges[-8:]]
     return ", ".join(shown) + (f" and {len(ranges) - 8} earlier ranges" if len(ranges) > 8 else "")

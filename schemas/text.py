@@ -1,6 +1,7 @@
 """Text as editors and Windows save it, and text made safe for a terminal."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -61,6 +62,11 @@ def quoted(text: str) -> str:
     """For a message about a user's text, in which even an invisible character should show."""
     text = text if len(text) <= 80 else text[:77] + "..."
     return '"' + "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text) + '"'
+
+
+def redacted(text: str) -> str:
+    """Without the user and password of any address in it."""
+    return re.sub(r"(?<=://)(?:[^/@\s]*|[^/:@\s]*:(?!\d+/)[^@]*)(?:@[^/@\s]*)*@", "", text)
 
 
 def some_of(texts: Sequence[str], most: int = 5) -> str:

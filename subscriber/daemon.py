@@ -8,13 +8,18 @@ import time
 from contextlib import aclosing, suppress
 
 from keytide.bus.retry import Retry
+from keytide.schemas.text import redacted
 from keytide.subscriber.follower import follow
+from keytide.subscriber.home import Home
 from keytide.subscriber.hooks import Hooks
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.socket_server import serving
-from keytide.subscriber.status import describe_gaps, read_status
+from keytide.subscriber.source import Reach
+from keytide.subscriber.status import describe_gaps, describe_revocation
 
 log = logging.getLogger("keytide.subscriber")
+
+_EXACT_WITHIN = 15
 
 
 def _notify_systemd(state: str) -> None:
@@ -25,35 +30,47 @@ def _notify_systemd(state: str) -> None:
 
 async def _report(keyring: Keyring, news: asyncio.Event) -> None:
     home, retry = keyring.home, Retry(log)
-    said: tuple[int | None, int | None] = (None, None)
-    gaps: list[range] = []
-    jumped = True
+    said_newest: int | None = None
+    said_revoked: int | None = None
+    said_gaps: list[range] = []
+    may_have_gaps = True
     async with aclosing(follow(keyring)) as steps:
-        async for done in steps:
+        async for reach in steps:
             async with retry():
-                newest, revoked_from = home.newest(), home.revoked_from(home.current.leaf)
-                if (newest, revoked_from) != said:
+                newest, revoked_from = home.newest(), home.holdings().revoked_from
+                if (newest, revoked_from) != (said_newest, said_revoked):
                     if revoked_from is None:
                         log.info("have the key for period %s", newest, extra={"period": newest})
-                    elif revoked_from != said[1]:
-                        log.warning("this key is revoked from period %d", revoked_from, extra={"period": revoked_from})
-                    jumped = jumped or newest != (said[0] or 0) + 1
-                    said = (newest, revoked_from)
+                    elif revoked_from != said_revoked:
+                        log.warning("this key is %s", describe_revocation(home), extra={"period": revoked_from})
+                    may_have_gaps = may_have_gaps or newest != (said_newest or 0) + 1
+                    said_newest, said_revoked = newest, revoked_from
                     news.set()
                 # Listing the gaps reads every period, so it is done only when there can be a new one.
-                if done and jumped:
-                    jumped, found = False, read_status(home, time.time()).gaps
-                    if found and found != gaps:
-                        log.warning("%s", describe_gaps(gaps := found))
+                if reach is Reach.ALL and may_have_gaps:
+                    may_have_gaps, gaps = False, home.gaps()
+                    if gaps and gaps != said_gaps:
+                        log.warning("%s", describe_gaps(gaps))
+                    said_gaps = gaps
 
 
-async def _run_hooks(keyring: Keyring, hooks: Hooks, news: asyncio.Event) -> None:
+async def _wait_for_exact_revocation(home: Home) -> None:
+    """After downtime the current period comes first, and the one in which the key expired a little later."""
+    deadline = time.monotonic() + _EXACT_WITHIN
+    while home.holdings().revoked_from is not None and not home.is_revocation_exact() and time.monotonic() < deadline:
+        await asyncio.sleep(0.2)
+
+
+async def _run_hooks(home: Home, hooks: Hooks, news: asyncio.Event) -> None:
     """Apart from the follower, so that a slow command keeps no key waiting."""
-    retry = Retry(log)
+    retry = Retry(log, longest=60)
     while await news.wait():
         news.clear()
         async with retry():
-            await hooks.run_due(keyring.home)
+            await _wait_for_exact_revocation(home)
+            await hooks.run_due(home)
+        if retry.fault:
+            news.set()
 
 
 async def run_daemon(keyring: Keyring, hooks: Hooks) -> None:
@@ -61,7 +78,7 @@ async def run_daemon(keyring: Keyring, hooks: Hooks) -> None:
     news = asyncio.Event()
     with keyring.home.exclusive("subscribe"):
         async with serving(keyring), asyncio.TaskGroup() as tasks:
-            log.info("following %s for leaf %d", keyring.home.bus, keyring.home.current.leaf)
+            log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
             _notify_systemd("READY=1")
             tasks.create_task(_report(keyring, news))
-            tasks.create_task(_run_hooks(keyring, hooks, news))
+            tasks.create_task(_run_hooks(keyring.home, hooks, news))

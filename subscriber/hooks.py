@@ -1,7 +1,6 @@
 """Runs the operator's commands when a key arrives or is revoked: with no shell, and with no secret."""
 
 import asyncio
-import logging
 import os
 import shlex
 import shutil
@@ -9,11 +8,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.schemas.errors import InputError, explain
+from keytide.schemas.errors import InputError, KeytideError
 from keytide.schemas.text import quoted
 from keytide.subscriber.home import Home
-
-log = logging.getLogger("keytide.subscriber")
 
 TIMEOUT = 60
 # The rest of the environment may hold passwords for the bus.
@@ -36,7 +33,7 @@ class Hooks:
     on_revoked: Sequence[str] = ()
 
     async def run_due(self, home: Home) -> None:
-        """Runs each for the newest news only. It is noted afterwards, so a crash runs it again."""
+        """Runs each for the newest news only. It is noted once it has succeeded, so a fault runs it again."""
         key = home.current
         revoked_from = home.revoked_from(key.leaf)
         period: int | None
@@ -47,22 +44,23 @@ class Hooks:
             mark = period or 0
         if command and period is not None and home.note(f"hook {event}") != mark:
             facts = {"EVENT": event, "PERIOD": str(period), "NAME": key.name, "HOME": str(home.path)}
-            await _run(command, {f"KEYTIDE_{name}": value for name, value in facts.items()})
+            if fault := await _run(command, {f"KEYTIDE_{name}": value for name, value in facts.items()}):
+                raise KeytideError(f"the --on-{event} command {command[0]} {fault}")
             home.set_note(f"hook {event}", mark)
 
 
-async def _run(command: Sequence[str], facts: dict[str, str]) -> None:
+async def _run(command: Sequence[str], facts: dict[str, str]) -> str | None:
+    """What went wrong, if anything did."""
     environment = {name: os.environ[name] for name in _INHERITED if name in os.environ} | facts
     try:
         process = await asyncio.create_subprocess_exec(*command, env=environment, stdin=asyncio.subprocess.DEVNULL)
     except OSError as error:
-        log.warning("cannot run %s: %s", command[0], explain(error))
-        return
+        return f"cannot be run: {error.strerror}"
     try:
-        if status := await asyncio.wait_for(process.wait(), TIMEOUT):
-            log.warning("%s ended with status %d", command[0], status)
+        status = await asyncio.wait_for(process.wait(), TIMEOUT)
+        return f"ended with status {status}" if status else None
     except TimeoutError:
-        log.warning("%s was stopped after %d s", command[0], TIMEOUT)
+        return f"was stopped after {TIMEOUT} s"
     finally:
         if process.returncode is None:
             with suppress(ProcessLookupError):

@@ -8,91 +8,85 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
 
 from keytide.bus.address import open_bus
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import read_on
-from keytide.bus.retry import Retry
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, RevokedError, SignerError
-from keytide.schemas.message import Message, Opened, require_signed
+from keytide.schemas.errors import SignerError
+from keytide.schemas.message import Opened, require_signed
+from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.text import counted
 from keytide.schemas.topics import Topics
-from keytide.scheme.cores import parallel_map
-from keytide.subscriber.follower import keep_up
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.mailbox import Mailbox
+from keytide.subscriber.scanner import Scanner, Trial
 
 log = logging.getLogger("keytide.inbox")
 
-SKEW = 120
-"""How far, in seconds, a sender's clock may be from the record's time. At most two periods count."""
-_WAIT = 0.5
 _BATCH = 256
+_TIDY_EVERY = 60
 
 
-@dataclass(frozen=True)
-class Trial:
-    opened: Opened | None = None
-    awaited: list[int] = field(default_factory=list)
-    """Periods that it may be for, and whose key has not come."""
+class Inbox:
+    """The mail of one set of keys, on one bus."""
 
-
-class Scanner:
-    """The curve work of the inbox, on every core."""
-
-    def __init__(self, keyring: Keyring) -> None:
-        self._keyring = keyring
-        self._home = keyring.home
-        self._schedule = keyring.parameters.schedule
-
-    def _candidates(self, message: Message, sent: float) -> list[int]:
-        if message.shown_period is not None:
-            return [message.shown_period]
-        skew, likeliest = min(SKEW, 2 * self._schedule.length), self._schedule.period_at(sent)
-        periods = range(self._schedule.period_at(sent - skew), self._schedule.period_at(sent + skew) + 1)
-        return sorted(periods, key=lambda period: abs(period - likeliest))
-
-    def scan(self, records: Sequence[BusRecord], only: int | None = None) -> list[Trial]:
-        """`only` is the one period to try, for records that were waiting for it."""
-        leaf, first = self._home.current.leaf, self._keyring.parameters.first_period
-        # The newest update tells the time too, should this machine's clock be far behind.
-        now = max(time.time(), self._schedule.start(self._home.newest() or 0))
-        horizon = self._schedule.period_at(now + limits.DATED_AHEAD) + 1
-
-        def attempt(record: BusRecord) -> Trial:
-            try:
-                message = Message.decode(record.value)
-                periods = self._candidates(message, record.time) if only is None else [only]
-                periods = [period for period in periods if first <= period <= horizon]
-                # Asked before the keys are tried, so that one that comes in between is not missed.
-                awaited = [period for period in periods if not self._home.is_settled(period, leaf)]
-                sealed = self._keyring.check(message) if periods else None
-                if sealed is None:
-                    return Trial()
-                for period in periods:
-                    if opened := self._keyring.try_period([sealed], period):
-                        return Trial(opened)
-                return Trial(None, awaited)
-            except InputError:
-                return Trial()
-
-        return list(parallel_map(attempt, records))
-
-
-class _Inbox:
     def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
         self._home, self._signers = keyring.home, signers
-        self._scanner, self._mailbox = Scanner(keyring), Mailbox(keyring.home)
+        self._scanner, self.mailbox = Scanner(keyring), Mailbox(keyring.home)
         self._schedule = keyring.parameters.schedule
         self._topic = Topics(keyring.parameters).messages
-        self.bus = open_bus(self._home.bus, self._home.path)
-        self._cursor = self._mailbox.cursor()
+        self._bus = open_bus(self.mailbox.assignment.bus, self._home.path)
+        self._cursor = self.mailbox.cursor()
         self._unread: list[BusRecord] = []
-        self._warned = False
-        self.idle = False
+        self._tried: dict[int, frozenset[int]] = {}
+        """For a period that only some keys have, the leaves that its waiting mail has been tried with."""
+        self._tidy_at = 0.0
+        self._warned: set[str] = set()
+        self.is_at_the_end = False
+
+    async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
+        """Delivers the waiting mail whose key has come, and then one batch of the topic."""
+        self.is_at_the_end = False
+        for period in self.mailbox.due():
+            async for opened in self._release(period):
+                yield opened
+        if time.monotonic() >= self._tidy_at:
+            await self._forget_what_cannot_open()
+            self._tidy_at = time.monotonic() + _TIDY_EVERY
+        if not self._unread:
+            await self._fetch(wait)
+        records = self._unread[:_BATCH]
+        if records:
+            trials = await asyncio.to_thread(self._scanner.scan, records)
+            async for opened in self._deliver(trials):
+                yield opened
+            self._move_past(records, trials)
+        self.is_at_the_end = not records
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            log.warning("%s", text)
+
+    async def _fetch(self, wait: float) -> None:
+        self._unread, started_over = await read_on(self._bus, self._topic, self._cursor, wait)
+        if started_over and self._cursor.offset:
+            lost = (await self._bus.bounds(self._topic, 0)).start - self._cursor.offset
+            if lost > 0:
+                self._warn_once(f"{counted(lost, 'message')} aged out of the bus unread; any for this holder are lost")
+
+    def _move_past(self, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
+        waiting = [(period, record) for record, trial in zip(records, trials, strict=True) for period in trial.awaited]
+        # The newest update tells the time too, should this machine's clock be far behind.
+        now = max(time.time(), self._schedule.start(self._home.newest_signed()))
+        horizon = self._schedule.period_at(now + limits.DATED_AHEAD) + 1
+        cursor = self._cursor.after(records[-1])
+        if self.mailbox.advance(cursor, waiting, horizon):
+            self._warn_once("there is no room to hold all waiting mail; it will be read again if the topic keeps it")
+        if any(trial.too_old for trial in trials):
+            self._warn_once("passed over mail for periods that are older than this home keeps; see `subscribe --keep`")
+        self._cursor, self._unread = cursor, self._unread[len(records) :]
 
     def _is_wanted(self, opened: Opened) -> bool:
         try:
@@ -100,84 +94,52 @@ class _Inbox:
         except SignerError as error:
             log.warning("dropped message %s: %s", opened.id, error)
             return False
-        return not self._mailbox.was_delivered(opened.id)
+        return not self.mailbox.was_delivered(opened.id)
 
     async def _deliver(self, trials: Sequence[Trial]) -> AsyncGenerator[Opened, None]:
         for trial in trials:
             if trial.opened and self._is_wanted(trial.opened):
                 yield trial.opened
-                self._mailbox.mark_delivered(trial.opened.id)
+                self.mailbox.mark_delivered(trial.opened.id)
 
     async def _waiting_for(self, period: int) -> AsyncGenerator[Sequence[BusRecord], None]:
-        while messages := self._mailbox.held(period):
+        for messages in self.mailbox.held(period):
             yield [BusRecord(0, 0, message) for message in messages]
-            self._mailbox.release(period, messages)
-        if offsets := self._mailbox.overflow(period):
-            held = await self.bus.bounds(self._topic, 0)
+        if offsets := self.mailbox.overflow(period):
+            held = await self._bus.bounds(self._topic, 0)
+            if offsets.start < held.start:
+                self._warn_once(f"some mail for period {period} aged out of the bus before its key came")
             offset, stop = max(offsets.start, held.start), min(offsets.stop, held.stop)
-            while offset < stop and (records := (await self.bus.read(self._topic, 0, offset))[:_BATCH]):
+            while offset < stop and (records := (await self._bus.read(self._topic, 0, offset))[:_BATCH]):
                 yield [record for record in records if record.offset < stop]
                 offset = records[-1].offset + 1
-        self._mailbox.forget(range(period, period + 1))
 
-    async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
-        if self._home.current.leaf != self._mailbox.leaf:
-            self._mailbox = Mailbox(self._home)
-            self._cursor, self._unread = self._mailbox.cursor(), []
-        for period in self._mailbox.due():
+    async def _release(self, period: int) -> AsyncGenerator[Opened, None]:
+        """Mail stays held until every key that could open it has been tried."""
+        leaves = self._home.leaves_with(period)
+        is_settled = self._home.holdings().is_settled(period, leaves)
+        if self._tried.get(period) != leaves:
             async for records in self._waiting_for(period):
                 async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, period)):
                     yield opened
-            # What has waited a year past its period will wait for ever, and takes room from the rest.
-            self._mailbox.forget(range(period - limits.DATED_AHEAD // self._schedule.length))
-        if not self._unread:
-            self._unread, _ = await read_on(self.bus, self._topic, self._cursor, wait)
-        records = self._unread[:_BATCH]
-        self.idle = not records
-        if records:
-            trials = await asyncio.to_thread(self._scanner.scan, records)
-            async for opened in self._deliver(trials):
-                yield opened
-            waiting = [
-                (period, record) for record, trial in zip(records, trials, strict=True) for period in trial.awaited
-            ]
-            cursor = self._cursor.after(records[-1])
-            if (left := self._mailbox.advance(cursor, waiting)) and not self._warned:
-                self._warned = True
-                log.warning(
-                    "no room to hold %s; they will be read again if the topic keeps them", counted(left, "message")
-                )
-            self._cursor, self._unread = cursor, self._unread[_BATCH:]
+            self._tried[period] = leaves
+        if is_settled:
+            self.mailbox.forget(range(period, period + 1))
+            del self._tried[period]
 
+    async def _forget_what_cannot_open(self) -> None:
+        awaited = self.mailbox.awaited()
+        if not awaited:
+            return
+        # What has waited a year past its period will wait for ever, and takes room from the rest.
+        a_year_back = (self._home.newest() or 0) - limits.DATED_AHEAD // self._schedule.length
+        oldest = max(self._home.holdings().oldest_kept, a_year_back)
+        if stale := [period for period in awaited if period < oldest and not self._home.leaves_with(period)]:
+            log.warning("gave up on mail that waited for long-past periods (%s)", format_runs(runs(stale)))
+            for run in runs(stale):
+                self.mailbox.forget(run)
+        if lost := self.mailbox.forget_overflow_before((await self._bus.bounds(self._topic, 0)).start):
+            log.warning("mail for %s aged out of the bus before its key came", counted(lost, "period"))
 
-async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> AsyncGenerator[Opened, None]:
-    """Fetches the updates too, so it needs no daemon. Raises `RevokedError` once no more mail can come."""
-    home, retry = keyring.home, Retry(log, enabled=not once)
-    with home.exclusive("receive"):
-        inbox = _Inbox(keyring, signers)
-        updates = asyncio.create_task(keep_up(keyring, once=once))
-        try:
-            if once:
-                await updates
-            while True:
-                revoked_from = home.revoked_from(home.current.leaf)
-                if revoked_from is not None and not once and not updates.done():
-                    # Earlier periods may still be on their way. Fetch them, and then read to the end.
-                    updates.cancel()
-                    async with retry():
-                        await keep_up(keyring, once=True)
-                inbox.idle = False
-                async with retry():
-                    async for opened in inbox.step(0 if once else _WAIT):
-                        yield opened
-                if inbox.idle and revoked_from is not None:
-                    raise RevokedError(f"this key is revoked from period {revoked_from}")
-                if inbox.idle and once:
-                    return
-                if updates.done() and not updates.cancelled():
-                    updates.result()
-        finally:
-            updates.cancel()
-            with suppress(asyncio.CancelledError, Exception):
-                await updates
-            await inbox.bus.close()
+    async def close(self) -> None:
+        await self._bus.close()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import InputError
+from keytide.schemas.errors import HomeError, InputError
 from keytide.schemas.text import counted
 from keytide.subscriber.home import UpdateNode
 from keytide.subscriber.keyring import Keyring
@@ -16,10 +16,10 @@ _JUNK_LOG_EVERY = 60
 
 
 class Intake:
-    def __init__(self, keyring: Keyring) -> None:
+    def __init__(self, keyring: Keyring, leaf: int) -> None:
         self._keyring = keyring
         self._home = keyring.home
-        self.leaf = keyring.home.current.leaf
+        self.leaf = leaf
         self._path = set(keyring.tree.path(self.leaf))
         self._junk_said_at = float("-inf")
 
@@ -34,29 +34,40 @@ class Intake:
         self.take_verified(chunks)
 
     def take_verified(self, chunks: Iterable[Chunk]) -> None:
-        mine = {chunk.period: chunk for chunk in chunks if chunk.spans(self.leaf)}
-        newest = self._home.newest() or 0
-        found, faults = [], []
-        for period in sorted(mine, reverse=True):
-            if self._home.is_settled(period, self.leaf):
+        nodes, shut_out_of = {}, []
+        for chunk in chunks:
+            if not chunk.spans(self.leaf):
                 continue
-            pair = next((pair for pair in mine[period].nodes if pair[0] in self._path), None)
-            if pair is None:
-                self._home.mark_revoked(self.leaf, period)
+            if pair := next((pair for pair in chunk.nodes if pair[0] in self._path), None):
+                nodes[chunk.period] = UpdateNode(chunk.period, self.leaf, *pair)
+            else:
+                shut_out_of.append(chunk.period)
+        if nodes:
+            self._store([nodes[period] for period in sorted(nodes, reverse=True)])
+        # Last, so that whoever sees the revocation finds the periods before it.
+        if shut_out_of:
+            self._home.mark_revoked(self.leaf, shut_out_of)
+
+    def _store(self, newest_first: list[UpdateNode]) -> None:
+        newest, oldest_kept = self._home.newest() or 0, self._home.holdings().oldest_kept
+        older, faults = [], []
+        for node in newest_first:
+            if node.period < oldest_kept or not self._home.lacks(node.period, self.leaf):
                 continue
-            node = UpdateNode(period, self.leaf, *pair)
             try:
                 self._keyring.prove(node)
+            except HomeError:
+                raise
             except InputError as error:
                 faults.append(str(error))
                 continue
-            if period > newest:  # Not kept waiting for the older ones.
+            if node.period > newest:  # Not kept waiting for the older ones.
                 self._home.store([node])
-                newest = period
+                newest, oldest_kept = node.period, self._home.holdings().oldest_kept
             else:
-                found.append(node)
-        if found:
-            self._home.store(found)
+                older.append(node)
+        if older:
+            self._home.store(older)
         self._skip(faults)
 
     def _skip(self, faults: list[str]) -> None:

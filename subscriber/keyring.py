@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import islice
 
-from keytide.schemas.errors import InputError, NoKeyError
+from keytide.schemas.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.message import Address, Message, Opened
 from keytide.schemas.names import Recipient
 from keytide.scheme.backend import G2Vector
@@ -82,13 +82,25 @@ class Keyring:
     def try_period(self, candidates: Sequence[Sealed], period: int) -> Opened | None:
         """Tries the name, and then each group."""
         candidates = [sealed for sealed in candidates if sealed.message.shown_period in (None, period)]
-        for update in self.home.nodes(period) if candidates else ():
-            for index in range(len(self.home.key(update.leaf).paths)):
-                key = self._period_key(update, index)
-                for sealed in candidates:
-                    if secret := self._kem.decapsulate(sealed.capsule, key.identity, period, key.vector):
-                        return sealed.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
+        for key in self._keys_of(period) if candidates else ():
+            for sealed in candidates:
+                if secret := self._kem.decapsulate(sealed.capsule, key.identity, period, key.vector):
+                    return sealed.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
         return None
+
+    def _keys_of(self, period: int) -> Iterator[_PeriodKey]:
+        """One for each recipient, though several held keys may have it."""
+        tried: set[Recipient] = set()
+        for update in self.home.nodes(period):
+            try:
+                recipients = self.home.key(update.leaf).recipients
+            except HomeError:
+                self.home.holdings()  # Raises unless it is an older key, which is left out with a warning.
+                continue
+            for index, recipient in enumerate(recipients):
+                if recipient not in tried:
+                    tried.add(recipient)
+                    yield self._period_key(update, index)
 
     def _likeliest_first(self, messages: Sequence[Message], hints: Iterable[float]) -> Iterator[int]:
         """Outwards from each hint and from the newest period. The first comes without listing the others."""

@@ -4,37 +4,42 @@ No message shows whom it is for, so a subscriber must keep all that wait, even o
 the bound it notes only where on the topic a period's messages lie, and reads them again later.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
 from keytide.schemas.message import message_id
+from keytide.subscriber.follower import Assignment
 from keytide.subscriber.home import Home
 
 _REMEMBERED = 100_000
-_RELEASE_BATCH = 16
+_BATCH = 16
 
 
 class Mailbox:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database = home.database
-        # A reissued key reads the topic afresh: the old one passed over what came after its revocation.
-        self.leaf = home.current.leaf
-        self._note = f"inbox {self.leaf} {home.bus}"
+        # With another key the topic is read afresh: what the old ones passed over may open now.
+        self.assignment = Assignment.of(home)
+        self._note = f"inbox {'+'.join(map(str, self.assignment.leaves))} {self.assignment.bus}"
 
     def cursor(self) -> Cursor:
         stored = self._home.note(self._note)
         return Cursor.decode(stored) if isinstance(stored, bytes) else Cursor()
 
-    def advance(self, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]]) -> int:
-        """Moves on and holds (period, record) pairs, in one step. Returns how many did not fit."""
+    def advance(self, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]], horizon: int) -> int:
+        """Moves on and holds (period, record) pairs, in one step. Returns how many were only noted.
+
+        Mail for a period past `horizon` takes no room from the rest.
+        """
         overflowed = 0
         with self._database.transaction() as connection:
             count, size = connection.execute("SELECT count(*), total(size) FROM held").fetchone() if waiting else (0, 0)
             for period, record in waiting:
-                if count < limits.HELD_MESSAGES and size + len(record.value) <= limits.HELD_BYTES:
+                fits = count < limits.HELD_MESSAGES and size + len(record.value) <= limits.HELD_BYTES
+                if fits and period <= horizon:
                     row = (period, message_id(record.value), len(record.value), record.value)
                     if connection.execute("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", row).rowcount:
                         count, size = count + 1, size + len(record.value)
@@ -48,27 +53,33 @@ class Mailbox:
             self._home.set_note(self._note, cursor.encode())
         return overflowed
 
+    def awaited(self) -> list[int]:
+        """The periods that mail waits for, oldest first."""
+        select = "SELECT period FROM held UNION SELECT period FROM overflow ORDER BY 1"
+        return [period for (period,) in self._database.query(select)]
+
     def due(self) -> list[int]:
-        """The awaited periods whose key has come."""
-        has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = awaited.period AND leaf = ?)"
+        """The awaited periods for which some key has come."""
+        has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = awaited.period)"
         awaited = "(SELECT period FROM held UNION SELECT period FROM overflow) AS awaited"
         return [
-            period
-            for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1", self.leaf)
+            period for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1")
         ]
 
-    def held(self, period: int) -> list[bytes]:
-        """A few of those that wait for the period, in the order that they came."""
-        select = (
-            "SELECT message FROM held WHERE rowid IN (SELECT rowid FROM held WHERE period = ? ORDER BY rowid LIMIT ?)"
-        )
-        return [message for (message,) in self._database.query(select, period, _RELEASE_BATCH)]
+    def held(self, period: int) -> Iterator[list[bytes]]:
+        """Those that wait for the period, a few at a time, in the order that they came."""
+        rows = [row for (row,) in self._database.query("SELECT rowid FROM held WHERE period = ? ORDER BY 1", period)]
+        select = "SELECT message FROM held WHERE period = ? AND rowid BETWEEN ? AND ? ORDER BY rowid"
+        for start in range(0, len(rows), _BATCH):
+            batch = rows[start : start + _BATCH]
+            yield [message for (message,) in self._database.query(select, period, batch[0], batch[-1])]
 
-    def release(self, period: int, messages: Sequence[bytes]) -> None:
-        with self._database.transaction() as connection:
-            connection.executemany(
-                "DELETE FROM held WHERE period = ? AND id = ?", [(period, message_id(m)) for m in messages]
-            )
+    def forget_overflow_before(self, offset: int) -> int:
+        """Drops the notes on mail that the topic no longer holds. Returns for how many periods."""
+        (count,) = self._database.query("SELECT count(*) FROM overflow WHERE last < ?", offset)[0]
+        if count:
+            self._database.execute("DELETE FROM overflow WHERE last < ?", offset)
+        return int(count)
 
     def overflow(self, period: int) -> range:
         rows = self._database.query("SELECT first, last + 1 FROM overflow WHERE period = ?", period)

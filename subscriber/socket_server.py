@@ -1,18 +1,23 @@
 """The daemon's Unix socket: one request and one reply for each connection, for the owner only."""
 
 import asyncio
+import logging
 import os
 import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, KeytideError, NoKeyError
+from keytide.schemas.errors import HomeError, InputError, KeytideError, NoKeyError
 from keytide.schemas.frames import frame, frame_size
 from keytide.schemas.message import Message, Opened
+from keytide.schemas.outputs import give_to_owner_of
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.socket_client import FRAME_LIMIT, SOCKET, Reply, Request, socket_path
+
+log = logging.getLogger("keytide.subscriber")
 
 PATIENCE = 5
 """Seconds into a period for which a request waits for its update."""
@@ -23,16 +28,14 @@ async def _open(keyring: Keyring, request: Request) -> Opened:
     messages, home, schedule = list(map(Message.decode, request.messages)), keyring.home, keyring.parameters.schedule
     now, leaf = time.time(), home.current.leaf
     current = schedule.period_at(now)
-    awaited = not home.is_settled(current, leaf) and any(
-        message.shown_period in (None, current) for message in messages
-    )
+    awaited = home.lacks(current, leaf) and any(message.shown_period in (None, current) for message in messages)
     try:
         return await asyncio.to_thread(keyring.open, messages, request.hints, now)
     except NoKeyError:
-        deadline = time.monotonic() + schedule.start(current) + PATIENCE - time.time()
-        while awaited and not home.is_settled(current, leaf) and time.monotonic() < deadline:
+        deadline = time.monotonic() + min(PATIENCE, schedule.start(current) + PATIENCE - time.time())
+        while awaited and home.lacks(current, leaf) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
-        if not awaited or not home.is_settled(current, leaf):
+        if not awaited or home.lacks(current, leaf):
             raise
     return await asyncio.to_thread(keyring.open, messages, [now], time.time())
 
@@ -42,10 +45,28 @@ async def _reply(keyring: Keyring, reader: asyncio.StreamReader) -> Reply:
         async with asyncio.timeout(_TRANSFER_TIMEOUT):
             data = await reader.readexactly(frame_size(await reader.readexactly(4), FRAME_LIMIT))
         opened = await _open(keyring, Request.decode(data))
+    except HomeError:
+        raise  # With no reply the client tries by itself, and finds the same.
     except (InputError, NoKeyError) as error:
         return Reply(error.exit_status, str(error))
     recipient = opened.recipient
     return Reply(0, "", opened.plaintext, recipient.name, recipient.is_group, opened.period, opened.signer, opened.id)
+
+
+def _bind(path: Path) -> socket.socket | None:
+    """None on a file system that has no sockets, as a memory card or a shared folder may be."""
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        path.unlink(missing_ok=True)
+        with socket_path(path.parent) as address:
+            listener.bind(address)
+        os.chmod(path, 0o600)  # Before it listens, so no one else ever connects.
+        give_to_owner_of(path.parent, path)
+    except OSError as error:
+        listener.close()
+        log.warning("cannot make %s (%s), so programs will decrypt by themselves", path, error.strerror)
+        return None
+    return listener
 
 
 @asynccontextmanager
@@ -65,11 +86,10 @@ async def serving(keyring: Keyring) -> AsyncIterator[None]:
             writer.transport.abort()
 
     path = keyring.home.path / SOCKET
-    path.unlink(missing_ok=True)
-    listener = socket.socket(socket.AF_UNIX)
-    with socket_path(keyring.home.path) as address:
-        listener.bind(address)
-    os.chmod(path, 0o600)  # Before it listens, so no one else ever connects.
+    listener = _bind(path)
+    if listener is None:
+        yield
+        return
     server = await asyncio.start_unix_server(serve, sock=listener)
     try:
         yield

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keytide.schemas.message import Message
-from keytide.schemas.periods import format_runs, format_time, runs
-from keytide.schemas.text import counted, quoted
+from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
+from keytide.schemas.text import counted, quoted, redacted
 from keytide.subscriber.home import Home
 
 _GRACE = 30
@@ -27,6 +27,10 @@ class HomeStatus:
     up_to_date: bool
     junk: int
     """Records that were skipped."""
+    revoked_exactly: bool = True
+    """False while the revocation may have begun before `revoked_from`."""
+    keep: int | None = None
+    clock_fault: str | None = None
 
     @property
     def newest_period(self) -> int | None:
@@ -34,31 +38,38 @@ class HomeStatus:
 
 
 def read_status(home: Home, now: float) -> HomeStatus:
-    key, held = home.current, runs(home.periods())
+    key, held, begun = home.current, runs(home.periods()), home.newest_signed()
     schedule, revoked_from = key.parameters.schedule, home.revoked_from(key.leaf)
-    issued = min(home.key(leaf).issued_period for leaf in home.leaves())
-    starts = [run.start for run in held] + ([] if revoked_from is None else [revoked_from])
-    stops = [issued, *(run.stop for run in held)]
-    gaps = [range(max(stop, issued), start) for stop, start in zip(stops, starts, strict=False)]
+    clock_fault = schedule.describe_behind(now, begun) if schedule.is_behind(now, begun) else None
+    newest = home.newest(key.leaf)
+    is_current = newest is not None and now - _GRACE < schedule.start(newest + 1)
     return HomeStatus(
         name=key.name,
         groups=key.groups,
         leaf=key.leaf,
         authority=key.parameters.id,
-        bus=home.bus,
+        bus=redacted(home.bus),
         current_period=schedule.period_at(now),
         periods=held,
-        gaps=[gap for gap in gaps if gap],
+        gaps=home.gaps(),
         revoked_from=revoked_from,
-        up_to_date=bool(held) and revoked_from is None and now - _GRACE < schedule.start(held[-1].stop),
+        up_to_date=is_current and revoked_from is None and clock_fault is None,
         junk=int(home.note("junk") or 0),
+        revoked_exactly=revoked_from is None or home.is_revocation_exact(),
+        keep=home.keep,
+        clock_fault=clock_fault,
     )
+
+
+def describe_revocation(home: Home) -> str:
+    period = home.current.parameters.schedule.describe(home.holdings().revoked_from or 0)
+    return f"revoked from {period}" + ("" if home.is_revocation_exact() else ", or earlier")
 
 
 def describe_gaps(gaps: Sequence[range]) -> str:
     return (
-        f"no update is held for {counted(sum(map(len, gaps)), 'period')} ({format_runs(gaps)}); if one has aged out "
-        "of the bus, `keytide publish --period N` on the authority brings it back"
+        f"no update is held for {counted(sum(map(len, gaps)), 'period')} ({format_runs(gaps)}); what has aged out "
+        f"of the bus comes back with {publish_hint(gaps)} on the authority"
     )
 
 
@@ -80,8 +91,12 @@ def why_nothing_opens(home: Home, messages: Sequence[Message], now: float) -> st
         facts.append(f"tried {tried} ({format_runs(status.periods)}); it may be for another name, period or authority")
     if hidden and status.gaps:
         facts.append(describe_gaps(status.gaps))
+    if status.keep:
+        facts.append(f"this home keeps only the last {format_duration(status.keep)}; see `subscribe --keep`")
+    if status.clock_fault:
+        facts.append(status.clock_fault)
     if status.revoked_from is not None:
-        facts.append(f"this key is revoked from {schedule.describe(status.revoked_from)}")
+        facts.append(f"this key is {describe_revocation(home)}")
     elif (status.newest_period or 0) < status.current_period:
         facts.append(f"the current period, {status.current_period}, is not held yet; run `keytide subscribe`")
     return "\n  ".join([f"no held key opens it, for {whom}", *facts])

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
+from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.ciphertext import open_ciphertext
-from keytide.schemas.errors import InputError, NoKeyError, SignerError
+from keytide.schemas.errors import InputError, NoKeyError, SignerError, about
 from keytide.schemas.forking import cached
 from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
-from keytide.schemas.periods import Moment, to_seconds
+from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.schemas.streams import StrPath, patient_reader, write_all
-from keytide.subscriber.home import Home, read_key_file
+from keytide.subscriber.home import Home
+from keytide.subscriber.key_store import read_key_file
 from keytide.subscriber.socket_client import ask_daemon
 from keytide.subscriber.status import HomeStatus, read_status
 
@@ -27,8 +29,9 @@ Signers = str | Iterable[str] | None
 """Public keys from `keytide keygen`. If any are given, a message must be signed by one of them."""
 
 
-def _signers(keys: Signers) -> list[str]:
-    found = [format_public_key(parse_public_key(key)) for key in several(keys)]
+def required_signers(keys: Signers) -> list[str]:
+    with about("the required signer"):
+        found = [format_public_key(parse_public_key(key)) for key in several(keys)]
     if keys is not None and not found:
         raise InputError("a signer is required, but the list of signers is empty")
     return found
@@ -51,7 +54,7 @@ class Subscriber:
     def create(
         cls, home: StrPath, key: StrPath, *, bus: StrPath | None = None, identity: StrPath | None = None
     ) -> Self:
-        """Makes a home, or gives one a reissued key. `identity` is the age key file that unwraps `key`."""
+        """Makes a home, or gives one a reissued key. `identity` is the age or SSH key file that unwraps `key`."""
         address = None if bus is None else normalize(bus)
         subscriber = cls(Home.install(home, read_key_file(key, identity)))
         if address:
@@ -74,6 +77,13 @@ class Subscriber:
     def use_bus(self, bus: StrPath) -> None:
         """Remembered, in place of the bus that the key file names."""
         self.home.set_note("bus", normalize(bus))
+
+    def keep(self, length: int | str | None) -> None:
+        """Remembered. Periods that are older than this, in seconds or as `90d`, are dropped. None keeps all."""
+        seconds = parse_duration(length) if isinstance(length, str) else length
+        if seconds is not None and not 0 < seconds < limits.LAST_SECOND:
+            raise InputError("a home keeps periods for at least 1s; for no limit, write forever")
+        self.home.set_keep(seconds)
 
     def status(self) -> HomeStatus:
         return read_status(self.home, time.time())
@@ -98,16 +108,18 @@ class Subscriber:
         from keytide.bus.bundle import read_bundle
         from keytide.subscriber.intake import Intake
 
-        intake, chunks = Intake(self.keyring), read_bundle(path, self.keyring.parameters)
+        intakes = [Intake(self.keyring, leaf) for leaf in self.home.holdings().followed]
+        chunks = read_bundle(path, self.keyring.parameters)
         while batch := list(islice(chunks, 256)):
-            intake.take_verified(batch)
+            for intake in intakes:
+                intake.take_verified(batch)
         return self.status()
 
     def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:
         """The holder's messages from the shared topic, each at least once. `once` stops at the topic's end."""
-        from keytide.subscriber.inbox import receive
+        from keytide.subscriber.receiving import receive
 
-        return receive(self.keyring, _signers(require_signer), once=once)
+        return receive(self.keyring, required_signers(require_signer), once=once)
 
     def decrypt(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> bytes:
         """`at` is a hint of when the message is for. Raises `NoKeyError` if no held key opens it."""
@@ -115,7 +127,7 @@ class Subscriber:
 
     def open_message(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> Opened:
         """Like `decrypt`, with the recipient, period, signer and id."""
-        signers = _signers(require_signer)
+        signers = required_signers(require_signer)
         opened = self._open([message], _hints(at))
         require_signed(opened, signers)
         return opened
@@ -148,7 +160,7 @@ class Subscriber:
 
         `written` is the file's time, a weaker hint than `at`. If this raises, discard what `target` got.
         """
-        signers, hints = _signers(require_signer), _hints(at, written)
+        signers, hints = required_signers(require_signer), _hints(at, written)
         ciphertext = open_ciphertext(patient_reader(source))
         found: list[Opened] = []
 

@@ -5,21 +5,10 @@ from redis import Redis
 
 from keytide.authority import Authority
 from keytide.authority.backup import backup, restore
-from keytide.authority.recovery import replay
-from keytide.authority.registry import Writes
-from keytide.authority.rules import first_head
 from keytide.schemas.errors import BehindError, InputError, RefusedError
 from keytide.subscriber import Subscriber
-from tests.harness.admin import delete_topic
+from tests.harness.admin import delete_topic, roll_back
 from tests.harness.fleet import flipped
-
-
-def roll_back(authority, revision):
-    """As if an old copy of the registry's files had been put back."""
-    ledger = authority.ledger
-    entries = [entry for *_, entry in ledger.entries(0, revision)]
-    assert ledger.registry.commit(ledger.registry.head(), Writes(first_head(authority.parameters), reset=True))
-    replay(ledger, entries)
 
 
 @pytest.fixture

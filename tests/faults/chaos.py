@@ -197,7 +197,7 @@ class Run:
         periods = range(fleet.parameters.first_period, fleet.period + 2)
 
         def has_all(device):
-            return all(device.home.is_settled(period, device.home.current.leaf) for period in reversed(periods))
+            return all(device.home.is_settled(period) for period in reversed(periods))
 
         wait_for(lambda: all(map(has_all, self.devices.values())), 240, 1)
         wait_for(lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), 240, 1)

@@ -1,4 +1,4 @@
-"""What an administrator, or retention, does to a topic."""
+"""What an administrator, or retention, does to a topic or a registry."""
 
 import asyncio
 import sqlite3
@@ -11,7 +11,18 @@ from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
+from keytide.authority.recovery import replay
+from keytide.authority.registry import Writes
+from keytide.authority.rules import first_head
 from keytide.bus.address import brokers
+
+
+def roll_back(authority, revision):
+    """As if an old copy of the registry's files had been put back."""
+    ledger = authority.ledger
+    entries = [entry for *_, entry in ledger.entries(0, revision)]
+    assert ledger.registry.commit(ledger.registry.head(), Writes(first_head(authority.parameters), reset=True))
+    replay(ledger, entries)
 
 
 def with_admin(url, action):

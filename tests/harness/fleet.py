@@ -1,14 +1,20 @@
 """An authority and its devices in one process, on a clock that the test moves."""
 
 import asyncio
+import threading
 import time
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from keytide.authority import Authority
+from keytide.bus.bundle import export_updates
+from keytide.relay import serve
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import NoKeyError
+from keytide.schemas.errors import NoKeyError, RevokedError
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
+from tests.harness.processes import http_get, wait_for
+from tests.harness.servers import free_port
 
 
 class Clock:
@@ -92,3 +98,47 @@ def collect(stream):
 
 def flipped(data, position, bit=1):
     return data[:position] + bytes([data[position] ^ bit]) + data[position + 1 :]
+
+
+@contextmanager
+def relay_for(fleet):
+    """The address of a relay that runs in this process, once it has read the whole bus."""
+    address, loop = f"127.0.0.1:{free_port()}", asyncio.new_event_loop()
+    task = loop.create_task(serve(fleet.params, fleet.bus_url, address))
+    thread = threading.Thread(target=loop.run_until_complete, args=(asyncio.wait([task]),))
+    thread.start()
+
+    def is_ready():
+        with suppress(OSError):
+            return http_get(f"http://{address}/readyz")[0] == 200
+
+    try:
+        wait_for(is_ready, interval=0.005)
+        yield f"http://{address}"
+    finally:
+        loop.call_soon_threadsafe(task.cancel)
+        thread.join()
+        loop.close()
+
+
+def sync_by(way, fleet, device):
+    """Brings a device up to date from its bus, a relay or a bundle."""
+    if way == "bundle":
+        export_updates(fleet.parameters, fleet.bus_url, fleet.path / "bundle")
+        return device.import_updates(fleet.path / "bundle")
+    with relay_for(fleet) if way == "relay" else nullcontext(fleet.bus_url) as address:
+        device.use_bus(address)
+        status = device.sync()
+    device.use_bus(fleet.bus_url)
+    return status
+
+
+def inbox(device, **options):
+    """What `receive` delivers, also if it ends by saying that the key is revoked."""
+
+    async def until_revoked():
+        with suppress(RevokedError):
+            async for message in device.receive(**({"once": True} | options)):
+                yield message
+
+    return collect(until_revoked())

@@ -1,0 +1,44 @@
+"""Fetches one leaf's updates from Kafka or the embedded bus: the newest first, then whatever else is there."""
+
+import asyncio
+import time
+
+from keytide.bus.address import open_bus
+from keytide.bus.cursor import Cursor
+from keytide.bus.newest_first import NewestFirst
+from keytide.schemas.topics import Topics
+from keytide.subscriber.intake import Intake
+from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.source import Reach
+
+_SAVE_EVERY = 5
+
+
+class BusSource:
+    def __init__(self, keyring: Keyring, leaf: int, address: str) -> None:
+        self._home, self._intake = keyring.home, Intake(keyring, leaf)
+        self._note = f"cursor {leaf} {address}"
+        stored = self._home.note(self._note)
+        self._saved, self._saved_at = Cursor.decode(stored) if isinstance(stored, bytes) else Cursor(), 0.0
+        self._bus = open_bus(address, self._home.path)
+        self._place = (self._bus, Topics(keyring.parameters).updates, keyring.parameters.layout.partition_of(leaf))
+        self._scan = NewestFirst(*self._place, self._saved)
+
+    async def step(self, wait: float) -> Reach:
+        before = self._scan.cursor
+        if records := await self._scan.step(wait):
+            try:
+                await asyncio.to_thread(self._intake.take, [record.value for record in records])
+            except BaseException:
+                self._scan = NewestFirst(*self._place, before)  # A full disk, say: read them again.
+                raise
+        scan = self._scan
+        if scan.cursor != self._saved and (scan.caught_up or time.monotonic() - self._saved_at > _SAVE_EVERY):
+            await asyncio.to_thread(self._home.set_note, self._note, scan.cursor.encode())
+            self._saved, self._saved_at = scan.cursor, time.monotonic()
+        if scan.caught_up:
+            return Reach.ALL
+        return Reach.THE_NEWEST if scan.reached_end else Reach.NOT_THE_NEWEST_YET
+
+    async def close(self) -> None:
+        await self._bus.close()

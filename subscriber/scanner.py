@@ -1,0 +1,65 @@
+"""The curve work of the inbox: tries records against the held keys, on every core."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from keytide.bus.base import BusRecord
+from keytide.schemas.errors import HomeError, InputError
+from keytide.schemas.message import Message, Opened
+from keytide.scheme.cores import parallel_map
+from keytide.subscriber.keyring import Keyring
+
+SKEW = 120
+"""How far, in seconds, a sender's clock may be from the record's time. At most two periods count."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    opened: Opened | None = None
+    awaited: tuple[int, ...] = ()
+    """Periods that it may be for, and whose key has not come."""
+    too_old: bool = False
+    """It may be for a period that the home no longer keeps."""
+
+
+class Scanner:
+    def __init__(self, keyring: Keyring) -> None:
+        self._keyring = keyring
+        self._home = keyring.home
+        self._schedule = keyring.parameters.schedule
+
+    def _candidates(self, message: Message, sent: float) -> list[int]:
+        """Likeliest first. This machine's clock has no say."""
+        if message.shown_period is not None:
+            return [message.shown_period]
+        skew, likeliest = min(SKEW, 2 * self._schedule.length), self._schedule.period_at(sent)
+        periods = range(self._schedule.period_at(sent - skew), self._schedule.period_at(sent + skew) + 1)
+        return sorted(periods, key=lambda period: abs(period - likeliest))
+
+    def scan(self, records: Sequence[BusRecord], only: int | None = None) -> list[Trial]:
+        """`only` is the one period to try, for records that were waiting for it."""
+        holdings, first = self._home.holdings(), self._keyring.parameters.first_period
+
+        def attempt(record: BusRecord) -> Trial:
+            message = Message.decode(record.value)
+            periods = self._candidates(message, record.time) if only is None else [only]
+            periods = [period for period in periods if period >= first]
+            # Asked before the keys are tried, so that one that comes in between is not missed.
+            awaited = [period for period in periods if not holdings.is_settled(period, self._home.leaves_with(period))]
+            sealed = self._keyring.check(message) if periods else None
+            if sealed is None:
+                return Trial()
+            for period in periods:
+                if opened := self._keyring.try_period([sealed], period):
+                    return Trial(opened)
+            return Trial(None, tuple(awaited), too_old=periods[0] < holdings.oldest_kept)
+
+        def attempt_unless_junk(record: BusRecord) -> Trial:
+            try:
+                return attempt(record)
+            except HomeError:
+                raise
+            except InputError:
+                return Trial()
+
+        return list(parallel_map(attempt_unless_junk, records))
