@@ -107,12 +107,19 @@ class Publisher:
             update = self._publish(current)
             self._ledger.write_mark(progress := progress.after(update))
             yield update
+            self._expire(current)
         for period in range(progress.backlog_start, min(progress.backlog_stop, current + 1)):
             update = self._publish(period)
             self._ledger.write_mark(progress := progress.after(update))
             yield update
             if yield_to_next and self._current() != current:
                 return
+
+    def _expire(self, current: int) -> None:
+        """By the newest sealed period, which has passed the check on jumps."""
+        bus, schedule = self._mirror.bus, self._parameters.schedule
+        if current + 1 >= self._ledger.head().unsealed:
+            bus.run(bus.bus.expire(self._mirror.topics.all, schedule.start(current), schedule.start(current + 1)))
 
     def _settle_jump(self, max_jump: int | None) -> None:
         jump = self._ledger.read_mark(UncheckedJump)

@@ -21,6 +21,10 @@ class MissingTopicError(UnavailableError):
     pass
 
 
+class DeniedError(UnavailableError):
+    """The bus is there, and does not allow this user that."""
+
+
 class OutOfRangeError(UnavailableError):
     """The offset has aged out, or the topic was made anew."""
 
@@ -39,6 +43,9 @@ class Bus(Protocol):
 
     async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
         """About a megabyte from `offset` on. At the end it waits up to `wait` seconds for more."""
+
+    async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
+        """Drops what is past its retention, on a bus that has no clock of its own. The time lies between the two."""
 
     async def close(self) -> None: ...
 

@@ -21,6 +21,8 @@ CREATE TABLE records (
     partition INTEGER NOT NULL, offset INTEGER NOT NULL, time REAL NOT NULL, stored REAL NOT NULL,
     value BLOB NOT NULL, PRIMARY KEY (partition, offset))
 """
+_LAST_STORED = "SELECT max(stored) FROM partitions CROSS JOIN records ON partition = id AND offset = next - 1"
+_FAR_AHEAD = 86400
 _POLL = 0.1
 
 
@@ -59,18 +61,28 @@ class EmbeddedBus:
         check_sizes(records)
         database, now = self._open(), clock.time()
         with database.transaction() as connection:
+            # A writer whose clock is behind must not make its records look old.
+            stored = max(now, time or 0, connection.execute(_LAST_STORED).fetchone()[0] or 0)
             for number in {number for number, _ in records}:
-                key, retention, first, end = self._partition(database, topic, number)
+                key, _, _, end = self._partition(database, topic, number)
                 values = [value for partition, value in records if partition == number]
-                rows = [(key, end + i, time or now, now, value) for i, value in enumerate(values)]
+                rows = [(key, end + i, time or now, stored, value) for i, value in enumerate(values)]
                 connection.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
-                if retention is not None:
-                    oldest = "SELECT offset FROM records WHERE partition = ? AND stored >= ? ORDER BY offset LIMIT 1"
-                    (first,) = connection.execute(oldest, (key, now - retention)).fetchone()
-                    connection.execute("DELETE FROM records WHERE partition = ? AND offset < ?", (key, first))
-                connection.execute(
-                    "UPDATE partitions SET first = ?, next = ? WHERE id = ?", (first, end + len(rows), key)
-                )
+                connection.execute("UPDATE partitions SET next = ? WHERE id = ?", (end + len(rows), key))
+
+    async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
+        """Not done on each append: there, one sender whose clock is a year ahead would wipe out everyone's mail."""
+        names = {topic.name for topic in topics}
+        with self._open().transaction() as connection:
+            if (connection.execute(_LAST_STORED).fetchone()[0] or 0) > latest + _FAR_AHEAD:
+                connection.execute("UPDATE records SET stored = ? WHERE stored > ?", (latest, latest))
+            select = "SELECT id, topic, retention, first, next FROM partitions WHERE retention IS NOT NULL"
+            for key, name, retention, first, end in connection.execute(select).fetchall():
+                oldest = "SELECT offset FROM records WHERE partition = ? AND stored >= ? ORDER BY offset LIMIT 1"
+                (kept,) = connection.execute(oldest, (key, earliest - retention)).fetchone() or (end,)
+                if name in names and kept > first:
+                    connection.execute("DELETE FROM records WHERE partition = ? AND offset < ?", (key, kept))
+                    connection.execute("UPDATE partitions SET first = ? WHERE id = ?", (kept, key))
 
     async def bounds(self, topic: Topic, partition: int) -> range:
         return range(*self._partition(self._open(), topic, partition)[2:])

@@ -11,10 +11,10 @@ from aiokafka import AIOKafkaProducer, errors
 from aiokafka.protocol.admin import CreateTopicsRequest
 
 from keytide.bus.address import brokers, host_and_port
-from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
+from keytide.bus.base import BusRecord, DeniedError, MissingTopicError, OutOfRangeError, check_sizes
 from keytide.bus.kafka_reader import MAX_WAIT, TIMEOUT, PartitionReader, connect_any, describe, raise_for
-from keytide.bus.settings import Access
-from keytide.schemas.errors import UnavailableError, explain
+from keytide.bus.settings import Access, explain_connection
+from keytide.schemas.errors import UnavailableError
 from keytide.schemas.topics import Topic
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ class KafkaBus:
         except errors.UnknownTopicOrPartitionError:
             raise MissingTopicError(f"{self._url} has no topic {topic}; does the authority use this bus?") from None
         except errors.TopicAuthorizationFailedError:
-            raise UnavailableError(f"{self._url} denies access to {topic}; check this user's ACLs") from None
+            raise DeniedError(f"{self._url} denies access to {topic}; check this user's ACLs") from None
         except errors.InvalidTimestampError:
             raise UnavailableError(f"{self._url} refuses the record: this machine's clock is far off") from None
         except TimeoutError:
@@ -79,7 +79,7 @@ class KafkaBus:
                 f"cannot reach {self._url}: the connection was closed; the broker is down, or expects TLS or SASL"
             ) from None
         except (OSError, errors.KafkaError) as error:
-            reason = "connection refused" if isinstance(error, ConnectionRefusedError) else explain(error)
+            reason = "connection refused" if isinstance(error, ConnectionRefusedError) else explain_connection(error)
             raise UnavailableError(f"cannot reach {self._url}: {reason}") from None
 
     async def prepare(self, topics: Sequence[Topic]) -> None:
@@ -205,6 +205,9 @@ class KafkaBus:
     async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
         wait = min(wait, MAX_WAIT)
         return await self._ask(topic, partition, wait, lambda reader: reader.read(offset, wait))
+
+    async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
+        """The brokers do that."""
 
     async def close(self) -> None:
         await self._stop_producer()

@@ -6,12 +6,15 @@ and `~/.config/keytide/keytide.toml`. A variable such as `KEYTIDE_KAFKA_PASSWORD
 
 import os
 import ssl
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from keytide.schemas.errors import InputError, explain
 from keytide.schemas.files import read_text
+from keytide.schemas.periods import format_time
+from keytide.schemas.text import redacted
 from keytide.schemas.toml_file import read_toml
 
 _TLS = ("ca_file", "cert_file", "key_file")
@@ -41,6 +44,14 @@ class Access:
             files = ", ".join(filter(None, (self.ca_file, self.cert_file, self.key_file)))
             raise InputError(f"cannot load the TLS files {files}: {explain(error)}") from None
         return context
+
+
+def explain_connection(error: BaseException) -> str:
+    """Without any proxy's password. A certificate's dates are judged by this machine's clock, so that is named."""
+    cause = redacted(str(error) if "certificate" in str(error) else explain(error))
+    if "certificate is not yet valid" in cause or "certificate has expired" in cause:
+        return f"{cause}; this machine's clock says {format_time(time.time())}"
+    return cause
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from keytide.cli.age_wire import Stanza, Wire
 from keytide.cli.standard_streams import standard_streams
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, KeytideError, NoKeyError, explain
+from keytide.schemas.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
 from keytide.schemas.message import STANZA_TAG, Message
 from keytide.schemas.names import Recipient, canonical
 from keytide.schemas.outputs import open_output
@@ -41,13 +41,19 @@ def _arguments(stanzas: list[Stanza], command: str) -> list[str]:
     return [" ".join(stanza.arguments) for stanza in stanzas if stanza.command == command]
 
 
-def _subscribers(wire: Wire, stanzas: list[Stanza]) -> list[Subscriber]:
+def _home_paths(wire: Wire, stanzas: list[Stanza]) -> list[str]:
     found = []
     for index, text in enumerate(_arguments(stanzas, "add-identity")):
         with _blaming(wire, "identity", index):
-            home = PluginIdentity.parse(text).home
-            found.append(Subscriber.open(os.fsdecode(home.replace(b"\0", b""))))
+            found.append(os.fsdecode(PluginIdentity.parse(text).home.replace(b"\0", b"")))
     return found
+
+
+def _open_home(path: str) -> Subscriber:
+    try:
+        return Subscriber.open(path)
+    except KeytideError as error:
+        raise HomeError(str(error)) from None
 
 
 def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
@@ -56,12 +62,13 @@ def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
         with _blaming(wire, "recipient", index):
             wanted = PluginRecipient.parse(text)
             sender = Sender(Parameters.decode(wanted.parameters))
-            period = sender.parameters.schedule.choose(now, period=wanted.period)
+            period = sender.choose_period(period=wanted.period)
             targets.append((sender, Recipient(canonical(wanted.name), wanted.is_group), period, wanted.show_period))
-    for index, subscriber in enumerate(_subscribers(wire, stanzas)):
-        with _blaming(wire, "identity", index):
+    for index, home in enumerate(_home_paths(wire, stanzas)):
+        with _blaming(wire, "identity", index), Subscriber.open(home) as subscriber:
             key = subscriber.home.current
-            targets.append((Sender(key.parameters), Recipient(key.name), key.parameters.schedule.period_at(now), False))
+            sender = Sender(key.parameters)
+            targets.append((sender, Recipient(key.name), sender.choose_period(), False))
     if any(period < sender.parameters.schedule.period_at(now) for sender, _, period, _ in targets):
         wire.ask("msg", body=b"warning: the pinned period is past, so keys that were revoked since then can open this")
     for index, stanza in enumerate(stanza for stanza in stanzas if stanza.command == "wrap-file-key"):
@@ -71,7 +78,7 @@ def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
             )
 
 
-def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], subscribers: list[Subscriber]) -> None:
+def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], homes: list[str]) -> None:
     ours = [(index, stanza) for index, stanza in enumerate(stanzas) if stanza.arguments[1] == STANZA_TAG]
     for count, (index, stanza) in enumerate(ours):
         with _blaming(wire, "stanza", file, index):
@@ -79,11 +86,13 @@ def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], subscribers: list
                 raise InputError(f"a Keytide stanza has no arguments, and a file at most {limits.STANZAS} of them")
             Message.decode(stanza.body)
     reasons = []
-    for subscriber in subscribers if ours else ():
+    for home in homes if ours else ():
         with _blaming(wire, "stanza", file, ours[0][0]):
             try:
-                opened = subscriber.unwrap([(STANZA_TAG, [], stanza.body) for _, stanza in ours])
-            except NoKeyError as error:
+                with _open_home(home) as subscriber:
+                    opened = subscriber.unwrap([(STANZA_TAG, [], stanza.body) for _, stanza in ours])
+            except (NoKeyError, HomeError, UnavailableError) as error:
+                # An error would stop age from trying its other identities.
                 reasons.append(printable(str(error).replace("\n  ", "; ")))
             else:
                 wire.ask("file-key", file, body=opened.plaintext)
@@ -93,13 +102,13 @@ def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], subscribers: list
 
 
 def _unwrap(wire: Wire, stanzas: list[Stanza]) -> None:
-    subscribers, files = _subscribers(wire, stanzas), defaultdict(list)
+    homes, files = _home_paths(wire, stanzas), defaultdict(list)
     for stanza in stanzas:
         if stanza.command == "recipient-stanza" and len(stanza.arguments) >= 2 and stanza.arguments[0].isdigit():
             files[stanza.arguments[0]].append(stanza)
     for file, its_stanzas in files.items():
         with suppress(_Failed):  # The other files may still open.
-            _unwrap_file(wire, file, its_stanzas, subscribers)
+            _unwrap_file(wire, file, its_stanzas, homes)
 
 
 def main() -> None:

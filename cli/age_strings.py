@@ -26,9 +26,9 @@ def recipient(
     It encrypts to the period that is current at each use, unless --at or --period pins one.
     """
     options.check_one_recipient(names, groups)
-    parameters, whom = Sender.load(params).parameters, one_recipient(names, groups)
-    pinned = choose_period(parameters, at, period)
-    show(PluginRecipient(parameters.encode(), whom.name, whom.is_group, pinned, show_period).to_text())
+    sender, whom = Sender.load(params), one_recipient(names, groups)
+    pinned = choose_period(sender, at, period)
+    show(PluginRecipient(sender.parameters.encode(), whom.name, whom.is_group, pinned, show_period).to_text())
 
 
 @click.command()

@@ -10,14 +10,16 @@ from keytide.bus import bundle, events
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.subscribe import key_options, open_home, report
-from keytide.cli.terminal import show, show_done, to_json
+from keytide.cli.terminal import say, show, show_done, to_json
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import format_runs, runs
+from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs
 from keytide.schemas.streams import name_of
 from keytide.schemas.text import counted
 
 _source_options = options.combined(
-    options.authority(required=False), options.params(required=False), options.bus(required=False)
+    options.authority(required=False, rivals=("params",)),
+    options.params(required=False, rivals=("directory",)),
+    options.bus(required=False),
 )
 
 
@@ -25,6 +27,8 @@ def _source(directory: str | None, params: str | None, bus: str | None) -> tuple
     """The parameters' file and the bus. An authority's directory stands for both."""
     from keytide.authority.directory import PARAMS, Config
 
+    if options.is_from_environment("directory") and options.is_from_environment("params"):
+        directory, params = (None, params) if bus else (directory, None)
     options.exactly_one(authority=directory, params=params)
     if directory:
         return Path(directory, PARAMS), bus or Config.load(Path(directory)).bus_address(Path(directory))
@@ -59,25 +63,44 @@ def export(directory: str | None, params: str | None, bus: str | None, since: st
     """Save updates in a file, for a site with no network."""
     path, address = _source(directory, params, bus)
     parameters = Parameters.load(path)
-    first = 0 if since is None else parameters.schedule.choose(time.time(), since)
-    periods = bundle.export_updates(parameters, address, output, first, Path(directory) if directory else None)
-    show_done(f"exported {_periods(periods)} to {name_of(output)}", beside=output)
+    now, schedule = time.time(), parameters.schedule
+    if is_relative(since):
+        schedule.check_clock(now, parameters.first_period)
+    first = None if since is None else schedule.choose(now, since)
+    found = bundle.export_updates(parameters, address, output, first, Path(directory) if directory else None)
+    show_done(f"exported {_periods(found.periods)} to {name_of(output)}", beside=output)
+    if found.missing:
+        say(
+            f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
+            f"({format_runs(found.missing)}); what has aged out of the bus comes back with "
+            + publish_hint(found.missing)
+        )
+    if schedule.period_at(now) > found.periods[-1]:
+        say(
+            f"warning: there is no update for period {schedule.period_at(now)}, the current one by this machine's clock"
+        )
 
 
 @click.command("import")
 @click.argument("path", type=options.INPUT, metavar="FILE")
-@options.home(required=False)
+@options.home(required=False, rivals=("bus", "params"))
 @key_options
-@options.params(required=False)
+@options.params(required=False, needs="bus")
 @options.bus(required=False)
 def import_updates(
-    path: str, home: str | None, key: str | None, identity: str | None, params: str | None, bus: str | None
+    path: str,
+    home: str | None,
+    key: str | None,
+    identity: str | None,
+    keep: str | None,
+    params: str | None,
+    bus: str | None,
 ) -> None:
     """Take exported updates into a home, or onto a site's own bus."""
     options.exactly_one(home=home, bus=bus)
     start_logging()
     if home:
-        with open_home(home, key, identity) as subscriber:
+        with open_home(home, key, identity, keep) as subscriber:
             return report(subscriber, subscriber.import_updates(path))
     if not params or not bus:
         raise click.UsageError("--bus needs --params")

@@ -11,22 +11,18 @@ from keytide.schemas import armor, limits
 from keytide.schemas.errors import InputError
 from keytide.schemas.names import one_recipient
 from keytide.schemas.outputs import Contents
-from keytide.schemas.parameters import Parameters
 from keytide.sender import Sender, SigningKey
 
 
-def choose_period(parameters: Parameters, at: str | None, period: int | None) -> int | None:
+def choose_period(sender: Sender, at: str | None, period: int | None) -> int | None:
     """Says what a time came to, and what follows from that. None leaves it to the moment of use."""
     if at is None and period is None:
         return None
     if at is not None and period is not None:
         raise click.UsageError("give --at or --period, not both")
-    now, schedule = time.time(), parameters.schedule
-    chosen = schedule.choose(now, at, period)
+    chosen, schedule = sender.choose_period(at, period), sender.parameters.schedule
     say(f"for {schedule.describe(chosen)}")
-    if chosen < parameters.first_period:
-        raise InputError("that period is before the authority was created, so no one could ever open it")
-    if chosen < schedule.period_at(now):
+    if chosen < schedule.period_at(time.time()):
         say("warning: that period is past, so keys that were revoked since then can open this")
     return chosen
 
@@ -34,7 +30,7 @@ def choose_period(parameters: Parameters, at: str | None, period: int | None) ->
 @click.command()
 @options.params()
 @options.recipients
-@click.option("-r", "--recipient", "others", metavar="age1...", multiple=True, help="An age key too, as for recovery.")
+@click.option("-r", "--recipient", "others", metavar="KEY", multiple=True, help="An age or SSH public key too.")
 @options.moment
 @options.show_period
 @options.sign
@@ -66,7 +62,7 @@ def encrypt(
     if is_terminal(output) and not armored:
         raise InputError("the output is binary, and this is a terminal; use -o FILE, -a, or a pipe")
     sender = Sender.load(params)
-    period = choose_period(sender.parameters, at, period)
+    period = choose_period(sender, at, period)
     with reading(source, "Encrypting") as file, writing(output, source, Contents.PUBLIC) as target:
         if not sign:
             return sender.encrypt_file(
@@ -84,6 +80,6 @@ def encrypt(
             SigningKey.load(sign),
             file.read(limits.PLAINTEXT_SIZE + 1),
         )
-        chosen = sender.parameters.schedule.choose(time.time(), period=period)
+        chosen = sender.choose_period(period=period)
         message = sender.seal(plaintext, recipient, chosen, show_period, signer)
         target.write(armor.wrap("message", message) if armored else message)

@@ -40,7 +40,7 @@ def send(
     options.check_one_recipient(names, groups)
     start_logging()
     sender, signer = Sender.load(params), SigningKey.load(sign) if sign else None
-    period = choose_period(sender.parameters, at, period)
+    period = choose_period(sender, at, period)
     with reading(source, "Reading") as file:
         plaintext = file.read(limits.BUS_RECORD_SIZE)
 

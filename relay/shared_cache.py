@@ -27,6 +27,7 @@ class SharedCache:
         self._prefix = f"keytide:{{{parameters.id}}}:cache:1"
         self._keep = max(_KEEP, 2 * parameters.period_length)
         self._failed_at = float("-inf")
+        self._newest = 0
 
     @property
     def _resting(self) -> bool:
@@ -42,7 +43,10 @@ class SharedCache:
             log.warning("%s; going on without the cache", error)
 
     def put(self, chunks: Sequence[Chunk]) -> None:
-        oldest = self._parameters.schedule.period_at(time.time() - self._keep)
+        # Not by the clock: one relay whose clock is ahead would empty the cache for all.
+        schedule = self._parameters.schedule
+        self._newest = max([self._newest, *(chunk.period for chunk in chunks)])
+        oldest = schedule.period_at(schedule.start(self._newest) - self._keep)
         chunks = [chunk for chunk in chunks if chunk.period >= oldest]
         if not chunks or self._resting:
             return

@@ -1,13 +1,17 @@
 """Sends messages on the one shared topic. A record has no key and no headers, and there is one partition."""
 
+import time
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 from keytide.bus.address import open_bus
+from keytide.bus.base import DeniedError, MissingTopicError, OutOfRangeError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.errors import ClockError, InputError
 from keytide.schemas.message import message_id
 from keytide.schemas.names import one_recipient
-from keytide.schemas.periods import Moment
+from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
@@ -16,11 +20,58 @@ if TYPE_CHECKING:
     from keytide.sender.sender import Sender
 
 
+_TAIL = 4
+_ASK_EVERY = 3600
+_FAR_BEHIND = 86400
+
+
+@dataclass(frozen=True)
+class _BusTime:
+    """What the last few updates on the bus say of the time."""
+
+    begun: int
+    """The latest of their periods."""
+    written: float
+
+
 class Outbox:
     def __init__(self, sender: "Sender", bus: StrPath) -> None:
         self._sender = sender
         self._topic = Topics(sender.parameters).messages
         self._bus = open_bus(bus)
+        self._bus_time: _BusTime | None = None
+        self._asked_at = float("-inf")
+
+    async def _read_bus_time(self) -> _BusTime | None:
+        """None if there is no update to tell it by, or this sender may not read them."""
+        parameters = self._sender.parameters
+        topic = Topics(parameters).updates
+        try:
+            held = await self._bus.bounds(topic, 0)
+            records = await self._bus.read(topic, 0, max(held.start, held.stop - _TAIL)) if held else []
+        except (DeniedError, MissingTopicError, OutOfRangeError):
+            return None
+        chunks = [(chunk, record) for record in records if (chunk := Chunk.genuine(record.value, parameters))]
+        if not chunks:
+            return None
+        return _BusTime(max(chunk.period for chunk, _ in chunks), max(record.time for _, record in chunks))
+
+    async def _check_clock(self) -> None:
+        """Mail that is dated far back may be for revoked keys and aged-out updates. Far ahead, no one holds it."""
+        parameters = self._sender.parameters
+        parameters.schedule.check_clock(self._sender.clock(), parameters.first_period)
+        if time.monotonic() - self._asked_at > _ASK_EVERY:
+            self._bus_time, self._asked_at = await self._read_bus_time(), time.monotonic()
+        if self._bus_time is None:
+            return
+        now, begun = self._sender.clock(), self._bus_time.begun
+        if now + _FAR_BEHIND < parameters.schedule.start(begun):
+            parameters.schedule.check_clock(now, begun)
+        latest = max(self._bus_time.written, parameters.schedule.start(begun + 1))
+        if now > latest + limits.DATED_AHEAD:
+            raise ClockError(
+                f"this machine's clock says {format_time(now)}, over a year after the newest update; set the clock"
+            )
 
     async def send(
         self,
@@ -36,8 +87,9 @@ class Outbox:
 
         Receivers take the period from the record's time, so any other than the current one is shown.
         """
+        await self._check_clock()
         now, schedule = self._sender.clock(), self._sender.parameters.schedule
-        chosen = schedule.choose(now, at, period)
+        chosen = self._sender.choose_period(at, period)
         if schedule.start(chosen) > now + limits.DATED_AHEAD:
             raise InputError("mail can be dated at most 366 days ahead; for longer, encrypt a file")
         shown = chosen != schedule.period_at(now)

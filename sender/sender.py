@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
@@ -10,12 +11,13 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 from keytide.native import core
 from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
+from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.armor import AGE, wrap_stream
-from keytide.schemas.errors import InputError, about
+from keytide.schemas.errors import ClockError, InputError, about
 from keytide.schemas.message import STANZA_TAG, Address, Message
 from keytide.schemas.names import Recipient, one_recipient, recipients, several
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import Moment
+from keytide.schemas.periods import Moment, is_relative
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import StrPath, patient_reader, write_all
 from keytide.scheme.derive import identity_scalar
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from keytide.sender.outbox import Outbox
 
 _BLOCK = 256 * limits.KIB
+_TOO_EARLY = "period {} is before the authority was created, so no one could ever open it"
 
 
 class Sender:
@@ -58,6 +61,24 @@ class Sender:
         with about(path):
             return cls(parameters)
 
+    def choose_period(self, at: Moment | None = None, period: int | None = None) -> int:
+        """The period that was asked for, or else the current one. Never one that no key will ever open."""
+        now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
+        chosen = -1 if is_relative(at) and now < schedule.start(first) else schedule.choose(now, at, period)
+        if chosen >= first:
+            return chosen
+        if now < schedule.start(first):
+            raise ClockError(f"{schedule.describe_behind(now, first)}; set the clock, or name a date or a period")
+        raise InputError(_TOO_EARLY.format(chosen))
+
+    def _period(self, at: Moment | None, period: int | None) -> int:
+        """A program with a sound clock may name any period by its number, as tests and benchmarks do."""
+        now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
+        if period is not None and period < first <= schedule.period_at(now):
+            warnings.warn(_TOO_EARLY.format(period), stacklevel=3)
+            return schedule.choose(now, at, period)
+        return self.choose_period(at, period)
+
     def encrypt(
         self,
         plaintext: bytes,
@@ -71,7 +92,7 @@ class Sender:
         pad: bool = False,
     ) -> bytes:
         """A message for one name or one group. `pad` hides its length within a size class."""
-        chosen = self.parameters.schedule.choose(self.clock(), at, period)
+        chosen = self._period(at, period)
         return self.seal(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
 
     def seal(
@@ -83,7 +104,7 @@ class Sender:
         signer: SigningKey | None = None,
         pad: bool = False,
     ) -> bytes:
-        """`encrypt`, for a recipient that is already canonical and a period that is already chosen."""
+        """`encrypt`, for a recipient that is already canonical and a period from `choose_period`."""
         identity = identity_scalar(recipient.name, group=recipient.is_group)
         capsule, key = self._kem.encapsulate(identity, period, self._random(SIGMA_SIZE))
         message = Message(self.parameters.scheme, period if show_period else None, capsule)
@@ -103,8 +124,8 @@ class Sender:
         armor: bool = False,
     ) -> None:
         """Streams an age file of any size. `age_recipients` can open it without Keytide, revoked or not."""
-        readers, others = recipients(to, group), several(age_recipients)
-        chosen = self.parameters.schedule.choose(self.clock(), at, period)
+        readers, others = recipients(to, group), list(map(age_recipient, several(age_recipients)))
+        chosen = self._period(at, period)
         if not 1 <= len(readers) + len(others) <= limits.STANZAS:
             raise InputError(f"a file is for 1 to {limits.STANZAS} recipients; a group reaches any number of holders")
 

@@ -145,12 +145,16 @@ def test_a_bad_address_is_refused_without_its_password(url):
     assert "hunter2" not in str(caught.value)
 
 
-def test_the_embedded_bus_drops_what_is_past_its_retention(tmp_path, monkeypatch):
+def test_the_embedded_bus_drops_what_is_past_its_retention_whatever_its_writers_clocks_say(tmp_path, monkeypatch):
     topic = Topic("short", retention=60)
     with closing(BlockingBus(open_bus(tmp_path / "bus.db"))) as bus:
         bus.run(bus.bus.prepare([topic]))
-        for number, now in enumerate((1000, 1050, 1100)):
+        for number, now in enumerate((1000, 1050, 5, 10**9)):
             with monkeypatch.context() as patch:
                 patch.setattr("time.time", lambda now=now: now)
                 put(bus, topic, [number])
-        assert values(bus, topic) == [b"1", b"2"]
+        assert len(values(bus, topic)) == 4
+        bus.run(bus.bus.expire([topic], 1100, 1110))
+        assert values(bus, topic) == [b"1", b"2", b"3"]
+        bus.run(bus.bus.expire([topic], 1200, 1210))
+        assert values(bus, topic) == []

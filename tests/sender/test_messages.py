@@ -51,7 +51,7 @@ def test_messages_to_different_names_and_periods_have_the_same_length_and_fixed_
         fixed = {i: column[0] for i, column in enumerate(zip(*messages, strict=True)) if len(set(column)) == 1}
         return {len(message) for message in messages}, fixed
 
-    shapes = [shape(to="a"), shape(to="a much longer name", period=7), shape(group="a", at="+1w")]
+    shapes = [shape(to="a"), shape(to="a much longer name", period=fleet.period + 7), shape(group="a", at="+1w")]
     assert shapes == [({346}, {0: 0xCB, 1: 1, 2: 0})] * 3
 
 
