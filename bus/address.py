@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted
+from keytide.schemas.text import quoted, redacted
 
 if TYPE_CHECKING:
     from keytide.bus.base import Bus
@@ -42,7 +42,7 @@ def normalize(url: str | os.PathLike[str]) -> str:
         brokers(url)
     if is_kafka(url) or is_relay(url):
         return url.rstrip("/")
-    if not url or "\0" in url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?", url):
+    if not url or "\0" in url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?|[^/]*:.*@.*", url):
         shown = quoted(url.rpartition("@")[2])
         raise InputError(f"{shown} is not a bus; give kafka://host:port, a relay's http(s):// address, or a path")
     return os.path.abspath(os.path.expanduser(url))
@@ -52,7 +52,7 @@ def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> "Bus
     """Connects on first use. `directory` is an authority or a home, which may hold `keytide.toml`."""
     url = normalize(url)
     if is_relay(url):
-        raise InputError(f"{url} is a relay, which only serves updates; this needs Kafka or an embedded bus")
+        raise InputError(f"{redacted(url)} is a relay, which only serves updates; this needs Kafka or an embedded bus")
     if is_kafka(url):
         from keytide.bus.kafka import KafkaBus
         from keytide.bus.settings import load_settings

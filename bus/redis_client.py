@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
-from keytide.bus.settings import Access
+from keytide.bus.settings import Access, explain_connection
 from keytide.schemas.errors import InputError, KeytideError, UnavailableError
+from keytide.schemas.text import redacted
 
 try:
     import redis
@@ -17,11 +18,6 @@ except ImportError:
 
 ResponseError, WatchError = redis.ResponseError, redis.WatchError
 RedisConnectionError = (redis.ConnectionError, redis.TimeoutError)
-
-
-def redacted(url: str) -> str:
-    scheme, _, rest = url.partition("://")
-    return f"{scheme}://{rest.rpartition('@')[2].partition('?')[0]}"
 
 
 def connect(url: str, access: Access, timeout: float = 10) -> Any:
@@ -45,4 +41,4 @@ def reported(url: str) -> Iterator[None]:
     try:
         yield
     except redis.RedisError as error:
-        raise UnavailableError(f"cannot use {redacted(url)}: {error}") from None
+        raise UnavailableError(f"cannot use {redacted(url).partition('?')[0]}: {explain_connection(error)}") from None

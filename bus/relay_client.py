@@ -1,23 +1,36 @@
 """Asks a relay for chunks. What comes back is unchecked bytes, as from any bus."""
 
 import json
+from base64 import b64encode
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 import aiohttp
 
-from keytide.bus.settings import Access
+from keytide.bus.settings import Access, explain_connection
 from keytide.schemas import limits
-from keytide.schemas.errors import UnavailableError, explain
+from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.text import redacted
+
+
+def _login(url: str) -> dict[str, str]:
+    """The address's user and password, as a header. In the address they could come back in an error."""
+    start, length = url.index("://") + 3, len(url) - len(redacted(url))
+    if not length:
+        return {}
+    user, _, password = url[start : start + length - 1].partition(":")
+    return {"Authorization": "Basic " + b64encode(unquote_to_bytes(f"{user}:{password}")).decode()}
 
 
 class RelayClient:
     def __init__(self, url: str, parameters: Parameters, access: Access) -> None:
-        self.url = url
-        self._base = f"{url}/v1/{parameters.id}"
+        self.url = redacted(url)
+        self._base = f"{self.url}/v1/{parameters.id}"
+        headers = {"Accept-Encoding": "identity", **_login(url)}
         connector = aiohttp.TCPConnector(ssl=access.ssl_context() if url.startswith("https") else True)
         self._session = aiohttp.ClientSession(
-            connector=connector, trust_env=True, auto_decompress=False, headers={"Accept-Encoding": "identity"}
+            connector=connector, trust_env=True, auto_decompress=False, headers=headers
         )
 
     async def _get(self, path: str, limit: int, wait: float = 0, **query: Any) -> bytes | None:
@@ -38,7 +51,7 @@ class RelayClient:
                         raise UnavailableError(f"the relay {self.url} sent more than the limit of {limit:,} bytes")
                 return bytes(body)
         except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-            raise UnavailableError(f"cannot reach the relay {self.url}: {explain(error)}") from None
+            raise UnavailableError(f"cannot reach the relay {self.url}: {explain_connection(error)}") from None
 
     async def chunk(self, period: int, leaf: int) -> bytes | None:
         return await self._get(f"/chunks/{period}/{leaf}", limits.CHUNK_SIZE)

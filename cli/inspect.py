@@ -27,6 +27,7 @@ from keytide.schemas.records import VERSION, check_version, kind_of
 from keytide.schemas.signed import Statement
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import open_input
+from keytide.schemas.text import redacted
 
 Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage)}
@@ -65,7 +66,7 @@ def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
     if kind == KeyFile.KIND:
         key = KeyFile.decode(data)
         facts = {"name": key.name, "groups": list(key.groups), "leaf": key.leaf, "issued_period": key.issued_period}
-        return {**facts, "bus": key.bus, **_parameters(key.parameters)}
+        return {**facts, "bus": redacted(key.bus), **_parameters(key.parameters)}
     if kind == "signing-key":
         return {"public_key": SigningKey.decode(data).public}
     if kind == Command.KIND:
@@ -85,7 +86,7 @@ def _framed(kind: str, head: bytes, rest: BinaryIO) -> Facts:
         header = BackupHeader.decode(next(frames, b""))
         locked = armor.label_of(header.stored_master) == armor.AGE
         facts = {"revision": header.revision, "entries": sum(1 for _ in frames), "master_key_locked": locked}
-        return {**facts, "bus": header.bus, **_parameters(Parameters.decode(header.parameters))}
+        return {**facts, "bus": redacted(header.bus), **_parameters(Parameters.decode(header.parameters))}
     authority = BundleHeader.decode(next(frames, b"")).fingerprint[:8].hex()
     periods = sorted({Chunk.decode(data).period for data in frames})
     return {"authority": authority, "periods": format_runs(runs(periods))}
