@@ -12,6 +12,7 @@ import click
 from keytide.cli.standard_streams import standard_streams
 from keytide.cli.terminal import say
 from keytide.schemas.errors import KeytideError, explain
+from keytide.schemas.text import quoted
 
 _SECTIONS = {
     "Try it": {"demo": "demo"},
@@ -47,6 +48,7 @@ _SECTIONS = {
     },
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
+_OTHER_WORDS = {"add": "enroll", "ls": "list", "remove": "revoke", "sync": "subscribe", "help": "--help"}
 
 
 class _Commands(click.Group):
@@ -63,6 +65,18 @@ class _Commands(click.Group):
         gc.enable()
         return next(value for value in values if isinstance(value, click.Command) and value.name == cmd_name)
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _MODULES and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            typed = args[0].lower()
+            near = [_OTHER_WORDS[typed]] if typed in _OTHER_WORDS else get_close_matches(typed, _MODULES, 2, 0.7)
+            hint = f" Did you mean {' or '.join(map(quoted, near))}?" if near else ""
+            raise click.UsageError(f"No such command {quoted(args[0])}.{hint}", ctx)
+        return super().resolve_command(ctx, args)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, names in _SECTIONS.items():
             commands = filter(None, (self.get_command(ctx, name) for name in names))
@@ -75,6 +89,8 @@ class _Commands(click.Group):
 @click.option("--config", metavar="FILE", help="TLS and credentials for Kafka, Redis and relays.")
 def keytide(config: str | None) -> None:
     """Encrypt to a name and a time, and take a name's access away.
+
+    KEYTIDE_AUTHORITY, KEYTIDE_HOME and KEYTIDE_PARAMS stand in for --authority, --home and --params.
 
     Exit status: 0 done, 1 failed, 2 wrong usage, 3 no held key opens it, 4 this key is revoked.
     """

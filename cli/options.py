@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import click
@@ -65,18 +65,41 @@ def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return apply
 
 
-def authority(required: bool = True) -> Callable[[F], F]:
-    return click.option(
-        "--authority", "directory", type=DIRECTORY, metavar="DIR", required=required, help="The authority's directory."
-    )
+class _Place(click.Option):
+    """An option that can come from the environment, unless the command line names a rival place."""
+
+    def __init__(self, names: list[str], rivals: tuple[str, ...], needs: str | None, **settings: Any) -> None:
+        super().__init__(names, show_envvar=True, **settings)
+        self._rivals, self._needs = rivals, needs
+
+    def consume_value(self, ctx: click.Context, opts: Mapping[str, Any]) -> tuple[Any, Any]:
+        has_no_use = self._needs is not None and self._needs not in opts
+        ctx.meta["passes over the environment"] = has_no_use or any(rival in opts for rival in self._rivals)
+        return super().consume_value(ctx, opts)
+
+    def resolve_envvar_value(self, ctx: click.Context) -> str | None:
+        return None if ctx.meta.get("passes over the environment") else super().resolve_envvar_value(ctx)
 
 
-def home(required: bool = True) -> Callable[[F], F]:
-    return click.option("--home", type=DIRECTORY, metavar="DIR", required=required, help="The subscriber's directory.")
+def _place(
+    flag: str, name: str, kind: click.ParamType, text: str, required: bool, rivals: tuple[str, ...], needs: str | None
+) -> Callable[[F], F]:
+    metavar, variable = "DIR" if kind is DIRECTORY else "FILE", f"KEYTIDE_{flag.upper()}"
+    shown = {"metavar": metavar, "help": text, "required": required, "envvar": variable}
+    return click.option(f"--{flag}", name, cls=_Place, type=kind, rivals=rivals, needs=needs, **shown)
 
 
-def params(required: bool = True) -> Callable[[F], F]:
-    return click.option("--params", type=INPUT, metavar="FILE", required=required, help="The authority's params.pub.")
+def authority(required: bool = True, rivals: tuple[str, ...] = ()) -> Callable[[F], F]:
+    return _place("authority", "directory", DIRECTORY, "The authority's directory.", required, rivals, None)
+
+
+def home(required: bool = True, rivals: tuple[str, ...] = ()) -> Callable[[F], F]:
+    return _place("home", "home", DIRECTORY, "The subscriber's directory.", required, rivals, None)
+
+
+def params(required: bool = True, rivals: tuple[str, ...] = (), needs: str | None = None) -> Callable[[F], F]:
+    """With `needs`, the environment counts only if that option is given."""
+    return _place("params", "params", INPUT, "The authority's params.pub.", required, rivals, needs)
 
 
 def bus(required: bool = True) -> Callable[[F], F]:
@@ -103,6 +126,10 @@ moment = combined(
 show_period = click.option(
     "--show-period", is_flag=True, help="Give up hiding the period, to spare recipients a search."
 )
+
+
+def is_from_environment(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.ENVIRONMENT
 
 
 def exactly_one(**given: object) -> None:
