@@ -26,7 +26,7 @@ from keytide.schemas.text import quoted
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
 
 NOTED = "revoke-noted"
-"""The action of an `Answered` entry that records a revocation which changed nothing in this registry."""
+"""The action of an `Answered` entry that records a revocation which was asked of a registry in doubt."""
 
 
 class Refusal(RefusedError):
@@ -156,12 +156,10 @@ class Draft:
     def revoke_in_doubt(self, name: str, period: int | None) -> Holder:
         """For a registry that may be stale, where the name may have a newer key than the one that it knows.
 
-        The request is journalled even if it changes nothing here, so that a recovery carries it out.
+        The request itself is journalled, whether or not it changes anything here, so that a recovery carries it out.
         """
-        before = self.head
         holder = self.revoke(name, period)
-        if self.head == before:
-            self.apply(Answered(self.now_ms, self.actor, before.digest[:16], NOTED, name, None, holder.leaf, period))
+        self.apply(Answered(self.now_ms, self.actor, self.head.digest[:16], NOTED, name, None, holder.leaf, period))
         return holder
 
     def seal(self, max_jump: int | None) -> int:
