@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := native scheme schemas bus authority subscriber sender relay cli
 LOCAL := deploy/local
+FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo install test lint services up down bench chaos fuzz
@@ -25,7 +26,7 @@ install: .venv/installed
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 
-test: lint services build/go/age
+test: lint services build/go/age build/format-1/installed
 	$(BIN)/pytest -n 3 --dist loadgroup
 
 # mypy does not follow the package-dir mapping, so it reads the packages through links.
@@ -41,6 +42,8 @@ lint: install .venv/extra-dev
 
 services:
 	$(LOCAL)/need.sh age age
+	$(LOCAL)/need.sh ssh-keygen openssh-client
+	$(LOCAL)/need.sh setpriv util-linux
 	$(LOCAL)/kafka.sh install
 	$(LOCAL)/redis.sh install
 
@@ -48,6 +51,16 @@ services:
 build/go/age:
 	@command -v go >/dev/null || { echo "Go is missing: install 1.25 or later" >&2; exit 1; }
 	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2
+
+# The release that wrote format 1, from this repository's history. Tests run it beside today's code.
+build/format-1/installed:
+	rm -rf $(@D) && mkdir -p $(@D)/source
+	git archive -o $(@D)/source.tar $(FORMAT_1)
+	tar -xf $(@D)/source.tar -C $(@D)/source
+	$(PYTHON) -m venv $(@D)
+	CARGO_TARGET_DIR=$(CURDIR)/native/target $(@D)/bin/pip install -q $(@D)/source
+	rm -rf $(@D)/source $(@D)/source.tar
+	touch $@
 
 up:
 	$(LOCAL)/kafka.sh start
