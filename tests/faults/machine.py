@@ -1,0 +1,270 @@
+"""The steps of the state machine: all that operators, senders, devices and bad luck can do to the world."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from keytide.authority import Operator
+from keytide.authority.backup import backup, restore
+from keytide.authority.bulk import enroll_all
+from keytide.authority.desk import answer_commands
+from keytide.authority.name_list import NameList, Row
+from keytide.schemas.commands import Command, Receipt
+from keytide.schemas.errors import BehindError, ClockError, RefusedError
+from keytide.schemas.names import Recipient
+from keytide.sender import Sender, SigningKey
+from keytide.subscriber import receiving
+from tests.faults.world import Mail, World
+from tests.harness.admin import delete_topic, roll_back
+from tests.harness.fleet import sync_by
+
+NAMES = st.sampled_from("abcd")
+GROUPS = st.sampled_from([(), ("north",), ("north", "south")])
+FAULTS = st.none() | st.tuples(st.integers(0, 8), st.just("crash") | NAMES)
+YEAR = 366 * 86400
+OPERATOR = SigningKey(b"o" * 32)
+
+
+def has_room(count):
+    return precondition(
+        lambda self: self.world.workers[0].ledger.head().dealt + count <= self.fleet.parameters.capacity
+    )
+
+
+class Revocation(RuleBasedStateMachine):
+    @initialize(capacity=st.sampled_from([16, 2, 4, 16]), length=st.sampled_from([3600, 7 * 86400]), run=st.booleans())
+    def start(self, capacity, length, run):
+        self.world = World(capacity, length)
+        self.fleet, self.backups = self.world.fleet, []
+        self.world.workers[0].add_operator("ops", OPERATOR.public)
+        self.enrol("a", ("north",), False, None), self.enrol("b", (), False, None)
+        self.back_up()
+        if run:
+            self.world.workers[0].publish()
+
+    # The operator
+
+    @rule(name=NAMES, groups=GROUPS, reissue=st.booleans(), fault=FAULTS)
+    def enrol(self, name, groups, reissue, fault):
+        world, path = self.world, self.world.new_path()
+        earlier = world.leaves_out([name] if reissue else [])
+        world.attempt([name] if reissue else [])
+        with world.working(fault) as worker:
+            done = worker.enroll(name, path, groups=groups, reissue=reissue)
+            world.acknowledge_all(earlier)
+            if done.replaced_from is not None:
+                world.acknowledge(done.previous.leaf, done.replaced_from)
+        if path.exists():
+            world.hand_out(path)
+
+    @rule(
+        names=st.sampled_from(["a", "ab", "abcd", "cd"]),
+        mode=st.sampled_from(["skip_revoked", "reissue", "reissue_revoked"]),
+        fault=FAULTS,
+    )
+    def enrol_a_list(self, names, mode, fault):
+        world, directory = self.world, self.fleet.path / "keys"
+        rows = NameList("list", [Row(number, name) for number, name in enumerate(names)], [])
+        replaced = names if mode == "reissue" else ""
+        earlier = world.leaves_out(replaced)
+        world.attempt(replaced)
+        with world.working(fault) as worker:
+            options = {mode: True, "skip_enrolled": mode != "reissue", "keep_groups": True}
+            enroll_all(worker, rows, directory, **options)
+            world.acknowledge_all(earlier)
+        for path in sorted(directory.glob("*.key")):
+            world.hand_out(path)
+
+    @has_room(4)
+    @rule(step=st.integers(4, 6))
+    def reissue_a_list_twice_with_a_crash(self, step):
+        self.enrol_a_list("ab", "reissue", (step, "crash"))
+        self.enrol_a_list("ab", "reissue", None)
+
+    @rule(names=st.sets(NAMES, min_size=1, max_size=2), at=st.sampled_from([None, None, 2, -3]), fault=FAULTS)
+    def revoke(self, names, at, fault):
+        with self.world.working(fault) as worker:
+            self.world.revoke(worker, sorted(names), at and self.fleet.clock.now + at * self.fleet.length)
+
+    @rule(fault=FAULTS)
+    def revoke_everyone(self, fault):
+        self.revoke({holder.name for holder in self.world.workers[0].holders()}, None, fault)
+
+    @rule(name=NAMES, fault=FAULTS)
+    def revoke_by_command(self, name, fault):
+        world, fleet, now = self.world, self.fleet, int(self.fleet.clock.now * 1000)
+        with Operator(fleet.params, fleet.bus_url, OPERATOR) as operator:
+            order = replace(operator.order("revoke", name), issued_ms=now, expires_ms=now + 1000).signed(OPERATOR)
+        world.attempt([name])
+        for each in (fault, None):  # It is delivered again.
+            with world.working(each) as worker:
+                answer_commands(worker, [Command.holding(order, fleet.parameters).encode()])
+        for receipt in (Receipt.genuine(value, fleet.parameters) for value in fleet.records(fleet.topics.receipts)):
+            if not receipt.refusal:
+                world.acknowledge(receipt.leaf, receipt.effective_period)
+
+    # The workers
+
+    @rule(periods=st.sampled_from([0, 1, 1, 1, 3, -2]), fault=FAULTS)
+    def move_the_clock_and_publish(self, periods, fault):
+        self.world.move_clock(periods)
+        with self.world.working(fault) as worker:
+            worker.publish()
+
+    @rule(step=st.integers(0, 3), name=st.sampled_from("ab"))
+    def publish_the_next_period_in_a_race(self, step, name):
+        self.move_the_clock_and_publish(1, (step, name))
+
+    @rule()
+    def publish_with_a_clock_far_ahead(self):
+        self.fleet.clock.now += 100 * self.fleet.length
+        with self.world.working(None) as worker:
+            worker.publish()
+        self.fleet.clock.now -= 100 * self.fleet.length
+
+    @rule(back=st.integers(0, 2))
+    def change_leader_and_publish_again(self, back):
+        self.world.workers.reverse()
+        with self.world.working(None) as worker:
+            worker.publisher.compute_ahead()
+            worker.publish(range(self.fleet.period - back, self.fleet.period + 1))
+
+    # Losses
+
+    @rule()
+    def back_up(self):
+        self.backups.append(self.world.new_path())
+        backup(self.world.workers[0], self.backups[-1])
+
+    @rule(which=st.integers(0, 9))
+    def lose_the_registry_and_restore(self, which):
+        directory = self.world.new_path()
+        with suppress(RefusedError):
+            restore(self.backups[which % len(self.backups)], directory, clock=self.fleet.clock)
+            self.world.move_to(directory)
+
+    @has_room(1)
+    @rule(name=st.sampled_from("ab"), was_revoked=st.booleans())
+    def revoke_on_a_stale_registry_and_recover(self, name, was_revoked):
+        world, worker = self.world, self.world.workers[0]
+        if was_revoked:
+            world.revoke(worker, [name])
+        worker.change(lambda _: None)
+        revision = worker.ledger.head().revision
+        self.enrol(name, (), True, None)
+        world.attempt([name])
+        roll_back(worker, revision)
+        with pytest.raises(BehindError, match="is noted"):
+            worker.revoke(name)
+        worker.recover()
+        world.acknowledge_all(world.leaves_out([name]))
+
+    @rule(periods=st.integers(0, 2), name=st.sampled_from("ab"))
+    def lose_everything_and_restore_on_a_new_bus(self, periods, name):
+        world, fleet, directory = self.world, self.fleet, self.world.new_path()
+        world.catch_up()
+        self.back_up()
+        world.move_clock(periods)
+        world.catch_up()
+        self._deliver_and_drop_the_mail()
+        world.lost_chunks |= set(fleet.chunks()) - world.forged
+        for topic in fleet.topics.all:
+            delete_topic(fleet.bus_url, topic)
+        restore(self.backups[-1], directory, new_bus=True, clock=fleet.clock)
+        world.move_to(directory)
+        world.revoke(world.workers[0], [name])
+
+    def _deliver_and_drop_the_mail(self):
+        """What is on a lost bus is gone, so later keys cannot be owed it."""
+        for device in self.world.devices if self.world.mail else ():
+            device.receive()
+            self.world.check_mail(device)
+        self.world.lost_mail += self.world.mail
+        self.world.mail.clear()
+
+    @rule(which=st.integers(0, 99))
+    def replay_and_forge_records(self, which):
+        fleet = self.fleet
+        for topic in (fleet.topics.journal, fleet.topics.events, fleet.topics.updates):
+            if values := fleet.records(topic, 0):
+                fleet.bus.append(topic, [(0, values[which % len(values)]), (0, b"junk")])
+        for chunk in fleet.chunks()[:1]:
+            for change in ({}, {"nodes": (), "end_leaf": fleet.parameters.capacity}):
+                forgery = replace(chunk, period=fleet.period + 1, signature=bytes(64), **change)
+                self.world.forged.add(forgery)
+                fleet.bus.append(fleet.topics.updates, [(0, forgery.encode())])
+        self.follow(which, "bus")  # While the forgery is the newest word on its period.
+
+    # Senders and devices
+
+    @rule(to=NAMES | st.sampled_from(["north", "south"]), error=st.sampled_from([0, 0, 0, -50 * YEAR, 2 * YEAR]))
+    def send(self, to, error):
+        fleet, now = self.fleet, self.fleet.clock.now + error
+        recipient = Recipient(to, is_group=len(to) > 1)
+
+        async def post():
+            async with Sender(fleet.parameters, clock=lambda: now).outbox(fleet.bus_url) as outbox:
+                return await outbox.send(b"mail", **{"group" if recipient.is_group else "to": to})
+
+        with suppress(ClockError):
+            self.world.mail.append(Mail(recipient, fleet.parameters.schedule.period_at(now), asyncio.run(post())))
+
+    def _device(self, which):
+        return self.world.devices[which % len(self.world.devices)]
+
+    @rule(which=st.integers(0, 11), way=st.sampled_from(["bus", "relay", "bundle"]))
+    def follow(self, which, way):
+        if set(self.fleet.chunks()) - self.world.forged:
+            sync_by(way, self.fleet, self._device(which).subscriber)
+
+    @rule(which=st.integers(0, 11), clock=st.sampled_from([86400.0, 4e9]))
+    def receive_with_a_wrong_clock(self, which, clock):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("time.time", lambda: clock)
+            self._device(which).receive()
+
+    @has_room(1)
+    @rule(groups=GROUPS)
+    def change_groups_while_the_device_is_away(self, groups):
+        self.move_the_clock_and_publish(1, None)
+        self.send("north", 0)
+        self.enrol("a", groups, True, None)
+
+    @rule(name=st.sampled_from("ab"))
+    def expire_while_the_workers_are_down(self, name):
+        """The current period comes first, and the missed ones only if `receive` waits for them."""
+        world, worker, rule = self.world, self.world.workers[0], receiving.more_mail_can_come
+        world.catch_up()
+        world.revoke(worker, [name], self.fleet.clock.now + 2 * self.fleet.length)
+        world.move_clock(1)
+        self.send(name, 0)
+        world.move_clock(2)
+        due = worker.publisher.publish_due("worker", accept_jump=True)
+        next(due)
+
+        def more_mail_can_come(*facts):
+            if can_come := rule(*facts):
+                list(due)
+            return can_come
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(receiving, "more_mail_can_come", more_mail_can_come)
+            patch.setattr(receiving, "_WAIT", 0)
+            world.homes[name].receive(once=False)
+        list(due)
+        world.check_mail(world.homes[name])
+
+    @invariant()
+    def the_bus_holds_one_timely_update_for_each_period_and_none_for_a_revoked_leaf(self):
+        self.world.check_the_bus()
+
+    def teardown(self):
+        if hasattr(self, "world"):
+            try:
+                self.world.settle()
+            finally:
+                self.world.close()
