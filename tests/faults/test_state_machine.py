@@ -27,12 +27,15 @@ def explore(number=0, machine=Revocation):
     run_state_machine_as_test(seed(number)(lambda: machine()), settings=chosen)
 
 
+def as_plain_method(step):
+    return lambda *arguments: step(*arguments)
+
+
 def explore_only(*steps):
     """With a few of the steps, so that a planted fault is met early whatever the seed gives."""
     kept = {"move_the_clock_and_publish", "revoke", "send", *steps}
-    others = {
-        name: None for name, value in vars(Revocation).items() if hasattr(value, RULE_MARKER) and name not in kept
-    }
+    rules = {name: value for name, value in vars(Revocation).items() if hasattr(value, RULE_MARKER)}
+    others = {name: as_plain_method(value) for name, value in rules.items() if name not in kept}
     explore(machine=type("Narrowed", (Revocation,), others))
 
 
