@@ -15,11 +15,12 @@ from keytide.authority.master import Lock, Master, Unlock, check_recipient, make
 from keytide.authority.mirror import Mirror
 from keytide.authority.publisher import Publisher, Update
 from keytide.authority.recovery import Recovery, recover
-from keytide.authority.registry import Holder, Writes, open_registry
+from keytide.authority.registry import Holder, Writes
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
 from keytide.authority.rules import Draft, Enrolment, first_head
-from keytide.bus.address import open_bus
+from keytide.authority.stores import open_registry
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.opening import open_bus
 from keytide.schemas.errors import ClockError, InputError, RefusedError, about
 from keytide.schemas.files import read_limited
 from keytide.schemas.forking import cached

@@ -10,8 +10,8 @@ from typing import Any, NoReturn, Self
 
 from keytide.authority.master import check_recipient
 from keytide.authority.unfinished import marker_name, place_beside, read_marker, saying_what_changed
-from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.opening import open_bus
 from keytide.schemas import limits
 from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt, RevocationEvent
 from keytide.schemas.errors import RefusedError, UnavailableError, about

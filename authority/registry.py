@@ -6,7 +6,6 @@ registry applies all of it only if that head still stands.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Protocol
 
 from keytide.schemas.records import Digest, Record
@@ -86,18 +85,3 @@ class Registry(Protocol):
         """Why the store could lose an acknowledged write. None if it will not say."""
 
     def close(self) -> None: ...
-
-
-def is_redis(url: str) -> bool:
-    return url.startswith(("redis://", "rediss://"))
-
-
-def open_registry(url: str, authority_id: str, directory: Path) -> Registry:
-    if is_redis(url):
-        from keytide.authority.redis_registry import RedisRegistry
-        from keytide.bus.settings import load_settings
-
-        return RedisRegistry(url, authority_id, load_settings(directory).redis)
-    from keytide.authority.sqlite_registry import SqliteRegistry
-
-    return SqliteRegistry(directory / url, authority_id)

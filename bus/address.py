@@ -2,14 +2,9 @@
 
 import os
 import re
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted, redacted
-
-if TYPE_CHECKING:
-    from keytide.bus.base import Bus
+from keytide.schemas.text import quoted
 
 
 def is_kafka(url: str) -> bool:
@@ -46,18 +41,3 @@ def normalize(url: str | os.PathLike[str]) -> str:
         shown = quoted(url.rpartition("@")[2])
         raise InputError(f"{shown} is not a bus; give kafka://host:port, a relay's http(s):// address, or a path")
     return os.path.abspath(os.path.expanduser(url))
-
-
-def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> "Bus":
-    """Connects on first use. `directory` is an authority or a home, which may hold `keytide.toml`."""
-    url = normalize(url)
-    if is_relay(url):
-        raise InputError(f"{redacted(url)} is a relay, which only serves updates; this needs Kafka or an embedded bus")
-    if is_kafka(url):
-        from keytide.bus.kafka import KafkaBus
-        from keytide.bus.settings import load_settings
-
-        return KafkaBus(url, load_settings(directory).kafka)
-    from keytide.bus.embedded import EmbeddedBus
-
-    return EmbeddedBus(Path(url))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from keytide.bus.address import open_bus
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.opening import open_bus
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import InputError, about
 from keytide.schemas.frames import END, frame, read_framed_file

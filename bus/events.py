@@ -5,9 +5,9 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from pathlib import Path
 
-from keytide.bus.address import open_bus
 from keytide.bus.base import BusRecord, OutOfRangeError
 from keytide.bus.cursor import Cursor, read_on
+from keytide.bus.opening import open_bus
 from keytide.bus.retry import Retry
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.parameters import Parameters

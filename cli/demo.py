@@ -13,8 +13,9 @@ import click
 from rich.console import Console
 from rich.table import Table
 
-from keytide.bus.address import normalize, open_bus
+from keytide.bus.address import normalize
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.opening import open_bus
 from keytide.cli import options
 from keytide.cli.tree_picture import draw
 from keytide.schemas.chunk import Chunk

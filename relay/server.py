@@ -6,8 +6,8 @@ from contextlib import AsyncExitStack, suppress
 
 from aiohttp import web
 
-from keytide.bus.address import open_bus
 from keytide.bus.listener import listening
+from keytide.bus.opening import open_bus
 from keytide.bus.settings import load_settings
 from keytide.relay.store import Store
 from keytide.schemas import limits

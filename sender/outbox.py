@@ -2,10 +2,10 @@
 
 import time
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
-from keytide.bus.address import open_bus
 from keytide.bus.base import DeniedError, MissingTopicError, OutOfRangeError
+from keytide.bus.opening import open_bus
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import ClockError, InputError
@@ -15,10 +15,7 @@ from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
-
-if TYPE_CHECKING:
-    from keytide.sender.sender import Sender
-
+from keytide.sender.encryptor import Encryptor
 
 _TAIL = 4
 _ASK_EVERY = 3600
@@ -35,7 +32,7 @@ class _BusTime:
 
 
 class Outbox:
-    def __init__(self, sender: "Sender", bus: StrPath) -> None:
+    def __init__(self, sender: Encryptor, bus: StrPath) -> None:
         self._sender = sender
         self._topic = Topics(sender.parameters).messages
         self._bus = open_bus(bus)

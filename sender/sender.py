@@ -1,10 +1,7 @@
 """Encryption to a name or a group, and a time. It needs the public parameters and nothing else."""
 
-import os
-import time
 import warnings
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, Self
 
@@ -13,47 +10,27 @@ from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
 from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.armor import AGE, wrap_stream
-from keytide.schemas.errors import ClockError, InputError, about
-from keytide.schemas.message import STANZA_TAG, Address, Message
-from keytide.schemas.names import Recipient, one_recipient, recipients, several
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.message import STANZA_TAG
+from keytide.schemas.names import one_recipient, recipients, several
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import Moment, is_relative
+from keytide.schemas.periods import Moment
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.streams import StrPath, patient_reader, write_all
-from keytide.scheme.derive import identity_scalar
-from keytide.scheme.kem import SIGMA_SIZE, Kem
+from keytide.sender.encryptor import TOO_EARLY, Encryptor
 
 if TYPE_CHECKING:
     from keytide.sender.outbox import Outbox
 
 _BLOCK = 256 * limits.KIB
-_TOO_EARLY = "period {} is before the authority was created, so no one could ever open it"
 
 
-class Sender:
+class Sender(Encryptor):
     """Threads and processes can share it. It gets faster after the first few dozen messages, so keep it.
 
     Without `at` or `period`, a message is for the current period. `show_period` gives that secret
     up, and spares the recipient a search. Nothing tells a sender whether a name is enrolled.
     """
-
-    def __init__(
-        self,
-        parameters: Parameters,
-        *,
-        clock: Callable[[], float] = time.time,
-        random: Callable[[int], bytes] = os.urandom,
-    ) -> None:
-        self.parameters = parameters
-        self.clock = clock
-        self._random = random
-        try:
-            self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
-        except ValueError as error:
-            raise InputError(f"the parameters are not valid: {error}") from None
-
-    def __reduce__(self) -> tuple[object, tuple[Parameters]]:
-        return partial(type(self), clock=self.clock, random=self._random), (self.parameters,)
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -61,21 +38,11 @@ class Sender:
         with about(path):
             return cls(parameters)
 
-    def choose_period(self, at: Moment | None = None, period: int | None = None) -> int:
-        """The period that was asked for, or else the current one. Never one that no key will ever open."""
-        now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
-        chosen = -1 if is_relative(at) and now < schedule.start(first) else schedule.choose(now, at, period)
-        if chosen >= first:
-            return chosen
-        if now < schedule.start(first):
-            raise ClockError(f"{schedule.describe_behind(now, first)}; set the clock, or name a date or a period")
-        raise InputError(_TOO_EARLY.format(chosen))
-
     def _period(self, at: Moment | None, period: int | None) -> int:
         """A program with a sound clock may name any period by its number, as tests and benchmarks do."""
         now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
         if period is not None and period < first <= schedule.period_at(now):
-            warnings.warn(_TOO_EARLY.format(period), stacklevel=3)
+            warnings.warn(TOO_EARLY.format(period), stacklevel=3)
             return schedule.choose(now, at, period)
         return self.choose_period(at, period)
 
@@ -94,21 +61,6 @@ class Sender:
         """A message for one name or one group. `pad` hides its length within a size class."""
         chosen = self._period(at, period)
         return self.seal(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
-
-    def seal(
-        self,
-        plaintext: bytes,
-        recipient: Recipient,
-        period: int,
-        show_period: bool = False,
-        signer: SigningKey | None = None,
-        pad: bool = False,
-    ) -> bytes:
-        """`encrypt`, for a recipient that is already canonical and a period from `choose_period`."""
-        identity = identity_scalar(recipient.name, group=recipient.is_group)
-        capsule, key = self._kem.encapsulate(identity, period, self._random(SIGMA_SIZE))
-        message = Message(self.parameters.scheme, period if show_period else None, capsule)
-        return message.seal(key, Address(self.parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)
 
     def encrypt_file(
         self,

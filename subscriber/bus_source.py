@@ -3,9 +3,9 @@
 import asyncio
 import time
 
-from keytide.bus.address import open_bus
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
+from keytide.bus.opening import open_bus
 from keytide.schemas.topics import Topics
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring

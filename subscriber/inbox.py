@@ -9,9 +9,9 @@ import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
 
-from keytide.bus.address import open_bus
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import read_on
+from keytide.bus.opening import open_bus
 from keytide.schemas import limits
 from keytide.schemas.errors import SignerError
 from keytide.schemas.message import Opened, require_signed

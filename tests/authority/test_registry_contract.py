@@ -7,7 +7,8 @@ from contextlib import closing
 import pytest
 
 from keytide.authority import Authority
-from keytide.authority.registry import HOLDERS, MARKS, Head, Snapshot, Writes, open_registry
+from keytide.authority.registry import HOLDERS, MARKS, Head, Snapshot, Writes
+from keytide.authority.stores import open_registry
 from keytide.schemas.errors import RefusedError
 from tests.harness.servers import Redis
 

@@ -7,11 +7,12 @@ from contextlib import closing
 
 import pytest
 
-from keytide.bus.address import normalize, open_bus
+from keytide.bus.address import normalize
 from keytide.bus.base import MissingTopicError, OutOfRangeError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.newest_first import NewestFirst
+from keytide.bus.opening import open_bus
 from keytide.schemas import limits
 from keytide.schemas.errors import InputError, UnavailableError
 from keytide.schemas.topics import Topic
