@@ -8,11 +8,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Protocol, TypeVar
 
-from keytide.authority.authority import Authority
 from keytide.authority.bulk_plan import Item, Plan, Summary, make_plan
 from keytide.authority.key_index import key_file_name, read_index, write_index
-from keytide.authority.master import check_recipient
+from keytide.authority.ledger import Ledger
+from keytide.authority.master import Master, check_recipient
 from keytide.authority.name_list import NameList, Row
 from keytide.authority.registry import HOLDERS, Holder
 from keytide.authority.rules import Draft
@@ -21,6 +22,7 @@ from keytide.authority.unfinished import PREFIX, Marker, marker_name, saying_wha
 from keytide.schemas.errors import InputError, RefusedError, about
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.outputs import open_output
+from keytide.schemas.parameters import Parameters
 from keytide.schemas.streams import StrPath
 from keytide.schemas.text import counted, quoted
 from keytide.scheme.cores import parallel_map
@@ -29,7 +31,22 @@ __all__ = ["Summary", "enroll_all", "with_defaults"]
 
 log = logging.getLogger("keytide.authority")
 
+T = TypeVar("T")
+
 _BATCH = 256
+
+
+class Issuer(Protocol):
+    """What a run needs of an authority."""
+
+    parameters: Parameters
+    ledger: Ledger
+    actor: str
+    bus_address: str
+
+    @property
+    def master(self) -> Master: ...
+    def change(self, decide: Callable[[Draft], T]) -> T: ...
 
 
 def with_defaults(names: NameList, groups: tuple[str, ...], wrap_to: str | None) -> NameList:
@@ -60,7 +77,7 @@ def _alone_in(directory: Path) -> Iterator[None]:
 
 
 class _Run:
-    def __init__(self, authority: Authority, names: NameList, directory: Path, choices: Choices) -> None:
+    def __init__(self, authority: Issuer, names: NameList, directory: Path, choices: Choices) -> None:
         self._authority, self._names, self._directory, self._choices = authority, names, directory, choices
         self._indexed = read_index(directory)
         self._folder = self._read_folder()
@@ -162,7 +179,7 @@ class _Run:
 
 
 def enroll_all(
-    authority: Authority,
+    authority: Issuer,
     names: NameList,
     out_dir: StrPath,
     *,

@@ -13,6 +13,7 @@ from itertools import islice
 
 from keytide.authority.ledger import behind
 from keytide.authority.mirror import Mirror
+from keytide.authority.recovery import UncheckedJump
 from keytide.authority.registry import Head
 from keytide.authority.rules import check_jump
 from keytide.schemas import limits
@@ -63,15 +64,6 @@ class Progress(Record):
         return Progress(
             max(self.next, period + 1), backlog.start, backlog.stop, tuple(sorted(history.values())[-_HISTORY:])
         )
-
-
-@dataclass(frozen=True)
-class UncheckedJump(Record):
-    """A recovery sealed the periods from `due` on by its clock alone. Publishing them may need the operator's word."""
-
-    KIND = "jump"
-
-    due: int | None
 
 
 class Publisher:

@@ -10,13 +10,13 @@ from itertools import accumulate, islice
 
 from keytide.authority.ledger import Ledger
 from keytide.authority.mirror import Mirror, Mirrored
-from keytide.authority.publisher import UncheckedJump
 from keytide.authority.registry import LOG, Head, Writes
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.schemas.commands import unseal
 from keytide.schemas.errors import BehindError, RefusedError
 from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, chain, decode_entry
+from keytide.schemas.records import Record
 
 _BATCH = 5000
 _LOST = (
@@ -33,6 +33,15 @@ class Recovery:
     """Names that were revoked on the stale registry, and the period from which that now holds."""
     sealed_through: int | None = None
     """On a new bus, the last of the periods that count as published."""
+
+
+@dataclass(frozen=True)
+class UncheckedJump(Record):
+    """A recovery sealed the periods from `due` on by its clock alone. Publishing them may need the operator's word."""
+
+    KIND = "jump"
+
+    due: int | None
 
 
 class _History:

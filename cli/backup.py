@@ -6,6 +6,7 @@ import click
 
 from keytide.authority import backup as backups
 from keytide.authority.recovery import Recovery
+from keytide.authority.restoring import restore as restore_backup
 from keytide.cli import options
 from keytide.cli.running import start_logging
 from keytide.cli.terminal import show, show_done
@@ -54,7 +55,7 @@ def backup(directory: str, output: str, force: bool) -> None:
 def restore(path: str, directory: str, **choices: Any) -> None:
     """Make an authority from a backup, and catch up from the bus."""
     start_logging()
-    _report(backups.restore(path, directory, unlock=prompting(), **choices))
+    _report(restore_backup(path, directory, unlock=prompting(), **choices))
 
 
 @click.command()

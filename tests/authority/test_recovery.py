@@ -4,7 +4,8 @@ import pytest
 from redis import Redis
 
 from keytide.authority import Authority
-from keytide.authority.backup import backup, restore
+from keytide.authority.backup import backup
+from keytide.authority.restoring import restore
 from keytide.schemas.errors import BehindError, InputError, RefusedError
 from keytide.subscriber import Subscriber
 from tests.harness.admin import delete_topic, roll_back

@@ -7,8 +7,8 @@ import pytest
 from redis import Redis
 
 from keytide.authority import Authority, Unlock
-from keytide.authority.backup import restore
 from keytide.authority.desk import answer_commands
+from keytide.authority.restoring import restore
 from keytide.authority.status import read_status
 from keytide.schemas import armor
 from keytide.schemas.chunk import Chunk
