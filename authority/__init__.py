@@ -3,7 +3,7 @@
 from keytide.authority.authority import Authority
 from keytide.authority.master import Lock, Unlock
 from keytide.authority.operator import Operator
-from keytide.authority.registry import Holder
+from keytide.authority.registry.contract import Holder
 from keytide.authority.revoking import Revocation
 from keytide.bus.events import watch
 

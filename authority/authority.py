@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
 from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
-from keytide.authority.enrolling import KeyOutput, Request, enroll
-from keytide.authority.ledger import Ledger
+from keytide.authority.enrolment.single import KeyOutput, Request, enroll
+from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.ledger import Ledger
+from keytide.authority.journal.recovery import Recovery, recover
 from keytide.authority.master import Lock, Master, Unlock, check_recipient, make_parameters
-from keytide.authority.mirror import Mirror
 from keytide.authority.publisher import Publisher, Update
-from keytide.authority.recovery import Recovery, recover
-from keytide.authority.registry import Holder, Writes
+from keytide.authority.registry.contract import Holder, Writes
+from keytide.authority.registry.opening import open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
 from keytide.authority.rules import Draft, Enrolment, first_head
-from keytide.authority.stores import open_registry
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
 from keytide.schemas.errors import ClockError, InputError, RefusedError, about

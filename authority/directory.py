@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
 
-from keytide.authority.stores import is_redis
+from keytide.authority.registry.opening import is_redis
 from keytide.bus.address import normalize
 from keytide.schemas.errors import InputError, RefusedError, about
 from keytide.schemas.files import is_there, read_limited

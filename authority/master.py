@@ -7,7 +7,7 @@ from typing import Annotated
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from keytide.authority.registry import Holder
+from keytide.authority.registry.contract import Holder
 from keytide.native import core
 from keytide.schemas import armor
 from keytide.schemas.age_recipients import age_recipient

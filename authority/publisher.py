@@ -11,10 +11,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 
-from keytide.authority.ledger import behind
-from keytide.authority.mirror import Mirror
-from keytide.authority.recovery import UncheckedJump
-from keytide.authority.registry import Head
+from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.ledger import behind
+from keytide.authority.journal.recovery import UncheckedJump
+from keytide.authority.registry.contract import Head
 from keytide.authority.rules import check_jump
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk

@@ -7,11 +7,11 @@ from functools import reduce
 from pathlib import Path
 
 from keytide.authority.authority import Authority
-from keytide.authority.backup import read_backup
 from keytide.authority.directory import Config, new_directory, places
+from keytide.authority.journal.backup import read_backup
+from keytide.authority.journal.recovery import Recovery, check_bus, replay
 from keytide.authority.master import Unlock
-from keytide.authority.recovery import Recovery, check_bus, replay
-from keytide.authority.registry import Writes
+from keytide.authority.registry.contract import Writes
 from keytide.authority.rules import first_head
 from keytide.schemas.errors import InputError
 from keytide.schemas.journal import chain

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from keytide.authority.mirror import Mirror
-from keytide.authority.registry import HOLDERS, Head, Holder
+from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.registry.contract import HOLDERS, Head, Holder
 from keytide.authority.rules import Draft, Refusal
 from keytide.schemas.errors import BehindError, ClockError, UnavailableError
 

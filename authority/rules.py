@@ -14,7 +14,7 @@ A `Draft` writes nothing. It reads rows through `lookup`, takes the time as give
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from keytide.authority.registry import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
+from keytide.authority.registry.contract import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
 from keytide.schemas.commands import REFUSALS
 from keytide.schemas.errors import ClockError, RefusedError
 from keytide.schemas.journal import Answered, Enrolled, Entry, OperatorAdded, OperatorRemoved, Revoked, Sealed, chain

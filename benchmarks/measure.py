@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from keytide.authority.registry import HOLDERS
+from keytide.authority.registry.contract import HOLDERS
 from keytide.authority.rules import Draft
 from keytide.native import core
 from keytide.scheme import blst_backend as blst

@@ -14,8 +14,8 @@ from pathlib import Path
 
 from benchmarks import crossover
 from benchmarks.measure import fill, interleave, on_cores, ratio, run_measured, seconds, table, targets, timed, verdict
-from keytide.authority.bulk import enroll_all
-from keytide.authority.name_list import NameList, Row
+from keytide.authority.enrolment.bulk import enroll_all
+from keytide.authority.enrolment.name_list import NameList, Row
 from tests.harness.fleet import Fleet, collect
 from tests.harness.processes import BIN, Shell
 from tests.harness.servers import Redis

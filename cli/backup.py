@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from keytide.authority import backup as backups
-from keytide.authority.recovery import Recovery
+from keytide.authority.journal import backup as backups
+from keytide.authority.journal.recovery import Recovery
 from keytide.authority.restoring import restore as restore_backup
 from keytide.cli import options
 from keytide.cli.running import start_logging

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from keytide.authority import Authority, Operator
-from keytide.authority.bulk import enroll_all, with_defaults
-from keytide.authority.key_index import INDEX
-from keytide.authority.name_list import NameList, read_name_list
+from keytide.authority.enrolment.bulk import enroll_all, with_defaults
+from keytide.authority.enrolment.key_index import INDEX
+from keytide.authority.enrolment.name_list import NameList, read_name_list
 from keytide.authority.rules import Enrolment
 from keytide.cli import options
 from keytide.cli.running import start_logging

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import click
 
-from keytide.authority.backup import BackupHeader
+from keytide.authority.journal.backup import BackupHeader
 from keytide.bus.bundle import BundleHeader
 from keytide.cli import options
 from keytide.cli.terminal import show_rows, to_json

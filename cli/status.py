@@ -20,7 +20,7 @@ def _bars(values: list[int]) -> str:
 
 
 def _authority_status(directory: str, as_json: bool) -> int:
-    from keytide.authority.status import read_status
+    from keytide.authority.service.status import read_status
     from keytide.cli.unlocking import open_authority
 
     with open_authority(directory) as authority:

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from keytide.authority import Authority
-from keytide.authority.backup import backup
+from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
 from keytide.schemas.errors import BehindError, ClockError, UnavailableError
 from tests.harness.admin import delete_topic, roll_back

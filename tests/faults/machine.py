@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from keytide.authority import Operator
-from keytide.authority.backup import backup
-from keytide.authority.bulk import enroll_all
-from keytide.authority.desk import answer_commands
-from keytide.authority.name_list import NameList, Row
+from keytide.authority.enrolment.bulk import enroll_all
+from keytide.authority.enrolment.name_list import NameList, Row
+from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
+from keytide.authority.service.commands import answer_commands
 from keytide.schemas.commands import Command, Receipt
 from keytide.schemas.errors import BehindError, ClockError, RefusedError
 from keytide.schemas.names import Recipient

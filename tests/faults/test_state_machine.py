@@ -6,10 +6,10 @@ import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
-from keytide.authority.ledger import Ledger
+from keytide.authority.enrolment.unfinished import Marker
+from keytide.authority.journal.ledger import Ledger
 from keytide.authority.publisher import Publisher
 from keytide.authority.rules import Draft
-from keytide.authority.unfinished import Marker
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.rules import Holdings

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from keytide.authority.master import Master, make_parameters
-from keytide.authority.registry import Holder
+from keytide.authority.registry.contract import Holder
 from keytide.schemas import armor
 from keytide.schemas.chunk import Chunk
 from keytide.scheme import ribe

@@ -7,9 +7,9 @@ import pytest
 from redis import Redis
 
 from keytide.authority import Authority, Unlock
-from keytide.authority.desk import answer_commands
 from keytide.authority.restoring import restore
-from keytide.authority.status import read_status
+from keytide.authority.service.commands import answer_commands
+from keytide.authority.service.status import read_status
 from keytide.schemas import armor
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import Receipt, RevocationEvent

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 
 from keytide.authority.directory import Config
+from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.master import check_recipient
-from keytide.authority.name_list import read_name_list
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
 from keytide.bus.listener import parse_listen

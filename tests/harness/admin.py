@@ -11,8 +11,8 @@ from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
-from keytide.authority.recovery import replay
-from keytide.authority.registry import Writes
+from keytide.authority.journal.recovery import replay
+from keytide.authority.registry.contract import Writes
 from keytide.authority.rules import first_head
 from keytide.bus.address import brokers
 

@@ -1,0 +1,53 @@
+"""Safe file names for key files, and the index that maps names to them."""
+
+import csv
+import hashlib
+import re
+from collections.abc import Iterable
+from io import StringIO
+from pathlib import Path
+
+from keytide.authority.enrolment.name_list import FORMULA_STARTS
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import read_limited
+from keytide.schemas.outputs import open_output
+from keytide.schemas.text import decode_text
+
+INDEX = "index.csv"
+_HEADER = ["name", "file"]
+_PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))[a-z0-9][a-z0-9._@-]{0,63}")
+
+
+def key_file_name(name: str) -> str:
+    """A plain name stands as it is. Any other gets a digest after a `+`, which no plain name holds."""
+    if _PLAIN.fullmatch(name):
+        return f"{name}.key"
+    slug = re.sub(r"[^a-z0-9]+", "-", name)[:40].strip("-") or "name"
+    return f"{slug}+{hashlib.sha256(name.encode()).hexdigest()[:24]}.key"
+
+
+def read_index(directory: Path) -> list[str]:
+    """The names of earlier runs into the same directory."""
+    path = directory / INDEX
+    if not path.exists() or not path.stat().st_size:
+        return []
+    with about(path):
+        try:
+            header, *rows = filter(None, csv.reader(StringIO(decode_text(read_limited(path, limits.NAME_LIST_SIZE)))))
+        except (csv.Error, ValueError):
+            header = []
+        if header != _HEADER:
+            raise InputError("it is not an index that Keytide wrote; move it away")
+    return [row[0].removeprefix("'") for row in rows]
+
+
+def write_index(directory: Path, names: Iterable[str]) -> None:
+    text = StringIO()
+    # The apostrophe keeps a spreadsheet from running a name as a formula, and the mark from misreading UTF-8.
+    rows = (["'" * name.startswith(FORMULA_STARTS) + name, key_file_name(name)] for name in dict.fromkeys(names))
+    writer = csv.writer(text)
+    writer.writerow(_HEADER)
+    writer.writerows(rows)
+    with open_output(directory / INDEX, replace=True) as file:
+        file.write(text.getvalue().encode("utf-8-sig"))

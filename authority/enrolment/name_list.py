@@ -1,0 +1,154 @@
+"""Reads a list of devices: one name a line, or a table with a header, as spreadsheets and shells save them.
+
+Where a file can be read in two ways, it is refused with the option that settles it. A device that
+is enrolled or revoked by mistake costs more than a second try.
+"""
+
+import re
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import NoReturn
+
+from keytide.authority.enrolment.code_pages import decode_list
+from keytide.authority.enrolment.list_checks import check_cell, heading, is_rule, is_total
+from keytide.authority.enrolment.spreadsheets import Doubtful, is_spreadsheet, read_sheets
+from keytide.authority.enrolment.tables import Header, Table, sheet_table, text_table
+from keytide.authority.master import check_recipient
+from keytide.schemas import limits
+from keytide.schemas.errors import InputError, about
+from keytide.schemas.files import read_limited
+from keytide.schemas.names import canonical, canonical_groups
+from keytide.schemas.streams import StrPath, name_of
+from keytide.schemas.text import counted, quoted
+
+FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_SHOWN_FAULTS = 20
+_MOST_FAULTS = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    number: int
+    name: str
+    groups: tuple[str, ...] = ()
+    wrap_to: str | None = None
+
+
+@dataclass(frozen=True)
+class NameList:
+    source: str
+    rows: list[Row]
+    notes: list[str]
+    """What was assumed or passed over, for the user to see."""
+
+    def refuse(self, faults: list[tuple[int, str]], warning: str | None = None) -> NoReturn:
+        lines = [f"{self.source}, row {number}: {fault}" for number, fault in faults[:_SHOWN_FAULTS]]
+        if len(faults) > _SHOWN_FAULTS:
+            lines.append(f"and {len(faults) - _SHOWN_FAULTS:,} more")
+        raise InputError("\n".join([*lines, *filter(None, [warning]), "nothing was changed"]))
+
+
+def _name(cell: str, *, strict: bool) -> str:
+    check_cell(cell, strict=strict)
+    if kept := re.fullmatch(r'="(.*)"', cell):  # How spreadsheets are made to keep 007 as text.
+        cell = kept[1]
+    elif cell.startswith("'") and (cell[1:].startswith(FORMULA_STARTS) or cell[1:].isdigit()):
+        cell = cell[1:]
+    return canonical(cell)
+
+
+def _groups(cell: str) -> tuple[str, ...]:
+    groups = [group.strip() for group in re.split(r"[,;|\n]", cell) if group.strip()]
+    for group in groups:
+        check_cell(group, strict=True)
+    if re.fullmatch(r"\[.*\]|\{.*\}|System\.\w+\[\]", cell):
+        raise InputError(f"{quoted(cell)} is how a program writes a list; write the groups as a;b")
+    return canonical_groups(groups)
+
+
+def _row(number: int, cells: list[str], headings: list[str], column: str, *, strict: bool) -> Row:
+    if any(cells[len(headings) :]):
+        raise InputError(
+            "it has more cells than the header; put quotation marks around a cell that holds the separator"
+        )
+    named = dict(zip(headings, cells, strict=False))
+    name = named.get(column, "")
+    groups = named.get("groups") or named.get("group", "")
+    wrap_to = named.get("wrap to") or named.get("wrapto")
+    if not name:
+        raise InputError(f"its {quoted(column)} cell is empty")
+    for cell in (name, groups, wrap_to):
+        if isinstance(cell, Doubtful):
+            raise InputError(f"{quoted(cell)} is {cell.reason}")
+    with about("wrap_to"):
+        recipient = check_recipient(wrap_to) if wrap_to else None
+    return Row(number, _name(name, strict=strict), _groups(groups), recipient)
+
+
+def _is_header_again(cells: list[str], header: Header) -> bool:
+    """As where two exports have been joined. The first cell is tried alone, for speed."""
+    return heading(cells[0]) == header.headings[0] and list(map(heading, cells)) == header.headings
+
+
+def _check_header(table: Table, header: Header, column: str, *, was_named: bool) -> None:
+    if repeated := [name for name in (column, "groups", "wrap to") if header.headings.count(name) > 1]:
+        raise InputError(f"row {header.row}: two columns are called {quoted(repeated[0])}")
+    above = (number for number, _ in takewhile(lambda row: row[0] < header.row, table.rows()))
+    if table.is_loose_text and len(header.headings) == 1 and not was_named and header.row - 1 in above:
+        raise InputError(
+            f'row {header.row}, "name", could be a header under a title, or a device; pass --column name or --no-header'
+        )
+
+
+def _read_rows(table: Table, column: str, names: NameList, *, strict: bool) -> list[tuple[int, str]]:
+    """Adds the good rows to `names`, and returns the faults."""
+    header, faults, above = table.header, [], 0
+    for number, cells in table.rows():
+        if header and (is_rule(cells) or _is_header_again(cells, header)):
+            continue
+        if header and number < header.row:
+            above += 1
+            continue
+        if header and number == header.row + 1 and not "".join(cells).strip("-"):
+            continue  # A short rule.
+        try:
+            names.rows.append(_row(number, cells, header.headings if header else [column], column, strict=strict))
+        except InputError as error:
+            faults.append((number, str(error)))
+        if len(faults) >= _MOST_FAULTS:
+            break
+    if header and above:
+        names.notes.append(f"passed over {counted(above, 'row')} above the header in row {header.row}")
+    if strict and names.rows and is_total((last := names.rows[-1]).name):
+        faults.append((last.number, f"{quoted(last.name)} looks like a total, not a device; delete the row"))
+    return faults
+
+
+def read_name_list(
+    path: StrPath,
+    *,
+    column: str | None = None,
+    header: bool = True,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> NameList:
+    """Checks the whole file. Its error lists the rows at fault."""
+    names, wanted = NameList(name_of(path), [], []), heading(column or "name")
+    with about(path):
+        data = read_limited(path, limits.NAME_LIST_SIZE)
+        if is_spreadsheet(data):
+            table = sheet_table(read_sheets(data), sheet, wanted if header else None, names.notes)
+        elif sheet is not None:
+            raise InputError("it is not a spreadsheet, so it has no --sheet")
+        else:
+            text = decode_list(data, encoding, names.notes)
+            table = text_table(text, Path(path).suffix.lower(), wanted if header else None)
+        if table.header:
+            _check_header(table, table.header, wanted, was_named=bool(column))
+        faults = _read_rows(table, wanted, names, strict=header)
+    if faults:
+        names.refuse(faults)
+    if not names.rows:
+        raise InputError(f"{names.source}: it lists no names")
+    return names

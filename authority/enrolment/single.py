@@ -1,0 +1,102 @@
+"""Enrols one name and writes its key file, in a way that can be finished after any fault."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from keytide.authority.enrolment.unfinished import Marker, marker_name, place_beside, saying_what_changed
+from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.ledger import Ledger
+from keytide.authority.registry.contract import Holder
+from keytide.authority.rules import Draft, Enrolment
+from keytide.schemas import armor
+from keytide.schemas.ciphertext import locked
+from keytide.schemas.errors import InputError
+from keytide.schemas.files import read_limited
+from keytide.schemas.key_file import KeyFile
+from keytide.schemas.outputs import is_stream, open_output
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.streams import StrPath
+from keytide.schemas.text import quoted
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    groups: tuple[str, ...]
+    reissue: bool
+    keep_groups: bool
+
+
+@dataclass(frozen=True)
+class KeyOutput:
+    path: StrPath
+    bus: str
+    """The one that the key file names."""
+    wrap_to: str | None
+    force: bool
+
+
+def holds_key(path: StrPath, holder: Holder, parameters: Parameters, *, trust_wrapped: bool) -> bool:
+    """A wrapped file cannot be looked into."""
+    with suppress(InputError):
+        data = b"" if is_stream(path) else read_limited(path)
+        if locked(data):
+            return trust_wrapped
+        key = KeyFile.decode(armor.unwrap(data))
+        return key.leaf == holder.leaf and key.parameters == parameters
+    return False
+
+
+def _issued_by(draft: Draft, name: str, marker: Marker) -> Holder | None:
+    holder = draft.holder(name)
+    return holder if holder and holder.run == marker.id and draft.is_live(holder) else None
+
+
+def _taken_up(ledger: Ledger, holder: Holder, *, reissue: bool) -> Enrolment:
+    """The outcome of an interrupted run, from the journal."""
+    earlier = [key for key in ledger.all_keys() if key.name == holder.name and key.leaf != holder.leaf]
+    if earlier and reissue:
+        return Enrolment(holder, earlier[-1].revoked_from, replace(earlier[-1], revoked_from=None), resumed=True)
+    return Enrolment(holder, None, earlier[-1] if earlier else None, resumed=True)
+
+
+def enroll(mirror: Mirror, actor: str, request: Request, output: KeyOutput) -> Enrolment:
+    ledger, name = mirror.ledger, request.name
+    file_name = marker_name("key", ledger.parameters.id, name, request.groups, request.reissue, request.keep_groups)
+    marker = Marker(place_beside(output.path, file_name))
+
+    def decide(draft: Draft) -> Enrolment:
+        if holder := _issued_by(draft, name, marker):
+            return _taken_up(ledger, holder, reissue=request.reissue)
+        return draft.enroll(
+            name, request.groups, reissue=request.reissue, keep_groups=request.keep_groups, run=marker.id
+        )
+
+    def what_changed() -> str | None:
+        holder = _issued_by(ledger.draft(actor), name, marker)
+        if holder is None:
+            marker.remove()
+            return None
+        revoked = ", any older key of it is revoked" if request.reissue else ""
+        can_resume = marker.path is not None and marker.path.exists()
+        cure = "run the same command again to finish" if can_resume else "run it again with --reissue"
+        return f"{quoted(name)} is enrolled on leaf {holder.leaf}{revoked}, but its key file is not written; {cure}"
+
+    def before_placing() -> None:
+        if request.reissue:
+            marker.remove()  # From here on the key may leave, and another --reissue must replace it.
+
+    planned = decide(ledger.draft(actor))  # A refusal says more than a taken path.
+    is_written = planned.resumed and not request.reissue and not output.force
+    if is_written and holds_key(output.path, planned.holder, ledger.parameters, trust_wrapped=True):
+        marker.remove()
+        return planned
+    with (
+        saying_what_changed(what_changed),
+        open_output(output.path, replace=output.force, before_placing=before_placing) as file,
+    ):
+        marker.save()
+        enrolment = mirror.change(actor, decide)
+        file.write(mirror.master.key_file(enrolment.holder, output.bus, output.wrap_to))
+    marker.remove()
+    return enrolment

@@ -1,0 +1,134 @@
+"""What a bulk enrolment does with each row. It changes nothing.
+
+1. A live key is revoked only with `reissue`, and a revoked name comes back only when that is asked for.
+2. A key is derived again only if an interrupted run issued it. For a reissue, only if its file never appeared.
+3. A hint names the narrowest option that settles its row.
+"""
+
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+
+from keytide.authority.enrolment.name_list import Row
+from keytide.authority.enrolment.single import holds_key
+from keytide.authority.enrolment.unfinished import PREFIX, Marker
+from keytide.authority.registry.contract import Holder
+from keytide.authority.rules import Draft
+from keytide.schemas.text import quoted
+
+
+@dataclass(frozen=True)
+class Choices:
+    reissue: bool = False
+    reissue_revoked: bool = False
+    skip_revoked: bool = False
+    skip_enrolled: bool = False
+    keep_groups: bool = False
+    force: bool = False
+
+    @property
+    def replaces_keys(self) -> bool:
+        return self.reissue or self.reissue_revoked
+
+
+class Standing(Enum):
+    NEW = auto()
+    REVOKED = auto()
+    REVOKED_MEANWHILE = auto()
+    """This run issued its key before it was interrupted, and someone has revoked that since."""
+    FILE_OWED = auto()
+    """An interrupted run issued its key, and did not get to write the file."""
+    DONE_BY_THIS_RUN = auto()
+    HAS_ITS_FILE = auto()
+    FILE_MOVED = auto()
+    """It is in the index, and its file has been taken away, as to the device."""
+    LIVE_WITH_OTHER_GROUPS = auto()
+    LIVE_WITH_ITS_KEY_ELSEWHERE = auto()
+
+
+class Action(Enum):
+    ISSUE = auto()
+    WRITE_FILE = auto()
+    KEEP = auto()
+    SKIP = auto()
+    REFUSE = auto()
+
+
+@dataclass(frozen=True)
+class Folder:
+    """What the output directory shows of earlier runs."""
+
+    own: Marker
+    markers: Mapping[bytes, Marker]
+    """Of all the interrupted runs, by id."""
+    indexed: Collection[str]
+
+
+def lists_its_files(marker: Marker) -> bool:
+    return marker.path is not None and marker.path.name != PREFIX
+
+
+def _has_its_groups(row: Row, holder: Holder, choices: Choices) -> bool:
+    return set(row.groups) <= set(holder.groups) if choices.keep_groups else row.groups == holder.groups
+
+
+def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: Folder, choices: Choices) -> Standing:
+    if holder is None:
+        return Standing.NEW
+    marker = folder.markers.get(holder.run)
+    if not draft.is_live(holder):
+        return Standing.REVOKED_MEANWHILE if marker is folder.own else Standing.REVOKED
+    if not _has_its_groups(row, holder, choices):
+        return Standing.LIVE_WITH_OTHER_GROUPS
+    if marker and lists_its_files(marker):
+        if not marker.wrote(holder.leaf):
+            return Standing.FILE_OWED
+        if marker is folder.own and marker.is_in_place(holder.leaf, path):
+            return Standing.DONE_BY_THIS_RUN
+    # Such a marker does not say whether the file has been out, so it counts only where nothing is being replaced.
+    was_interrupted = marker is not None and not lists_its_files(marker) and not choices.reissue
+    if holds_key(path, holder, draft.parameters, trust_wrapped=not (was_interrupted and choices.force)):
+        return Standing.HAS_ITS_FILE
+    if was_interrupted:
+        return Standing.FILE_OWED
+    if row.name in folder.indexed and not os.path.lexists(path):
+        return Standing.FILE_MOVED
+    return Standing.LIVE_WITH_ITS_KEY_ELSEWHERE
+
+
+def action(found: Standing, choices: Choices) -> Action:
+    match found:
+        case Standing.NEW:
+            return Action.ISSUE
+        case Standing.REVOKED if choices.skip_revoked:
+            return Action.SKIP
+        case Standing.REVOKED:
+            # An old spreadsheet that is run again must not bring a stolen device's name back unasked.
+            return Action.ISSUE if choices.replaces_keys else Action.REFUSE
+        case Standing.REVOKED_MEANWHILE:
+            return Action.SKIP
+        case Standing.FILE_OWED:
+            return Action.WRITE_FILE
+        case Standing.DONE_BY_THIS_RUN:
+            return Action.KEEP
+        case Standing.HAS_ITS_FILE | Standing.FILE_MOVED:
+            return Action.ISSUE if choices.reissue else Action.KEEP
+        case Standing.LIVE_WITH_OTHER_GROUPS | Standing.LIVE_WITH_ITS_KEY_ELSEWHERE:
+            if choices.reissue:
+                return Action.ISSUE
+            return Action.SKIP if choices.skip_enrolled else Action.REFUSE
+
+
+def refusal(found: Standing, name: str) -> str:
+    if found is Standing.REVOKED:
+        return (
+            f"{quoted(name)} was revoked; pass --skip-revoked to leave such rows out, "
+            "or --reissue-revoked to give just those a new key"
+        )
+    how = "in other groups" if found is Standing.LIVE_WITH_OTHER_GROUPS else "and its key is not in this directory"
+    return (
+        f"{quoted(name)} is already enrolled, {how}; pass --skip-enrolled to leave such rows as they are, "
+        "or enrol that one name by itself to replace its key"
+    )

@@ -1,0 +1,116 @@
+"""The registry, in typed values: queries, and changes that are tried again when another writer got in first."""
+
+import random
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from keytide.authority.registry.contract import HOLDERS, LOG, MARKS, OPERATORS, Head, Holder, Registry, Snapshot
+from keytide.authority.rules import Draft, newest_begun
+from keytide.schemas.errors import BehindError, UnavailableError
+from keytide.schemas.forking import ProcessLock
+from keytide.schemas.journal import Enrolled, OperatorAdded, Revoked
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Record, kind_of
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Record)
+
+_BATCH = 1000
+_ATTEMPTS = 500
+
+
+def behind(evidence: str) -> BehindError:
+    return BehindError(
+        f"{evidence}: going on could readmit a revoked key or deal a leaf twice; "
+        "run `keytide recover --authority DIR` to bring it up to date from the bus"
+    )
+
+
+def _head(data: bytes | None) -> Head:
+    if data is None:
+        raise behind("the registry is empty")
+    return Head.decode(data)
+
+
+class Ledger:
+    def __init__(self, parameters: Parameters, registry: Registry, clock: Callable[[], float]) -> None:
+        self.parameters = parameters
+        self.registry = registry
+        self.clock = clock
+        self._lock = ProcessLock()
+
+    def head(self) -> Head:
+        return _head(self.registry.head())
+
+    def draft(self, actor: str) -> Draft:
+        return Draft(self.parameters, self.head(), self.registry.get, self.clock(), actor)
+
+    def change(self, actor: str, decide: Callable[[Draft], T]) -> tuple[T, Head]:
+        """Returns, with the new head, once all that `decide` drafted is durable. If it raises, nothing is written."""
+        with self._lock:
+            for _ in range(_ATTEMPTS):
+                draft = self.draft(actor)
+                before = draft.head
+                result = decide(draft)
+                if draft.head == before or self.registry.commit(before.encode(), draft.writes):
+                    return result, draft.head
+                time.sleep(random.uniform(0, 0.02))
+        raise UnavailableError("the registry is too busy with other writers; try again")
+
+    def snapshot(self, period: int) -> Snapshot:
+        snapshot = self.registry.snapshot(period)
+        if _head(snapshot.head).revocations != snapshot.revocations:
+            raise behind("the registry has lost revocations")
+        return snapshot
+
+    def named(self, names: Sequence[str]) -> Iterator[Holder | None]:
+        for start in range(0, len(names), _BATCH):
+            rows = self.registry.get(HOLDERS, [name.encode() for name in names[start : start + _BATCH]])
+            yield from (Holder.decode(row) if row else None for row in rows)
+
+    def holders(self) -> Iterator[Holder]:
+        self.head()
+        return map(Holder.decode, self.registry.scan(HOLDERS))
+
+    def all_keys(self) -> list[Holder]:
+        """Every key ever issued, oldest first. It reads the whole journal."""
+        found: dict[int, Holder] = {}
+        for *_, data in self.entries(0, self.head().revision):
+            if kind_of(data) == Enrolled.KIND:
+                issued = Enrolled.decode(data)
+                found[issued.leaf] = Holder(issued.name, issued.groups, issued.leaf, issued.time_ms, issued.run)
+            elif kind_of(data) == Revoked.KIND:
+                revoked = Revoked.decode(data)
+                found[revoked.leaf] = replace(found[revoked.leaf], revoked_from=revoked.period)
+        return list(found.values())
+
+    def check_clock(self) -> None:
+        self.parameters.schedule.check_clock(self.clock(), newest_begun(self.parameters, self.head()))
+
+    def operators(self) -> list[OperatorAdded]:
+        return sorted(map(OperatorAdded.decode, self.registry.scan(OPERATORS)), key=lambda operator: operator.label)
+
+    def digest(self, revision: int) -> bytes | None:
+        if revision == 0:
+            return self.parameters.fingerprint
+        (row,) = self.registry.get(LOG, [revision.to_bytes(8)])
+        return row[:32] if row else None
+
+    def entries(self, after: int, through: int) -> Iterator[tuple[int, bytes, bytes]]:
+        """Revision, digest and encoded entry."""
+        for start in range(after + 1, through + 1, _BATCH):
+            revisions = range(start, min(start + _BATCH, through + 1))
+            rows = self.registry.get(LOG, [revision.to_bytes(8) for revision in revisions])
+            for revision, row in zip(revisions, rows, strict=True):
+                if row is None:
+                    raise behind(f"the registry has lost revision {revision}")
+                yield revision, row[:32], row[32:]
+
+    def read_mark(self, cls: type[R]) -> R | None:
+        (row,) = self.registry.get(MARKS, [cls.KIND.encode()])
+        return cls.decode(row) if row else None
+
+    def write_mark(self, mark: Record) -> None:
+        self.registry.mark(mark.KIND.encode(), mark.encode())

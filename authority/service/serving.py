@@ -1,0 +1,38 @@
+"""Puts a worker together: publishing, commands, and the monitoring endpoints."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack, suppress
+from importlib.util import find_spec
+
+from keytide.authority.authority import Authority
+from keytide.authority.service.worker import Worker
+from keytide.bus.address import is_kafka
+from keytide.schemas.errors import UnavailableError
+
+log = logging.getLogger("keytide.worker")
+
+
+async def serve(authority: Authority, listen: str | None = None) -> None:
+    """Runs until it is cancelled."""
+    worker = Worker(authority)
+    with suppress(UnavailableError):  # A Redis that is down now is checked when it is back.
+        await asyncio.to_thread(authority.check_registry)
+    async with AsyncExitStack() as stack:
+        if listen:
+            from keytide.authority.service.monitor import routes
+            from keytide.bus.listener import listening
+
+            await stack.enter_async_context(listening(routes(worker), listen))
+        if is_kafka(authority.bus_address) and find_spec("faust"):
+            from keytide.authority.service.faust_worker import run_app
+
+            commands = run_app(worker)
+        else:
+            if is_kafka(authority.bus_address):
+                log.warning("the cluster extra is not installed, so there is no election: this worker always publishes")
+            commands = worker.answer_forever()
+        log.info("serving authority %s on %s", authority.parameters.id, authority.bus_address)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(commands)
+            tasks.create_task(worker.publish_forever())

@@ -1,0 +1,110 @@
+"""What `keytide serve` does on any bus: publish each period, and answer commands.
+
+The Faust app adds only leadership and the consumer group. All work on the registry and the curve
+runs in threads, so the event loop stays free for heartbeats and probes.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+
+from keytide.authority.authority import Authority
+from keytide.authority.publisher import Publisher
+from keytide.authority.service.commands import answer_commands
+from keytide.authority.service.sightings import look
+from keytide.bus.cursor import Cursor, read_on
+from keytide.bus.retry import Retry
+from keytide.schemas.errors import UnavailableError
+
+log = logging.getLogger("keytide.worker")
+
+COMMAND_BATCH = 500
+TAKE_OVER_AFTER = 10
+"""Seconds that an update may be overdue before a standby publishes it. A leader can be stuck and yet alive."""
+_TICK = 0.5
+_PROBE_EVERY = 5
+
+
+class Worker:
+    def __init__(self, authority: Authority) -> None:
+        authority.actor = "worker"
+        self.authority = authority
+        self.is_leader: Callable[[], bool] = lambda: True
+        # Its own, so that stopping the worker leaves `authority.publish` working.
+        self._publisher = Publisher(authority.mirror)
+        self._schedule = authority.parameters.schedule
+        self._publishing = Retry(log, longest=1)
+        self._answering = Retry(log, longest=1)
+        self._probed_at: float | None = None
+        self._prepared: tuple[int, bool] | None = None
+        self._was_leader = False
+
+    @property
+    def fault(self) -> str | None:
+        """Why this worker could not publish now, if it could not."""
+        return self._publishing.fault or self._answering.fault or (None if self._probed_at else "starting")
+
+    async def publish_forever(self) -> None:
+        clock = self.authority.ledger.clock
+        try:
+            while True:
+                started = self._schedule.period_at(clock())
+                async with self._publishing():
+                    await asyncio.to_thread(self._tick, self.is_leader())
+                await asyncio.sleep(min(_TICK, max(0, self._schedule.start(started + 1) - clock())))
+        finally:
+            self._publisher.stopping.set()
+
+    def _tick(self, leader: bool) -> None:
+        if leader != self._was_leader:
+            log.info("now the leader" if leader else "now a standby")
+            self._was_leader = leader
+        self.authority.check_registry()
+        progress, now = self._publisher.progress(), self.authority.ledger.clock()
+        overdue = now - self._schedule.start(progress.next)
+        probe = self._publishing.fault or not self._probed_at or time.monotonic() - self._probed_at > _PROBE_EVERY
+        if overdue > TAKE_OVER_AFTER or (leader and (overdue >= 0 or progress.backlog or probe)):
+            for _ in self._publisher.publish_due(self.authority.actor, yield_to_next=True):
+                self._probed_at = time.monotonic()
+        elif probe:
+            self.authority.mirror.sync()
+        if probe:
+            look(self.authority.ledger)
+            self.authority.ledger.check_clock()
+            self._probed_at = time.monotonic()
+        if leader:
+            # Once after publishing, and once more near the end, for the revocations that came in between.
+            current = self._schedule.period_at(now)
+            remaining = self._schedule.start(current + 1) - self.authority.ledger.clock()
+            stage = (current, remaining < max(1.5, self._schedule.length / 10))
+            if stage != self._prepared and remaining > 0:
+                self._prepared = stage
+                self._publisher.compute_ahead()
+
+    async def answer(self, values: Sequence[bytes]) -> None:
+        """Returns only when every command has been dealt with, however long a fault lasts."""
+        while True:
+            async with self._answering():
+                return await asyncio.to_thread(answer_commands, self.authority, values)
+
+    async def answer_forever(self) -> None:
+        """Follows the commands without a consumer group, and keeps its place in the registry."""
+        ledger, mirror = self.authority.ledger, self.authority.mirror
+
+        def fetch() -> tuple[Cursor | None, list[bytes]]:
+            cursor = ledger.read_mark(Cursor) or Cursor()
+            try:
+                records, _ = mirror.bus.run(read_on(mirror.bus.bus, mirror.topics.commands, cursor, 1))
+            except UnavailableError:
+                mirror.bounds(mirror.topics.commands)  # Creates the topic, if that was the trouble.
+                raise
+            records = records[:COMMAND_BATCH]
+            return cursor.after(records[-1]) if records else None, [record.value for record in records]
+
+        while True:
+            async with self._answering():
+                cursor, values = await asyncio.to_thread(fetch)
+                if cursor:
+                    await self.answer(values)
+                    await asyncio.to_thread(ledger.write_mark, cursor)
