@@ -1,7 +1,7 @@
 # Each target does its own set-up. It needs Python 3.11+, Rust 1.88+ and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := native scheme schemas bus authority subscriber sender relay cli
+PACKAGES := native reporting runtime storage scheme schemas network bus authority subscriber sender relay cli
 LOCAL := deploy/local
 FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)

@@ -21,18 +21,18 @@ from keytide.authority.revoking import Revocation, draft_revocation, revoke
 from keytide.authority.rules import Draft, Enrolment, first_head
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
-from keytide.schemas.errors import ClockError, InputError, RefusedError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.forking import cached
+from keytide.reporting.errors import ClockError, InputError, RefusedError, about
+from keytide.reporting.text import quoted
+from keytide.runtime.forking import cached
 from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
 from keytide.schemas.names import canonical, canonical_groups, several
-from keytide.schemas.outputs import write_secret
 from keytide.schemas.parameters import Parameters, check_shape
 from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
 from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.schemas.streams import StrPath
-from keytide.schemas.text import quoted
 from keytide.schemas.topics import Topics
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import write_secret
+from keytide.storage.streams import StrPath
 
 T = TypeVar("T")
 log = logging.getLogger("keytide.authority")

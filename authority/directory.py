@@ -11,14 +11,14 @@ from typing import Self
 
 from keytide.authority.registry.opening import is_redis
 from keytide.bus.address import normalize
-from keytide.schemas.errors import InputError, RefusedError, about
-from keytide.schemas.files import is_there, read_limited
-from keytide.schemas.outputs import Contents, open_output, sync_directory, write_secret
+from keytide.reporting.errors import InputError, RefusedError, about
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
-from keytide.schemas.records import VERSION
-from keytide.schemas.streams import StrPath
-from keytide.schemas.toml_file import read_toml
+from keytide.storage.files import is_there, read_limited
+from keytide.storage.outputs import Contents, open_output, sync_directory, write_secret
+from keytide.storage.streams import StrPath
+from keytide.storage.toml_file import read_toml
+from keytide.storage.versions import VERSION
 
 PARAMS, MASTER, CONFIG = "params.pub", "master.key", "authority.toml"
 

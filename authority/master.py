@@ -9,22 +9,22 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from keytide.authority.registry.contract import Holder
 from keytide.native import core
+from keytide.reporting.errors import InputError
+from keytide.runtime.forking import cached
 from keytide.schemas import armor
 from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.ciphertext import locked
-from keytide.schemas.errors import InputError
-from keytide.schemas.files import secret_from_environment
-from keytide.schemas.forking import cached
-from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
 from keytide.schemas.signing import SigningKey
-from keytide.schemas.streams import StrPath
 from keytide.scheme import ribe
 from keytide.scheme.backend import load_backend
 from keytide.scheme.derive import derive, identity_scalar
 from keytide.scheme.tree import Tree
+from keytide.storage.files import secret_from_environment
+from keytide.storage.identities import unlock_with
+from keytide.storage.streams import StrPath
 
 
 @dataclass(frozen=True, repr=False)

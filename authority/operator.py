@@ -12,18 +12,18 @@ from keytide.authority.enrolment.unfinished import marker_name, place_beside, re
 from keytide.authority.master import check_recipient
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
+from keytide.reporting.errors import RefusedError, UnavailableError, about
+from keytide.reporting.text import counted, quoted
 from keytide.schemas import limits
 from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt, RevocationEvent
-from keytide.schemas.errors import RefusedError, UnavailableError, about
 from keytide.schemas.names import canonical, canonical_groups, several
-from keytide.schemas.outputs import open_output, write_secret
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.records import Record
 from keytide.schemas.signing import SigningKey
-from keytide.schemas.streams import StrPath
-from keytide.schemas.text import counted, quoted
 from keytide.schemas.topics import Topics
+from keytide.storage.outputs import open_output, write_secret
+from keytide.storage.streams import StrPath
 
 _LIFETIME = 3600
 _BATCH = 250

@@ -5,8 +5,8 @@ import os
 import time
 from dataclasses import dataclass
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.parameters import check_shape
 from keytide.scheme import ribe
 from keytide.scheme.backend import load_backend

@@ -16,11 +16,11 @@ from keytide.authority.journal.ledger import behind
 from keytide.authority.journal.recovery import UncheckedJump
 from keytide.authority.registry.contract import Head
 from keytide.authority.rules import check_jump
+from keytide.reporting.errors import RefusedError, UnavailableError
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import RefusedError, UnavailableError
 from keytide.schemas.records import Record
-from keytide.schemas.text import byte_size, counted
 from keytide.scheme.cores import parallel_map
 
 log = logging.getLogger("keytide.publisher")

@@ -13,10 +13,10 @@ from keytide.authority.journal.recovery import Recovery, check_bus, replay
 from keytide.authority.master import Unlock
 from keytide.authority.registry.contract import Writes
 from keytide.authority.rules import first_head
-from keytide.schemas.errors import InputError
+from keytide.reporting.errors import InputError
 from keytide.schemas.journal import chain
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.streams import StrPath
+from keytide.storage.streams import StrPath
 
 
 def restore(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from keytide.authority.journal.bus_copy import Mirror
 from keytide.authority.registry.contract import HOLDERS, Head, Holder
 from keytide.authority.rules import Draft, Refusal
-from keytide.schemas.errors import BehindError, ClockError, UnavailableError
+from keytide.reporting.errors import BehindError, ClockError, UnavailableError
 
 log = logging.getLogger("keytide.authority")
 

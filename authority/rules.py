@@ -15,13 +15,13 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from keytide.authority.registry.contract import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
+from keytide.reporting.errors import ClockError, RefusedError
+from keytide.reporting.text import quoted
 from keytide.schemas.commands import REFUSALS
-from keytide.schemas.errors import ClockError, RefusedError
 from keytide.schemas.journal import Answered, Enrolled, Entry, OperatorAdded, OperatorRemoved, Revoked, Sealed, chain
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
-from keytide.schemas.text import quoted
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
 

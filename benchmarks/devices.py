@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.measure import fill, megabytes, table, targets, verdict
 from keytide.bus.relay_client import RelayClient
-from keytide.bus.settings import Access
+from keytide.network.settings import Access
 from keytide.schemas.chunk import Chunk
 from tests.harness.fleet import Fleet
 from tests.harness.processes import Shell, http_get, wait_for

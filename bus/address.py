@@ -3,8 +3,8 @@
 import os
 import re
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted
 
 
 def is_kafka(url: str) -> bool:
@@ -23,11 +23,6 @@ def brokers(url: str) -> list[tuple[str, int]]:
             raise InputError("a Kafka bus is kafka://host:port[,host:port]; credentials go in keytide.toml")
         found.append((match[1] or match[2], int(match[3] or 9092)))
     return found
-
-
-def host_and_port(address: tuple[str, int]) -> str:
-    host, port = address
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def normalize(url: str | os.PathLike[str]) -> str:

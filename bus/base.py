@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, UnavailableError
 from keytide.schemas.topics import Topic
 
 

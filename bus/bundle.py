@@ -11,15 +11,15 @@ from pathlib import Path
 
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
+from keytide.reporting.errors import InputError, about
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import InputError, about
 from keytide.schemas.frames import END, frame, read_framed_file
-from keytide.schemas.outputs import Contents, open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs, without
 from keytide.schemas.records import Digest, Record
-from keytide.schemas.streams import StrPath, open_input
 from keytide.schemas.topics import Topics
+from keytide.storage.outputs import Contents, open_output
+from keytide.storage.streams import StrPath, open_input
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
+from keytide.reporting.errors import UnavailableError
 from keytide.schemas import limits
-from keytide.schemas.database import Database
-from keytide.schemas.errors import UnavailableError
 from keytide.schemas.topics import Topic
+from keytide.storage.database import Database
 
 _SCHEMA = """
 CREATE TABLE partitions (

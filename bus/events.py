@@ -8,11 +8,11 @@ from pathlib import Path
 from keytide.bus.base import BusRecord, OutOfRangeError
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.opening import open_bus
-from keytide.bus.retry import Retry
+from keytide.runtime.retry import Retry
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
+from keytide.storage.streams import StrPath
 
 log = logging.getLogger("keytide.watch")
 

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 from aiokafka import AIOKafkaProducer, errors
 from aiokafka.protocol.admin import CreateTopicsRequest
 
-from keytide.bus.address import brokers, host_and_port
+from keytide.bus.address import brokers
 from keytide.bus.base import BusRecord, DeniedError, MissingTopicError, OutOfRangeError, check_sizes
 from keytide.bus.kafka_reader import MAX_WAIT, TIMEOUT, PartitionReader, connect_any, describe, raise_for
-from keytide.bus.settings import Access, explain_connection
-from keytide.schemas.errors import UnavailableError
+from keytide.network.hosts import host_and_port
+from keytide.network.settings import Access, explain_connection
+from keytide.reporting.errors import UnavailableError
 from keytide.schemas.topics import Topic
 
 T = TypeVar("T")

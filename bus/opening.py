@@ -6,8 +6,8 @@ from pathlib import Path
 from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.bus.base import Bus
 from keytide.bus.embedded import EmbeddedBus
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import redacted
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import redacted
 
 
 def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
@@ -17,7 +17,7 @@ def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
         raise InputError(f"{redacted(url)} is a relay, which only serves updates; this needs Kafka or an embedded bus")
     if is_kafka(url):
         from keytide.bus.kafka import KafkaBus
-        from keytide.bus.settings import load_settings
+        from keytide.network.settings import load_settings
 
         return KafkaBus(url, load_settings(directory).kafka)
     return EmbeddedBus(Path(url))

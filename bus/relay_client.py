@@ -7,11 +7,11 @@ from urllib.parse import unquote_to_bytes
 
 import aiohttp
 
-from keytide.bus.settings import Access, explain_connection
+from keytide.network.settings import Access, explain_connection
+from keytide.reporting.errors import UnavailableError
+from keytide.reporting.text import redacted
 from keytide.schemas import limits
-from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.text import redacted
 
 
 def _login(url: str) -> dict[str, str]:

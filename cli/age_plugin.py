@@ -9,16 +9,16 @@ from contextlib import contextmanager, suppress
 
 from keytide.cli.age_wire import Stanza, Wire
 from keytide.cli.standard_streams import standard_streams
+from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
+from keytide.reporting.text import printable
 from keytide.schemas import limits
-from keytide.schemas.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
 from keytide.schemas.message import STANZA_TAG, Message
 from keytide.schemas.names import Recipient, canonical
-from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
-from keytide.schemas.streams import STDIN, STDOUT, open_input
-from keytide.schemas.text import printable
 from keytide.sender import Sender
+from keytide.storage.outputs import open_output
+from keytide.storage.streams import STDIN, STDOUT, open_input
 from keytide.subscriber import Subscriber
 
 _USAGE = "age runs this program by itself. Use `keytide recipient` for age -r, and `keytide identity` for age -i."

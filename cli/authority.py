@@ -13,8 +13,8 @@ from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import show, show_rows
 from keytide.cli.unlocking import chosen_lock, lock_options, open_authority
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration
-from keytide.schemas.text import byte_size, counted
 
 
 @click.command()

@@ -11,8 +11,7 @@ from keytide.cli import options
 from keytide.cli.running import start_logging
 from keytide.cli.terminal import show, show_done
 from keytide.cli.unlocking import open_authority, prompting
-from keytide.schemas.streams import name_of
-from keytide.schemas.text import counted, quoted
+from keytide.reporting.text import counted, name_of, quoted
 
 _new_bus = click.option(
     "--new-bus", is_flag=True, help="The bus is empty, and on your word nobody was enrolled or revoked since."

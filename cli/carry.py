@@ -11,10 +11,9 @@ from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.subscribe import key_options, open_home, report
 from keytide.cli.terminal import say, show, show_done, to_json
+from keytide.reporting.text import counted, name_of
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs
-from keytide.schemas.streams import name_of
-from keytide.schemas.text import counted
 
 _source_options = options.combined(
     options.authority(required=False, rivals=("params",)),

@@ -7,9 +7,9 @@ import click
 from keytide.cli import options
 from keytide.cli.streams import reading, writing
 from keytide.cli.terminal import say
-from keytide.schemas.errors import about
-from keytide.schemas.outputs import Contents
+from keytide.reporting.errors import about
 from keytide.schemas.periods import to_seconds
+from keytide.storage.outputs import Contents
 from keytide.subscriber import Subscriber
 from keytide.subscriber.subscriber import required_signers
 

@@ -18,8 +18,8 @@ from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
 from keytide.cli import options
 from keytide.cli.tree_picture import draw
+from keytide.reporting.errors import KeytideError, NoKeyError
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import KeytideError, NoKeyError
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.topics import Topics
 from keytide.scheme.cores import parallel_map

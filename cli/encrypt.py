@@ -7,11 +7,11 @@ import click
 from keytide.cli import options
 from keytide.cli.streams import is_terminal, reading, writing
 from keytide.cli.terminal import say
+from keytide.reporting.errors import InputError
 from keytide.schemas import armor, limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.names import one_recipient
-from keytide.schemas.outputs import Contents
 from keytide.sender import Sender, SigningKey
+from keytide.storage.outputs import Contents
 
 
 def choose_period(sender: Sender, at: str | None, period: int | None) -> int | None:

@@ -15,12 +15,11 @@ from keytide.cli import options
 from keytide.cli.running import start_logging
 from keytide.cli.terminal import progress, say, show, show_done, to_json
 from keytide.cli.unlocking import open_authority
+from keytide.reporting.errors import RefusedError
+from keytide.reporting.text import counted, name_of, quoted, some_of
 from keytide.schemas.commands import Receipt
-from keytide.schemas.errors import RefusedError
 from keytide.schemas.names import canonical
 from keytide.schemas.periods import Schedule
-from keytide.schemas.streams import name_of
-from keytide.schemas.text import counted, quoted, some_of
 
 _shared_options = options.combined(
     options.authority(required=False, rivals=("operator_key",)),

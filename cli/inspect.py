@@ -12,22 +12,24 @@ from keytide.bus.bundle import BundleHeader
 from keytide.cli import options
 from keytide.cli.terminal import show_rows, to_json
 from keytide.native import core
+from keytide.reporting.errors import InputError, about
+from keytide.reporting.text import redacted
 from keytide.schemas import armor, limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.commands import Command, Receipt, RevocationEvent
-from keytide.schemas.errors import InputError, about
 from keytide.schemas.frames import read_frames
 from keytide.schemas.journal import JournalPage
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.message import STANZA_TAG, Message
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_runs, runs
-from keytide.schemas.records import VERSION, check_version, kind_of
+from keytide.schemas.records import kind_of
 from keytide.schemas.signed import Statement
 from keytide.schemas.signing import SigningKey
-from keytide.schemas.streams import open_input
-from keytide.schemas.text import redacted
+from keytide.storage.files import TEXT_FILE_SIZE
+from keytide.storage.streams import open_input
+from keytide.storage.versions import VERSION, check_version
 
 Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage)}
@@ -125,7 +127,7 @@ def _ciphertext(read: Callable[[int], bytes]) -> Facts:
 
 
 def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
-    head = file.read(limits.TEXT_FILE_SIZE)
+    head = file.read(TEXT_FILE_SIZE)
     if head.startswith(b"SQLite format 3\0") and head[68:72] in _DATABASES:
         return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
     if (kind := kind_of(head[4:])) in (BackupHeader.KIND, BundleHeader.KIND):

@@ -8,8 +8,8 @@ from keytide.authority import Holder
 from keytide.cli import options
 from keytide.cli.terminal import to_json
 from keytide.cli.unlocking import open_authority
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import printable
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import printable
 
 
 def _print_json(holders: Iterable[Holder]) -> None:

@@ -11,8 +11,8 @@ import click
 
 from keytide.cli.standard_streams import standard_streams
 from keytide.cli.terminal import say
-from keytide.schemas.errors import KeytideError, explain
-from keytide.schemas.text import quoted
+from keytide.reporting.errors import KeytideError, explain
+from keytide.reporting.text import quoted
 
 _SECTIONS = {
     "Try it": {"demo": "demo"},

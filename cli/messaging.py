@@ -12,10 +12,10 @@ from keytide.cli.encrypt import choose_period
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.streams import reading
 from keytide.cli.terminal import show, show_done, to_json
+from keytide.reporting.text import counted
 from keytide.schemas import limits
-from keytide.schemas.outputs import write_secret
-from keytide.schemas.text import counted
 from keytide.sender import Sender, SigningKey
+from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
 
 

@@ -7,9 +7,9 @@ import click
 from keytide.cli import options
 from keytide.cli.terminal import show, show_done, to_json
 from keytide.cli.unlocking import open_authority
+from keytide.reporting.text import quoted
 from keytide.schemas.periods import format_time
 from keytide.schemas.signing import SigningKey, format_public_key
-from keytide.schemas.text import quoted
 
 
 @click.command()

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from keytide.schemas.streams import STDIN, STDOUT, descriptor_of
+from keytide.storage.streams import STDIN, STDOUT, descriptor_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 

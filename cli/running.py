@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from keytide.cli.terminal import to_json
-from keytide.schemas.text import printable
+from keytide.reporting.text import printable
 
 
 class _Formatter(logging.Formatter):

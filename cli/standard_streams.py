@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from keytide.schemas.streams import STDERR, STDOUT, Stream
+from keytide.storage.streams import STDERR, STDOUT, Stream
 
 
 def _fill_closed_descriptors() -> None:

@@ -7,9 +7,9 @@ import click
 
 from keytide.cli import options
 from keytide.cli.terminal import show_rows, to_json
-from keytide.schemas.errors import RevokedError
+from keytide.reporting.errors import RevokedError
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration, format_runs, parse_duration
-from keytide.schemas.text import byte_size, counted
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _WIDTH = 64

@@ -9,11 +9,11 @@ from io import BytesIO
 from typing import BinaryIO, cast
 
 from keytide.cli.terminal import progress
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import printable
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
-from keytide.schemas.outputs import Contents, open_output
-from keytide.schemas.streams import STDOUT, descriptor_of, is_same_file, open_input
-from keytide.schemas.text import printable
+from keytide.storage.outputs import Contents, open_output
+from keytide.storage.streams import STDOUT, descriptor_of, is_same_file, open_input
 
 
 class Input:

@@ -8,9 +8,9 @@ import click
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import say, show
-from keytide.schemas.errors import KeytideError, RevokedError, UnavailableError
+from keytide.reporting.errors import KeytideError, RevokedError, UnavailableError
+from keytide.reporting.text import quoted
 from keytide.schemas.periods import parse_duration
-from keytide.schemas.text import quoted
 from keytide.subscriber import HomeStatus, Subscriber
 from keytide.subscriber.hooks import Hooks, parse_command
 from keytide.subscriber.status import describe_gaps, describe_revocation

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from keytide.schemas.errors import KeytideError, explain
-from keytide.schemas.streams import STDOUT, is_same_file
-from keytide.schemas.text import printable
+from keytide.reporting.errors import KeytideError, explain
+from keytide.reporting.text import printable
+from keytide.storage.streams import STDOUT, is_same_file
 
 
 def say(text: str) -> None:

@@ -8,8 +8,8 @@ import click
 from keytide.authority import Authority, Lock, Unlock
 from keytide.cli.options import combined
 from keytide.cli.running import start_logging
-from keytide.schemas.errors import InputError
-from keytide.schemas.files import secret_from_environment
+from keytide.reporting.errors import InputError
+from keytide.storage.files import secret_from_environment
 
 lock_options = combined(
     click.option("--passphrase", is_flag=True, help="Keep the master key under a passphrase."),

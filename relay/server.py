@@ -6,15 +6,15 @@ from contextlib import AsyncExitStack, suppress
 
 from aiohttp import web
 
-from keytide.bus.listener import listening
 from keytide.bus.opening import open_bus
-from keytide.bus.settings import load_settings
+from keytide.network.listener import listening
+from keytide.network.settings import load_settings
 from keytide.relay.store import Store
+from keytide.reporting.errors import UnavailableError
 from keytide.schemas import limits
-from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs
-from keytide.schemas.streams import StrPath
+from keytide.storage.streams import StrPath
 
 _IMMUTABLE = {"Cache-Control": "public, max-age=31536000, immutable"}
 _NO_STORE = {"Cache-Control": "no-store"}

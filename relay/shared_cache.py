@@ -8,10 +8,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from keytide.bus.redis_client import connect, reported
-from keytide.bus.settings import Access
+from keytide.network.redis_client import connect, reported
+from keytide.network.settings import Access
+from keytide.reporting.errors import UnavailableError
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
 
 log = logging.getLogger("keytide.relay")

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from keytide.bus.base import Bus, OutOfRangeError
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
-from keytide.bus.retry import Retry
 from keytide.relay.index import PartitionIndex, RecentChunks
+from keytide.reporting.errors import UnavailableError
+from keytide.runtime.retry import Retry
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import UnavailableError
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.topics import Topics
 

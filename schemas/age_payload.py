@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from keytide.schemas.errors import InputError
+from keytide.reporting.errors import InputError
 
 NONCE_SIZE = 16
 _CHUNK = 64 * 1024

@@ -2,8 +2,8 @@
 
 import re
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import pasted
+from keytide.reporting.errors import InputError
+from keytide.storage.encodings import pasted
 
 # `ssh-keyscan` and `authorized_keys` put a host or options in front, and `ssh-keygen` a comment behind.
 _SSH_KEY = re.compile(r"(?:^|\s)((?:ssh|ecdsa|sk)-[\w@.-]+)\s+(AAAA[A-Za-z0-9+/]+=*)")

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import marked_encoding
+from keytide.reporting.errors import InputError
+from keytide.storage.encodings import marked_encoding
 
 AGE = "AGE ENCRYPTED FILE"
 _BEGIN = re.compile(r"-----BEGIN[ \xa0]([A-Z \xa0]{1,40})-----")

@@ -2,8 +2,8 @@
 
 from bech32 import CHARSET, bech32_encode, bech32_verify_checksum, convertbits
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import pasted
+from keytide.reporting.errors import InputError
+from keytide.storage.encodings import pasted
 
 
 def encode(prefix: str, data: bytes) -> str:

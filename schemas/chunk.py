@@ -8,8 +8,8 @@
 
 from dataclasses import dataclass, field
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.signed import Statement
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from io import BytesIO
 from itertools import chain
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import armor, limits
 from keytide.schemas.age_payload import NONCE_SIZE
-from keytide.schemas.errors import InputError
 from keytide.schemas.message import MAGIC
 from keytide.schemas.records import kind_of
-from keytide.schemas.text import marked_encoding
+from keytide.storage.encodings import marked_encoding
 
 _AGE = b"age-encryption.org/"
 _BLOCK = limits.HEADER_SIZE + NONCE_SIZE

@@ -12,9 +12,9 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
+from keytide.reporting.errors import InputError
+from keytide.runtime.forking import cached
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
-from keytide.schemas.forking import cached
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, PublicKey, Record
 from keytide.schemas.signed import Signed, Statement

@@ -1,72 +1,29 @@
-"""Every error that Keytide raises on purpose. The text names the cause and, where there is one, the cure."""
+"""The errors under their public path. They are defined further down, so that every layer can raise them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from keytide.reporting.errors import (
+    BehindError,
+    ClockError,
+    HomeError,
+    InputError,
+    KeytideError,
+    NoKeyError,
+    RefusedError,
+    RevokedError,
+    SignerError,
+    UnavailableError,
+    VersionError,
+)
 
-from keytide.schemas.streams import name_of
-
-
-class KeytideError(Exception):
-    exit_status = 1
-
-
-class InputError(KeytideError):
-    """A file, record, name or option is not acceptable."""
-
-
-class VersionError(InputError):
-    """Written by a newer Keytide."""
-
-
-class HomeError(InputError):
-    """A home is absent, or a key in it is damaged. That says nothing about the ciphertext."""
-
-
-class SignerError(KeytideError):
-    """A message opened, but is not signed by a required signer."""
-
-
-class RefusedError(KeytideError):
-    """The authority will not do this, and has changed nothing."""
-
-
-class BehindError(RefusedError):
-    """The registry lacks something that the bus proves happened."""
-
-
-class ClockError(RefusedError):
-    """This machine's clock is provably behind, or too far past the last sealed period."""
-
-
-class UnavailableError(KeytideError):
-    """The bus, the registry or the home cannot be reached or written. Trying again may work."""
-
-
-class NoKeyError(KeytideError):
-    """No held key opens it."""
-
-    exit_status = 3
-
-
-class RevokedError(KeytideError):
-    """This key is revoked."""
-
-    exit_status = 4
-
-
-@contextmanager
-def about(subject: object) -> Iterator[None]:
-    """Puts a file's name, or a row, in front of any complaint about input."""
-    try:
-        yield
-    except HomeError:
-        raise
-    except InputError as error:
-        raise type(error)(f"{name_of(subject)}: {error}") from None
-
-
-def explain(error: BaseException) -> str:
-    cause = str(error) or type(error).__name__
-    if isinstance(error, OSError) and error.strerror:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return "\n".join([cause, *getattr(error, "__notes__", ())])
+__all__ = [
+    "BehindError",
+    "ClockError",
+    "HomeError",
+    "InputError",
+    "KeytideError",
+    "NoKeyError",
+    "RefusedError",
+    "RevokedError",
+    "SignerError",
+    "UnavailableError",
+    "VersionError",
+]

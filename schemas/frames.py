@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.records import kind_of
 
 END = bytes(4)

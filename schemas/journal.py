@@ -7,8 +7,8 @@ import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.records import Digest, PublicKey, Record, kind_of
 from keytide.schemas.signed import Statement
 

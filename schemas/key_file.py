@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from keytide.reporting.errors import InputError
+from keytide.runtime.forking import cached
 from keytide.schemas import armor, limits
-from keytide.schemas.errors import InputError
-from keytide.schemas.forking import cached
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS, Parameters
 from keytide.schemas.signed import Signed

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted
 
 
 @cache

@@ -4,14 +4,14 @@ import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
+from keytide.reporting.errors import InputError, about
+from keytide.runtime.forking import cached
 from keytide.schemas import armor, limits
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.forking import cached
 from keytide.schemas.periods import Schedule
 from keytide.schemas.records import PublicKey
 from keytide.schemas.signed import Signed
-from keytide.schemas.streams import StrPath
+from keytide.storage.files import read_limited
+from keytide.storage.streams import StrPath
 
 DIMENSIONS = {"sxdh": 6, "dlin": 9}
 

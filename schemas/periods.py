@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from keytide.reporting.errors import ClockError, InputError
+from keytide.reporting.text import quoted
 from keytide.schemas import limits
-from keytide.schemas.errors import ClockError, InputError
-from keytide.schemas.text import quoted
 
 Moment = datetime | float | str
 """A datetime with a zone, unix seconds, or text: ISO 8601, `now`, or an offset such as `+2h`."""

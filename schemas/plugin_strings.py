@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import bech32, limits
-from keytide.schemas.errors import InputError
 from keytide.schemas.records import Record
 
 

@@ -13,23 +13,14 @@ from typing import Annotated, Any, ClassVar, Self, Union, get_args, get_origin
 
 import msgpack
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, VersionError
+from keytide.storage.versions import VERSION, check_version
 
-VERSION = 1
 _PREFIX = re.compile(rb"[\x92-\x9f]([\xa9-\xbf])keytide-")
 
 Digest = Annotated[bytes, 32]
 PublicKey = Annotated[bytes, 32]
-
-
-def check_version(version: int, what: str) -> None:
-    if version > VERSION:
-        raise VersionError(
-            f"this {what} has format version {version}, and this Keytide knows {VERSION}; upgrade Keytide"
-        )
-    if version != VERSION:
-        raise InputError(f"this {what} has no valid format version")
 
 
 def kind_of(data: bytes) -> str | None:

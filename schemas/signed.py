@@ -6,7 +6,7 @@ Those bytes begin with the record's kind, so a signature made for one purpose se
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Protocol, Self
 
-from keytide.schemas.errors import InputError
+from keytide.reporting.errors import InputError
 from keytide.schemas.records import Digest, Record
 from keytide.schemas.signing import SIGNATURE_SIZE, SigningKey, is_signed
 

@@ -7,12 +7,12 @@ from typing import Annotated, Self
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
+from keytide.reporting.errors import InputError, about
 from keytide.schemas import armor, bech32
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.outputs import write_secret
 from keytide.schemas.records import Record
-from keytide.schemas.streams import StrPath
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import write_secret
+from keytide.storage.streams import StrPath
 
 SIGNATURE_SIZE = 64
 _PREFIX = "ktsign"

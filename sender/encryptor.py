@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from keytide.schemas.errors import ClockError, InputError
+from keytide.reporting.errors import ClockError, InputError
 from keytide.schemas.message import Address, Message
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters

@@ -6,16 +6,16 @@ from typing import Self
 
 from keytide.bus.base import DeniedError, MissingTopicError, OutOfRangeError
 from keytide.bus.opening import open_bus
+from keytide.reporting.errors import ClockError, InputError
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import ClockError, InputError
 from keytide.schemas.message import message_id
 from keytide.schemas.names import one_recipient
 from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.signing import SigningKey
-from keytide.schemas.streams import StrPath
 from keytide.schemas.topics import Topics
 from keytide.sender.encryptor import Encryptor
+from keytide.storage.streams import StrPath
 
 _TAIL = 4
 _ASK_EVERY = 3600

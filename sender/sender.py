@@ -6,18 +6,18 @@ from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.native import core
+from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
 from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.armor import AGE, wrap_stream
-from keytide.schemas.errors import InputError, about
 from keytide.schemas.message import STANZA_TAG
 from keytide.schemas.names import one_recipient, recipients, several
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment
 from keytide.schemas.signing import SigningKey
-from keytide.schemas.streams import StrPath, patient_reader, write_all
 from keytide.sender.encryptor import TOO_EARLY, Encryptor
+from keytide.storage.streams import StrPath, patient_reader, write_all
 
 if TYPE_CHECKING:
     from keytide.sender.outbox import Outbox

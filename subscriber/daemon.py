@@ -7,8 +7,8 @@ import socket
 import time
 from contextlib import aclosing, suppress
 
-from keytide.bus.retry import Retry
-from keytide.schemas.text import redacted
+from keytide.reporting.text import redacted
+from keytide.runtime.retry import Retry
 from keytide.subscriber.follower import follow
 from keytide.subscriber.home import Home
 from keytide.subscriber.hooks import Hooks

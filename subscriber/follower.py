@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 
 from keytide.bus.address import is_relay
-from keytide.bus.retry import Retry
+from keytide.runtime.retry import Retry
 from keytide.subscriber.home import Home
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.source import Reach, Source

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Self
 
 from keytide.bus.address import normalize
-from keytide.schemas.database import Database
-from keytide.schemas.errors import HomeError, InputError, KeytideError
-from keytide.schemas.files import is_there
+from keytide.reporting.errors import HomeError, InputError, KeytideError
+from keytide.reporting.text import quoted
 from keytide.schemas.key_file import KeyFile
-from keytide.schemas.outputs import give_to_owner_of
-from keytide.schemas.streams import StrPath
-from keytide.schemas.text import quoted
+from keytide.storage.database import Database
+from keytide.storage.files import is_there
+from keytide.storage.outputs import give_to_owner_of
+from keytide.storage.streams import StrPath
 from keytide.subscriber.key_store import KeyStore
 from keytide.subscriber.rules import HeldKey, Holdings, oldest_kept
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.schemas.errors import InputError, KeytideError
-from keytide.schemas.text import quoted
+from keytide.reporting.errors import InputError, KeytideError
+from keytide.reporting.text import quoted
 from keytide.subscriber.home import Home
 
 TIMEOUT = 60

@@ -12,11 +12,11 @@ from collections.abc import AsyncGenerator, Sequence
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import read_on
 from keytide.bus.opening import open_bus
+from keytide.reporting.errors import SignerError
+from keytide.reporting.text import counted
 from keytide.schemas import limits
-from keytide.schemas.errors import SignerError
 from keytide.schemas.message import Opened, require_signed
 from keytide.schemas.periods import format_runs, runs
-from keytide.schemas.text import counted
 from keytide.schemas.topics import Topics
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.mailbox import Mailbox

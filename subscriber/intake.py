@@ -4,9 +4,9 @@ import logging
 import time
 from collections.abc import Iterable
 
+from keytide.reporting.errors import HomeError, InputError
+from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.errors import HomeError, InputError
-from keytide.schemas.text import counted
 from keytide.subscriber.home import UpdateNode
 from keytide.subscriber.keyring import Keyring
 

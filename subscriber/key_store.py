@@ -5,14 +5,14 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+from keytide.reporting.errors import HomeError, InputError, about
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
-from keytide.schemas.errors import HomeError, InputError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile
-from keytide.schemas.outputs import give_to_owner_of, write_secret
-from keytide.schemas.streams import StrPath
+from keytide.storage.files import read_limited
+from keytide.storage.identities import unlock_with
+from keytide.storage.outputs import give_to_owner_of, write_secret
+from keytide.storage.streams import StrPath
 
 log = logging.getLogger("keytide.subscriber")
 

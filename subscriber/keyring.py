@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import islice
 
-from keytide.schemas.errors import HomeError, InputError, NoKeyError
+from keytide.reporting.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.message import Address, Message, Opened
 from keytide.schemas.names import Recipient
 from keytide.scheme.backend import G2Vector

@@ -5,8 +5,8 @@ import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
 
-from keytide.bus.retry import Retry
-from keytide.schemas.errors import RevokedError
+from keytide.reporting.errors import RevokedError
+from keytide.runtime.retry import Retry
 from keytide.schemas.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.follower import Assignment, keep_up

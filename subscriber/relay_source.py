@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from keytide.bus.relay_client import RelayClient
-from keytide.bus.settings import load_settings
-from keytide.schemas.errors import UnavailableError
+from keytide.network.settings import load_settings
+from keytide.reporting.errors import UnavailableError
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.source import Reach

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keytide.bus.base import BusRecord
-from keytide.schemas.errors import HomeError, InputError
+from keytide.reporting.errors import HomeError, InputError
 from keytide.schemas.message import Message, Opened
 from keytide.scheme.cores import parallel_map
 from keytide.subscriber.keyring import Keyring

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from keytide.reporting.errors import InputError, NoKeyError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, NoKeyError
 from keytide.schemas.frames import frame, read_frame
 from keytide.schemas.message import Opened
 from keytide.schemas.names import Recipient

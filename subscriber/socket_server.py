@@ -9,11 +9,11 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError
 from keytide.schemas import limits
-from keytide.schemas.errors import HomeError, InputError, KeytideError, NoKeyError
 from keytide.schemas.frames import frame, frame_size
 from keytide.schemas.message import Message, Opened
-from keytide.schemas.outputs import give_to_owner_of
+from keytide.storage.outputs import give_to_owner_of
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.socket_client import FRAME_LIMIT, SOCKET, Reply, Request, socket_path
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
+from keytide.reporting.errors import InputError, NoKeyError, SignerError, about
+from keytide.runtime.forking import cached
 from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.ciphertext import open_ciphertext
-from keytide.schemas.errors import InputError, NoKeyError, SignerError, about
-from keytide.schemas.forking import cached
 from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.schemas.streams import StrPath, patient_reader, write_all
+from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.home import Home
 from keytide.subscriber.key_store import read_key_file
 from keytide.subscriber.socket_client import ask_daemon
@@ -90,7 +90,7 @@ class Subscriber:
 
     def sync(self) -> HomeStatus:
         """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`."""
-        from keytide.bus.blocking import run_blocking
+        from keytide.runtime.loops import run_blocking
         from keytide.subscriber.follower import keep_up
 
         run_blocking(keep_up(self.keyring, once=True))

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 import pytest
 
-from keytide.schemas.database import Database
+from keytide.storage.database import Database
 from tests.harness.hosts import give_away, owner_and_mode, read_only, unprivileged, with_own_mounts
 
 DECRYPT = "keytide decrypt --home home message; keytide status --home home"
@@ -81,7 +81,7 @@ def test_a_reader_without_locks_sees_what_is_written_later(tmp_path, monkeypatch
 
     write(1)
     with monkeypatch.context() as patch:
-        patch.setattr("keytide.schemas.database.connect_to_write", lambda _: None)
+        patch.setattr("keytide.storage.database.connect_to_write", lambda _: None)
         reader = Database(tmp_path / "a.db", b"KTxx", "")
         assert reader.query("SELECT value FROM t") == [(1,)]
     real = type(reader)._connected
@@ -89,7 +89,7 @@ def test_a_reader_without_locks_sees_what_is_written_later(tmp_path, monkeypatch
     def only_reading(self, *, write):
         with monkeypatch.context() as patch:
             if self is reader:
-                patch.setattr("keytide.schemas.database.connect_to_write", lambda _: None)
+                patch.setattr("keytide.storage.database.connect_to_write", lambda _: None)
             return real(self, write=write)
 
     monkeypatch.setattr(Database, "_connected", only_reading)

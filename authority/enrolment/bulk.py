@@ -19,13 +19,13 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.master import Master, check_recipient
 from keytide.authority.registry.contract import HOLDERS, Holder
 from keytide.authority.rules import Draft
-from keytide.schemas.errors import InputError, RefusedError, about
+from keytide.reporting.errors import InputError, RefusedError, about
+from keytide.reporting.text import counted, quoted
 from keytide.schemas.names import canonical_groups
-from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.streams import StrPath
-from keytide.schemas.text import counted, quoted
 from keytide.scheme.cores import parallel_map
+from keytide.storage.outputs import open_output
+from keytide.storage.streams import StrPath
 
 __all__ = ["Summary", "enroll_all", "with_defaults"]
 

@@ -11,9 +11,9 @@ from keytide.authority.enrolment.standing import Action, Choices, Folder, Standi
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
+from keytide.reporting.errors import RefusedError
+from keytide.reporting.text import counted, quoted, some_of
 from keytide.schemas import limits
-from keytide.schemas.errors import RefusedError
-from keytide.schemas.text import counted, quoted, some_of
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,8 +2,9 @@
 
 import re
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import decode_text, marked_encoding, quoted
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted
+from keytide.storage.encodings import decode_text, marked_encoding
 
 # Western text has accented letters one or two at a time, and no capital after a small letter. Other
 # code pages, read as Windows-1252, break one of those habits or turn letters into rare signs.

@@ -8,11 +8,11 @@ from io import StringIO
 from pathlib import Path
 
 from keytide.authority.enrolment.name_list import FORMULA_STARTS
+from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.outputs import open_output
-from keytide.schemas.text import decode_text
+from keytide.storage.encodings import decode_text
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import open_output
 
 INDEX = "index.csv"
 _HEADER = ["name", "file"]

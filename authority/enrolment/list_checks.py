@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted
 
 DELIMITERS = ",;\t|"
 

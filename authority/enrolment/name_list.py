@@ -15,12 +15,12 @@ from keytide.authority.enrolment.list_checks import check_cell, heading, is_rule
 from keytide.authority.enrolment.spreadsheets import Doubtful, is_spreadsheet, read_sheets
 from keytide.authority.enrolment.tables import Header, Table, sheet_table, text_table
 from keytide.authority.master import check_recipient
+from keytide.reporting.errors import InputError, about
+from keytide.reporting.text import counted, name_of, quoted
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
 from keytide.schemas.names import canonical, canonical_groups
-from keytide.schemas.streams import StrPath, name_of
-from keytide.schemas.text import counted, quoted
+from keytide.storage.files import read_limited
+from keytide.storage.streams import StrPath
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _SHOWN_FAULTS = 20

@@ -8,15 +8,15 @@ from keytide.authority.journal.bus_copy import Mirror
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft, Enrolment
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
-from keytide.schemas.errors import InputError
-from keytide.schemas.files import read_limited
 from keytide.schemas.key_file import KeyFile
-from keytide.schemas.outputs import is_stream, open_output
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.streams import StrPath
-from keytide.schemas.text import quoted
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import is_stream, open_output
+from keytide.storage.streams import StrPath
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from io import BytesIO
 from typing import Any
 from xml.etree.ElementTree import Element, iterparse
 
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
 
 _EXACT_DIGITS = 15
 _COLUMNS = 1024

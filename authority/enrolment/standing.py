@@ -16,7 +16,7 @@ from keytide.authority.enrolment.single import holds_key
 from keytide.authority.enrolment.unfinished import PREFIX, Marker
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
-from keytide.schemas.text import quoted
+from keytide.reporting.text import quoted
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from itertools import islice
 
 from keytide.authority.enrolment.list_checks import DELIMITERS, check_is_no_other_format, check_plain_list, heading
 from keytide.authority.enrolment.spreadsheets import Rows, Sheet
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import quoted, some_of
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError
-from keytide.schemas.text import quoted, some_of
 
 _HEADER_WITHIN = 20
 _CURE = "name the column with --column, or pass --no-header if every line is one name"

@@ -19,12 +19,12 @@ from typing import Annotated
 
 import msgpack
 
+from keytide.reporting.errors import InputError, KeytideError, about
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, KeytideError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.outputs import is_stream, write_secret
 from keytide.schemas.records import Record
-from keytide.schemas.streams import StrPath, naming
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import is_stream, write_secret
+from keytide.storage.streams import StrPath, naming
 
 log = logging.getLogger("keytide.authority")
 

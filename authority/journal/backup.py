@@ -7,14 +7,14 @@ from typing import Protocol
 
 from keytide.authority.directory import MASTER, Config
 from keytide.authority.journal.ledger import Ledger
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
+from keytide.reporting.errors import InputError, about
 from keytide.schemas.frames import END, frame, read_framed_file
 from keytide.schemas.journal import chain
-from keytide.schemas.outputs import open_output
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, Record
-from keytide.schemas.streams import StrPath, open_input
+from keytide.storage.files import read_limited
+from keytide.storage.outputs import open_output
+from keytide.storage.streams import StrPath, open_input
 
 
 @dataclass(frozen=True, repr=False)

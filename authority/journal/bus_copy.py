@@ -16,10 +16,10 @@ from keytide.authority.rules import Draft
 from keytide.bus.base import BusRecord, MissingTopicError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
+from keytide.reporting.errors import UnavailableError
+from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import RevocationEvent, seal_to_authority
-from keytide.schemas.errors import UnavailableError
-from keytide.schemas.forking import ProcessLock
 from keytide.schemas.journal import Entries, JournalPage, Revoked
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.topics import Topic, Topics

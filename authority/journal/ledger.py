@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from keytide.authority.registry.contract import HOLDERS, LOG, MARKS, OPERATORS, Head, Holder, Registry, Snapshot
 from keytide.authority.rules import Draft, newest_begun
-from keytide.schemas.errors import BehindError, UnavailableError
-from keytide.schemas.forking import ProcessLock
+from keytide.reporting.errors import BehindError, UnavailableError
+from keytide.runtime.forking import ProcessLock
 from keytide.schemas.journal import Enrolled, OperatorAdded, Revoked
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record, kind_of

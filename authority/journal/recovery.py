@@ -13,8 +13,8 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import LOG, Head, Writes
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
+from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas.commands import unseal
-from keytide.schemas.errors import BehindError, RefusedError
 from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, chain, decode_entry
 from keytide.schemas.records import Record
 

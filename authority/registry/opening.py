@@ -13,7 +13,7 @@ def is_redis(url: str) -> bool:
 def open_registry(url: str, authority_id: str, directory: Path) -> Registry:
     if is_redis(url):
         from keytide.authority.registry.redis_store import RedisRegistry
-        from keytide.bus.settings import load_settings
+        from keytide.network.settings import load_settings
 
         return RedisRegistry(url, authority_id, load_settings(directory).redis)
     return SqliteRegistry(directory / url, authority_id)

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from keytide.authority.registry.contract import MARKS, TABLES, Snapshot, Writes
-from keytide.bus.redis_client import RedisConnectionError, ResponseError, WatchError, connect, reported
-from keytide.bus.settings import Access
+from keytide.network.redis_client import RedisConnectionError, ResponseError, WatchError, connect, reported
+from keytide.network.settings import Access
 
 _SAFE = {
     "appendonly": "yes",

@@ -5,8 +5,8 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from keytide.authority.registry.contract import MARKS, Snapshot, Writes
-from keytide.schemas.database import Database
-from keytide.schemas.errors import InputError
+from keytide.reporting.errors import InputError
+from keytide.storage.database import Database
 
 _SCHEMA = """
 CREATE TABLE head (authority TEXT PRIMARY KEY, value BLOB NOT NULL);

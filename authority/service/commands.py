@@ -15,9 +15,9 @@ from keytide.authority.master import check_recipient
 from keytide.authority.registry.contract import ANSWERS, HOLDERS, OPERATORS, Holder
 from keytide.authority.rules import Draft, Refusal
 from keytide.authority.service.sightings import Sightings, look
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
-from keytide.schemas.errors import InputError
 from keytide.schemas.journal import Answered, OperatorAdded
 from keytide.schemas.names import canonical, canonical_groups
 from keytide.schemas.records import Record

@@ -12,11 +12,12 @@ from typing import Any
 import faust
 
 from keytide.authority.service.worker import COMMAND_BATCH, Worker
-from keytide.bus.address import brokers, host_and_port
-from keytide.bus.retry import Retry
-from keytide.bus.settings import Access, load_settings
+from keytide.bus.address import brokers
 from keytide.bus.tolerant_batches import use_in_consumers
-from keytide.schemas.errors import UnavailableError, explain
+from keytide.network.hosts import host_and_port
+from keytide.network.settings import Access, load_settings
+from keytide.reporting.errors import UnavailableError, explain
+from keytide.runtime.retry import Retry
 from keytide.schemas.topics import Topic
 
 log = logging.getLogger("keytide.worker")

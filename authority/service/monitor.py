@@ -8,8 +8,8 @@ from aiohttp import web
 from keytide.authority.service.status import Status, read_status
 from keytide.authority.service.status_page import render
 from keytide.authority.service.worker import Worker
+from keytide.reporting.errors import KeytideError
 from keytide.schemas.commands import REFUSALS
-from keytide.schemas.errors import KeytideError
 
 _PAGE_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",

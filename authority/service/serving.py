@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from keytide.authority.authority import Authority
 from keytide.authority.service.worker import Worker
 from keytide.bus.address import is_kafka
-from keytide.schemas.errors import UnavailableError
+from keytide.reporting.errors import UnavailableError
 
 log = logging.getLogger("keytide.worker")
 
@@ -21,7 +21,7 @@ async def serve(authority: Authority, listen: str | None = None) -> None:
     async with AsyncExitStack() as stack:
         if listen:
             from keytide.authority.service.monitor import routes
-            from keytide.bus.listener import listening
+            from keytide.network.listener import listening
 
             await stack.enter_async_context(listening(routes(worker), listen))
         if is_kafka(authority.bus_address) and find_spec("faust"):

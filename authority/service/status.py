@@ -7,8 +7,8 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.publisher import Progress, Update
 from keytide.authority.rules import newest_begun
 from keytide.authority.service.commands import Counts
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration
-from keytide.schemas.text import byte_size, counted
 
 BANDS = 256
 _GRACE = 30

@@ -5,8 +5,8 @@ from importlib.resources import files
 from string import Template
 
 from keytide.authority.service.status import Status
+from keytide.reporting.text import byte_size
 from keytide.schemas.periods import format_time
-from keytide.schemas.text import byte_size
 
 Bar = tuple[float, float, float, str]
 """Left edge, width and height as fractions of the chart, and a tooltip."""

@@ -14,8 +14,8 @@ from keytide.authority.publisher import Publisher
 from keytide.authority.service.commands import answer_commands
 from keytide.authority.service.sightings import look
 from keytide.bus.cursor import Cursor, read_on
-from keytide.bus.retry import Retry
-from keytide.schemas.errors import UnavailableError
+from keytide.reporting.errors import UnavailableError
+from keytide.runtime.retry import Retry
 
 log = logging.getLogger("keytide.worker")
 

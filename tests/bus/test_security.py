@@ -6,7 +6,7 @@ import pytest
 from aiokafka.conn import create_conn
 from aiokafka.protocol.admin import CreateAclsRequest
 
-from keytide.bus.settings import load_settings
+from keytide.network.settings import load_settings
 from keytide.schemas.errors import InputError
 from keytide.schemas.parameters import Parameters
 from tests.harness.certificates import make_certificates

@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import pytest
 
 from keytide.authority import Authority
-from keytide.schemas import outputs
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError
 from keytide.schemas.journal import Enrolled
 from keytide.schemas.names import Recipient
 from keytide.scheme.tree import Tree
+from keytide.storage import outputs
 from keytide.subscriber import Subscriber
 from keytide.subscriber.key_store import read_key_file
 from tests.harness.fleet import Fleet, inbox

@@ -11,11 +11,11 @@ from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.master import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
-from keytide.bus.listener import parse_listen
-from keytide.bus.settings import load_settings
 from keytide.cli.age_wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core
+from keytide.network.listener import parse_listen
+from keytide.network.settings import load_settings
 from keytide.schemas import armor, bech32
 from keytide.schemas.commands import Order
 from keytide.schemas.errors import KeytideError

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keytide.reporting.text import printable
 from keytide.schemas.errors import InputError
 from keytide.schemas.names import canonical, canonical_groups
 from keytide.schemas.parameters import Layout
 from keytide.schemas.periods import Schedule, parse_duration, to_seconds
-from keytide.schemas.text import printable
 
 MARCH = datetime(2027, 3, 1, tzinfo=UTC).timestamp()
 

@@ -10,9 +10,9 @@ from keytide.authority import Operator
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.service.commands import answer_commands
-from keytide.schemas import outputs
 from keytide.schemas.errors import UnavailableError
 from keytide.schemas.signing import SigningKey
+from keytide.storage import outputs
 from keytide.subscriber.key_store import read_key_file
 
 

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, TYPE_CHECKING, BinaryIO, cast
 
+from keytide.reporting.text import name_of
+
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
@@ -18,13 +20,7 @@ StrPath = str | os.PathLike[str]
 
 STDIN, STDOUT, STDERR = "/dev/stdin", "/dev/stdout", "/dev/stderr"
 _NUMBERS = {STDIN: 0, STDOUT: 1, STDERR: 2}
-_NAMES = {STDIN: "standard input", STDOUT: "standard output", STDERR: "standard error"}
 _MOST_LINKS = 40
-
-
-def name_of(path: object) -> str:
-    """What to call a file in a message."""
-    return _NAMES.get(str(path), str(path))
 
 
 def descriptor_of(path: StrPath) -> int | None:

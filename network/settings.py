@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from keytide.schemas.errors import InputError, explain
-from keytide.schemas.files import read_text
+from keytide.reporting.errors import InputError, explain
+from keytide.reporting.text import redacted
 from keytide.schemas.periods import format_time
-from keytide.schemas.text import redacted
-from keytide.schemas.toml_file import read_toml
+from keytide.storage.files import read_text
+from keytide.storage.toml_file import read_toml
 
 _TLS = ("ca_file", "cert_file", "key_file")
 _LOGIN = ("username", "password", "password_file")

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.files import read_limited
-from keytide.schemas.records import VERSION, check_version
-from keytide.schemas.text import decode_text, quoted
+from keytide.reporting.errors import InputError, about
+from keytide.reporting.text import quoted
+from keytide.storage.encodings import decode_text
+from keytide.storage.files import read_limited
+from keytide.storage.versions import VERSION, check_version
 
 _TYPE_NAMES = {str: "text in quotes", int: "a whole number", bool: "true or false"}
 

@@ -10,8 +10,9 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from keytide.schemas.errors import InputError
-from keytide.schemas.streams import Stream, StrPath, descriptor_of, name_of, naming, open_stream
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import name_of
+from keytide.storage.streams import Stream, StrPath, descriptor_of, naming, open_stream
 
 _COPY_BLOCK = 1 << 20
 

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import urlsplit
 
-from keytide.bus.settings import Access, explain_connection
-from keytide.schemas.errors import InputError, KeytideError, UnavailableError
-from keytide.schemas.text import redacted
+from keytide.network.settings import Access, explain_connection
+from keytide.reporting.errors import InputError, KeytideError, UnavailableError
+from keytide.reporting.text import redacted
 
 try:
     import redis

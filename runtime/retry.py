@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from keytide.schemas.errors import KeytideError, explain
+from keytide.reporting.errors import KeytideError, explain
 
 _FIRST_DELAY = 0.2
 _REPEAT_AFTER = 60

@@ -2,13 +2,14 @@
 
 import os
 
-from keytide.schemas import limits
-from keytide.schemas.errors import InputError, about
-from keytide.schemas.streams import StrPath, open_input
-from keytide.schemas.text import decode_text
+from keytide.reporting.errors import InputError, about
+from keytide.storage.encodings import decode_text
+from keytide.storage.streams import StrPath, open_input
+
+TEXT_FILE_SIZE = 4 << 20
 
 
-def read_limited(path: StrPath, limit: int = limits.TEXT_FILE_SIZE) -> bytes:
+def read_limited(path: StrPath, limit: int = TEXT_FILE_SIZE) -> bytes:
     try:
         with open_input(path) as file:
             data = file.read(limit + 1)

@@ -9,10 +9,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from keytide.schemas.database_access import Link, connect_to_read, connect_to_write, why_not_writable
-from keytide.schemas.errors import InputError, UnavailableError, about
-from keytide.schemas.outputs import give_to_owner_of
-from keytide.schemas.records import VERSION, check_version
+from keytide.reporting.errors import InputError, UnavailableError, about
+from keytide.storage.database_access import Link, connect_to_read, connect_to_write, why_not_writable
+from keytide.storage.outputs import give_to_owner_of
+from keytide.storage.versions import VERSION, check_version
 
 T = TypeVar("T")
 

@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from keytide.bus.address import host_and_port
+from keytide.network.hosts import host_and_port
+from keytide.reporting.errors import InputError, UnavailableError, explain
+from keytide.reporting.text import quoted
 from keytide.schemas import limits
-from keytide.schemas.errors import InputError, UnavailableError, explain
-from keytide.schemas.text import quoted
 
 log = logging.getLogger("keytide.http")
 

@@ -4,9 +4,10 @@ import os
 from getpass import getpass
 
 from keytide.native import core
-from keytide.schemas.errors import InputError
-from keytide.schemas.files import read_text, secret_from_environment
-from keytide.schemas.streams import StrPath, name_of
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import name_of
+from keytide.storage.files import read_text, secret_from_environment
+from keytide.storage.streams import StrPath
 
 _PASSPHRASE = "KEYTIDE_IDENTITY_PASSPHRASE"
 

@@ -1,0 +1,1 @@
+"""Reaching servers and being reached: TLS and credentials, Redis, and the listening socket."""

@@ -1,0 +1,1 @@
+"""Living inside a process: forks, event loops, and riding out faults."""
