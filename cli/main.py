@@ -34,7 +34,7 @@ _SECTIONS = {
         "recipient": "age_strings",
         "identity": "age_strings",
     },
-    "Carrying updates": {"relay": "carry", "export": "carry", "import": "carry", "watch": "carry"},
+    "Carrying updates": {"relay": "relay", "export": "bundles", "import": "bundles", "watch": "watch"},
     "Operations": {
         "status": "status",
         "plan": "status",
