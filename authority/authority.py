@@ -10,7 +10,7 @@ from typing import NoReturn, Self, TypeVar
 
 from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
-from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.recovery import Recovery, recover
 from keytide.authority.master import Lock, Master, Unlock, check_recipient, make_parameters
@@ -91,7 +91,7 @@ class Authority:
                 authority.master = Master(seed, parameters)
                 authority.check_registry()
                 authority.ledger.registry.head()  # Refuses a file that is another authority's.
-                authority.mirror.create_topics()
+                authority.bus_copy.create_topics()
                 authority.ledger.registry.commit(None, Writes(first_head(parameters)))
             except BaseException:
                 authority.close()
@@ -109,14 +109,19 @@ class Authority:
             return Master(self._unlock.load(read_limited(self.directory / MASTER)), self.parameters)
 
     @cached
-    def mirror(self) -> Mirror:
+    def bus_copy(self) -> BusCopy:
         master, topics = self.master, Topics(self.parameters, parse_duration(self.config.retention))
         bus = BlockingBus(open_bus(self.bus_address, self.directory))
-        return Mirror(self.ledger, master, bus, topics, parse_duration(self.config.max_jump))
+        return BusCopy(self.ledger, master, bus, topics, parse_duration(self.config.max_jump))
+
+    @property
+    def mirror(self) -> BusCopy:
+        """The name under which programs for format 1 know `bus_copy`."""
+        return self.bus_copy
 
     @cached
     def publisher(self) -> Publisher:
-        return Publisher(self.mirror)
+        return Publisher(self.bus_copy)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Authority holds the master key, and is not sent to other processes; call `open` there")
@@ -138,7 +143,7 @@ class Authority:
     def change(self, decide: Callable[[Draft], T]) -> T:
         """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
         self.check_registry()
-        return self.mirror.change(self.actor, decide)
+        return self.bus_copy.change(self.actor, decide)
 
     def enroll(
         self,
@@ -158,7 +163,7 @@ class Authority:
         request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups)
         recipient = None if wrap_to is None else check_recipient(wrap_to)
         self.check_registry()
-        return enroll(self.mirror, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))
+        return enroll(self.bus_copy, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))
 
     def revoke(self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False) -> Revocation:
         """All the names or none. It works while the bus is down: that may be just when it is needed."""
@@ -171,7 +176,7 @@ class Authority:
         if dry_run:
             return draft_revocation(self.ledger.draft(self.actor), wanted, period)
         self.check_registry()
-        return revoke(self.mirror, self.actor, wanted, period)
+        return revoke(self.bus_copy, self.actor, wanted, period)
 
     def holders(self) -> Iterator[Holder]:
         """The newest key of each name, by name."""
@@ -223,15 +228,15 @@ class Authority:
 
     def recover(self, *, new_bus: bool = False) -> Recovery:
         self.check_registry()
-        return recover(self.mirror, new_bus=new_bus)
+        return recover(self.bus_copy, new_bus=new_bus)
 
     def protect(self, lock: Lock) -> None:
         """Stores the master key anew, under another lock or none."""
         write_secret(self.directory / MASTER, lock.store(self.master.seed), replace=True)
 
     def close(self) -> None:
-        if "mirror" in vars(self):
-            self.mirror.bus.close()
+        if "bus_copy" in vars(self):
+            self.bus_copy.bus.close()
         self.ledger.registry.close()
 
     def __enter__(self) -> Self:

@@ -11,7 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 
-from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import behind
 from keytide.authority.journal.recovery import UncheckedJump
 from keytide.authority.registry.contract import Head
@@ -67,11 +67,11 @@ class Progress(Record):
 
 
 class Publisher:
-    def __init__(self, mirror: Mirror) -> None:
-        self._mirror = mirror
-        self._ledger = mirror.ledger
-        self._master = mirror.master
-        self._parameters = mirror.ledger.parameters
+    def __init__(self, bus_copy: BusCopy) -> None:
+        self._bus_copy = bus_copy
+        self._ledger = bus_copy.ledger
+        self._master = bus_copy.master
+        self._parameters = bus_copy.ledger.parameters
         self._ahead: tuple[int, dict[int, bytes]] = (-1, {})
         self.stopping = threading.Event()
 
@@ -80,7 +80,7 @@ class Publisher:
 
     def progress(self) -> Progress:
         """A registry that was restored does not know what went out, so all that the bus would keep goes again."""
-        kept = (self._mirror.topics.updates.retention or 0) // self._parameters.period_length
+        kept = (self._bus_copy.topics.updates.retention or 0) // self._parameters.period_length
         return self._ledger.read_mark(Progress) or Progress(
             max(self._parameters.first_period, self._ledger.head().unsealed - kept)
         )
@@ -88,14 +88,14 @@ class Publisher:
     def publish_due(self, actor: str, *, accept_jump: bool = False, yield_to_next: bool = False) -> Iterator[Update]:
         """The current period first, then any that were missed. A worker passes `yield_to_next`."""
         progress = self.progress()
-        self._mirror.sync(accept_jump=accept_jump)
-        max_jump = None if accept_jump else self._mirror.max_jump
+        self._bus_copy.sync(accept_jump=accept_jump)
+        max_jump = None if accept_jump else self._bus_copy.max_jump
         self._settle_jump(max_jump)
         # Seal first: a second cover for this period would readmit a revoked leaf.
         current, _ = self._ledger.change(actor, lambda draft: draft.seal(max_jump))
         if current < self._parameters.first_period:
             return
-        if current >= progress.next or not self._mirror.bounds(self._mirror.topics.updates):
+        if current >= progress.next or not self._bus_copy.bounds(self._bus_copy.topics.updates):
             update = self._publish(current)
             self._ledger.write_mark(progress := progress.after(update))
             yield update
@@ -109,9 +109,9 @@ class Publisher:
 
     def _expire(self, current: int) -> None:
         """By the newest sealed period, which has passed the check on jumps."""
-        bus, schedule = self._mirror.bus, self._parameters.schedule
+        bus, schedule = self._bus_copy.bus, self._parameters.schedule
         if current + 1 >= self._ledger.head().unsealed:
-            bus.run(bus.bus.expire(self._mirror.topics.all, schedule.start(current), schedule.start(current + 1)))
+            bus.run(bus.bus.expire(self._bus_copy.topics.all, schedule.start(current), schedule.start(current + 1)))
 
     def _settle_jump(self, max_jump: int | None) -> None:
         jump = self._ledger.read_mark(UncheckedJump)
@@ -121,8 +121,8 @@ class Publisher:
             self._ledger.write_mark(UncheckedJump(None))
 
     def publish_again(self, periods: range) -> list[Update]:
-        self._mirror.sync()
-        self._settle_jump(self._mirror.max_jump)
+        self._bus_copy.sync()
+        self._settle_jump(self._bus_copy.max_jump)
         sealed = range(self._parameters.first_period, self._ledger.head().unsealed)
         for period in (*periods[:1], *periods[-1:]):
             if period not in sealed:
@@ -149,7 +149,7 @@ class Publisher:
         if seal is None:
             raise behind(f"the registry has lost the seal of period {period}")
         # The very state that this update is made from must be the one on the bus.
-        self._mirror.sync(Head.decode(snapshot.head or b""))
+        self._bus_copy.sync(Head.decode(snapshot.head or b""))
         ready = self._ahead[1] if self._ahead[0] == period else {}
         key = self._master.key
 
@@ -168,7 +168,9 @@ class Publisher:
             while batch := list(islice(chunks, _SEND_CHUNKS)):
                 if self.stopping.is_set():
                     raise UnavailableError("the worker is stopping")
-                self._mirror.append(self._mirror.topics.updates, [(partition, data) for partition, data, _ in batch])
+                self._bus_copy.append(
+                    self._bus_copy.topics.updates, [(partition, data) for partition, data, _ in batch]
+                )
                 nodes += sum(count for *_, count in batch)
                 size += sum(len(data) for _, data, _ in batch)
         if ready:

@@ -48,7 +48,7 @@ def restore(
     ):
         authority.check_registry()
         # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.
-        check_bus(authority.mirror, new_bus=new_bus)
+        check_bus(authority.bus_copy, new_bus=new_bus)
         ledger = authority.ledger
         # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
         ledger.registry.commit(None, Writes(first_head(parameters)))

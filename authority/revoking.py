@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.registry.contract import HOLDERS, Head, Holder
 from keytide.authority.rules import Draft, Refusal
 from keytide.reporting.errors import BehindError, ClockError, UnavailableError
@@ -40,26 +40,26 @@ def draft_revocation(draft: Draft, names: Sequence[str], period: int | None, *, 
     return Revocation(tuple(holders), announced=False, already=tuple(already))
 
 
-def _sync(mirror: Mirror) -> Doubt | None:
+def _sync(bus_copy: BusCopy) -> Doubt | None:
     try:
-        mirror.sync()
+        bus_copy.sync()
     except (BehindError, ClockError, UnavailableError) as doubt:
         return doubt
     return None
 
 
-def _at_the_latest(mirror: Mirror, revocation: Revocation) -> Revocation:
+def _at_the_latest(bus_copy: BusCopy, revocation: Revocation) -> Revocation:
     """The current period may be out, unknown to this registry. So only the next one can be promised."""
-    following = mirror.ledger.parameters.schedule.period_at(mirror.ledger.clock()) + 1
+    following = bus_copy.ledger.parameters.schedule.period_at(bus_copy.ledger.clock()) + 1
     holders = [replace(holder, revoked_from=max(holder.revoked_from or 0, following)) for holder in revocation.holders]
     return Revocation(tuple(holders), announced=False)
 
 
-def revoke(mirror: Mirror, actor: str, names: Sequence[str], period: int | None) -> Revocation:
+def revoke(bus_copy: BusCopy, actor: str, names: Sequence[str], period: int | None) -> Revocation:
     def record(*, in_doubt: bool) -> tuple[Revocation, Head]:
-        return mirror.ledger.change(actor, lambda draft: draft_revocation(draft, names, period, in_doubt=in_doubt))
+        return bus_copy.ledger.change(actor, lambda draft: draft_revocation(draft, names, period, in_doubt=in_doubt))
 
-    doubt = _sync(mirror)
+    doubt = _sync(bus_copy)
     try:
         revocation, head = record(in_doubt=doubt is not None)
     except (BehindError, Refusal) as error:
@@ -70,7 +70,7 @@ def revoke(mirror: Mirror, actor: str, names: Sequence[str], period: int | None)
         raise BehindError(f"the revocation is noted, but takes effect only on recovery; {doubt}")
     if doubt is None:
         try:
-            mirror.sync(head)
+            bus_copy.sync(head)
         except BehindError as error:
             # The registry may have lost this very change.
             raise BehindError(f"the revocation may not hold, so do it again after recovery; {error}") from None
@@ -79,4 +79,4 @@ def revoke(mirror: Mirror, actor: str, names: Sequence[str], period: int | None)
         else:
             return replace(revocation, announced=True)
     log.warning("%s; the revocation holds, and will be announced once that is mended", doubt)
-    return _at_the_latest(mirror, revocation)
+    return _at_the_latest(bus_copy, revocation)

@@ -55,10 +55,10 @@ def files(directory: Path) -> str:
     recipient, peaks = shell.program("age-keygen", "-y", "key").out.strip(), []
     # In memory and to /dev/null, so that the disk's speed does not make them look alike.
     with tempfile.TemporaryDirectory(dir="/dev/shm") as memory:
-        plain, sealed = Path(memory, "plain"), Path(memory, "sealed")
+        plain, encrypted = Path(memory, "plain"), Path(memory, "sealed")
         with open(plain, "wb") as file:
             file.writelines(os.urandom(2**20) for _ in range(1024))
-        shell.program(*ENCRYPT, "-r", recipient, "-o", sealed, plain)
+        shell.program(*ENCRYPT, "-r", recipient, "-o", encrypted, plain)
 
         def measure(*command: object) -> float:
             took, peak = run_measured(*command, cwd=directory)
@@ -68,8 +68,8 @@ def files(directory: Path) -> str:
         commands = {
             "age encrypt": (age, "-r", recipient, plain),
             "encrypt": (*ENCRYPT, plain),
-            "age decrypt": (age, "-d", "-i", "key", sealed),
-            "decrypt": (*DECRYPT, sealed),
+            "age decrypt": (age, "-d", "-i", "key", encrypted),
+            "decrypt": (*DECRYPT, encrypted),
         }
         samples = interleave({name: partial(measure, *command) for name, command in commands.items()}, 9)
     speeds = {name: ratio(samples, f"age {name}", name) for name in ("encrypt", "decrypt")}

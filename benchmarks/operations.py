@@ -53,7 +53,7 @@ def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
             return
         raise AssertionError
 
-    sealed = [device.keyring.check(Message.decode(other))]
+    checked = [device.keyring.check(Message.decode(other))]
 
     def cold() -> float:
         """A period whose node has not been decoded, as in a search through old periods."""
@@ -61,7 +61,7 @@ def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
         keyring._period_key.cache_clear()
         keyring._decode.cache_clear()
         keyring._decode(device.home.current.paths[0][: public.scheme.node_size])
-        return seconds(lambda: keyring.try_period(sealed, fleet.period))
+        return seconds(lambda: keyring.try_period(checked, fleet.period))
 
     return dict(
         zip(

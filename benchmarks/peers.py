@@ -80,8 +80,8 @@ def on_age(directory: Path, plaintext: bytes) -> tuple[Timer, Timer]:
     """X25519 in the age crate: no names, no periods, no revocation."""
     identity = Shell(directory).program("age-keygen").out
     recipient = identity.split("public key: ")[1].split()[0]
-    sealed = armor.unwrap(core.age_lock(plaintext, recipient=recipient))
-    assert core.age_unlock(sealed, identities=identity) == plaintext
+    encrypted = armor.unwrap(core.age_lock(plaintext, recipient=recipient))
+    assert core.age_unlock(encrypted, identities=identity) == plaintext
     return timed(lambda: core.age_lock(plaintext, recipient=recipient)), timed(
-        lambda: core.age_unlock(sealed, identities=identity)
+        lambda: core.age_unlock(encrypted, identities=identity)
     )

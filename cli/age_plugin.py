@@ -74,7 +74,10 @@ def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
     for index, stanza in enumerate(stanza for stanza in stanzas if stanza.command == "wrap-file-key"):
         for sender, recipient, period, shown in targets:
             wire.ask(
-                "recipient-stanza", str(index), STANZA_TAG, body=sender.seal(stanza.body, recipient, period, shown)
+                "recipient-stanza",
+                str(index),
+                STANZA_TAG,
+                body=sender.make_message(stanza.body, recipient, period, shown),
             )
 
 

@@ -81,5 +81,5 @@ def encrypt(
             file.read(limits.PLAINTEXT_SIZE + 1),
         )
         chosen = sender.choose_period(period=period)
-        message = sender.seal(plaintext, recipient, chosen, show_period, signer)
+        message = sender.make_message(plaintext, recipient, chosen, show_period, signer)
         target.write(armor.wrap("message", message) if armored else message)

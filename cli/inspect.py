@@ -72,7 +72,8 @@ def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
     if kind == "signing-key":
         return {"public_key": SigningKey.decode(data).public}
     if kind == Command.KIND:
-        return {"sealed_bytes": len(Command.decode(data).sealed_order)}
+        # Scripts read this key, so it keeps its name. The order is encrypted; no period is meant.
+        return {"sealed_bytes": len(Command.decode(data).encrypted_order)}
     return {}
 
 

@@ -1,6 +1,6 @@
 """Commands that operators put on the bus, and what the authority answers and broadcasts.
 
-An order is signed by its operator and then sealed to the authority with HPKE (RFC 9180), so the
+An order is signed by its operator and then encrypted to the authority with HPKE (RFC 9180), so the
 bus shows neither names nor who gave the order.
 """
 
@@ -28,7 +28,7 @@ ENROLL_KEEPING = "enroll-keeping"
 """As `ENROLL`, and the new key is also in the groups of the name's last one."""
 
 
-def seal_to_authority(parameters: Parameters, purpose: str, data: bytes) -> bytes:
+def encrypt_to_authority(parameters: Parameters, purpose: str, data: bytes) -> bytes:
     """Padded, so that the length of a name does not show."""
     padded = data + b"\x80" + bytes(-(len(data) + 1) % _PADDING)
     key = X25519PublicKey.from_public_bytes(parameters.command_key)
@@ -38,9 +38,9 @@ def seal_to_authority(parameters: Parameters, purpose: str, data: bytes) -> byte
         raise InputError("the parameters hold no valid command key") from None
 
 
-def unseal(parameters: Parameters, key: X25519PrivateKey, purpose: str, sealed: bytes) -> bytes:
+def decrypt_as_authority(parameters: Parameters, key: X25519PrivateKey, purpose: str, encrypted: bytes) -> bytes:
     try:
-        padded = _SUITE.decrypt(sealed, key, f"keytide/1/{purpose}".encode() + parameters.fingerprint)
+        padded = _SUITE.decrypt(encrypted, key, f"keytide/1/{purpose}".encode() + parameters.fingerprint)
     except (InvalidTag, ValueError):
         raise InputError(f"the {purpose} is damaged, or is for another authority") from None
     return padded.rstrip(b"\x00")[:-1]
@@ -75,15 +75,15 @@ class Command(Record):
     KIND = "command"
     MAX_SIZE = limits.COMMAND_SIZE
 
-    sealed_order: bytes
+    encrypted_order: bytes
 
     @classmethod
     def holding(cls, order: Order, parameters: Parameters) -> Self:
-        return cls(seal_to_authority(parameters, cls.KIND, order.encode()))
+        return cls(encrypt_to_authority(parameters, cls.KIND, order.encode()))
 
     def order(self, parameters: Parameters, key: X25519PrivateKey) -> Order:
         """The signature is not yet checked."""
-        order = Order.decode(unseal(parameters, key, self.KIND, self.sealed_order))
+        order = Order.decode(decrypt_as_authority(parameters, key, self.KIND, self.encrypted_order))
         if order.fingerprint != parameters.fingerprint:
             raise InputError("the order is for another authority")
         return order

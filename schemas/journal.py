@@ -1,6 +1,6 @@
 """The registry's history. Entry n makes revision n, and the entries are chained by a digest.
 
-The journal is at once the audit log, the backup, and (sealed, on the bus) the way back from a stale backup.
+The journal is at once the audit log, the backup, and (encrypted, on the bus) the way back from a stale backup.
 """
 
 import hashlib
@@ -104,4 +104,4 @@ class JournalPage(Statement):
     last: int
     digest: Digest
     """Of the chain after entry `last`."""
-    sealed_entries: bytes = field(repr=False)
+    encrypted_entries: bytes = field(repr=False)

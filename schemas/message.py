@@ -89,7 +89,7 @@ class Message:
         whom = address.fingerprint + address.period.to_bytes(8) + kind + len(name).to_bytes(2) + name
         return b"keytide/1/message" + whom + self.header + body
 
-    def seal(self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | None, *, pad: bool) -> bytes:
+    def encrypt(self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | None, *, pad: bool) -> bytes:
         """The whole message, for a header that has no payload yet."""
         lead, tail = (b"\x01" + signer.public_bytes, SIGNATURE_SIZE) if signer else (b"\x00", 0)
         overhead = len(lead) + len(_END) + tail

@@ -46,7 +46,7 @@ class Encryptor:
             raise ClockError(f"{schedule.describe_behind(now, first)}; set the clock, or name a date or a period")
         raise InputError(TOO_EARLY.format(chosen))
 
-    def seal(
+    def make_message(
         self,
         plaintext: bytes,
         recipient: Recipient,
@@ -59,4 +59,4 @@ class Encryptor:
         identity = identity_scalar(recipient.name, group=recipient.is_group)
         capsule, key = self._kem.encapsulate(identity, period, self._random(SIGMA_SIZE))
         message = Message(self.parameters.scheme, period if show_period else None, capsule)
-        return message.seal(key, Address(self.parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)
+        return message.encrypt(key, Address(self.parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)

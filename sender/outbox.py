@@ -90,7 +90,7 @@ class Outbox:
         if schedule.start(chosen) > now + limits.DATED_AHEAD:
             raise InputError("mail can be dated at most 366 days ahead; for longer, encrypt a file")
         shown = chosen != schedule.period_at(now)
-        message = self._sender.seal(plaintext, one_recipient(to, group), chosen, shown, signer, pad=True)
+        message = self._sender.make_message(plaintext, one_recipient(to, group), chosen, shown, signer, pad=True)
         await self._bus.append(self._topic, [(0, message)], now)
         return message_id(message)
 

@@ -60,7 +60,7 @@ class Sender(Encryptor):
     ) -> bytes:
         """A message for one name or one group. `pad` hides its length within a size class."""
         chosen = self._period(at, period)
-        return self.seal(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
+        return self.make_message(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
 
     def encrypt_file(
         self,
@@ -85,7 +85,7 @@ class Sender(Encryptor):
 
         def wrap(file_key: bytes) -> list[tuple[str, bytes]]:
             file_keys.append(file_key)
-            return [(STANZA_TAG, self.seal(file_key, reader, chosen, show_period)) for reader in readers]
+            return [(STANZA_TAG, self.make_message(file_key, reader, chosen, show_period)) for reader in readers]
 
         try:
             header = core.write_age_header(wrap, others)

@@ -24,7 +24,7 @@ _CACHED_KEYS = 96
 
 
 @dataclass(frozen=True)
-class Sealed:
+class CheckedMessage:
     """A message whose capsule has been checked."""
 
     message: Message
@@ -70,22 +70,22 @@ class Keyring:
         if self._kem.decapsulate(self._kem.decode(capsule), key.identity, update.period, key.vector) != secret:
             raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
 
-    def check(self, message: Message) -> Sealed | None:
+    def check(self, message: Message) -> CheckedMessage | None:
         """None for a message of the other scheme, which must be another authority's."""
         if message.scheme != self.parameters.scheme:
             return None
         try:
-            return Sealed(message, self._kem.decode(message.capsule))
+            return CheckedMessage(message, self._kem.decode(message.capsule))
         except ValueError as error:
             raise InputError(f"the message is damaged: {error}") from None
 
-    def try_period(self, candidates: Sequence[Sealed], period: int) -> Opened | None:
+    def try_period(self, candidates: Sequence[CheckedMessage], period: int) -> Opened | None:
         """Tries the name, and then each group."""
-        candidates = [sealed for sealed in candidates if sealed.message.shown_period in (None, period)]
+        candidates = [checked for checked in candidates if checked.message.shown_period in (None, period)]
         for key in self._keys_of(period) if candidates else ():
-            for sealed in candidates:
-                if secret := self._kem.decapsulate(sealed.capsule, key.identity, period, key.vector):
-                    return sealed.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
+            for checked in candidates:
+                if secret := self._kem.decapsulate(checked.capsule, key.identity, period, key.vector):
+                    return checked.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
         return None
 
     def _keys_of(self, period: int) -> Iterator[_PeriodKey]:
@@ -116,7 +116,7 @@ class Keyring:
 
     def open(self, messages: Sequence[Message], hints: Iterable[float], now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file. `hints` are likely times."""
-        attempt = partial(self.try_period, [sealed for sealed in map(self.check, messages) if sealed])
+        attempt = partial(self.try_period, [checked for checked in map(self.check, messages) if checked])
         periods = self._likeliest_first(messages, hints)
         if opened := next(map(attempt, islice(periods, 1)), None):
             return opened

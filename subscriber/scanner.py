@@ -46,11 +46,11 @@ class Scanner:
             periods = [period for period in periods if period >= first]
             # Asked before the keys are tried, so that one that comes in between is not missed.
             awaited = [period for period in periods if not holdings.is_settled(period, self._home.leaves_with(period))]
-            sealed = self._keyring.check(message) if periods else None
-            if sealed is None:
+            checked = self._keyring.check(message) if periods else None
+            if checked is None:
                 return Trial()
             for period in periods:
-                if opened := self._keyring.try_period([sealed], period):
+                if opened := self._keyring.try_period([checked], period):
                     return Trial(opened)
             return Trial(None, tuple(awaited), too_old=periods[0] < holdings.oldest_kept)
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from keytide.authority.enrolment.unfinished import Marker, marker_name, place_beside, saying_what_changed
-from keytide.authority.journal.bus_copy import Mirror
+from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft, Enrolment
@@ -60,8 +60,8 @@ def _taken_up(ledger: Ledger, holder: Holder, *, reissue: bool) -> Enrolment:
     return Enrolment(holder, None, earlier[-1] if earlier else None, resumed=True)
 
 
-def enroll(mirror: Mirror, actor: str, request: Request, output: KeyOutput) -> Enrolment:
-    ledger, name = mirror.ledger, request.name
+def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -> Enrolment:
+    ledger, name = bus_copy.ledger, request.name
     file_name = marker_name("key", ledger.parameters.id, name, request.groups, request.reissue, request.keep_groups)
     marker = Marker(place_beside(output.path, file_name))
 
@@ -96,7 +96,7 @@ def enroll(mirror: Mirror, actor: str, request: Request, output: KeyOutput) -> E
         open_output(output.path, replace=output.force, before_placing=before_placing) as file,
     ):
         marker.save()
-        enrolment = mirror.change(actor, decide)
-        file.write(mirror.master.key_file(enrolment.holder, output.bus, output.wrap_to))
+        enrolment = bus_copy.change(actor, decide)
+        file.write(bus_copy.master.key_file(enrolment.holder, output.bus, output.wrap_to))
     marker.remove()
     return enrolment

@@ -19,7 +19,7 @@ from keytide.bus.cursor import Cursor, read_on
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import RevocationEvent, seal_to_authority
+from keytide.schemas.commands import RevocationEvent, encrypt_to_authority
 from keytide.schemas.journal import Entries, JournalPage, Revoked
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.topics import Topic, Topics
@@ -32,7 +32,7 @@ _TAIL = 64
 
 
 @dataclass(frozen=True)
-class Mirrored(Record):
+class Copied(Record):
     KIND = "mirrored"
 
     offset: int = 0
@@ -44,7 +44,7 @@ class Mirrored(Record):
     """Every revocation up to this revision has its event."""
 
 
-class Mirror:
+class BusCopy:
     def __init__(self, ledger: Ledger, master: Master, bus: BlockingBus, topics: Topics, max_jump: int) -> None:
         self.ledger = ledger
         self.master = master
@@ -85,7 +85,7 @@ class Mirror:
         `relied_on` is the head that the caller is about to act on. The registry may have lost it since.
         """
         with self._lock:
-            stored = self.ledger.read_mark(Mirrored) or Mirrored()
+            stored = self.ledger.read_mark(Copied) or Copied()
             head = self.ledger.head()
             if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
                 raise behind(f"the registry has lost revision {stored.revision}")
@@ -116,7 +116,7 @@ class Mirror:
             if mark != stored:
                 self.ledger.write_mark(mark)
 
-    def _read(self, mark: Mirrored) -> Mirrored:
+    def _read(self, mark: Copied) -> Copied:
         cursor, seen, digest = Cursor(mark.offset, mark.anchor), mark.revision, mark.digest
         while True:
             try:
@@ -127,7 +127,7 @@ class Mirror:
             if anew:
                 cursor, seen, self._tails_checked = Cursor(), 0, False
             if not records:
-                return Mirrored(cursor.offset, cursor.anchor, seen, digest, mark.announced)
+                return Copied(cursor.offset, cursor.anchor, seen, digest, mark.announced)
             for record in records:
                 page = JournalPage.genuine(record.value, self._parameters)
                 if page is None or page.last <= seen:
@@ -159,8 +159,10 @@ class Mirror:
             entries.append(entry)
             size += len(entry)
             if revision == through or size >= _PAGE_BYTES or len(entries) == _PAGE_ENTRIES:
-                sealed = seal_to_authority(self._parameters, JournalPage.KIND, Entries(tuple(entries)).encode())
-                page = JournalPage(self._parameters.fingerprint, revision - len(entries) + 1, revision, digest, sealed)
+                encrypted = encrypt_to_authority(self._parameters, JournalPage.KIND, Entries(tuple(entries)).encode())
+                page = JournalPage(
+                    self._parameters.fingerprint, revision - len(entries) + 1, revision, digest, encrypted
+                )
                 yield page.signed(self.master.signer)
                 entries, size = [], 0
 

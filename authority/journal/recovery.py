@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate, islice
 
-from keytide.authority.journal.bus_copy import Mirror, Mirrored
+from keytide.authority.journal.bus_copy import BusCopy, Copied
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import LOG, Head, Writes
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
-from keytide.schemas.commands import unseal
+from keytide.schemas.commands import decrypt_as_authority
 from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, chain, decode_entry
 from keytide.schemas.records import Record
 
@@ -122,10 +122,10 @@ def _rebuild(ledger: Ledger, history: _History, local: Head) -> dict[str, int]:
     return again
 
 
-def check_bus(mirror: Mirror, *, new_bus: bool) -> None:
+def check_bus(bus_copy: BusCopy, *, new_bus: bool) -> None:
     """`new_bus` is the operator's word that a bus without a journal hides nothing."""
-    records = mirror.bus.scan(mirror.topics.journal, 0, mirror.bounds(mirror.topics.journal))
-    if not new_bus and not any(JournalPage.genuine(record.value, mirror.ledger.parameters) for record in records):
+    records = bus_copy.bus.scan(bus_copy.topics.journal, 0, bus_copy.bounds(bus_copy.topics.journal))
+    if not new_bus and not any(JournalPage.genuine(record.value, bus_copy.ledger.parameters) for record in records):
         raise RefusedError(
             "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; "
             "use the bus that the authority last used or, if nobody was enrolled or revoked since, pass --new-bus"
@@ -142,15 +142,17 @@ def _seal_up_to_now(ledger: Ledger) -> int:
     return head.unsealed - 1
 
 
-def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
-    check_bus(mirror, new_bus=new_bus)
-    ledger, parameters, topic = mirror.ledger, mirror.ledger.parameters, mirror.topics.journal
+def recover(bus_copy: BusCopy, *, new_bus: bool) -> Recovery:
+    check_bus(bus_copy, new_bus=new_bus)
+    ledger, parameters, topic = bus_copy.ledger, bus_copy.ledger.parameters, bus_copy.topics.journal
     stored = ledger.registry.head()
     history, cursor = _History(ledger), Cursor()
-    for record in mirror.bus.scan(topic, 0, mirror.bounds(topic)):
+    for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic)):
         cursor = cursor.after(record)
         if page := JournalPage.genuine(record.value, parameters):
-            entries = unseal(parameters, mirror.master.command_key, JournalPage.KIND, page.sealed_entries)
+            entries = decrypt_as_authority(
+                parameters, bus_copy.master.command_key, JournalPage.KIND, page.encrypted_entries
+            )
             history.add(page, Entries.decode(entries).entries)
     if history.highest > history.tip:
         raise RefusedError(_LOST)
@@ -164,12 +166,12 @@ def recover(mirror: Mirror, *, new_bus: bool) -> Recovery:
     else:
         replay(ledger, history.entries)
     try:
-        mirror.check_tails()
+        bus_copy.check_tails()
     except BehindError:
         raise RefusedError(_LOST) from None
     sealed_through = _seal_up_to_now(ledger) if new_bus else None
     ledger.write_mark(
-        Mirrored(cursor.offset, cursor.anchor, history.tip, ledger.digest(history.tip) or b"", history.base)
+        Copied(cursor.offset, cursor.anchor, history.tip, ledger.digest(history.tip) or b"", history.base)
     )
-    mirror.sync()
+    bus_copy.sync()
     return Recovery(len(history.entries), again, sealed_through)

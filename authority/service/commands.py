@@ -133,8 +133,8 @@ def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
         counts.update(outcome for outcome, _ in results)
         answered = [(order, answer) for order, (_, answer) in zip(orders, results, strict=True) if answer]
         heavy = any(order.action != REVOKE for order in orders)
-        authority.mirror.append(
-            authority.mirror.topics.receipts, list((parallel_map if heavy else map)(receipt, answered))
+        authority.bus_copy.append(
+            authority.bus_copy.topics.receipts, list((parallel_map if heavy else map)(receipt, answered))
         )
     log.info("commands: %s", ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items())))
     counts.update(dict((authority.ledger.read_mark(Counts) or Counts()).outcomes))

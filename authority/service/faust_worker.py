@@ -40,7 +40,7 @@ def _credentials(access: Access) -> Any:
 
 
 def _make_app(worker: Worker, scratch: str) -> Any:
-    authority, topics = worker.authority, worker.authority.mirror.topics
+    authority, topics = worker.authority, worker.authority.bus_copy.topics
     app: Any = faust.App(
         topics.prefix,
         broker=[f"kafka://{host_and_port(broker)}" for broker in brokers(authority.bus_address)],
@@ -71,9 +71,9 @@ def _make_app(worker: Worker, scratch: str) -> Any:
 
 
 async def _run_once(worker: Worker) -> None:
-    mirror = worker.authority.mirror
-    election = Topic(f"{mirror.topics.prefix}-__assignor-__leader")
-    await asyncio.to_thread(mirror.bus.run, mirror.bus.bus.prepare([*mirror.topics.all, election]))
+    bus_copy = worker.authority.bus_copy
+    election = Topic(f"{bus_copy.topics.prefix}-__assignor-__leader")
+    await asyncio.to_thread(bus_copy.bus.run, bus_copy.bus.bus.prepare([*bus_copy.topics.all, election]))
     with tempfile.TemporaryDirectory(prefix="keytide-faust-") as scratch:
         app = _make_app(worker, scratch)
         try:

@@ -32,7 +32,7 @@ class Worker:
         self.authority = authority
         self.is_leader: Callable[[], bool] = lambda: True
         # Its own, so that stopping the worker leaves `authority.publish` working.
-        self._publisher = Publisher(authority.mirror)
+        self._publisher = Publisher(authority.bus_copy)
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
         self._answering = Retry(log, longest=1)
@@ -68,7 +68,7 @@ class Worker:
             for _ in self._publisher.publish_due(self.authority.actor, yield_to_next=True):
                 self._probed_at = time.monotonic()
         elif probe:
-            self.authority.mirror.sync()
+            self.authority.bus_copy.sync()
         if probe:
             look(self.authority.ledger)
             self.authority.ledger.check_clock()
@@ -90,14 +90,14 @@ class Worker:
 
     async def answer_forever(self) -> None:
         """Follows the commands without a consumer group, and keeps its place in the registry."""
-        ledger, mirror = self.authority.ledger, self.authority.mirror
+        ledger, bus_copy = self.authority.ledger, self.authority.bus_copy
 
         def fetch() -> tuple[Cursor | None, list[bytes]]:
             cursor = ledger.read_mark(Cursor) or Cursor()
             try:
-                records, _ = mirror.bus.run(read_on(mirror.bus.bus, mirror.topics.commands, cursor, 1))
+                records, _ = bus_copy.bus.run(read_on(bus_copy.bus.bus, bus_copy.topics.commands, cursor, 1))
             except UnavailableError:
-                mirror.bounds(mirror.topics.commands)  # Creates the topic, if that was the trouble.
+                bus_copy.bounds(bus_copy.topics.commands)  # Creates the topic, if that was the trouble.
                 raise
             records = records[:COMMAND_BATCH]
             return cursor.after(records[-1]) if records else None, [record.value for record in records]

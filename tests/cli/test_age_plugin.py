@@ -39,10 +39,10 @@ def test_each_side_opens_what_the_other_wrote(age, shell, age_key, armor, size):
 
 def test_a_recipient_follows_the_clock_unless_it_is_pinned(age, shell, ready):
     pinned = shell("recipient", *PARAMS, "--to", "a", "--at", "+1h", "--show-period").out.strip()
-    sealed = age("-r", pinned, input=b"later").stdout
-    assert "which begins at" in age("-d", "-i", "identity", input=sealed, status=1).err
+    encrypted = age("-r", pinned, input=b"later").stdout
+    assert "which begins at" in age("-d", "-i", "identity", input=encrypted, status=1).err
     ready.next_period(), ready.opened[0].sync()
-    assert age("-d", "-i", "identity", input=sealed).stdout == b"later"
+    assert age("-d", "-i", "identity", input=encrypted).stdout == b"later"
     assert age("-d", "-i", "identity", input=age("-e", "-i", "identity", input=b"mine").stdout).stdout == b"mine"
     assert len((shell.directory / "identity").read_text()) < 2 * len(str(shell.directory)) + 90
 

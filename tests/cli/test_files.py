@@ -50,21 +50,21 @@ def test_the_whole_story_from_the_command_line(shell, bus_url):
 
 
 def test_a_failed_decrypt_leaves_no_partial_file_and_harms_no_old_one(ready, shell):
-    sealed = shell(*ENCRYPT, input=bytes(900_000)).stdout
+    encrypted = shell(*ENCRYPT, input=bytes(900_000)).stdout
     (ready.path / "out").mkdir()
     (ready.path / "out/old").write_bytes(b"precious")
     for data, cause in (
-        (flipped(sealed, len(sealed) - 5), "damaged"),
-        (sealed[:-70_000], "cut short"),
-        (sealed + b"x", "damaged"),
-        (sealed[:100], "header"),
+        (flipped(encrypted, len(encrypted) - 5), "damaged"),
+        (encrypted[:-70_000], "cut short"),
+        (encrypted + b"x", "damaged"),
+        (encrypted[:100], "header"),
     ):
         for output in ("out/old", "out/new"):
             assert cause in shell(*DECRYPT, "-o", output, input=data, status=1).err
     assert {path.name: path.read_bytes() for path in (ready.path / "out").iterdir()} == {"old": b"precious"}
     assert "same file" in shell(*ENCRYPT, "-o", "out/old", "out/old", status=1).err
-    assert "No space left" in shell(*DECRYPT, "-o", "/dev/full", input=sealed, status=1).err
-    shell(*DECRYPT, "-o", "out/old", input=sealed)
+    assert "No space left" in shell(*DECRYPT, "-o", "/dev/full", input=encrypted, status=1).err
+    shell(*DECRYPT, "-o", "out/old", input=encrypted)
     assert (ready.path / "out/old").read_bytes() == bytes(900_000)
 
 
@@ -73,21 +73,23 @@ def test_parameters_keys_and_armour_as_editors_save_them(ready, shell, form):
     for name, source in (("params.txt", ready.params), ("key.txt", ready.path / "0.key")):
         (ready.path / name).write_bytes(SAVED_FORMS[form](source.read_text()))
     data = os.urandom(400_000)
-    sealed = shell("encrypt", "--params", "params.txt", "--to-group", "north", "-a", input=data).out
+    encrypted = shell("encrypt", "--params", "params.txt", "--to-group", "north", "-a", input=data).out
     shell("subscribe", "--home", "second", "--key", "key.txt", "--once")
-    assert shell("decrypt", "--home", "second", input=SAVED_FORMS[form](sealed)).stdout == data
+    assert shell("decrypt", "--home", "second", input=SAVED_FORMS[form](encrypted)).stdout == data
 
 
 def test_armour_quoted_in_a_mail_opens(ready, shell):
-    sealed = shell(*ENCRYPT, "-a", input=b"hello").out
-    mail = "Here it is - as asked.\n\n" + "".join(f"> {line}\n" for line in sealed.splitlines()) + "\n-- \nA footer\n"
+    encrypted = shell(*ENCRYPT, "-a", input=b"hello").out
+    mail = (
+        "Here it is - as asked.\n\n" + "".join(f"> {line}\n" for line in encrypted.splitlines()) + "\n-- \nA footer\n"
+    )
     assert shell(*DECRYPT, input=mail.encode()).stdout == b"hello"
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-8", "utf-8-sig"])
 def test_a_binary_file_mangled_by_powershell_is_named_as_such(ready, shell, encoding):
-    for sealed in (shell(*ENCRYPT, input=b"x").stdout, ready.sender.encrypt(b"x", to="a")):
-        error = shell(*DECRYPT, input=sealed.decode("cp437").replace("\n", "\r\n").encode(encoding), status=1).err
+    for encrypted in (shell(*ENCRYPT, input=b"x").stdout, ready.sender.encrypt(b"x", to="a")):
+        error = shell(*DECRYPT, input=encrypted.decode("cp437").replace("\n", "\r\n").encode(encoding), status=1).err
         assert "PowerShell" in error and "-o" in error and "-a" in error
 
 

@@ -118,7 +118,7 @@ class World:
                 for owner, name in (
                     (worker.ledger.registry, "commit"),
                     (worker.ledger.registry, "mark"),
-                    (worker.mirror.bus, "append"),
+                    (worker.bus_copy.bus, "append"),
                     (outputs, "sync_directory"),
                 ):
                     patch.setattr(owner, name, guarded(getattr(owner, name)))

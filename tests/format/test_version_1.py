@@ -56,7 +56,7 @@ def test_an_authority_opens_whole_and_carries_on(authority, v1):
     assert read_status(authority.ledger).commands["repeated"] == 1
     assert authority.enroll("new", v1 / "new.key").holder.leaf == 1
     authority.publish(), authority.publish(FIRST + 1)
-    bus, topic = authority.mirror.bus, authority.mirror.topics.updates
+    bus, topic = authority.bus_copy.bus, authority.bus_copy.topics.updates
     assert [record.value for record in bus.scan(topic, 1, bus.bounds(topic, 1))][-1] == (v1 / "chunk.bin").read_bytes()
     with Subscriber.open(v1 / "home") as subscriber:
         subscriber.use_bus(authority.bus_address)

@@ -36,13 +36,13 @@ class Fleet:
         self.authority = Authority.create(self.path / "authority", clock=self.clock, **settings)
         self.parameters, self.params = self.authority.parameters, self.path / "authority/params.pub"
         self.bus_url = self.authority.bus_address
-        self.topics = self.authority.mirror.topics
+        self.topics = self.authority.bus_copy.topics
         self.sender = Sender(self.parameters, clock=self.clock)
         self.opened = []
 
     @property
     def bus(self):
-        return self.authority.mirror.bus
+        return self.authority.bus_copy.bus
 
     @property
     def period(self):

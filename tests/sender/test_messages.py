@@ -77,7 +77,7 @@ def test_a_signature_binds_recipient_period_and_authority(fleet, device):
     address = Address(fleet.parameters.fingerprint, Recipient("pump-7"), fleet.period)
     capsule, key = fleet.sender._kem.encapsulate(identity_scalar("pump-7", group=False), fleet.period, bytes(32))
     header = Message("sxdh", None, capsule)
-    assert device.decrypt(header.seal(key, address, b"x", KEY, pad=False)) == b"x"
+    assert device.decrypt(header.encrypt(key, address, b"x", KEY, pad=False)) == b"x"
     for change in (
         {"recipient": Recipient("b")},
         {"recipient": Recipient("pump-7", True)},
@@ -85,7 +85,7 @@ def test_a_signature_binds_recipient_period_and_authority(fleet, device):
         {"fingerprint": bytes(32)},
     ):
         with pytest.raises(InputError, match="signature does not hold"):
-            device.decrypt(header.seal(key, replace(address, **change), b"x", KEY, pad=False))
+            device.decrypt(header.encrypt(key, replace(address, **change), b"x", KEY, pad=False))
 
 
 def test_a_signed_file_key_vouches_for_no_file(fleet, device):

@@ -24,7 +24,7 @@ def test_each_holder_gets_its_own_messages_once_and_in_order(make_fleet, bus_url
     fleet.bus.append(fleet.topics.messages, [(0, value) for value in (b"junk", *fleet.records(fleet.topics.messages))])
     assert (texts(first), texts(second), texts(first)) == ([b"1", b"2", b"3"], [b"3", b"4"], [])
     delete_topic(bus_url, fleet.topics.messages)
-    fleet.authority.mirror.create_topics()
+    fleet.authority.bus_copy.create_topics()
     fleet.send(b"5", to="first")
     assert texts(first) == [b"5"]
 

@@ -86,7 +86,7 @@ def test_mail_on_a_new_topic_is_read_though_it_has_as_many_records(fleet):
     fleet.authority.publish()
     for text in (b"old", b"new"):
         delete_topic(fleet.bus_url, fleet.topics.messages)
-        fleet.authority.mirror.create_topics()
+        fleet.authority.bus_copy.create_topics()
         fleet.send(text, to="a")
         assert texts(device) == [text]
 

@@ -120,7 +120,7 @@ def test_of_two_copies_that_race_only_the_first_on_the_bus_publishes(fleet, monk
     backup(fleet.authority, fleet.path / "backup")
     restore(fleet.path / "backup", fleet.path / "copy")
     with Authority.open(fleet.path / "copy", clock=fleet.clock) as copy:
-        append = copy.mirror.append
+        append = copy.bus_copy.append
 
         def overtaken(*arguments):
             fleet.authority.revoke("a")
@@ -128,7 +128,7 @@ def test_of_two_copies_that_race_only_the_first_on_the_bus_publishes(fleet, monk
             append(*arguments)
 
         with monkeypatch.context() as patch, pytest.raises(BehindError):
-            patch.setattr(copy.mirror, "append", overtaken)
+            patch.setattr(copy.bus_copy, "append", overtaken)
             copy.publish()
         assert fleet.next_period()
         copy.recover()
