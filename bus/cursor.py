@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from keytide.bus.base import Bus, BusRecord, OutOfRangeError
 from keytide.schemas.records import Record
@@ -38,15 +38,19 @@ class Cursor(Record):
         return bool(records) and _anchor(records[0]) == self.anchor
 
 
-async def read_on(
-    bus: Bus, topic: Topic, cursor: Cursor, wait: float = 0, partition: int = 0
-) -> tuple[list[BusRecord], bool]:
-    """The next records, and whether they start over from the topic's beginning."""
+class Reading(NamedTuple):
+    records: list[BusRecord]
+    started_over: bool
+    """The cursor's place is gone, so these are from the topic's beginning."""
+
+
+async def read_on(bus: Bus, topic: Topic, cursor: Cursor, wait: float = 0, partition: int = 0) -> Reading:
     try:
         records = await bus.read(topic, partition, cursor.offset, wait)
         # A new topic may have as many records as the old one had. A reader that waits finds out with the next.
         if not cursor.offset or (wait and not records) or await cursor.holds(bus, topic, partition):
-            return records, False
+            return Reading(records, started_over=False)
     except OutOfRangeError:
         pass
-    return await bus.read(topic, partition, (await bus.bounds(topic, partition)).start, wait), True
+    held = await bus.bounds(topic, partition)
+    return Reading(await bus.read(topic, partition, held.start, wait), started_over=True)

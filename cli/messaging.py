@@ -52,33 +52,46 @@ def send(
     show_done(asyncio.run(post()))
 
 
+def _as_text(plaintext: bytes) -> str | None:
+    try:
+        return plaintext.decode()
+    except UnicodeDecodeError:
+        return None
+
+
+def _show_json(message: Opened, path: Path | None) -> None:
+    if path:
+        body = {"file": str(path)}
+    elif (text := _as_text(message.plaintext)) is not None:
+        body = {"text": text}
+    else:
+        body = {"base64": base64.b64encode(message.plaintext).decode()}
+    recipient = {"group" if message.recipient.is_group else "to": message.recipient.name}
+    show(to_json({"id": message.id, **recipient, "period": message.period, "signer": message.signer, **body}))
+
+
+def _show_text(message: Opened, path: Path | None) -> None:
+    signed = f"signed by {message.signer}" if message.signer else "not signed"
+    show(f"{path or message.id} to {message.recipient}, {signed}")
+    if path or not message.plaintext:
+        return
+    text = _as_text(message.plaintext)
+    if text is None:
+        show(f"  {counted(len(message.plaintext), 'byte')}, as base64: {base64.b64encode(message.plaintext).decode()}")
+        return
+    # Each line is marked, so that the text cannot pass for the heading of another message.
+    for line in text.replace("\r\n", "\n").removesuffix("\n").split("\n"):
+        show(f"  | {line.expandtabs()}")
+
+
 def _deliver(message: Opened, out_dir: Path | None, as_json: bool) -> None:
     path = out_dir / message.id if out_dir else None  # The id is a digest, so a sender cannot choose the path.
     if path:
         write_secret(path, message.plaintext, replace=True)
-    try:
-        text = message.plaintext.decode()
-    except UnicodeDecodeError:
-        text = None
     if as_json:
-        recipient = {"group" if message.recipient.is_group else "to": message.recipient.name}
-        body = (
-            {"file": str(path)}
-            if path
-            else {"text": text}
-            if text is not None
-            else {"base64": base64.b64encode(message.plaintext).decode()}
-        )
-        return show(
-            to_json({"id": message.id, **recipient, "period": message.period, "signer": message.signer, **body})
-        )
-    signed = f"signed by {message.signer}" if message.signer else "not signed"
-    show(f"{path or message.id} to {message.recipient}, {signed}")
-    if not path and text is None:
-        show(f"  {counted(len(message.plaintext), 'byte')}, as base64: {base64.b64encode(message.plaintext).decode()}")
-    # Each line is marked, so that the text cannot pass for the heading of another message.
-    for line in text.replace("\r\n", "\n").removesuffix("\n").split("\n") if text and not path else ():
-        show(f"  | {line.expandtabs()}")
+        _show_json(message, path)
+    else:
+        _show_text(message, path)
 
 
 @click.command()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 
 from keytide.reporting.errors import RevokedError
 from keytide.runtime.retry import Retry
@@ -34,54 +35,78 @@ def _describe_missed(missed: list[int]) -> str:
     )
 
 
-class _Ending:
-    """Tells when a revoked home has had all its mail."""
-
-    def __init__(self, home: Home) -> None:
-        self._home = home
+class _Receiver:
+    def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
+        self._keyring, self._home, self._signers = keyring, keyring.home, signers
+        self._inbox = Inbox(keyring, signers)
         self._missed: list[int] = []
-        self._changed_at = time.monotonic()
+        self._missed_changed_at = time.monotonic()
 
-    def has_come(self, inbox: Inbox, revoked_from: int) -> bool:
-        missed = _missed(self._home, inbox)
+    async def _step(self, wait: float) -> AsyncGenerator[Opened, None]:
+        if Assignment.of(self._home) != self._inbox.mailbox.assignment:  # The home has a new key or bus.
+            old, self._inbox = self._inbox, Inbox(self._keyring, self._signers)
+            await old.close()
+        async for opened in self._inbox.step(wait):
+            yield opened
+
+    async def read_to_the_end(self, retry: Retry) -> AsyncGenerator[Opened, None]:
+        """Fetches every update that there is, and then delivers all that opens."""
+        has_all_updates = is_at_the_end = False
+        while not is_at_the_end:
+            async with retry():
+                if not has_all_updates:
+                    await keep_up(self._keyring, once=True)
+                    has_all_updates = True
+                async for opened in self._step(0):
+                    yield opened
+                is_at_the_end = self._inbox.is_at_the_end
+
+    async def read_while_mail_can_come(self, retry: Retry) -> AsyncGenerator[Opened, None]:
+        updates, is_over = asyncio.create_task(keep_up(self._keyring)), False
+        try:
+            while not is_over:
+                async with retry():
+                    async for opened in self._step(_WAIT):
+                        yield opened
+                    is_over = self._inbox.is_at_the_end and not self._more_can_come()
+                if updates.done():
+                    updates.result()  # It ends only with a fault that trying again cannot mend.
+        finally:
+            updates.cancel()
+            await asyncio.gather(updates, return_exceptions=True)
+
+    def _more_can_come(self) -> bool:
+        revoked_from = self._home.holdings().revoked_from
+        if revoked_from is None:
+            return True
+        missed = _missed(self._home, self._inbox)
+        if missed and not self._missed:
+            log.warning("this key is revoked, but mail waits for earlier updates; waiting for those")
         if missed != self._missed:
-            if missed and not self._missed:
-                log.warning("this key is revoked, but mail waits for earlier updates; waiting for those")
-            self._missed, self._changed_at = missed, time.monotonic()
-        schedule, quiet = self._home.current.parameters.schedule, time.monotonic() - self._changed_at
-        return not more_mail_can_come(schedule, revoked_from, missed, self._home.newest_signed(), quiet)
+            self._missed, self._missed_changed_at = missed, time.monotonic()
+        schedule, quiet = self._keyring.parameters.schedule, time.monotonic() - self._missed_changed_at
+        return more_mail_can_come(schedule, revoked_from, missed, self._home.newest_signed(), quiet)
+
+    def report(self) -> None:
+        if missed := _missed(self._home, self._inbox):
+            log.warning("%s", _describe_missed(missed))
+        if self._home.holdings().revoked_from is not None:
+            raise RevokedError(f"this key is {describe_revocation(self._home)}")
+
+    async def aclose(self) -> None:
+        await self._inbox.close()
 
 
 async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> AsyncGenerator[Opened, None]:
     """Fetches the updates too, so it needs no daemon. Raises `RevokedError` once no more mail can come."""
-    home, retry, ending = keyring.home, Retry(log, enabled=not once), _Ending(keyring.home)
-    with home.exclusive("receive"):
-        inbox = Inbox(keyring, signers)
-        updates = asyncio.create_task(keep_up(keyring, once=once))
-        is_last_round = once
-        try:
-            if once:
-                await updates
-            while not (is_last_round and inbox.is_at_the_end):
-                async with retry():
-                    if Assignment.of(home) != inbox.mailbox.assignment:
-                        old, inbox, is_last_round = inbox, Inbox(keyring, signers), once
-                        await old.close()
-                    async for opened in inbox.step(0 if is_last_round else _WAIT):
+    retry = Retry(log, enabled=not once)
+    with keyring.home.exclusive("receive"):
+        async with aclosing(_Receiver(keyring, signers)) as receiver:
+            if not once:
+                async with aclosing(receiver.read_while_mail_can_come(retry)) as messages:
+                    async for opened in messages:
                         yield opened
-                    revoked_from = home.holdings().revoked_from
-                    may_end = revoked_from is not None and inbox.is_at_the_end and not is_last_round
-                    if may_end and ending.has_come(inbox, revoked_from or 0):
-                        # The follower may not be through with the earlier periods. Fetch them, and read once more.
-                        await keep_up(keyring, once=True)
-                        is_last_round, inbox.is_at_the_end = True, False
-                if updates.done():
-                    updates.result()
-            if missed := _missed(home, inbox):
-                log.warning("%s", _describe_missed(missed))
-            if home.holdings().revoked_from is not None:
-                raise RevokedError(f"this key is {describe_revocation(home)}")
-        finally:
-            updates.cancel()
-            await asyncio.gather(updates, return_exceptions=True)
-            await inbox.close()
+            # Also after a revocation: the follower may not be through with the periods before it.
+            async for opened in receiver.read_to_the_end(retry):
+                yield opened
+            receiver.report()

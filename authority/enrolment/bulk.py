@@ -159,7 +159,7 @@ class _Run:
         draft, listed = self._authority.ledger.draft(self._authority.actor), set(read_index(self._directory))
         return any(
             holder.run == marker.id and draft.is_live(holder) and holder.name not in listed
-            for holder in self._authority.holders()
+            for holder in self._authority.ledger.holders()
         )
 
     def carry_out(self, progress: Callable[[int, int], None]) -> None:

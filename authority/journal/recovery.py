@@ -4,18 +4,19 @@ The bus's history wins, since only that one can have reached devices. What the r
 beyond it was never acknowledged, and is dropped; but its revocations are made again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import islice
 
 from keytide.authority.journal.bus_copy import BusCopy, Copied
+from keytide.authority.journal.history import History
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import LOG, Head, Writes
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas.commands import decrypt_as_authority
-from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, chain, decode_entry
+from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, decode_entry
 from keytide.schemas.records import Record
 
 _BATCH = 5000
@@ -44,51 +45,6 @@ class UncheckedJump(Record):
     due: int | None
 
 
-class _History:
-    """The registry's entries up to `base`, and then the bus's."""
-
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self.base = 0
-        self.entries: list[bytes] = []
-        self._digests: list[bytes] = []
-        self._losers: set[bytes] = set()
-        self.highest = 0
-
-    @property
-    def tip(self) -> int:
-        return self.base + len(self.entries)
-
-    def _digest(self, revision: int) -> bytes | None:
-        if not self.entries or revision <= self.base:
-            return self._ledger.digest(revision)
-        return self._digests[revision - self.base - 1] if revision <= self.tip else None
-
-    def add(self, page: JournalPage, entries: tuple[bytes, ...]) -> None:
-        for start in (self._digest(page.first - 1), *self._losers):
-            digests = list(accumulate(entries, chain, initial=start or b""))
-            if digests[-1] == page.digest:
-                break
-        else:
-            self.highest = max(self.highest, page.last)
-            return
-        overlap = min(self.tip, page.last)
-        if start in self._losers or (
-            overlap >= page.first and self._digest(overlap) != digests[overlap - page.first + 1]
-        ):
-            self._losers.add(page.digest)  # A copy of the registry that lost a race, and stopped there.
-            return
-        for revision, entry, digest in zip(range(page.first, page.last + 1), entries, digests[1:], strict=True):
-            if revision <= self.tip:
-                continue
-            if not self.entries and self._ledger.digest(revision) == digest:
-                self.base = revision
-            else:
-                self.base = self.base if self.entries else revision - 1
-                self.entries.append(entry)
-                self._digests.append(digest)
-
-
 def _commit(ledger: Ledger, expected: bytes | None, writes: Writes) -> None:
     if not ledger.registry.commit(expected, writes):
         raise RefusedError("the registry changed meanwhile; run the command again")
@@ -104,22 +60,41 @@ def replay(ledger: Ledger, entries: Iterable[bytes]) -> None:
         _commit(ledger, before, draft.writes)
 
 
-def _rebuild(ledger: Ledger, history: _History, local: Head) -> dict[str, int]:
-    """In one step, so that no worker can seal between the replay and the revocations that are made again."""
+def _revocations_to_redo(ledger: Ledger, revisions: range) -> Iterator[tuple[str, int | None]]:
+    """The names that these entries revoked or asked to, each with its period."""
+    for row in ledger.registry.get(LOG, [revision.to_bytes(8) for revision in revisions]):
+        if row is None:
+            continue  # A damaged registry may lack some.
+        entry = decode_entry(row[32:])
+        if isinstance(entry, Revoked):
+            yield entry.name, entry.period
+        if isinstance(entry, Answered) and entry.action == NOTED:
+            yield entry.name, entry.period
+
+
+def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
+    """Replaces the whole registry, and returns the names that were revoked again, with their periods.
+
+    It is one commit, so that no worker can seal between the replay and those revocations.
+    """
     parameters = ledger.parameters
-    draft = Draft(parameters, first_head(parameters), lambda _, keys: [None] * len(keys), ledger.clock(), "recovery")
+    draft = Draft(parameters, first_head(parameters), _nothing_stored, ledger.clock(), "recovery")
     draft.writes.reset = True
-    for entry in (*(entry for *_, entry in ledger.entries(0, history.base)), *history.entries):
+    for _, _, entry in ledger.entries(0, history.shared):
         draft.apply(decode_entry(entry))
-    again = {}
-    beyond = [revision.to_bytes(8) for revision in range(history.base + 1, local.revision + 1)]
-    for row in filter(None, ledger.registry.get(LOG, beyond)):
-        dropped = decode_entry(row[32:])
-        is_revocation = isinstance(dropped, Revoked) or (isinstance(dropped, Answered) and dropped.action == NOTED)
-        if is_revocation and isinstance(dropped, Revoked | Answered) and draft.holder(dropped.name):
-            again[dropped.name] = draft.revoke(dropped.name, dropped.period).revoked_from or 0
+    for entry in history.entries:
+        draft.apply(decode_entry(entry))
+    # What only this registry holds is dropped. But someone wanted those names shut out, whichever key they have now.
+    revoked_again = {}
+    for name, period in _revocations_to_redo(ledger, range(history.shared + 1, local.revision + 1)):
+        if draft.holder(name):
+            revoked_again[name] = draft.revoke(name, period).revoked_from or 0
     _commit(ledger, local.encode(), draft.writes)
-    return again
+    return revoked_again
+
+
+def _nothing_stored(table: str, keys: Sequence[bytes]) -> list[bytes | None]:
+    return [None] * len(keys)
 
 
 def check_bus(bus_copy: BusCopy, *, new_bus: bool) -> None:
@@ -142,36 +117,42 @@ def _seal_up_to_now(ledger: Ledger) -> int:
     return head.unsealed - 1
 
 
-def recover(bus_copy: BusCopy, *, new_bus: bool) -> Recovery:
-    check_bus(bus_copy, new_bus=new_bus)
-    ledger, parameters, topic = bus_copy.ledger, bus_copy.ledger.parameters, bus_copy.topics.journal
-    stored = ledger.registry.head()
-    history, cursor = _History(ledger), Cursor()
+def _read_history(bus_copy: BusCopy) -> tuple[History, Cursor]:
+    parameters, topic = bus_copy.ledger.parameters, bus_copy.topics.journal
+    history, cursor = History(bus_copy.ledger), Cursor()
     for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic)):
         cursor = cursor.after(record)
         if page := JournalPage.genuine(record.value, parameters):
-            entries = decrypt_as_authority(
-                parameters, bus_copy.master.command_key, JournalPage.KIND, page.encrypted_entries
-            )
-            history.add(page, Entries.decode(entries).entries)
-    if history.highest > history.tip:
+            data = decrypt_as_authority(parameters, bus_copy.master.command_key, page.KIND, page.encrypted_entries)
+            history.add(page, Entries.decode(data).entries)
+    return history, cursor
+
+
+def recover(bus_copy: BusCopy, *, new_bus: bool) -> Recovery:
+    check_bus(bus_copy, new_bus=new_bus)
+    ledger = bus_copy.ledger
+    was_empty = ledger.registry.head() is None
+    history, cursor = _read_history(bus_copy)
+    if history.has_gap:
         raise RefusedError(_LOST)
-    again = {}
-    if stored is None:
-        _commit(ledger, None, Writes(first_head(parameters)))
-    local = ledger.head()
-    damaged = ledger.registry.snapshot(0).revocations != local.revocations
-    if damaged or (history.entries and local.revision > history.base):
-        again = _rebuild(ledger, history, local)
+    if was_empty:
+        _commit(ledger, None, Writes(first_head(ledger.parameters)))
+
+    local, revoked_again = ledger.head(), {}
+    has_lost_revocations = ledger.registry.snapshot(0).revocations != local.revocations
+    has_gone_its_own_way = bool(history.entries) and local.revision > history.shared
+    if has_lost_revocations or has_gone_its_own_way:
+        revoked_again = _rebuild(ledger, history, local)
     else:
         replay(ledger, history.entries)
+
+    # Chunks and events may show changes that are in neither the registry nor the journal topic.
     try:
         bus_copy.check_tails()
     except BehindError:
         raise RefusedError(_LOST) from None
     sealed_through = _seal_up_to_now(ledger) if new_bus else None
-    ledger.write_mark(
-        Copied(cursor.offset, cursor.anchor, history.tip, ledger.digest(history.tip) or b"", history.base)
-    )
+    last = history.last_revision
+    ledger.write_mark(Copied(cursor.offset, cursor.anchor, last, ledger.digest(last) or b"", announced=history.shared))
     bus_copy.sync()
-    return Recovery(len(history.entries), again, sealed_through)
+    return Recovery(len(history.entries), revoked_again, sealed_through)

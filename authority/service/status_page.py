@@ -52,14 +52,16 @@ def _leaves(status: Status) -> str:
     return _chart("Revoked ranges of the tree", "leaves", bars, ("leaf 0", middle, f"leaf {status.capacity - 1:,}"))
 
 
+def _trouble(status: Status | None) -> str | None:
+    if status is None:
+        return "the registry cannot be read"
+    if status.healthy:
+        return None
+    return status.clock_fault or "an update is overdue"
+
+
 def render(status: Status | None, leader: bool, fault: str | None) -> str:
-    trouble = fault or (
-        "the registry cannot be read"
-        if not status
-        else None
-        if status.healthy
-        else status.clock_fault or "an update is overdue"
-    )
+    trouble = fault or _trouble(status)
     state = f"Not well: {trouble}." if trouble else "Updates are on time."
     content = ""
     if status:

@@ -61,26 +61,43 @@ class Worker:
             log.info("now the leader" if leader else "now a standby")
             self._was_leader = leader
         self.authority.check_registry()
-        progress, now = self._publisher.progress(), self.authority.ledger.clock()
-        overdue = now - self._schedule.start(progress.next)
-        probe = self._publishing.fault or not self._probed_at or time.monotonic() - self._probed_at > _PROBE_EVERY
-        if overdue > TAKE_OVER_AFTER or (leader and (overdue >= 0 or progress.backlog or probe)):
+        is_probe_due = self._is_probe_due()
+        if self._should_publish(leader, is_probe_due):
             for _ in self._publisher.publish_due(self.authority.actor, yield_to_next=True):
                 self._probed_at = time.monotonic()
-        elif probe:
+        elif is_probe_due:
             self.authority.bus_copy.sync()
-        if probe:
+        if is_probe_due:
             look(self.authority.ledger)
             self.authority.ledger.check_clock()
             self._probed_at = time.monotonic()
         if leader:
-            # Once after publishing, and once more near the end, for the revocations that came in between.
-            current = self._schedule.period_at(now)
-            remaining = self._schedule.start(current + 1) - self.authority.ledger.clock()
-            stage = (current, remaining < max(1.5, self._schedule.length / 10))
-            if stage != self._prepared and remaining > 0:
-                self._prepared = stage
-                self._publisher.compute_ahead()
+            self._compute_ahead_if_due()
+
+    def _is_probe_due(self) -> bool:
+        """A worker with nothing to publish still tries the bus now and then, so that "ready" means that it is."""
+        if self._publishing.fault or self._probed_at is None:
+            return True
+        return time.monotonic() - self._probed_at > _PROBE_EVERY
+
+    def _should_publish(self, leader: bool, is_probe_due: bool) -> bool:
+        progress = self._publisher.progress()
+        overdue = self.authority.ledger.clock() - self._schedule.start(progress.next)
+        if not leader:
+            return overdue > TAKE_OVER_AFTER
+        # On a probe, publishing finds nothing to do unless the topic has been made anew.
+        return overdue >= 0 or bool(progress.backlog) or is_probe_due
+
+    def _compute_ahead_if_due(self) -> None:
+        """Once after publishing, and once more near the period's end, for the revocations that came in between."""
+        now = self.authority.ledger.clock()
+        following = self._schedule.period_at(now) + 1
+        if following > self._publisher.progress().next:
+            return  # A period has begun meanwhile, and comes first.
+        is_near_the_end = self._schedule.start(following) - now < max(1.5, self._schedule.length / 10)
+        if (following, is_near_the_end) != self._prepared:
+            self._prepared = (following, is_near_the_end)
+            self._publisher.compute_ahead()
 
     async def answer(self, values: Sequence[bytes]) -> None:
         """Returns only when every command has been dealt with, however long a fault lasts."""
