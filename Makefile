@@ -44,6 +44,7 @@ services:
 	$(LOCAL)/need.sh age age
 	$(LOCAL)/need.sh ssh-keygen openssh-client
 	$(LOCAL)/need.sh setpriv util-linux
+	$(LOCAL)/unpack.sh prometheus
 	$(LOCAL)/kafka.sh install
 	$(LOCAL)/redis.sh install
 

@@ -54,6 +54,7 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
 @click.option("--once", is_flag=True, help="Fetch what is there, and stop.")
 @click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
 @click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
+@click.option("--listen", metavar="HOST:PORT", help="Serve health and metrics. A bare port is on loopback.")
 @options.log_format
 def subscribe(
     home: str,
@@ -64,16 +65,19 @@ def subscribe(
     once: bool,
     on_key: str | None,
     on_revoked: str | None,
+    listen: str | None,
     log_format: str,
 ) -> None:
     """Follow the updates, and decrypt for local programs."""
+    if once and listen:
+        raise click.UsageError("--listen is for the daemon, and does not go with --once")
     start_logging("brief" if once else log_format)
     hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked)))
     with open_home(home, key, identity, keep) as subscriber:
         if bus:
             subscriber.use_bus(bus)
         if not once:
-            return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked))
+            return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked, listen=listen))
         status = subscriber.sync()
         try:
             asyncio.run(hooks.run_due(subscriber.home))

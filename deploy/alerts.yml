@@ -1,4 +1,4 @@
-# Prometheus rules for workers that are scraped under the job name "keytide".
+# Prometheus rules for the jobs "keytide" (workers), "keytide-relay" and "keytide-device" (daemons).
 groups:
   - name: keytide
     rules:
@@ -29,3 +29,26 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Under a tenth of the leaves are left, and the capacity cannot be raised.
+      - alert: KeytideRelayDown
+        expr: up{job="keytide-relay"} == 0 or keytide_relay_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A relay is down, or cannot answer for the current period.
+      - alert: KeytideRelayBehind
+        expr: keytide_relay_update_overdue_seconds > 60
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A relay lacks the current period, so its devices do.
+      - alert: KeytideNoDeviceFetches
+        expr: min(keytide_relay_idle_periods) > 3
+        labels: {severity: critical}
+        annotations:
+          summary: No update has been fetched from any relay for three periods.
+      - alert: KeytideDevicesBehind
+        expr: avg(keytide_device_up_to_date unless keytide_device_revoked == 1) < 0.9
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Over a tenth of the devices that are not revoked lack the current key.

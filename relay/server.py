@@ -9,6 +9,7 @@ from aiohttp import web
 from keytide.bus.opening import open_bus
 from keytide.network.listener import listening
 from keytide.network.settings import load_settings
+from keytide.relay import monitor
 from keytide.relay.store import Store
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import limits
@@ -32,6 +33,8 @@ def _unavailable() -> web.HTTPException:
 
 
 def routes(store: Store) -> list[web.RouteDef]:
+    traffic = monitor.Traffic()
+
     def leaf(request: web.Request) -> int:
         return _number(request.match_info["leaf"], "the leaf", store.parameters.capacity - 1)
 
@@ -43,6 +46,7 @@ def routes(store: Store) -> list[web.RouteDef]:
             raise _unavailable() from None
         if data is None:
             raise web.HTTPNotFound(text="no such chunk is held\n", headers=_NO_STORE)
+        traffic.count("chunk")
         return web.Response(body=data, headers=_IMMUTABLE)
 
     async def newest(request: web.Request) -> web.Response:
@@ -52,26 +56,20 @@ def routes(store: Store) -> list[web.RouteDef]:
             data = await store.newest(leaf(request), range(first, limits.LAST_SECOND), wait)
         except UnavailableError:
             raise _unavailable() from None
+        if data:
+            traffic.count("chunk")
         return web.Response(body=data, status=200 if data else 204, headers=_NO_STORE)
 
     async def periods(request: web.Request) -> web.Response:
         found = runs(await store.periods(leaf(request)))[-_MOST_RANGES:]
         return web.json_response({"periods": [[run[0], run[-1]] for run in found]}, headers=_NO_STORE)
 
-    async def healthz(_: web.Request) -> web.Response:
-        return web.Response(text="ok\n", headers=_NO_STORE)
-
-    async def readyz(_: web.Request) -> web.Response:
-        ready = store.fault is None
-        return web.Response(text="ready\n" if ready else "not ready\n", status=200 if ready else 503, headers=_NO_STORE)
-
     base = f"/v1/{store.parameters.id}"
     return [
         web.get(base + "/chunks/{period}/{leaf}", chunk),
         web.get(base + "/newest/{leaf}", newest),
         web.get(base + "/periods/{leaf}", periods),
-        web.get("/healthz", healthz),
-        web.get("/readyz", readyz),
+        *monitor.routes(store, traffic),
     ]
 
 

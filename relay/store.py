@@ -11,6 +11,7 @@ from keytide.bus.newest_first import NewestFirst
 from keytide.relay.index import PartitionIndex, RecentChunks
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.retry import Retry
+from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.topics import Topics
@@ -39,6 +40,12 @@ class Store:
     def fault(self) -> str | None:
         faults = [retry.fault for retry in self._retries if retry.fault]
         return faults[0] if faults else None if all(scan.reached_end for scan in self._scans) else "starting"
+
+    def newest_period(self) -> int | None:
+        """The latest that has come for the last leaf of every partition."""
+        layout, any_period = self.parameters.layout, range(limits.LAST_SECOND)
+        newest = [index.newest(layout.leaves(number)[-1], any_period) for number, index in enumerate(self._indexes)]
+        return None if None in newest else min(filter(None, newest))
 
     async def follow(self, partition: int) -> None:
         index, scan, pruned_at = self._indexes[partition], self._scans[partition], time.monotonic()

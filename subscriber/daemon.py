@@ -5,7 +5,7 @@ import logging
 import os
 import socket
 import time
-from contextlib import aclosing, suppress
+from contextlib import AbstractAsyncContextManager, aclosing, nullcontext, suppress
 
 from keytide.reporting.text import redacted
 from keytide.runtime.retry import Retry
@@ -73,11 +73,21 @@ async def _run_hooks(home: Home, hooks: Hooks, news: asyncio.Event) -> None:
             news.set()
 
 
-async def run_daemon(keyring: Keyring, hooks: Hooks) -> None:
+def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[object]:
+    """The HTTP server is loaded only on request, to keep a daemon small."""
+    if listen is None:
+        return nullcontext()
+    from keytide.network.listener import listening
+    from keytide.subscriber.monitor import routes
+
+    return listening(routes(home), listen)
+
+
+async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None) -> None:
     """Runs until it is cancelled. It is ready as soon as it can decrypt, even if the bus is down."""
     news = asyncio.Event()
     with keyring.home.exclusive("subscribe"):
-        async with serving(keyring), asyncio.TaskGroup() as tasks:
+        async with serving(keyring), _monitoring(keyring.home, listen), asyncio.TaskGroup() as tasks:
             log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
             _notify_systemd("READY=1")
             tasks.create_task(_report(keyring, news))

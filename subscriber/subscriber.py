@@ -96,12 +96,14 @@ class Subscriber:
         run_blocking(keep_up(self.keyring, once=True))
         return self.status()
 
-    async def run(self, *, on_key: Sequence[str] = (), on_revoked: Sequence[str] = ()) -> None:
+    async def run(
+        self, *, on_key: Sequence[str] = (), on_revoked: Sequence[str] = (), listen: str | None = None
+    ) -> None:
         """The daemon, until it is cancelled. A hook is a program and its arguments."""
         from keytide.subscriber.daemon import run_daemon
         from keytide.subscriber.hooks import Hooks
 
-        await run_daemon(self.keyring, Hooks(on_key, on_revoked))
+        await run_daemon(self.keyring, Hooks(on_key, on_revoked), listen)
 
     def import_updates(self, path: StrPath) -> HomeStatus:
         """Takes updates from a file that `keytide export` wrote."""

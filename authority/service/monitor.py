@@ -2,12 +2,15 @@
 
 import asyncio
 import time
+from collections.abc import Iterator
 
 from aiohttp import web
+from prometheus_client.core import Metric
 
 from keytide.authority.service.status import Status, read_status
 from keytide.authority.service.status_page import render
 from keytide.authority.service.worker import Worker
+from keytide.network.metrics import counter_by, gauge, metrics_response
 from keytide.reporting.errors import KeytideError
 from keytide.schemas.commands import REFUSALS
 
@@ -17,40 +20,25 @@ _PAGE_HEADERS = {
 }
 
 
-def _metrics(worker: Worker, status: Status | None) -> str:
-    """With the registry out of reach there are still the worker's own two, so that alerts fire."""
-    gauges: list[tuple[str, str, float]] = [
-        ("ready", "1 if this worker can reach the registry and the bus, and may publish", worker.fault is None),
-        ("leader", "1 if this worker is the one that publishes", worker.is_leader()),
-    ]
-    if status:
-        gauges += [
-            (
-                "update_overdue_seconds",
-                "How long the first unpublished period has been running",
-                status.overdue_seconds,
-            ),
-            ("backlog_periods", "Missed periods that are still to be published", status.backlog),
-            ("holders", "Keys that are not revoked", status.holders),
-            ("revoked", "Revoked keys", status.revoked),
-            ("leaves_free", "Keys that can still be issued", status.capacity - status.issued),
-        ]
-        for update in status.updates[-1:]:
-            gauges += [
-                ("publish_lag_seconds", "From the last period's start until its update was out", update.lag_ms / 1000),
-                ("cover_nodes", "Nodes in the last update", update.nodes),
-                ("update_bytes", "Size of the last update", update.size),
-            ]
-    lines = []
-    for name, meaning, value in gauges:
-        lines += [f"# HELP keytide_{name} {meaning}.", f"# TYPE keytide_{name} gauge", f"keytide_{name} {float(value)}"]
-    if status:
-        name = "keytide_commands_refused_total"
-        lines += [f"# HELP {name} Commands that were not carried out.", f"# TYPE {name} counter"]
-        lines += [
-            f'{name}{{reason="{why}"}} {status.refused.get(why, 0)}' for why in ("malformed", "unsigned", *REFUSALS)
-        ]
-    return "\n".join(lines) + "\n"
+def _metrics(worker: Worker, status: Status | None) -> Iterator[Metric]:
+    """With the registry out of reach there are still the worker's own, so that alerts fire."""
+    yield gauge("ready", "1 if this worker can reach the registry and the bus, and may publish.", worker.fault is None)
+    yield gauge("leader", "1 if this worker is the one that publishes.", worker.is_leader())
+    if status is None:
+        return
+    overdue = status.overdue_seconds
+    yield gauge("update_overdue_seconds", "How long the first unpublished period has been running.", overdue)
+    yield gauge("backlog_periods", "Missed periods that are still to be published.", status.backlog)
+    yield gauge("holders", "Keys that are not revoked.", status.holders)
+    yield gauge("revoked", "Revoked keys.", status.revoked)
+    yield gauge("leaves_free", "Keys that can still be issued.", status.capacity - status.issued)
+    if status.updates:
+        last = status.updates[-1]
+        yield gauge("publish_lag_seconds", "From the last period's start until its update was out.", last.lag_ms / 1000)
+        yield gauge("cover_nodes", "Nodes in the last update.", last.nodes)
+        yield gauge("update_bytes", "Size of the last update.", last.size)
+    refused = {reason: status.refused.get(reason, 0) for reason in ("malformed", "unsigned", *REFUSALS)}
+    yield counter_by("reason", "commands_refused", "Commands that were not carried out.", refused)
 
 
 def routes(worker: Worker) -> list[web.RouteDef]:
@@ -77,7 +65,7 @@ def routes(worker: Worker) -> list[web.RouteDef]:
         return web.Response(text=f"{fault or 'ready'}\n", status=503 if fault else 200)
 
     async def metrics(_: web.Request) -> web.Response:
-        return web.Response(text=_metrics(worker, await status()))
+        return metrics_response(_metrics(worker, await status()))
 
     async def page(_: web.Request) -> web.Response:
         html = render(await status(), worker.is_leader(), worker.fault)

@@ -84,3 +84,8 @@ class Kafka(Server):
 
 class Redis(Server):
     name = scheme = "redis"
+
+
+def debian_program(name):
+    """One that `make services` has unpacked, or else the system's."""
+    return next(ROOT.glob(f"build/debian/usr/*bin/{name}"), name)
