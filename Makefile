@@ -6,12 +6,18 @@ LOCAL := deploy/local
 FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo install test lint services up down bench chaos fuzz
+.PHONY: demo install test coverage current-age lint services up down bench chaos fuzz
 
 demo: install
 	$(BIN)/keytide demo
 
-install: .venv/installed
+install: .venv/installed build/typing/linked
+
+# Editors and type checkers do not follow the package-dir mapping, so they read the packages through links.
+build/typing/linked: Makefile
+	mkdir -p $(@D)/keytide
+	for package in $(PACKAGES); do ln -sfn ../../../$$package $(@D)/keytide/$$package; done
+	touch $@
 
 .venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs)
 	@command -v cargo >/dev/null || { echo "Rust is missing: install 1.88 or later with rustup" >&2; exit 1; }
@@ -26,17 +32,21 @@ install: .venv/installed
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 
-test: lint services build/go/age build/format-1/installed
+test: lint services current-age build/format-1/installed
 	$(BIN)/pytest -n 3 --dist loadgroup
 
-# mypy does not follow the package-dir mapping, so it reads the packages through links.
+coverage: install .venv/extra-dev services current-age build/format-1/installed
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -n 3 --dist loadgroup --ignore tests/test_install.py
+	$(BIN)/coverage combine -q
+	$(BIN)/coverage report
+
 lint: install .venv/extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p build/typing/keytide
-	for package in $(PACKAGES); do ln -sfn ../../../$$package build/typing/keytide/$$package; done
 	MYPYPATH=build/typing $(BIN)/mypy -p keytide
 	MYPYPATH=build/typing $(BIN)/mypy examples
+	$(BIN)/pyright
 	PYTHONPATH=build/typing $(BIN)/lint-imports
 	for crate in native benchmarks/ibe_peer; do (cd $$crate && cargo fmt --check && cargo clippy -q --locked -- -D warnings) || exit; done
 
@@ -49,6 +59,10 @@ services:
 	$(LOCAL)/redis.sh install
 
 # The tests talk to two versions of age: the system's, and the current Go release.
+current-age:
+	@if test -x build/go/age || command -v go >/dev/null; then $(MAKE) -s build/go/age; \
+	else echo "Go is missing, so the tests use only the system's age, and not the current release too"; fi
+
 build/go/age:
 	@command -v go >/dev/null || { echo "Go is missing: install 1.25 or later" >&2; exit 1; }
 	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2

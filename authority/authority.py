@@ -88,7 +88,7 @@ class Authority:
         with new_directory(Path(directory), parameters, (lock or Lock()).store(seed), config):
             authority = cls(Path(directory), config, None, clock)
             try:
-                authority.master = Master(seed, parameters)
+                vars(authority)["master"] = Master(seed, parameters)  # So a lock that was just set is not asked for.
                 authority.check_registry()
                 authority.ledger.registry.head()  # Refuses a file that is another authority's.
                 authority.bus_copy.create_topics()

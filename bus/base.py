@@ -40,9 +40,11 @@ class Bus(Protocol):
 
     async def bounds(self, topic: Topic, partition: int) -> range:
         """The offsets held now."""
+        ...
 
     async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
         """About a megabyte from `offset` on. At the end it waits up to `wait` seconds for more."""
+        ...
 
     async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
         """Drops what is past its retention, on a bus that has no clock of its own. The time lies between the two."""

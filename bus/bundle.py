@@ -89,5 +89,5 @@ def import_updates(parameters: Parameters, chunks: Iterable[Chunk], bus: StrPath
             records = [(parameters.layout.partition_of(chunk.first_leaf), chunk.encode()) for chunk in batch]
             target.append(topic, records, max(time.time(), begun))
         if periods:
-            target.run(target.bus.expire([topic], earliest=begun, latest=math.inf))
+            target.run(target.bus.expire([topic], earliest=parameters.schedule.start(max(periods)), latest=math.inf))
     return sorted(periods)

@@ -77,7 +77,8 @@ async def serve(params: StrPath, bus: StrPath, listen: str = "127.0.0.1:8080", c
     """Runs until it is cancelled. `cache` is a Redis that relays share."""
     parameters, shared = Parameters.load(params), None
     with suppress(ValueError, OSError):  # Each long poll holds a descriptor, and the soft limit is often 1024.
-        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     async with AsyncExitStack() as stack:
         source = open_bus(bus)
         stack.push_async_callback(source.close)

@@ -6,7 +6,7 @@ What another thread held at that moment would otherwise stay held for ever.
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -27,15 +27,23 @@ class ProcessLock:
         self._own().release()
 
 
-class cached(Generic[T]):
+class _Cached(Generic[T]):
     """`functools.cached_property` without the lock that Python 3.11 gives it. Threads that race get the same value."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
         self._compute = compute
         self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: object, owner: type | None = None) -> T:
+    def __get__(self, instance: object, owner: type | None = None) -> "T | Self":
         if instance is None:
-            return self  # type: ignore[return-value]
+            return self
         value: T = vars(instance).setdefault(self._compute.__name__, self._compute(instance))
         return value
+
+
+if TYPE_CHECKING:
+    from builtins import property as cached  # To a reader of the value, that is what it is.
+else:
+    cached = _Cached
+
+__all__ = ["ProcessLock", "cached"]

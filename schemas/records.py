@@ -74,7 +74,7 @@ class Record:
     @classmethod
     def decode(cls, data: bytes) -> Self:
         kind = kind_of(data)
-        if kind != cls.KIND:
+        if kind is None or kind != cls.KIND:
             found = f"a {kind} record" if kind and re.fullmatch("[a-z-]+", kind) else "something else"
             raise InputError(f"expected a Keytide {cls.KIND} record, but found {found}")
         check_version(data[10 + len(kind)], kind)

@@ -1,7 +1,5 @@
 """The paper's Dual: two bases of Z_r^n with `d_i · d*_j` equal to ψ where i = j, and 0 elsewhere."""
 
-from itertools import count
-
 from keytide.scheme.backend import ORDER
 from keytide.scheme.derive import derive_scalars
 
@@ -10,13 +8,14 @@ Matrix = list[list[int]]
 
 def dual_bases(seed: bytes, dimension: int) -> tuple[Matrix, Matrix, int]:
     """The rows d, the rows d*, and ψ."""
-    for attempt in count():
+    attempt = 0
+    while True:
         psi, *entries = derive_scalars("bases", 1 + dimension**2, seed, dimension, attempt)
         basis = [entries[i : i + dimension] for i in range(0, len(entries), dimension)]
         inverse = _invert(basis)
         if psi and inverse:
-            break
-    return basis, [[psi * entry % ORDER for entry in column] for column in zip(*inverse or [], strict=True)], psi
+            return basis, [[psi * entry % ORDER for entry in column] for column in zip(*inverse, strict=True)], psi
+        attempt += 1
 
 
 def _invert(matrix: Matrix) -> Matrix | None:

@@ -16,5 +16,6 @@ class Reach(IntEnum):
 class Source(Protocol):
     async def step(self, wait: float) -> Reach:
         """Fetches a little. With nothing left to fetch, it waits up to `wait` seconds for more."""
+        ...
 
     async def close(self) -> None: ...

@@ -36,7 +36,7 @@ def read_index(directory: Path) -> list[str]:
         try:
             header, *rows = filter(None, csv.reader(StringIO(decode_text(read_limited(path, limits.NAME_LIST_SIZE)))))
         except (csv.Error, ValueError):
-            header = []
+            header, rows = [], []
         if header != _HEADER:
             raise InputError("it is not an index that Keytide wrote; move it away")
     return [row[0].removeprefix("'") for row in rows]

@@ -69,7 +69,7 @@ def render(status: Status | None, leader: bool, fault: str | None) -> str:
             f'<tr><th scope="row">{label}</th><td>{escape(value)}</td></tr>' for label, value in status.rows()
         )
         content = f"<table>{rows}</table>{_sizes(status)}{_leaves(status)}"
-    return Template(files(__package__).joinpath("status_page.html").read_text()).substitute(
+    return Template(files("keytide.authority.service").joinpath("status_page.html").read_text()).substitute(
         tone="bad" if trouble else "",
         state=escape(f"{state} This worker is {'the leader' if leader else 'a standby'}."),
         content=content,

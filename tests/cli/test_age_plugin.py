@@ -1,4 +1,4 @@
-"""Against stock age: the system's, and the current Go release that `make test` builds."""
+"""Against stock age: the system's, and the current Go release that `make test` builds where there is Go."""
 
 import io
 import os
@@ -9,9 +9,11 @@ from keytide.cli.age_wire import Wire
 from tests.harness.servers import ROOT
 
 PARAMS = ("--params", "authority/params.pub")
+CURRENT_AGE = ROOT / "build/go/age"
+AGES = {"system": "age", "current": CURRENT_AGE} if CURRENT_AGE.exists() else {"system": "age"}
 
 
-@pytest.fixture(params=["age", ROOT / "build/go/age"], ids=["system", "current"])
+@pytest.fixture(params=AGES.values(), ids=AGES.keys())
 def age(request, shell, ready):
     shell.directory.joinpath("identity").write_bytes(shell("identity", "--home", "home").stdout)
     return lambda *arguments, **options: shell.program(request.param, *arguments, **options)

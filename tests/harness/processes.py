@@ -7,6 +7,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
@@ -93,5 +94,9 @@ class Shell:
 
     def __exit__(self, *_):
         for daemon in self.daemons:
+            if "COVERAGE_PROCESS_CONFIG" in os.environ:  # A process that is killed writes no coverage.
+                daemon.terminate()
+                with suppress(subprocess.TimeoutExpired):
+                    daemon.wait(10)
             daemon.kill()
             daemon.wait()
