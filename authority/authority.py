@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
-from keytide.authority.directory import MASTER, PARAMS, Config, new_directory, places
+from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, places
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
@@ -161,6 +161,7 @@ class Authority:
         If it is interrupted, the same call finishes it.
         """
         request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups)
+        check_is_no_part(output, self.directory, self.config)
         recipient = None if wrap_to is None else check_recipient(wrap_to)
         self.check_registry()
         return enroll(self.bus_copy, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))

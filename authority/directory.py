@@ -16,7 +16,7 @@ from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
 from keytide.storage.files import is_there, read_limited
 from keytide.storage.outputs import Contents, open_output, sync_directory, write_secret
-from keytide.storage.streams import StrPath
+from keytide.storage.streams import StrPath, is_same_file
 from keytide.storage.toml_file import read_toml
 from keytide.storage.versions import VERSION
 
@@ -59,6 +59,13 @@ class Config:
 
     def bus_address(self, directory: Path) -> str:
         return normalize(self.bus if "://" in self.bus else directory / self.bus)
+
+
+def check_is_no_part(output: StrPath, directory: Path, config: Config) -> None:
+    """`--force` is for an old key or backup. It must not destroy the authority."""
+    for name in (MASTER, PARAMS, CONFIG, config.registry, config.bus):
+        if is_same_file(output, directory / name):
+            raise InputError(f"{os.fspath(output)} is one of the authority's own files; choose another name")
 
 
 def places(bus: StrPath | None, registry: StrPath | None) -> dict[str, str]:

@@ -213,7 +213,8 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
             revocation = authority.revoke(wanted, at=at, dry_run=shared.dry_run)
         revoked = [(holder.name, holder.leaf, holder.revoked_from or 0) for holder in revocation.holders]
         if revocation.already:
-            say(f"{counted(len(revocation.already), 'name')} had been revoked before: {some_of(revocation.already)}")
+            unchanged = f"{counted(len(revocation.already), 'name')} unchanged, as a revocation is never put off"
+            say(f"{unchanged}; revoked before: {some_of(revocation.already)}")
         return _report(revoked, authority.parameters.schedule, as_json, shared.dry_run)
     with shared.operator() as operator:
         receipts = list(zip(wanted, operator.revoke(wanted, at=at), strict=True))

@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+from pathlib import Path
 
 import click
 
@@ -9,10 +10,11 @@ from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import say, show
 from keytide.reporting.errors import KeytideError, RevokedError, UnavailableError
-from keytide.reporting.text import quoted
+from keytide.reporting.text import quoted, redacted
 from keytide.schemas.periods import parse_duration
 from keytide.subscriber import HomeStatus, Subscriber
 from keytide.subscriber.hooks import Hooks, parse_command
+from keytide.subscriber.socket_client import daemon_runs
 from keytide.subscriber.status import describe_gaps, describe_revocation
 
 key_options = options.combined(
@@ -73,9 +75,17 @@ def subscribe(
         raise click.UsageError("--listen is for the daemon, and does not go with --once")
     start_logging("brief" if once else log_format)
     hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked)))
+    if not once and daemon_runs(Path(home).absolute()):
+        raise KeytideError(
+            f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
+            "a new --key, --bus or --keep"
+        )
     with open_home(home, key, identity, keep) as subscriber:
         if bus:
+            before = subscriber.home.bus
             subscriber.use_bus(bus)
+            if once and subscriber.home.bus != before:
+                say(f"this home now follows {redacted(subscriber.home.bus)}, and no longer {redacted(before)}")
         if not once:
             return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked, listen=listen))
         status = subscriber.sync()

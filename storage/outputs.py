@@ -14,6 +14,7 @@ from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of
 from keytide.storage.streams import Stream, StrPath, descriptor_of, naming, open_stream
 
+TEMPORARY_FILES = ".keytide-*.tmp"
 _COPY_BLOCK = 1 << 20
 
 
@@ -74,7 +75,7 @@ class _Staged:
         self._cleanup = cleanup
         self.target = Path(os.path.realpath(path) if os.path.islink(path) else path)
         self.old = self.target.stat() if self.target.exists() else None
-        self._temporary = self.target.with_name(f".keytide-{os.urandom(8).hex()}.tmp")
+        self._temporary = self.target.with_name(TEMPORARY_FILES.replace("*", os.urandom(8).hex()))
         self._nameless = False
         self._in_place = False
         try:

@@ -24,7 +24,7 @@ from keytide.reporting.text import counted, quoted
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.cores import parallel_map
-from keytide.storage.outputs import open_output
+from keytide.storage.outputs import TEMPORARY_FILES, open_output
 from keytide.storage.streams import StrPath
 
 __all__ = ["Summary", "enroll_all", "with_defaults"]
@@ -116,7 +116,7 @@ class _Run:
             row = item.row
             if draft.holder(row.name) != item.holder:
                 raise RefusedError(f"{quoted(row.name)} was enrolled or revoked by someone else during this run")
-            reissue, keep_groups = self._choices.reissue, self._choices.keep_groups
+            reissue, keep_groups = item.replaces_live_key, self._choices.keep_groups
             done = draft.enroll(row.name, row.groups, reissue=reissue, keep_groups=keep_groups, run=self._folder.own.id)
             issued.append((row, done.holder))
         return issued
@@ -166,6 +166,8 @@ class _Run:
         items, own = self._plan.items, self._folder.own
         self._authority.change(lambda _: None)  # An interrupted run may have stopped before its entries were out.
         with saying_what_changed(self._what_changed):
+            for leftover in self._directory.glob(TEMPORARY_FILES) if self._folder.markers else ():
+                leftover.unlink(missing_ok=True)  # A key that a killed run was just putting in place.
             for marker in {own, *self._folder.markers.values()}:
                 marker.save()
             total = len(items[Action.ISSUE]) + len(items[Action.WRITE_FILE])

@@ -49,7 +49,8 @@ _NOTES = {
     (Action.SKIP, Standing.LIVE_WITH_OTHER_GROUPS): "passed over, as enrolled in other groups",
     (Action.SKIP, Standing.LIVE_WITH_ITS_KEY_ELSEWHERE): "passed over, as enrolled with the key elsewhere",
     (Action.KEEP, Standing.FILE_MOVED): "enrolled earlier, with the key file since taken out of the directory",
-    (Action.KEEP, Standing.DONE_BY_THIS_RUN): "not replaced again, as the interrupted run had given the new key",
+    (Action.KEEP, Standing.DONE_BY_THIS_RUN): "replaced by the interrupted run, and not again (a further run would)",
+    (Action.WRITE_FILE, Standing.FILE_NOT_WRAPPED): "with a plain key file, now wrapped",
 }
 
 
@@ -78,9 +79,9 @@ class Plan:
         return tuple(f"{counted(len(found), 'name')} {note}: {some_of(found)}" for note, found in names.items())
 
     def summary(self, revoked_from: int) -> Summary:
-        issued, resumed, kept, skipped = (
-            len(self.items[each]) for each in (Action.ISSUE, Action.WRITE_FILE, Action.KEEP, Action.SKIP)
-        )
+        issued, written = len(self.items[Action.ISSUE]), self.items[Action.WRITE_FILE]
+        resumed = sum(item.standing is Standing.FILE_OWED for item in written)
+        kept, skipped = len(self.items[Action.KEEP]) + len(written) - resumed, len(self.items[Action.SKIP])
         revoked = sum(item.replaces_live_key for item in self.items[Action.ISSUE])
         return Summary(issued, resumed, kept, revoked, skipped, revoked_from if revoked else None, self._notes())
 
@@ -92,6 +93,8 @@ def _fault(item: Item, chosen: Action, path: Path, choices: Choices) -> str | No
     if chosen in (Action.ISSUE, Action.WRITE_FILE) and os.path.lexists(path):
         if os.path.isdir(path):
             return f"{path} is a directory; move it away"
+        if not choices.force and item.standing is Standing.FILE_NOT_WRAPPED:
+            return f"{path} is not wrapped; pass --force to wrap it, which changes no key"
         if not choices.force:
             return f"{path} already exists; pass --force to replace it"
     is_merged = chosen is Action.ISSUE and choices.keep_groups

@@ -84,8 +84,7 @@ def check_plain_list(lines: Sequence[tuple[int, str]], cure: str) -> None:
             raise InputError(f"row {number}, {quoted(text)}, looks like a header; {cure}")
         if is_rule([text]):
             raise InputError(f"row {number} looks like the rule under a header; {cure}")
-        check_comment = not _SPREADSHEET_ERROR.fullmatch(text)
-        if check_comment and (text.startswith(("#", "//", '"')) or any(each in text for each in DELIMITERS)):
-            raise InputError(
-                f'row {number}, {quoted(text)}, looks like a comment, or a table with no "name" column; {cure}'
-            )
+        if text.startswith(("#", "//")) and not _SPREADSHEET_ERROR.fullmatch(text):
+            raise InputError(f"row {number}, {quoted(text)}, looks like a comment; delete the line")
+        if text.startswith('"') or any(delimiter in text for delimiter in DELIMITERS):
+            raise InputError(f'row {number}, {quoted(text)}, looks like a table with no "name" column; {cure}')

@@ -101,6 +101,13 @@ def _check_header(table: Table, header: Header, column: str, *, was_named: bool)
         )
 
 
+def _unread_columns(header: Header, column: str) -> list[str]:
+    """Notes on those that look as if they were meant for us."""
+    used = (column, "groups", "group", "wrap to", "wrapto")
+    near = [name for name in header.headings if name not in used and re.search("gr[ou]+p|wrap|key|recipient", name)]
+    return [f'the column {quoted(name)} is not read; only "groups" and "wrap_to" are' for name in near]
+
+
 def _read_rows(table: Table, column: str, names: NameList, *, strict: bool) -> list[tuple[int, str]]:
     """Adds the good rows to `names`, and returns the faults."""
     header, faults, above = table.header, [], 0
@@ -146,6 +153,7 @@ def read_name_list(
             table = text_table(text, Path(path).suffix.lower(), wanted if header else None)
         if table.header:
             _check_header(table, table.header, wanted, was_named=bool(column))
+            names.notes.extend(_unread_columns(table.header, wanted))
         faults = _read_rows(table, wanted, names, strict=header)
     if faults:
         names.refuse(faults)

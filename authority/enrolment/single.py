@@ -9,7 +9,7 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft, Enrolment
 from keytide.reporting.errors import InputError
-from keytide.reporting.text import quoted
+from keytide.reporting.text import name_of, quoted
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.key_file import KeyFile
@@ -91,6 +91,12 @@ def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -
     if is_written and holds_key(output.path, planned.holder, ledger.parameters, trust_wrapped=True):
         marker.remove()
         return planned
+    old = planned.previous if planned.replaced_from is not None and not planned.resumed else None
+    if old and not output.force and holds_key(output.path, old, ledger.parameters, trust_wrapped=False):
+        raise InputError(
+            f"{name_of(output.path)} already exists, and holds the live key of {quoted(name)}; if an interrupted "
+            "reissue wrote it, that is finished. To replace this key too, pass --force"
+        )
     with (
         saying_what_changed(what_changed),
         open_output(output.path, replace=output.force, before_placing=before_placing) as file,

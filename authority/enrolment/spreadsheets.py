@@ -16,6 +16,7 @@ from keytide.schemas import limits
 _EXACT_DIGITS = 15
 _COLUMNS = 1024
 _AS_TEXT = "format the column as text, and type it again"
+_MERGED = "merged with the rows below; give each row a cell of its own"
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
@@ -72,11 +73,27 @@ def _xlsx_cell(cell: Any, formula: Any) -> str:
     return Doubtful(value, f"a date, a time or a truth value; {_AS_TEXT}")
 
 
+def _merged_downwards(sheet: Any) -> set[tuple[int, int]]:
+    """Row and column of each cell that stands for the rows below it too. openpyxl's streaming reader omits that."""
+    from openpyxl.utils import column_index_from_string
+
+    found, tail = set(), b""
+    with sheet._get_source() as source:
+        while block := source.read(limits.MIB):
+            for column, top, bottom in re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', tail + block):
+                if top != bottom:
+                    found.add((int(top), column_index_from_string(column.decode())))
+            tail = block[-64:]
+    return found
+
+
 def _xlsx_rows(values: Any, formulas: Any) -> Rows:
+    merged = _merged_downwards(values)
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # Some programs state too small a size, and the rest would be left out.
     for number, (cells, sources) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
-        yield number, [_xlsx_cell(cell, source) for cell, source in zip(cells[:_COLUMNS], sources, strict=False)]
+        texts = [_xlsx_cell(cell, source) for cell, source in zip(cells[:_COLUMNS], sources, strict=False)]
+        yield number, [Doubtful(text, _MERGED) if (number, i) in merged else text for i, text in enumerate(texts, 1)]
 
 
 def _xlsx_sheets(data: bytes) -> list[Sheet]:
@@ -97,6 +114,8 @@ def _ods_text(element: Element) -> str:
 def _ods_cell(cell: Element) -> str:
     shown = "\n".join(map(_ods_text, cell.findall(f"{_TEXT}p"))).strip()
     kind = cell.get(f"{_OFFICE}value-type", "string")
+    if cell.get(f"{_TABLE}number-rows-spanned", "1") != "1":
+        return Doubtful(shown, _MERGED)
     if kind == "string":
         return shown or cell.get(f"{_OFFICE}string-value", "")
     if kind != "float":

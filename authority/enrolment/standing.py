@@ -18,6 +18,9 @@ from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.text import quoted
 
+_SAME_RUN_WITHIN_MS = 86_400_000
+"""Later than this, the same command is a new request: its keys may have been copied out and stolen."""
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -41,7 +44,10 @@ class Standing(Enum):
     FILE_OWED = auto()
     """An interrupted run issued its key, and did not get to write the file."""
     DONE_BY_THIS_RUN = auto()
+    LEFT_BY_A_REISSUE = auto()
+    """An interrupted reissue has revoked the key in its file, and only that command can finish it."""
     HAS_ITS_FILE = auto()
+    FILE_NOT_WRAPPED = auto()
     FILE_MOVED = auto()
     """It is in the index, and its file has been taken away, as to the device."""
     LIVE_WITH_OTHER_GROUPS = auto()
@@ -85,12 +91,16 @@ def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: 
     if marker and lists_its_files(marker):
         if not marker.wrote(holder.leaf):
             return Standing.FILE_OWED
-        if marker is folder.own and marker.is_in_place(holder.leaf, path):
+        is_in_place = marker.is_in_place(holder.leaf, path)
+        if not is_in_place and os.path.lexists(path):
+            return Standing.LEFT_BY_A_REISSUE
+        if is_in_place and marker is folder.own and draft.now_ms - holder.enrolled_ms < _SAME_RUN_WITHIN_MS:
             return Standing.DONE_BY_THIS_RUN
     # Such a marker does not say whether the file has been out, so it counts only where nothing is being replaced.
     was_interrupted = marker is not None and not lists_its_files(marker) and not choices.reissue
     if holds_key(path, holder, draft.parameters, trust_wrapped=not (was_interrupted and choices.force)):
-        return Standing.HAS_ITS_FILE
+        is_plain = bool(row.wrap_to) and holds_key(path, holder, draft.parameters, trust_wrapped=False)
+        return Standing.FILE_NOT_WRAPPED if is_plain else Standing.HAS_ITS_FILE
     if was_interrupted:
         return Standing.FILE_OWED
     if row.name in folder.indexed and not os.path.lexists(path):
@@ -113,6 +123,10 @@ def action(found: Standing, choices: Choices) -> Action:
             return Action.WRITE_FILE
         case Standing.DONE_BY_THIS_RUN:
             return Action.KEEP
+        case Standing.LEFT_BY_A_REISSUE:
+            return Action.ISSUE if choices.replaces_keys else Action.REFUSE
+        case Standing.FILE_NOT_WRAPPED:
+            return Action.ISSUE if choices.reissue else Action.WRITE_FILE
         case Standing.HAS_ITS_FILE | Standing.FILE_MOVED:
             return Action.ISSUE if choices.reissue else Action.KEEP
         case Standing.LIVE_WITH_OTHER_GROUPS | Standing.LIVE_WITH_ITS_KEY_ELSEWHERE:
@@ -127,6 +141,8 @@ def refusal(found: Standing, name: str) -> str:
             f"{quoted(name)} was revoked; pass --skip-revoked to leave such rows out, "
             "or --reissue-revoked to give just those a new key"
         )
+    if found is Standing.LEFT_BY_A_REISSUE:
+        return f"an interrupted reissue has revoked the key in the file of {quoted(name)}; run that command again"
     how = "in other groups" if found is Standing.LIVE_WITH_OTHER_GROUPS else "and its key is not in this directory"
     return (
         f"{quoted(name)} is already enrolled, {how}; pass --skip-enrolled to leave such rows as they are, "

@@ -5,7 +5,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Protocol
 
-from keytide.authority.directory import MASTER, Config
+from keytide.authority.directory import MASTER, Config, check_is_no_part
 from keytide.authority.journal.ledger import Ledger
 from keytide.reporting.errors import InputError, about
 from keytide.schemas.frames import END, frame, read_framed_file
@@ -43,6 +43,7 @@ class Saved(Protocol):
 def backup(authority: Saved, output: StrPath, *, force: bool = False) -> int:
     """Safe while workers run. Returns the revision that was saved."""
     head, config = authority.ledger.head(), authority.config
+    check_is_no_part(output, authority.directory, config)
     with about(authority.directory / MASTER):
         master = read_limited(authority.directory / MASTER)
     header = BackupHeader(

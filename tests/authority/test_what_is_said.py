@@ -164,3 +164,20 @@ def test_a_key_that_was_issued_with_a_clock_ahead_can_be_revoked_remotely(fleet,
     remote = ("revoke", "--operator-key", "ops.key", "--params", fleet.params, "--bus", fleet.bus_url, "a")
     shell.start("serve", "--authority", "authority").expect("published")
     assert 'revoked "a"' in shell(*remote).out
+
+
+def test_a_rerun_with_a_recipient_leaves_no_key_plain(listed, shell, age_key):
+    again = (*LIST, "--skip-revoked", "--wrap-to", age_key[1])
+    assert "is not wrapped" in shell(*again, status=1).err
+    assert "2 names with a plain key file, now wrapped" in shell(*again, "--force").out
+    assert b"AGE ENCRYPTED" in (listed.path / "keys/a.key").read_bytes() and revoked(listed) == ["b"]
+
+
+def test_a_column_that_is_nearly_ours_is_named(fleet, shell):
+    (fleet.path / "fleet.csv").write_text("name,Group(s),site\na,north,x\n")
+    assert shell(*LIST).err.count("is not read") == 1
+
+
+def test_force_never_replaces_the_authoritys_own_files(fleet, shell):
+    for command in ("enroll a -o authority/master.key", "backup -o authority/registry.db"):
+        assert "own files" in shell(*command.split(), "--authority", "authority", "--force", status=1).err

@@ -27,7 +27,8 @@ def test_local_programs_decrypt_through_a_private_socket(fleet, shell, home):
     fleet.authority.publish()
     daemon, message = start(shell, device), fleet.sender.encrypt(b"hello", to="a")
     assert (device.home.path / "daemon.sock").stat().st_mode & 0o777 == 0o600
-    assert "another `keytide subscribe`" in shell("subscribe", "--home", device.home.path, status=1).err
+    assert "another `keytide subscribe`" in shell("subscribe", "--home", device.home.path, "--keep", "1s", status=1).err
+    assert device.home.keep is None
     keys = device.home.path / "keys"
     keys.rename(fleet.path / "away")  # So only the daemon can do it.
     with Subscriber.open(device.home.path) as client:

@@ -10,7 +10,7 @@ from keytide.authority import Operator
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.service.commands import answer_commands
-from keytide.schemas.errors import UnavailableError
+from keytide.schemas.errors import InputError, UnavailableError
 from keytide.schemas.signing import SigningKey
 from keytide.storage import outputs
 from keytide.subscriber.key_store import read_key_file
@@ -136,3 +136,25 @@ def test_a_remote_enrolment_that_timed_out(make_fleet, age_key, revoked_in_betwe
             answer()
         assert enroll().leaf == read_key_file(fleet.path / "a.key", age_key[0]).leaf == live_leaves(fleet)["a"]
     assert fleet.authority.ledger.head().dealt == 1 + revoked_in_between
+
+
+def interrupted_reissue(fleet):
+    """`a` has its new file. The new key of `b` is noted as written, but its file is still the old one."""
+    enroll_list(fleet, "ab")
+    assert failing_at(6, fleet, lambda: enroll_list(fleet, "ab", reissue=True, force=True))
+    assert [read_key_file(fleet.path / f"keys/{name}.key").leaf == live_leaves(fleet)[name] for name in "ab"] == [1, 0]
+
+
+def test_no_other_run_passes_over_a_file_that_an_interrupted_reissue_left_revoked(fleet):
+    interrupted_reissue(fleet)
+    with pytest.raises(InputError, match='file of "b"; run that command again'):
+        enroll_list(fleet, "ab", skip_enrolled=True, force=True)
+
+
+@pytest.mark.parametrize(("hours", "revoked"), [(1, 1), (48, 2)])
+def test_an_interrupted_reissue_is_the_same_run_only_for_a_day(fleet, hours, revoked):
+    interrupted_reissue(fleet)
+    (fleet.path / "keys/.keytide-0.tmp").write_text("a key")
+    fleet.clock.now += hours * 3600
+    assert enroll_list(fleet, "ab", reissue=True, force=True).revoked == revoked
+    assert sorted(os.listdir(fleet.path / "keys")) == ["a.key", "b.key", "index.csv"]

@@ -97,3 +97,13 @@ def test_the_limits_hold_and_damage_is_named(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(InputError, match="damaged"):
         names(path)
+
+
+def test_a_group_that_is_merged_over_several_rows_is_refused(tmp_path):
+    book = Workbook()
+    for row in (["name", "groups"], ["a", "north"], ["b"]):
+        book.active.append(row)
+    book.active.merge_cells("B2:B3")
+    book.save(tmp_path / "fleet.xlsx")
+    with pytest.raises(InputError, match=r"row 2: .*merged"):
+        names(tmp_path / "fleet.xlsx")
