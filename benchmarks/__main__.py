@@ -40,7 +40,7 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"no such section: {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
     for marker in ROOT.glob("*/py.typed"):  # An installed wheel has its bytecode, so the checkout should too.
-        compileall.compile_dir(marker.parent, maxlevels=0, quiet=1)
+        compileall.compile_dir(marker.parent, maxlevels=1, quiet=1)
     write_section("machine", machine())
     for name in names or SECTIONS:
         with tempfile.TemporaryDirectory(prefix="keytide-bench-") as directory:

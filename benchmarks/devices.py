@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.measure import fill, megabytes, table, targets, verdict
+from benchmarks.measure import aim, fill, megabytes, table, targets
 from keytide.bus.relay_client import RelayClient
 from keytide.network.settings import Access
 from keytide.schemas.chunk import Chunk
@@ -53,25 +53,11 @@ def daemon(directory: Path) -> str:
         time.sleep(idle)
         for bus, (pid, current, whole) in running.items():
             share, size = (_cpu_seconds(pid) - before[bus]) / idle, megabytes(pid, "VmRSS")
-            rows.append(
-                (
-                    bus,
-                    f"{current:.1f} s",
-                    f"{whole:.0f} s",
-                    f"{size:.0f} MB, {verdict(size < 80)}",
-                    f"{share:.2%}, {verdict(share < 0.01)}",
-                )
-            )
-    return table(
-        (
-            f"After {days} days off",
-            "Current key",
-            f"All {days * 24:,} periods",
-            "Resident (80 MB)",
-            "Idle, of a core (1%)",
-        ),
-        rows,
-    )
+            aim(f"{bus}, resident", f"{size:.0f} MB", "80 MB", size < 80)
+            aim(f"{bus}, idle", f"{share:.2%}", "1%", share < 0.01)
+            rows.append((bus, f"{current:.1f} s", f"{whole:.0f} s", f"{size:.0f} MB", f"{share:.2%}"))
+    header = (f"After {days} days off", "Current key", f"All {days * 24:,} periods", "Resident", "Idle, of a core")
+    return table(header, rows)
 
 
 async def _long_poll(fleet: Fleet, url: str, leaves: list[int]) -> float:

@@ -53,8 +53,9 @@ def ratio(samples: Mapping[str, Sequence[float]], top: str, bottom: str) -> floa
     return statistics.median(a / b for a, b in zip(samples[top], samples[bottom], strict=True))
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
+def aim(what: str, figure: str, target: str, met: bool) -> None:
+    """Targets are for developers, so they go to the terminal and not into the page."""
+    print(f"{'met   ' if met else 'MISSED'}  {what}: {figure} (target: {target})", flush=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -62,7 +63,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def targets(*rows: tuple[str, str, str, bool]) -> str:
-    return table(("", "Measured", "Target", ""), [(*row[:3], verdict(row[3])) for row in rows])
+    for row in rows:
+        aim(*row)
+    return table(("", "Measured"), [row[:2] for row in rows])
 
 
 @contextmanager

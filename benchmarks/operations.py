@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from benchmarks import peers
-from benchmarks.measure import Timer, interleave, on_cores, pairing, ratio, seconds, table, timed, verdict
+from benchmarks.measure import Timer, aim, interleave, on_cores, pairing, ratio, seconds, table, timed
 from keytide.schemas.errors import NoKeyError
 from keytide.schemas.message import Message
 from keytide.scheme import ribe
@@ -102,24 +102,20 @@ def run(directory: Path) -> str:
     rows = []
     for name, target in TARGETS.items():
         allowed, sxdh, dlin = target * (2.5 if name in (NEW, SAME) else 1.7), cost("sxdh", name), cost("dlin", name)
-        rows.append(
-            (
-                name,
-                f"{sxdh:.2f} P",
-                f"{target} P, {verdict(sxdh <= target)}",
-                f"{dlin:.2f} P",
-                f"{allowed:.2f} P, {verdict(dlin <= allowed)}",
-            )
-        )
-    rows.append((COLD, f"{cost('sxdh', COLD):.2f} P", "", f"{cost('dlin', COLD):.2f} P", ""))
+        aim(f"{name}, SXDH", f"{sxdh:.2f} P", f"{target} P", sxdh <= target)
+        aim(f"{name}, DLIN", f"{dlin:.2f} P", f"{allowed:.2f} P", dlin <= allowed)
+        rows.append((name, f"{sxdh:.2f} P", f"{dlin:.2f} P"))
+    rows.append((COLD, f"{cost('sxdh', COLD):.2f} P", f"{cost('dlin', COLD):.2f} P"))
 
-    def compare(peer: str, operation: str, ours: str, aim: float | None) -> str:
+    def compare(peer: str, operation: str, ours: str, lead: float | None) -> str:
         source = slow_samples if peer == "py_ecc" else samples
         factor = ratio(source, f"{peer} {operation}", f"sxdh {ours}")
         figure = (
             f"{statistics.median(source[f'{peer} {operation}']) * 1000:,.2f} ms, {factor:,.{0 if factor > 99 else 2}f}×"
         )
-        return figure + (f" (aim {aim}×, {verdict(factor >= aim)})" if aim else "")
+        if lead:
+            aim(f"{peer} {operation}", figure, f"{lead}×", factor >= lead)
+        return figure
 
     labels = {
         "CGW-KV": "`ibe` 0.3, CGW-KV",
@@ -141,7 +137,7 @@ def run(directory: Path) -> str:
     return "\n\n".join(
         [
             f"P was {unit * 1000:.2f} ms.",
-            table(("One core, 1 KiB", "SXDH", "Target", "DLIN", "Target"), rows),
+            table(("One core, 1 KiB", "SXDH", "DLIN"), rows),
             table(("Time, and its multiple of Keytide's", "Encrypt", "Decrypt"), [ours, *theirs]),
         ]
     )

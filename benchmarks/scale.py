@@ -13,7 +13,7 @@ from itertools import count
 from pathlib import Path
 
 from benchmarks import crossover
-from benchmarks.measure import fill, interleave, on_cores, ratio, run_measured, seconds, table, targets, timed, verdict
+from benchmarks.measure import fill, interleave, on_cores, ratio, run_measured, seconds, table, targets, timed
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from tests.harness.fleet import Fleet, collect
@@ -124,8 +124,9 @@ def registry(directory: Path) -> str:
             samples = interleave(timers, 11)
             for command in ("enroll", "revoke"):
                 factor = ratio(samples, f"{command} 1000000", f"{command} 100")
-                rows.append((f"`{command}` on {kind}", f"{factor:.2f}×", verdict(factor < 1.2)))
-    return table(("Time with a million holders, against 100", "Measured", "Within 20%"), rows)
+                what = f"`{command}` on {kind}, a million holders against 100"
+                rows.append((what, f"{factor:.2f}×", "within 20%", factor < 1.2))
+    return targets(*rows)
 
 
 def bulk(directory: Path) -> str:
