@@ -1,5 +1,6 @@
 """Connections to Redis, for the registry and the relays' cache."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ try:
     import redis
     from redis.backoff import NoBackoff
     from redis.retry import Retry
+    from redis.sentinel import Sentinel
 except ImportError:
     raise KeytideError("Redis needs the cluster extra: install Keytide again as '.[cluster]'") from None
 
@@ -20,25 +22,60 @@ ResponseError, WatchError = redis.ResponseError, redis.WatchError
 RedisConnectionError = (redis.ConnectionError, redis.TimeoutError)
 
 
-def connect(url: str, access: Access, timeout: float = 10) -> Any:
-    options: dict[str, Any] = {"username": access.username, "password": access.password}
-    if url.startswith("rediss://"):
-        access.ssl_context()  # Names a bad file now, and clearly.
-        options |= {"ssl_ca_certs": access.ca_file, "ssl_certfile": access.cert_file, "ssl_keyfile": access.key_file}
-        options["ssl_check_hostname"] = True
-    try:
-        if not urlsplit(url).hostname:
-            raise ValueError
+_SENTINEL = re.compile(r"rediss?\+sentinel://([^/@]+)/([^/]+)(?:/(\d+))?/?")
+_FORMS = (
+    "a Redis address is redis://host:port/db, or redis+sentinel://host:port[,host:port]/name/db with its "
+    "passwords in keytide.toml; for TLS, begin with rediss"
+)
+
+
+def _through_sentinels(url: str, access: Access, options: dict[str, Any]) -> Any:
+    match = _SENTINEL.fullmatch(url)
+    if not match:
+        raise ValueError
+    places = [urlsplit(f"//{place}") for place in match[1].split(",")]
+    options["ssl"] = url.startswith("rediss")
+    for_sentinels = options | {"username": None, "password": access.sentinel_password}
+    for_sentinels |= {"socket_timeout": 2, "socket_connect_timeout": 2}
+    sentinels = Sentinel(
+        [(place.hostname or "", place.port or 26379) for place in places], sentinel_kwargs=for_sentinels
+    )
+    return sentinels.master_for(match[2], db=int(match[3] or 0), **options)
+
+
+class RedisClient:
+    def __init__(self, url: str, access: Access, timeout: float = 10) -> None:
+        self._shown = redacted(url).partition("?")[0]
+        options: dict[str, Any] = {"username": access.username, "password": access.password}
         # No retries: a write whose answer was lost must not be sent twice.
-        retry = Retry(NoBackoff(), 0)
-        return redis.Redis.from_url(url, socket_timeout=timeout, socket_connect_timeout=timeout, retry=retry, **options)
-    except ValueError:
-        raise InputError("a Redis address is redis://host:port/db, or rediss://... for TLS") from None
+        options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout, "retry": Retry(NoBackoff(), 0)}
+        if url.startswith("rediss"):
+            access.ssl_context()  # Names a bad file now, and clearly.
+            options |= {"ssl_ca_certs": access.ca_file, "ssl_check_hostname": True}
+            options |= {"ssl_certfile": access.cert_file, "ssl_keyfile": access.key_file}
+        try:
+            if "+sentinel://" in url:
+                self._redis = _through_sentinels(url, access, options)
+            elif urlsplit(url).hostname:
+                self._redis = redis.Redis.from_url(url, **options)
+            else:
+                raise ValueError
+        except ValueError:
+            raise InputError(_FORMS) from None
 
+    @contextmanager
+    def __call__(self) -> Iterator[Any]:
+        """Gives redis-py's client, and turns its errors into ours."""
+        try:
+            yield self._redis
+        except redis.RedisError as error:
+            # After a failover these connections lead to a replica. New ones reach whatever the address means now.
+            self._redis.connection_pool.disconnect(inuse_connections=False)
+            # redis-py quotes a failed command, whose arguments are holders' names.
+            cause = re.sub(r"^Command # .* caused error: ", "", explain_connection(error), flags=re.DOTALL)
+            cause = cause.partition(", with args beginning with")[0]
+            public = f"cannot use Redis ({type(error).__name__})"
+            raise UnavailableError(f"cannot use {self._shown}: {cause}", public=public) from None
 
-@contextmanager
-def reported(url: str) -> Iterator[None]:
-    try:
-        yield
-    except redis.RedisError as error:
-        raise UnavailableError(f"cannot use {redacted(url).partition('?')[0]}: {explain_connection(error)}") from None
+    def close(self) -> None:
+        self._redis.close()

@@ -7,8 +7,9 @@ import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
-from keytide.network.redis_client import connect, reported
+from keytide.network.redis_client import RedisClient
 from keytide.network.settings import Access
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.chunk import Chunk
@@ -22,8 +23,8 @@ _REST = 5
 
 class SharedCache:
     def __init__(self, url: str, parameters: Parameters, access: Access) -> None:
-        self._url, self._parameters = url, parameters
-        self._redis = connect(url, access, timeout=1)
+        self._parameters = parameters
+        self._client = RedisClient(url, access, timeout=1)
         self._prefix = f"keytide:{{{parameters.id}}}:cache:1"
         self._keep = max(_KEEP, 2 * parameters.period_length)
         self._failed_at = float("-inf")
@@ -34,10 +35,10 @@ class SharedCache:
         return time.monotonic() - self._failed_at < _REST
 
     @contextmanager
-    def _tolerated(self) -> Iterator[None]:
+    def _tolerated(self) -> Iterator[Any]:
         try:
-            with reported(self._url):
-                yield
+            with self._client() as redis:
+                yield redis
         except UnavailableError as error:
             self._failed_at = time.monotonic()
             log.warning("%s; going on without the cache", error)
@@ -50,7 +51,7 @@ class SharedCache:
         chunks = [chunk for chunk in chunks if chunk.period >= oldest]
         if not chunks or self._resting:
             return
-        with self._tolerated(), self._redis.pipeline(transaction=False) as step:
+        with self._tolerated() as redis, redis.pipeline(transaction=False) as step:
             for chunk in chunks:
                 step.zadd(f"{self._prefix}:{chunk.period}", {chunk.encode(): chunk.first_leaf})
                 step.expire(f"{self._prefix}:{chunk.period}", self._keep)
@@ -61,8 +62,8 @@ class SharedCache:
 
     def get(self, period: int, leaf: int) -> bytes | None:
         if not self._resting:
-            with self._tolerated():
-                for data in self._redis.zrevrangebyscore(f"{self._prefix}:{period}", leaf, "-inf", start=0, num=1):
+            with self._tolerated() as redis:
+                for data in redis.zrevrangebyscore(f"{self._prefix}:{period}", leaf, "-inf", start=0, num=1):
                     chunk = Chunk.genuine(data, self._parameters)
                     return bytes(data) if chunk and chunk.period == period and chunk.spans(leaf) else None
         return None
@@ -70,9 +71,9 @@ class SharedCache:
     def periods(self, most: int = 200_000) -> list[int]:
         """Newest first."""
         if not self._resting:
-            with self._tolerated():
-                return [int(period) for period in self._redis.zrevrange(self._prefix, 0, most - 1) if period.isdigit()]
+            with self._tolerated() as redis:
+                return [int(period) for period in redis.zrevrange(self._prefix, 0, most - 1) if period.isdigit()]
         return []
 
     def close(self) -> None:
-        self._redis.close()
+        self._client.close()

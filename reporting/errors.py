@@ -9,6 +9,11 @@ from keytide.reporting.text import name_of
 class KeytideError(Exception):
     exit_status = 1
 
+    def __init__(self, *arguments: object, public: str | None = None) -> None:
+        super().__init__(*arguments)
+        self.public = public
+        """The cause in our own words alone, for a page that has no login."""
+
 
 class InputError(KeytideError):
     """A file, record, name or option is not acceptable."""
@@ -63,6 +68,15 @@ def about(subject: object) -> Iterator[None]:
         raise
     except InputError as error:
         raise type(error)(f"{name_of(subject)}: {error}") from None
+
+
+def explain_in_public(error: BaseException) -> str:
+    """Holds no text from outside: a server's error may quote a holder's name."""
+    if isinstance(error, KeytideError) and error.public:
+        return error.public
+    if isinstance(error, BehindError | ClockError):
+        return str(error)  # Our own sentences, and numbers.
+    return "a file, the bus or the registry cannot be used; the log says why"
 
 
 def explain(error: BaseException) -> str:

@@ -7,7 +7,7 @@ from keytide.authority.registry.sqlite_store import SqliteRegistry
 
 
 def is_redis(url: str) -> bool:
-    return url.startswith(("redis://", "rediss://"))
+    return url.startswith(("redis://", "rediss://", "redis+sentinel://", "rediss+sentinel://"))
 
 
 def open_registry(url: str, authority_id: str, directory: Path) -> Registry:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from keytide.authority.registry.contract import MARKS, TABLES, Snapshot, Writes
-from keytide.network.redis_client import RedisConnectionError, ResponseError, WatchError, connect, reported
+from keytide.network.redis_client import RedisClient, RedisConnectionError, ResponseError, WatchError
 from keytide.network.settings import Access
 
 _SAFE = {
@@ -17,27 +17,26 @@ _SAFE = {
 
 class RedisRegistry:
     def __init__(self, url: str, authority_id: str, access: Access) -> None:
-        self._url = url
-        self._redis = connect(url, access)
+        self._client = RedisClient(url, access)
         # The format's version is in the head, which every operation reads.
         self._keys = {name: f"keytide:{{{authority_id}}}:{name}" for name in ("head", "revocations", "seals", *TABLES)}
 
     def head(self) -> bytes | None:
-        with reported(self._url):
-            value: bytes | None = self._redis.get(self._keys["head"])
+        with self._client() as redis:
+            value: bytes | None = redis.get(self._keys["head"])
             return value
 
     def get(self, table: str, keys: Sequence[bytes]) -> list[bytes | None]:
-        with reported(self._url):
-            return list(self._redis.hmget(self._keys[table], keys)) if keys else []
+        with self._client() as redis:
+            return list(redis.hmget(self._keys[table], keys)) if keys else []
 
     def scan(self, table: str) -> Iterator[bytes]:
-        with reported(self._url):
-            rows = dict(self._redis.hscan_iter(self._keys[table], count=5000))
+        with self._client() as redis:
+            rows = dict(redis.hscan_iter(self._keys[table], count=5000))
         return (rows[key] for key in sorted(rows))
 
     def snapshot(self, period: int) -> Snapshot:
-        with reported(self._url), self._redis.pipeline() as step:
+        with self._client() as redis, redis.pipeline() as step:
             step.get(self._keys["head"])
             step.zcard(self._keys["revocations"])
             step.zrangebyscore(self._keys["seals"], period, "+inf", start=0, num=1)
@@ -47,7 +46,7 @@ class RedisRegistry:
 
     def commit(self, expected: bytes | None, writes: Writes) -> bool:
         tables: dict[str, dict[bytes, bytes]] = defaultdict(dict)
-        with reported(self._url), self._redis.pipeline() as step:
+        with self._client() as redis, redis.pipeline() as step:
             step.watch(self._keys["head"])
             if step.get(self._keys["head"]) != expected:
                 return False
@@ -76,13 +75,13 @@ class RedisRegistry:
             return True
 
     def mark(self, key: bytes, value: bytes) -> None:
-        with reported(self._url):
-            self._redis.hset(self._keys[MARKS], key, value)
+        with self._client() as redis:
+            redis.hset(self._keys[MARKS], key, value)
 
     def risks(self) -> list[str] | None:
-        with reported(self._url):
+        with self._client() as redis:
             try:
-                found = {name: self._redis.config_get(name).get(name) for name in _SAFE}
+                found = {name: redis.config_get(name).get(name) for name in _SAFE}
             except ResponseError:
                 return None
         wrong = [
@@ -91,4 +90,4 @@ class RedisRegistry:
         return wrong or (None if None in found.values() else [])
 
     def close(self) -> None:
-        self._redis.close()
+        self._client.close()

@@ -9,7 +9,7 @@ from tests.harness.servers import free_port
 
 class Proxy:
     def __init__(self, target):
-        self.port, self._target, self._open = free_port(), target, set()
+        self.port, self.target, self._open = free_port(), target, set()
         self._listener = socket.create_server(("127.0.0.1", self.port), backlog=512)
         self.refusing = False
         threading.Thread(target=self._accept, daemon=True).start()
@@ -20,7 +20,7 @@ class Proxy:
             try:
                 if self.refusing:
                     raise ConnectionRefusedError
-                server = socket.create_connection(("127.0.0.1", self._target))
+                server = socket.create_connection(("127.0.0.1", self.target))
             except OSError:
                 client.close()
                 continue
