@@ -1,12 +1,25 @@
 """The contract of a bus: partitioned logs of opaque records, read by offset."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Protocol
 
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.topics import Topic
+
+Times = float | Sequence[float] | None
+"""The time of all the records, or of each. None is now."""
+
+
+class Content(Enum):
+    VALUE = auto()
+    NOTHING = auto()
+    """The offset belongs to an aborted transaction or a control record. A reader only moves past it."""
+    UNREADABLE = auto()
+    """It stands for a batch that is damaged or over the limits, and counts as junk."""
 
 
 @dataclass(frozen=True)
@@ -15,6 +28,23 @@ class BusRecord:
     time: float
     """As its producer claims, in unix seconds."""
     value: bytes = field(repr=False)
+    content: Content = Content.VALUE
+
+
+def values_of(records: Iterable[BusRecord]) -> list[bytes]:
+    return [record.value for record in records if record.content is not Content.NOTHING]
+
+
+@dataclass(frozen=True)
+class TopicState:
+    name: str
+    """As the bus knows it, with any prefix."""
+    partitions: int | None
+    """0 if it is missing, and None if this user may not see it."""
+    replicas: int | None = None
+    possible_replicas: int | None = None
+    settings: Mapping[str, str] | None = None
+    """Under Kafka's names. None if this user may not read them."""
 
 
 class MissingTopicError(UnavailableError):
@@ -33,9 +63,17 @@ class Bus(Protocol):
     """Every method raises `UnavailableError`, naming the bus, within 15 s if it cannot be reached."""
 
     async def prepare(self, topics: Sequence[Topic]) -> None:
-        """Creates the topics that are missing."""
+        """Creates the topics that are missing. Raises `DeniedError` if the bus does not allow that."""
 
-    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: float | None = None) -> None:
+    async def describe(self, topics: Sequence[Topic]) -> list[TopicState]:
+        """How each is set up on the bus."""
+        ...
+
+    async def end(self, topic: Topic, partition: int) -> int:
+        """The next offset to be written. It is past `bounds` while someone's transaction is open."""
+        ...
+
+    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
         """Adds (partition, value) pairs in order, and returns once the bus has acknowledged all."""
 
     async def bounds(self, topic: Topic, partition: int) -> range:
@@ -50,6 +88,12 @@ class Bus(Protocol):
         """Drops what is past its retention, on a bus that has no clock of its own. The time lies between the two."""
 
     async def close(self) -> None: ...
+
+
+def each_time(times: Times, count: int) -> Sequence[float]:
+    if isinstance(times, Sequence):
+        return times
+    return [time.time() if times is None else times] * count
 
 
 def check_sizes(records: Sequence[tuple[int, bytes]]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from sqlite3 import Connection
 
-from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, check_sizes
+from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, Times, TopicState, check_sizes, each_time
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.topics import Topic
@@ -57,16 +57,16 @@ class EmbeddedBus:
         with self._open(create=True).transaction() as connection:
             connection.executemany("INSERT OR IGNORE INTO partitions (topic, number, retention) VALUES (?, ?, ?)", rows)
 
-    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: float | None = None) -> None:
+    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
         check_sizes(records)
-        database, now = self._open(), clock.time()
+        database, times = self._open(), each_time(time, len(records))
         with database.transaction() as connection:
             # A writer whose clock is behind must not make its records look old.
-            stored = max(now, time or 0, connection.execute(_LAST_STORED).fetchone()[0] or 0)
+            stored = max(clock.time(), *times, connection.execute(_LAST_STORED).fetchone()[0] or 0)
             for number in {number for number, _ in records}:
                 key, _, _, end = self._partition(database, topic, number)
-                values = [value for partition, value in records if partition == number]
-                rows = [(key, end + i, time or now, stored, value) for i, value in enumerate(values)]
+                values = [(at, value) for (place, value), at in zip(records, times, strict=True) if place == number]
+                rows = [(key, end + i, at, stored, value) for i, (at, value) in enumerate(values)]
                 connection.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
                 connection.execute("UPDATE partitions SET next = ? WHERE id = ?", (end + len(rows), key))
 
@@ -86,6 +86,13 @@ class EmbeddedBus:
 
     async def bounds(self, topic: Topic, partition: int) -> range:
         return range(*self._partition(self._open(), topic, partition)[2:])
+
+    async def end(self, topic: Topic, partition: int) -> int:
+        return (await self.bounds(topic, partition)).stop
+
+    async def describe(self, topics: Sequence[Topic]) -> list[TopicState]:
+        counts = dict(self._open().query("SELECT topic, count(*) FROM partitions GROUP BY topic"))
+        return [TopicState(topic.name, counts.get(topic.name, 0), settings={}) for topic in topics]
 
     async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
         deadline = clock.monotonic() + wait

@@ -16,7 +16,7 @@ def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
     if is_relay(url):
         raise InputError(f"{redacted(url)} is a relay, which only serves updates; this needs Kafka or an embedded bus")
     if is_kafka(url):
-        from keytide.bus.kafka import KafkaBus
+        from keytide.bus.kafka.bus import KafkaBus
         from keytide.network.settings import load_settings
 
         return KafkaBus(url, load_settings(directory).kafka)

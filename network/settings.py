@@ -5,6 +5,7 @@ and `~/.config/keytide/keytide.toml`. A variable such as `KEYTIDE_KAFKA_PASSWORD
 """
 
 import os
+import re
 import ssl
 import time
 from dataclasses import dataclass, field
@@ -19,9 +20,14 @@ from keytide.storage.toml_file import read_toml
 
 _TLS = ("ca_file", "cert_file", "key_file")
 _LOGIN = ("username", "password", "password_file")
-_SECTIONS = {"kafka": ("tls", *_TLS, "sasl_mechanism", *_LOGIN), "redis": (*_TLS, *_LOGIN), "relay": _TLS}
+_OAUTH = ("oauth_token_url", "oauth_scope", "oauth_token_command", "oauth_extensions")
+_SECTIONS = {
+    "kafka": ("tls", *_TLS, "sasl_mechanism", *_LOGIN, *_OAUTH),
+    "redis": (*_TLS, *_LOGIN, "sentinel_password"),
+    "relay": _TLS,
+}
 _TYPES = {f"{section}.{key}": bool if key == "tls" else str for section, keys in _SECTIONS.items() for key in keys}
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,11 @@ class Access:
     sasl_mechanism: str | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    oauth_token_url: str | None = None
+    oauth_scope: str | None = None
+    oauth_token_command: str | None = field(default=None, repr=False)
+    oauth_extensions: str | None = None
+    sentinel_password: str | None = field(default=None, repr=False)
 
     def ssl_context(self) -> ssl.SSLContext:
         """Always checks the server's certificate and name."""
@@ -74,6 +85,22 @@ def _from_file(directory: Path | None) -> dict[str, Any]:
     }
 
 
+def _check_sasl(values: dict[str, Any]) -> None:
+    has_login, url = values.keys() >= {"username", "password"}, values.get("oauth_token_url")
+    if values["sasl_mechanism"] != "OAUTHBEARER":
+        if values["sasl_mechanism"] not in _MECHANISMS or not has_login:
+            raise InputError(
+                f"SASL needs kafka.username, kafka.password and kafka.sasl_mechanism ({', '.join(_MECHANISMS)})"
+            )
+    elif bool(url) == ("oauth_token_command" in values) or (url and not has_login):
+        raise InputError(
+            "OAUTHBEARER needs either kafka.oauth_token_command, or kafka.oauth_token_url with the client's id and "
+            "secret as kafka.username and kafka.password"
+        )
+    elif url and not re.match(r"https://|http://(localhost|127\.0\.0\.1|\[::1\])[:/]", url):
+        raise InputError("kafka.oauth_token_url must be https://, since the client's secret is sent there")
+
+
 def _access(section: str, stored: dict[str, Any]) -> Access:
     values = {key: stored[f"{section}.{key}"] for key in _SECTIONS[section] if f"{section}.{key}" in stored}
     given: dict[str, Any] = {
@@ -89,12 +116,9 @@ def _access(section: str, stored: dict[str, Any]) -> Access:
     if "password_file" in values:
         values["password"] = read_text(values.pop("password_file")).strip("\n")
     values.setdefault("tls", any(key in values for key in _TLS))
-    if section == "kafka" and values.keys() & {"sasl_mechanism", "username", "password"}:
+    if section == "kafka" and values.keys() & {"sasl_mechanism", "username", "password", *_OAUTH}:
         values["sasl_mechanism"] = values.get("sasl_mechanism", "").upper()
-        if values["sasl_mechanism"] not in _MECHANISMS or not values.keys() >= {"username", "password"}:
-            raise InputError(
-                f"SASL needs kafka.username, kafka.password and kafka.sasl_mechanism ({', '.join(_MECHANISMS)})"
-            )
+        _check_sasl(values)
     return Access(**values)
 
 

@@ -14,15 +14,20 @@ class Topic:
     partitions: int = 1
     retention: int | None = DEFAULT_RETENTION
     """Seconds, or None for ever. It counts only when the topic is created."""
+    replicas: int | None = None
+    """The operator's choice. None is three, or as many as the cluster has brokers."""
 
 
 class Topics:
-    def __init__(self, parameters: Parameters, retention: int = DEFAULT_RETENTION) -> None:
+    def __init__(self, parameters: Parameters, retention: int = DEFAULT_RETENTION, replicas: int | None = None) -> None:
         self.prefix = prefix = f"keytide-{parameters.id}"
-        self.updates = Topic(f"{prefix}-updates", parameters.partitions, max(retention, 4 * parameters.period_length))
-        self.messages = Topic(f"{prefix}-messages", retention=retention)
-        self.commands = Topic(f"{prefix}-commands", retention=2 * _DAY)
-        self.receipts = Topic(f"{prefix}-receipts", retention=2 * _DAY)
-        self.events = Topic(f"{prefix}-events", retention=None)
-        self.journal = Topic(f"{prefix}-journal", retention=None)
-        self.all = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal]
+        kept = max(retention, 4 * parameters.period_length)
+        self.updates = Topic(f"{prefix}-updates", parameters.partitions, kept, replicas)
+        self.messages = Topic(f"{prefix}-messages", 1, retention, replicas)
+        self.commands = Topic(f"{prefix}-commands", 1, 2 * _DAY, replicas)
+        self.receipts = Topic(f"{prefix}-receipts", 1, 2 * _DAY, replicas)
+        self.events = Topic(f"{prefix}-events", 1, None, replicas)
+        self.journal = Topic(f"{prefix}-journal", 1, None, replicas)
+        self.election = Topic(f"{prefix}-__assignor-__leader", 1, DEFAULT_RETENTION, replicas)
+        """It stays empty. Faust chooses its name, and the worker that is assigned it is the leader."""
+        self.all = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal, self.election]

@@ -3,6 +3,7 @@
 import asyncio
 import time
 
+from keytide.bus.base import values_of
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
@@ -28,7 +29,7 @@ class BusSource:
         before = self._scan.cursor
         if records := await self._scan.step(wait):
             try:
-                await asyncio.to_thread(self._intake.take, [record.value for record in records])
+                await asyncio.to_thread(self._intake.take, values_of(records))
             except BaseException:
                 self._scan = NewestFirst(*self._place, before)  # A full disk, say: read them again.
                 raise

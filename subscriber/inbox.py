@@ -9,7 +9,7 @@ import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
 
-from keytide.bus.base import BusRecord
+from keytide.bus.base import BusRecord, Content
 from keytide.bus.cursor import read_on
 from keytide.bus.opening import open_bus
 from keytide.reporting.errors import SignerError
@@ -84,6 +84,8 @@ class Inbox:
         cursor = self._cursor.after(records[-1])
         if self.mailbox.advance(cursor, waiting, horizon):
             self._warn_once("there is no room to hold all waiting mail; it will be read again if the topic keeps it")
+        if unreadable := sum(record.content is Content.UNREADABLE for record in records):
+            self._home.count_junk(unreadable)
         if any(trial.too_old for trial in trials):
             self._warn_once("passed over mail for periods that are older than this home keeps; see `subscribe --keep`")
         self._cursor, self._unread = cursor, self._unread[len(records) :]

@@ -1,13 +1,15 @@
 """Runs the installed commands."""
 
+import http.server
 import os
 import re
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
@@ -28,6 +30,40 @@ def http_get(url, timeout=30):
             return response.status, response.headers, response.read()
     except urllib.error.HTTPError as error:
         return error.code, error.headers, error.read()
+
+
+def metric(daemon, name):
+    found = re.search(rf"^keytide_{name} (\S+)", http_get(daemon.url + "/metrics")[2].decode(), re.MULTILINE)
+    return found and float(found[1])
+
+
+@contextmanager
+def front(answer, context=None):
+    """An HTTP server of our own. `answer` maps a request to a status, a body and, if it likes, headers."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, body, *headers = answer(self)
+            self.send_response(status)
+            for name, value in (headers[0] if headers else {}).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_POST = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        if context:
+            server.socket = context.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"{'https' if context else 'http'}://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
 
 
 class Daemon(subprocess.Popen):
