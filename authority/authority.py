@@ -5,10 +5,11 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
-from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, places
+from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
@@ -19,8 +20,10 @@ from keytide.authority.registry.contract import Holder, Writes
 from keytide.authority.registry.opening import open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
 from keytide.authority.rules import Draft, Enrolment, first_head
+from keytide.bus.base import DeniedError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
+from keytide.bus.topic_settings import Finding, compare
 from keytide.reporting.errors import ClockError, InputError, RefusedError, about
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
@@ -29,7 +32,6 @@ from keytide.schemas.names import canonical, canonical_groups, several
 from keytide.schemas.parameters import Parameters, check_shape
 from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
 from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.schemas.topics import Topics
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import write_secret
 from keytide.storage.streams import StrPath
@@ -59,6 +61,8 @@ class Authority:
         self.actor = _local_user()
         self._unlock = unlock or Unlock()
         self._registry_checked = False
+        self.lacks_topics = False
+        """Whether `create` was not allowed to make the topics."""
 
     @classmethod
     def create(
@@ -73,6 +77,7 @@ class Authority:
         registry: StrPath | None = None,
         retention: str = Config.retention,
         accept_lossy_redis: bool = False,
+        replicas: int | None = None,
         lock: Lock | None = None,
         clock: Callable[[], float] = time.time,
     ) -> Self:
@@ -80,7 +85,8 @@ class Authority:
         length = parse_duration(period_length) if isinstance(period_length, str) else period_length
         partitions = min(8, capacity) if partitions is None else partitions
         check_shape(scheme, capacity, partitions, length)
-        config = Config(**places(bus, registry), retention=retention, accept_lossy_redis=accept_lossy_redis)
+        config = Config(retention=retention, accept_lossy_redis=accept_lossy_redis, replicas=replicas or 0)
+        config = config.placed(bus, registry)
         if clock() < _EARLIEST:
             raise ClockError(f"this machine's clock is behind: it says {format_time(clock())}; set the clock")
         seed, first = os.urandom(32), int(clock() // length)
@@ -91,7 +97,7 @@ class Authority:
                 vars(authority)["master"] = Master(seed, parameters)  # So a lock that was just set is not asked for.
                 authority.check_registry()
                 authority.ledger.registry.head()  # Refuses a file that is another authority's.
-                authority.bus_copy.create_topics()
+                authority._create_topics_if_allowed()
                 authority.ledger.registry.commit(None, Writes(first_head(parameters)))
             except BaseException:
                 authority.close()
@@ -110,7 +116,7 @@ class Authority:
 
     @cached
     def bus_copy(self) -> BusCopy:
-        master, topics = self.master, Topics(self.parameters, parse_duration(self.config.retention))
+        master, topics = self.master, self.config.topics(self.parameters)
         bus = BlockingBus(open_bus(self.bus_address, self.directory))
         return BusCopy(self.ledger, master, bus, topics, parse_duration(self.config.max_jump))
 
@@ -126,6 +132,19 @@ class Authority:
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Authority holds the master key, and is not sent to other processes; call `open` there")
 
+    def _create_topics_if_allowed(self) -> None:
+        try:
+            self.bus_copy.create_topics()
+        except DeniedError as error:
+            self.lacks_topics = True
+            log.warning("%s", error)
+
+    def check_topics(self) -> list[Finding]:
+        """How the topics on the bus differ from what is needed. It needs no master key."""
+        topics = self.config.topics(self.parameters)
+        with closing(BlockingBus(open_bus(self.bus_address, self.directory))) as bus:
+            return compare(topics, bus.run(bus.bus.describe(topics.all)), self.parameters.period_length)
+
     def check_registry(self) -> None:
         """Refuses a Redis that can lose an acknowledged write, unless that has been accepted."""
         if self._registry_checked or self.config.accept_lossy_redis:
@@ -134,7 +153,8 @@ class Authority:
         if risks:
             raise RefusedError(
                 f"this Redis can lose acknowledged writes ({'; '.join(risks)}); change its settings, or accept that "
-                "with --accept-lossy-redis (in authority.toml: accept_lossy_redis = true)"
+                "with --accept-lossy-redis (in authority.toml: accept_lossy_redis = true)",
+                public="this Redis can lose acknowledged writes; the log says which of its settings allow that",
             )
         if risks is None:
             log.warning("this Redis hides its settings; make sure that it fsyncs every write and evicts nothing")

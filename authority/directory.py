@@ -5,7 +5,7 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -14,6 +14,7 @@ from keytide.bus.address import normalize
 from keytide.reporting.errors import InputError, RefusedError, about
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
+from keytide.schemas.topics import Topics
 from keytide.storage.files import is_there, read_limited
 from keytide.storage.outputs import Contents, open_output, sync_directory, write_secret
 from keytide.storage.streams import StrPath, is_same_file
@@ -34,11 +35,15 @@ class Config:
     max_jump: str = "1d"
     """How overdue an update may be before sealing needs the operator's word."""
     accept_lossy_redis: bool = False
+    replicas: int = 0
+    """Of topics that are created. 0 is three, or as many as the cluster has brokers."""
 
     def __post_init__(self) -> None:
         normalize(self.bus)
         if "://" in self.registry and not is_redis(self.registry):
-            raise InputError("a registry is redis://..., rediss://... or a path")
+            raise InputError("a registry is redis://..., redis+sentinel://..., either with rediss, or a path")
+        if not 0 <= self.replicas <= 100:
+            raise InputError("replicas must be between 1 and 100")
         if not parse_duration(self.retention) or not parse_duration(self.max_jump):
             raise InputError("retention and max_jump must be at least 1s")
 
@@ -55,7 +60,21 @@ class Config:
 
     def to_text(self) -> bytes:
         values = {"version": VERSION, **asdict(self)}
+        if not self.replicas:
+            del values["replicas"]  # The first release refuses a setting that it does not know.
         return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in values.items()).encode()
+
+    def placed(self, bus: StrPath | None, registry: StrPath | None) -> Self:
+        """With a bus and a registry as the user gave them, relative to the working directory."""
+        config = self if bus is None else replace(self, bus=normalize(bus))
+        if registry is None:
+            return config
+        return replace(
+            config, registry=os.fspath(registry) if "://" in os.fspath(registry) else os.path.abspath(registry)
+        )
+
+    def topics(self, parameters: Parameters) -> Topics:
+        return Topics(parameters, parse_duration(self.retention), self.replicas or None)
 
     def bus_address(self, directory: Path) -> str:
         return normalize(self.bus if "://" in self.bus else directory / self.bus)
@@ -66,14 +85,6 @@ def check_is_no_part(output: StrPath, directory: Path, config: Config) -> None:
     for name in (MASTER, PARAMS, CONFIG, config.registry, config.bus):
         if is_same_file(output, directory / name):
             raise InputError(f"{os.fspath(output)} is one of the authority's own files; choose another name")
-
-
-def places(bus: StrPath | None, registry: StrPath | None) -> dict[str, str]:
-    """The settings for a bus and a registry as the user gave them, relative to the working directory."""
-    found = {} if bus is None else {"bus": normalize(bus)}
-    if registry is not None:
-        found["registry"] = os.fspath(registry) if "://" in os.fspath(registry) else os.path.abspath(registry)
-    return found
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from functools import reduce
 from pathlib import Path
 
 from keytide.authority.authority import Authority
-from keytide.authority.directory import Config, new_directory, places
+from keytide.authority.directory import Config, new_directory
 from keytide.authority.journal.backup import read_backup
 from keytide.authority.journal.recovery import Recovery, check_bus, replay
 from keytide.authority.master import Unlock
@@ -27,6 +27,7 @@ def restore(
     registry: StrPath | None = None,
     new_bus: bool = False,
     accept_lossy_redis: bool = False,
+    replicas: int | None = None,
     unlock: Unlock | None = None,
     clock: Callable[[], float] = time.time,
 ) -> Recovery:
@@ -36,7 +37,7 @@ def restore(
     config = Config(header.bus, Config.registry, header.retention, header.max_jump, accept_lossy_redis)
     if new_bus and "://" not in header.bus and not Path(header.bus).exists():
         config = replace(config, bus=Config.bus)
-    config = replace(config, **places(bus, registry))  # type: ignore[arg-type]
+    config = replace(config.placed(bus, registry), replicas=replicas or 0)
     if "://" not in config.bus and not new_bus and not Path(config.bus).exists():
         raise InputError(
             f"the embedded bus {config.bus} is not here, so nothing shows whether the backup is up to date; "

@@ -12,6 +12,7 @@ from keytide.authority.service import serve as run_worker
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import show, show_rows
+from keytide.cli.topics import show_request
 from keytide.cli.unlocking import chosen_lock, lock_options, open_authority
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration
@@ -28,6 +29,7 @@ from keytide.schemas.periods import format_duration
 @click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
 @click.option("--partitions", type=int, metavar="N", help="Of the update topic. Default: 8.")
 @click.option("--retention", default="30d", metavar="LENGTH", help="Of updates and messages. Default: 30d.")
+@options.replicas
 @options.lossy_redis
 @lock_options
 def init(directory: str, passphrase: bool, master_to: str | None, **settings: Any) -> None:
@@ -45,6 +47,9 @@ def init(directory: str, passphrase: bool, master_to: str | None, **settings: An
                 ("For senders", str(Path(directory, PARAMS))),
             ]
         )
+        if authority.lacks_topics:
+            show("")
+            show_request(authority)
 
 
 @click.command()

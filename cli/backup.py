@@ -50,6 +50,7 @@ def backup(directory: str, output: str, force: bool) -> None:
 @click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
 @click.option("--bus", metavar="URL", help="Default: the bus that the backup names.")
 @_new_bus
+@options.replicas
 @options.lossy_redis
 def restore(path: str, directory: str, **choices: Any) -> None:
     """Make an authority from a backup, and catch up from the bus."""

@@ -38,6 +38,7 @@ _SECTIONS = {
     "Operations": {
         "status": "status",
         "plan": "status",
+        "topics": "topics",
         "inspect": "inspect",
         "operator": "operators",
         "audit": "operators",

@@ -115,6 +115,7 @@ require_signer = click.option(
     "--require-signer", "signers", metavar="PUBLIC", multiple=True, help="Refuse all that is not signed by such a key."
 )
 lossy_redis = click.option("--accept-lossy-redis", is_flag=True, help="Use a Redis that can lose acknowledged writes.")
+replicas = click.option("--replicas", type=click.IntRange(1), metavar="N", help="Of new Kafka topics. Default: 3.")
 recipients = combined(
     click.option("--to", "names", metavar="NAME", multiple=True, help="A name."),
     click.option("--to-group", "groups", metavar="GROUP", multiple=True, help="A group."),

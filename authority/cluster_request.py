@@ -1,0 +1,48 @@
+"""What to ask a platform team for: the topics, their settings, and each role's ACLs."""
+
+from dataclasses import dataclass
+
+from keytide.bus.topic_settings import REPLICAS, wanted_settings
+from keytide.schemas.topics import Topic, Topics
+
+
+@dataclass(frozen=True)
+class WantedTopic:
+    name: str
+    partitions: int
+    replicas: int
+    settings: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Acl:
+    role: str
+    resource: str
+    name: str
+    operations: tuple[str, ...]
+    pattern: str = "literal"
+
+
+def wanted_topics(topics: Topics, prefix: str) -> list[WantedTopic]:
+    replicas = topics.updates.replicas or REPLICAS
+    return [
+        WantedTopic(prefix + topic.name, topic.partitions, replicas, wanted_settings(topic, replicas))
+        for topic in topics.all
+    ]
+
+
+def wanted_acls(topics: Topics, prefix: str) -> list[Acl]:
+    def on(role: str, operation: str, *chosen: Topic) -> list[Acl]:
+        return [Acl(role, "topic", prefix + topic.name, (operation,)) for topic in chosen]
+
+    return [
+        Acl("worker", "topic", f"{prefix}{topics.prefix}-", ("Read", "Write", "DescribeConfigs"), "prefixed"),
+        Acl("worker", "group", prefix + topics.prefix, ("Read",)),
+        *on("device", "Read", topics.updates, topics.messages),
+        *on("relay", "Read", topics.updates),
+        *on("sender", "Write", topics.messages),
+        *on("sender", "Read", topics.updates),
+        *on("operator", "Write", topics.commands),
+        *on("operator", "Read", topics.receipts, topics.events),
+        *on("gateway", "Read", topics.events),
+    ]
