@@ -19,6 +19,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A worker is down, or cannot reach the registry or the bus.
+      - alert: KeytideNoLeader
+        expr: max(keytide_leader) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: No worker is the leader, so updates and answers come late.
+      - alert: KeytideCommandsUnanswered
+        expr: min(keytide_oldest_command_age_seconds) > 60
+        labels: {severity: critical}
+        annotations:
+          summary: A command has waited for over a minute. A device that should be revoked is not.
       - alert: KeytideCommandsRefused
         expr: max by (reason) (increase(keytide_commands_refused_total[15m])) > 0
         labels: {severity: warning}

@@ -7,7 +7,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from keytide.reporting.errors import KeytideError, explain
+from keytide.reporting.errors import KeytideError, explain, explain_in_public
 
 _FIRST_DELAY = 0.2
 _REPEAT_AFTER = 60
@@ -23,6 +23,7 @@ class Retry:
         self._delay = _FIRST_DELAY
         self._said_at = 0.0
         self.fault: str | None = None
+        self.public_fault: str | None = None
 
     @asynccontextmanager
     async def __call__(self) -> AsyncIterator[None]:
@@ -34,10 +35,15 @@ class Retry:
             if explain(error) != self.fault or time.monotonic() - self._said_at > _REPEAT_AFTER:
                 self.fault, self._said_at = explain(error), time.monotonic()
                 self._log.warning("%s; retrying", self.fault)
+            self.public_fault = explain_in_public(error)
             # The jitter keeps a fleet from coming back in step.
             await asyncio.sleep(self._delay * random.uniform(0.5, 1))
             self._delay = min(2 * self._delay, self._longest)
         else:
-            if self.fault:
-                self._log.info("working again")
-            self.fault, self._delay = None, _FIRST_DELAY
+            self.succeeded()
+
+    def succeeded(self) -> None:
+        """For work that does not end when it goes well."""
+        if self.fault:
+            self._log.info("working again")
+        self.fault, self.public_fault, self._delay = None, None, _FIRST_DELAY

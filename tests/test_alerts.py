@@ -7,11 +7,18 @@ from contextlib import suppress
 
 import pytest
 
+from tests.harness.platform import Platform
 from tests.harness.processes import http_get, wait_for
 from tests.harness.servers import ROOT, debian_program, free_port
 
 RULES = (ROOT / "deploy/alerts.yml").read_text()
 ALERTS = set(re.findall(r"alert: Keytide(\w+)", RULES))
+
+
+def shortened(rules):
+    return (
+        re.sub(r"for: \d+m", "for: 1s", rules).replace("[15m]", "[6s]").replace("age_seconds) > 60", "age_seconds) > 3")
+    )
 
 
 class Prometheus:
@@ -25,7 +32,7 @@ class Prometheus:
         timing = {"scrape_interval": "1s", "evaluation_interval": "500ms"}
         settings = {"global": timing, "rule_files": ["alerts.yml"], "scrape_configs": jobs}
         (shell.directory / "prometheus.yml").write_text(json.dumps(settings))
-        (shell.directory / "alerts.yml").write_text(re.sub(r"for: \d+m", "for: 1s", RULES).replace("[15m]", "[6s]"))
+        (shell.directory / "alerts.yml").write_text(shortened(RULES))
         self._address = f"127.0.0.1:{free_port()}"
         options = ("--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={self._address}")
         shell.spawn(debian_program("prometheus"), *options).expect("ready to receive")
@@ -51,7 +58,7 @@ def start_all(shell, fleet, ports):
     )
 
 
-def test_each_alert_fires_and_clears(make_fleet, shell):
+def test_each_alert_fires_and_clears(make_fleet, shell, kafka):
     shell.program(debian_program("promtool"), "check", "rules", ROOT / "deploy/alerts.yml")
     prometheus = Prometheus(shell)
     prometheus.expect(fires="NoWorkerReady WorkerDown RelayDown")
@@ -73,9 +80,18 @@ def test_each_alert_fires_and_clears(make_fleet, shell):
     prometheus.expect(clears="CommandsRefused")
 
     assert [process.stop() for process in running] == [0, 0]
-    roomy = make_fleet(clock=time.time, period_length=1)
-    _, relay = start_all(shell, roomy, prometheus.ports)
-    prometheus.expect(fires="NoDeviceFetches", clears="TreeNearlyFull")
+    roomy = make_fleet(bus=kafka.url, clock=time.time, period_length=1)
+    platform = Platform(kafka.url)
+    # Another member of the workers' group holds the leader's place, and a producer leaves a transaction open.
+    rival = platform.consumer(group_id=roomy.topics.prefix, client_id="a", partition_assignment_strategy="roundrobin")
+    rival.subscribe([roomy.topics.election.name])
+    wait_for(lambda: rival.poll(0.1) or rival.assignment())
+    producer = platform.producer(transactional_id=roomy.topics.prefix)
+    producer.begin_transaction(), producer.produce(roomy.topics.commands.name, b"open"), producer.flush()
+    worker, relay = start_all(shell, roomy, prometheus.ports)
+    prometheus.expect(fires="NoDeviceFetches NoLeader CommandsUnanswered", clears="TreeNearlyFull")
+    wait_for(lambda: b"commands are not being answered" in http_get(worker.url + "/readyz")[2])
+    rival.close(), producer.abort_transaction()
     shell.start("subscribe", "--home", roomy.enroll("a").home.path, "--bus", relay.url)
-    prometheus.expect(clears="NoDeviceFetches")
+    prometheus.expect(clears="NoDeviceFetches NoLeader CommandsUnanswered")
     assert prometheus.fired == prometheus.cleared == ALERTS

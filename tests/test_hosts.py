@@ -1,8 +1,6 @@
 """The hosts that devices have: full and read-only disks, other users, proxies and power cuts."""
 
-import http.server
 import shutil
-import threading
 from base64 import b64decode
 from urllib.parse import unquote
 
@@ -10,6 +8,7 @@ import pytest
 
 from keytide.storage.database import Database
 from tests.harness.hosts import give_away, owner_and_mode, read_only, unprivileged, with_own_mounts
+from tests.harness.processes import front
 
 DECRYPT = "keytide decrypt --home home message; keytide status --home home"
 
@@ -152,20 +151,10 @@ def test_what_root_does_in_a_service_users_home_stays_that_users(closed, shell):
 def test_a_relays_password_is_sent_and_never_shown(closed, shell, password):
     seen = []
 
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            seen.append(self.headers["Authorization"])
-            self.send_error(500)
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        url = f"http://unit:{password}@127.0.0.1:{server.server_port}"
+    with front(lambda request: seen.append(request.headers["Authorization"]) or (500, b"")) as address:
+        url = address.replace("//", f"//unit:{password}@")
         daemon = shell.start("subscribe", "--home", "home", "--bus", url)
         daemon.expect("answered 500")
-        server.shutdown()
     commands = ["subscribe --once", "status", "status --json", "receive --once", f"subscribe --bus {url[7:]}"]
     said = [shell(*command.split(), "--home", "home", status=None) for command in commands]
     said.append(shell("init", "new", "--bus", url, status=1))

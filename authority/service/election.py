@@ -1,37 +1,46 @@
-"""The worker as a faust-streaming app: an agent on the commands topic, and an election of who publishes.
+"""The workers of one authority are one faust-streaming app, which elects the one that publishes and answers.
 
-Faust's leadership is no lock, and nothing here relies on it for safety: two leaders write the same bytes.
+Faust's leadership is no lock, and nothing relies on it for safety: two leaders write the same bytes. Faust is given
+no record. Commands come through the bus's own reader, which takes committed records only and bounds what it unpacks.
 """
 
 import asyncio
 import logging
 import tempfile
+import time
 from contextlib import suppress
 from typing import Any
 
 import faust
+from faust.auth import OAuthCredentials
 
-from keytide.authority.service.worker import COMMAND_BATCH, Worker
-from keytide.bus.address import brokers
-from keytide.bus.tolerant_batches import use_in_consumers
+from keytide.authority.service.worker import Worker
+from keytide.bus.address import brokers, name_prefix
+from keytide.bus.base import MissingTopicError
+from keytide.bus.kafka.bus import KafkaBus
+from keytide.bus.kafka.group_members import only_join
+from keytide.bus.kafka.login import CLIENT_ID, TokenProvider
 from keytide.network.hosts import host_and_port
 from keytide.network.settings import Access, load_settings
 from keytide.reporting.errors import UnavailableError, explain
 from keytide.runtime.retry import Retry
-from keytide.schemas.topics import Topic
 
 log = logging.getLogger("keytide.worker")
 
-# Its faults end in a restart, which `run_app` reports in one line.
+# Its faults end in a restart, which is reported in one line.
 for _name in ("faust", "mode"):
     logging.getLogger(_name).setLevel(logging.CRITICAL)
 
 SESSION_TIMEOUT = 6
 """Also the failover time. It is the least that a broker allows by default."""
+_CHECK_EVERY = 3
+_JOIN_WITHIN = 30
 
 
 def _credentials(access: Access) -> Any:
     context = access.ssl_context() if access.tls else None
+    if access.sasl_mechanism == "OAUTHBEARER":
+        return OAuthCredentials(oauth_cb=TokenProvider(access), ssl_context=context)
     if access.sasl_mechanism:
         return faust.SASLCredentials(
             username=access.username, password=access.password, ssl_context=context, mechanism=access.sasl_mechanism
@@ -39,63 +48,107 @@ def _credentials(access: Access) -> Any:
     return faust.SSLCredentials(context) if context else None
 
 
-def _make_app(worker: Worker, scratch: str) -> Any:
-    authority, topics = worker.authority, worker.authority.bus_copy.topics
-    app: Any = faust.App(
-        topics.prefix,
-        broker=[f"kafka://{host_and_port(broker)}" for broker in brokers(authority.bus_address)],
-        broker_credentials=_credentials(load_settings(authority.directory).kafka),
-        broker_session_timeout=SESSION_TIMEOUT,
-        broker_heartbeat_interval=1,
-        broker_rebalance_timeout=SESSION_TIMEOUT,
-        broker_request_timeout=10,
-        broker_max_poll_records=COMMAND_BATCH,
-        consumer_auto_offset_reset="earliest",
-        stream_buffer_maxsize=COMMAND_BATCH,
-        stream_wait_empty=False,  # What is not finished at a rebalance is delivered again, and acts once.
-        key_serializer="raw",
-        value_serializer="raw",
-        topic_partitions=1,
-        topic_allow_declare=False,
-        web_enabled=False,
-        store="memory://",
-        datadir=scratch,
-    )
-
-    async def commands(stream: Any) -> None:
-        async for values in stream.take(COMMAND_BATCH, within=0.1):
-            await worker.answer([value or b"" for value in values])
-
-    app.agent(app.topic(topics.commands.name), name="commands")(commands)
-    return app
+def _failed(reason: str) -> UnavailableError:
+    return UnavailableError(f"the election has failed: {reason}", public="this worker is not in the election")
 
 
-async def _run_once(worker: Worker) -> None:
-    bus_copy = worker.authority.bus_copy
-    election = Topic(f"{bus_copy.topics.prefix}-__assignor-__leader")
-    await asyncio.to_thread(bus_copy.bus.run, bus_copy.bus.bus.prepare([*bus_copy.topics.all, election]))
-    with tempfile.TemporaryDirectory(prefix="keytide-faust-") as scratch:
-        app = _make_app(worker, scratch)
+class Election:
+    def __init__(self, worker: Worker) -> None:
+        self._worker, authority = worker, worker.authority
+        self._url, self._topics = authority.bus_address, authority.bus_copy.topics
+        self._access = load_settings(authority.directory).kafka
+        self._bus = KafkaBus(self._url, self._access)
+        self._joined_at: float | None = None
+        self._running, self._checking = Retry(log), Retry(log, longest=1)
+        worker.is_leader = lambda: False
+        worker.election_fault = lambda: self._checking.public_fault or self._running.public_fault
+
+    def _make_app(self, scratch: str) -> Any:
+        prefix = name_prefix(self._url)
+        known = dict.fromkeys([*self._bus.known_brokers, *brokers(self._url)])
+        app: Any = faust.App(
+            prefix + self._topics.prefix,
+            broker=[f"kafka://{host_and_port(broker)}" for broker in known],
+            broker_client_id=CLIENT_ID,
+            broker_credentials=_credentials(self._access),
+            broker_session_timeout=SESSION_TIMEOUT,
+            broker_heartbeat_interval=1,
+            broker_rebalance_timeout=SESSION_TIMEOUT,
+            broker_request_timeout=10,
+            consumer_auto_offset_reset="latest",
+            consumer_metadata_max_age_ms=5000,
+            stream_wait_empty=False,
+            topic_allow_declare=False,
+            web_enabled=False,
+            store="memory://",
+            datadir=scratch,
+        )
+
+        async def member(stream: Any) -> None:
+            async for _ in stream:
+                pass
+
+        async def joined(*_: object, **__: object) -> None:
+            self._joined_at = time.monotonic()
+
+        async def left(*_: object, **__: object) -> None:
+            self._joined_at = None
+
+        only_join([prefix + self._topics.election.name])
+        app.agent(app.topic(prefix + self._topics.election.name), name="member")(member)
+        app.on_partitions_assigned.connect(joined, weak=False)
+        app.on_partitions_revoked.connect(left, weak=False)
+        return app
+
+    async def _check_access(self) -> None:
+        """Faust waits in silence for what is missing or denied, so that is asked of the broker directly."""
+        await self._bus.check_group(self._topics.prefix)
         try:
-            await app.start()
-            worker.is_leader = lambda: bool(app.is_leader())
-            await app.wait_until_stopped()
-        except Exception as error:
-            raise UnavailableError(f"the Faust app failed: {explain(error)}") from None
+            await self._bus.bounds(self._topics.election, 0)
+        except MissingTopicError:
+            await self._bus.prepare([self._topics.election])
+            raise
+
+    async def _watch(self, app: Any, running: "asyncio.Task[None]") -> None:
+        """A broker that is away is waited out. Only an app that cannot join while all is in order starts afresh."""
+        outside_since = time.monotonic()
+        while not running.done():
+            async with self._checking():
+                await self._check_access()
+            if self._joined_at is not None:
+                self._running.succeeded()
+            if self._joined_at is not None or self._checking.fault:
+                outside_since = time.monotonic()
+            elif time.monotonic() - outside_since > _JOIN_WITHIN:
+                raise _failed(f"this worker has not joined its group within {_JOIN_WITHIN} s; it needs Read on it")
+            await asyncio.wait([running], timeout=_CHECK_EVERY if self._joined_at else 0.5)
+        fault = running.exception() or app.crash_reason
+        raise _failed(explain(fault) if fault else "the Faust app stopped")
+
+    async def _run_once(self) -> None:
+        await self._check_access()
+        with tempfile.TemporaryDirectory(prefix="keytide-faust-") as scratch:
+            app, self._joined_at = self._make_app(scratch), None
+
+            async def run() -> None:
+                await app.start()
+                await app.wait_until_stopped()
+
+            running = asyncio.create_task(run())
+            self._worker.is_leader = lambda: self._joined_at is not None and bool(app.is_leader())
+            try:
+                await self._watch(app, running)
+            finally:
+                self._worker.is_leader = lambda: False
+                with suppress(Exception):
+                    await asyncio.wait_for(app.stop(), 5)
+                running.cancel()
+
+    async def run_forever(self) -> None:
+        """Starts the app afresh whenever it fails."""
+        try:
+            while True:
+                async with self._running():
+                    await self._run_once()
         finally:
-            worker.is_leader = lambda: False
-            with suppress(Exception):
-                await asyncio.wait_for(app.stop(), 5)
-    raise UnavailableError(
-        f"the Faust app stopped: {explain(app.crash_reason) if app.crash_reason else 'no fault given'}"
-    )
-
-
-async def run_app(worker: Worker) -> None:
-    """Runs until cancelled, and starts the app afresh whenever it fails."""
-    worker.is_leader = lambda: False
-    retry = Retry(log)
-    use_in_consumers()
-    while True:
-        async with retry():
-            await _run_once(worker)
+            await self._bus.close()

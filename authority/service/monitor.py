@@ -10,6 +10,7 @@ from prometheus_client.core import Metric
 from keytide.authority.service.status import Status, read_status
 from keytide.authority.service.status_page import render
 from keytide.authority.service.worker import Worker
+from keytide.bus.topic_settings import Harm
 from keytide.network.metrics import counter_by, gauge, metrics_response
 from keytide.reporting.errors import KeytideError
 from keytide.schemas.commands import REFUSALS
@@ -24,6 +25,10 @@ def _metrics(worker: Worker, status: Status | None) -> Iterator[Metric]:
     """With the registry out of reach there are still the worker's own, so that alerts fire."""
     yield gauge("ready", "1 if this worker can reach the registry and the bus, and may publish.", worker.fault is None)
     yield gauge("leader", "1 if this worker is the one that publishes.", worker.is_leader())
+    age, findings = worker.commands.oldest_age, worker.topic_watch.findings or []
+    yield gauge("oldest_command_age_seconds", "How long the oldest unanswered command has waited.", age)
+    harmful = sum(finding.harm in (Harm.LOSES_RECORDS, Harm.LESS_DURABLE) for finding in findings)
+    yield gauge("harmful_topic_settings", "What `keytide topics --check` would find harmful or less durable.", harmful)
     if status is None:
         return
     overdue = status.overdue_seconds

@@ -24,15 +24,15 @@ async def serve(authority: Authority, listen: str | None = None) -> None:
             from keytide.network.listener import listening
 
             await stack.enter_async_context(listening(routes(worker), listen))
+        jobs = [worker.publish_forever, worker.commands.answer_forever]
+        jobs += [worker.commands.watch_forever, worker.topic_watch.watch_forever]
         if is_kafka(authority.bus_address) and find_spec("faust"):
-            from keytide.authority.service.faust_worker import run_app
+            from keytide.authority.service.election import Election
 
-            commands = run_app(worker)
-        else:
-            if is_kafka(authority.bus_address):
-                log.warning("the cluster extra is not installed, so there is no election: this worker always publishes")
-            commands = worker.answer_forever()
+            jobs.append(Election(worker).run_forever)
+        elif is_kafka(authority.bus_address):
+            log.warning("the cluster extra is not installed, so there is no election: this worker always publishes")
         log.info("serving authority %s on %s", authority.parameters.id, authority.bus_address)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(commands)
-            tasks.create_task(worker.publish_forever())
+            for job in jobs:
+                tasks.create_task(job())

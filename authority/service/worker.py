@@ -1,25 +1,23 @@
 """What `keytide serve` does on any bus: publish each period, and answer commands.
 
-The Faust app adds only leadership and the consumer group. All work on the registry and the curve
+The Faust app adds only leadership. All work on the registry and the curve
 runs in threads, so the event loop stays free for heartbeats and probes.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from keytide.authority.authority import Authority
 from keytide.authority.publisher import Publisher
-from keytide.authority.service.commands import answer_commands
+from keytide.authority.service.command_reader import CommandReader
 from keytide.authority.service.sightings import look
-from keytide.bus.cursor import Cursor, read_on
-from keytide.reporting.errors import UnavailableError
+from keytide.authority.service.topic_watch import TopicWatch
 from keytide.runtime.retry import Retry
 
 log = logging.getLogger("keytide.worker")
 
-COMMAND_BATCH = 500
 TAKE_OVER_AFTER = 10
 """Seconds that an update may be overdue before a standby publishes it. A leader can be stuck and yet alive."""
 _TICK = 0.5
@@ -35,15 +33,23 @@ class Worker:
         self._publisher = Publisher(authority.bus_copy)
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
-        self._answering = Retry(log, longest=1)
+        self.commands = CommandReader(authority, lambda: self.is_leader())
+        self.topic_watch = TopicWatch(authority)
+        self.election_fault: Callable[[], str | None] = lambda: None
         self._probed_at: float | None = None
         self._prepared: tuple[int, bool] | None = None
         self._was_leader = False
 
     @property
     def fault(self) -> str | None:
-        """Why this worker could not publish now, if it could not."""
-        return self._publishing.fault or self._answering.fault or (None if self._probed_at else "starting")
+        """Why this worker is not ready, in words that are fit for a page with no login."""
+        faults = (
+            self._publishing.public_fault,
+            self.commands.fault,
+            self.election_fault(),
+            self.topic_watch.fault,
+        )
+        return next(filter(None, faults), None if self._probed_at else "starting")
 
     async def publish_forever(self) -> None:
         clock = self.authority.ledger.clock
@@ -98,30 +104,3 @@ class Worker:
         if (following, is_near_the_end) != self._prepared:
             self._prepared = (following, is_near_the_end)
             self._publisher.compute_ahead()
-
-    async def answer(self, values: Sequence[bytes]) -> None:
-        """Returns only when every command has been dealt with, however long a fault lasts."""
-        while True:
-            async with self._answering():
-                return await asyncio.to_thread(answer_commands, self.authority, values)
-
-    async def answer_forever(self) -> None:
-        """Follows the commands without a consumer group, and keeps its place in the registry."""
-        ledger, bus_copy = self.authority.ledger, self.authority.bus_copy
-
-        def fetch() -> tuple[Cursor | None, list[bytes]]:
-            cursor = ledger.read_mark(Cursor) or Cursor()
-            try:
-                records, _ = bus_copy.bus.run(read_on(bus_copy.bus.bus, bus_copy.topics.commands, cursor, 1))
-            except UnavailableError:
-                bus_copy.bounds(bus_copy.topics.commands)  # Creates the topic, if that was the trouble.
-                raise
-            records = records[:COMMAND_BATCH]
-            return cursor.after(records[-1]) if records else None, [record.value for record in records]
-
-        while True:
-            async with self._answering():
-                cursor, values = await asyncio.to_thread(fetch)
-                if cursor:
-                    await self.answer(values)
-                    await asyncio.to_thread(ledger.write_mark, cursor)

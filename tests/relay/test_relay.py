@@ -1,10 +1,7 @@
-import http.server
 import json
 import socket
 import ssl
-import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import pytest
 
@@ -12,7 +9,7 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import UnavailableError
 from tests.harness.admin import delete_topic
 from tests.harness.certificates import make_certificates
-from tests.harness.processes import http_get, wait_for
+from tests.harness.processes import front, http_get, wait_for
 from tests.harness.servers import free_port
 
 
@@ -22,28 +19,6 @@ def start_relay(shell, fleet, *options, bus=None, listen=0):
     if not bus:
         wait_for(lambda: http_get(relay.url + "/readyz")[0] == 200)
     return relay
-
-
-@contextmanager
-def front(answer, context=None):
-    """A server of our own in the relay's place. `answer` maps a path to a status and a body."""
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            status, body = answer(self.path)
-            self.send_response(status)
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        if context:
-            server.socket = context.wrap_socket(server.socket, server_side=True)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"{'https' if context else 'http'}://127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 def test_a_daemon_follows_a_relay_through_its_restart_until_it_is_revoked(make_fleet, shell, bus_url):
@@ -129,7 +104,7 @@ def test_https_through_a_proxy_checks_the_certificate(fleet, shell, tmp_path, mo
     make_certificates(tmp_path)
     relay, context = start_relay(shell, fleet), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(tmp_path / "both.pem")
-    with front(lambda path: http_get(relay.url + path)[::2], context) as url:
+    with front(lambda request: http_get(relay.url + request.path)[::2], context) as url:
         assert "certificate" in shell("subscribe", "--home", device.home.path, "--bus", url, "--once", status=1).err
         monkeypatch.setenv("KEYTIDE_RELAY_CA_FILE", str(tmp_path / "ca.pem"))
         assert fleet.reads(device)

@@ -1,7 +1,6 @@
 """Workers as real processes."""
 
 import json
-import re
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,13 +10,8 @@ import pytest
 from keytide.authority import Operator
 from keytide.schemas.signing import SigningKey
 from tests.harness.admin import put_odd_records
-from tests.harness.processes import http_get, wait_for
+from tests.harness.processes import http_get, metric, wait_for
 from tests.harness.servers import Kafka, Redis
-
-
-def metric(worker, name):
-    found = re.search(rf"^keytide_{name} (\S+)", http_get(worker.url + "/metrics")[2].decode(), re.MULTILINE)
-    return found and float(found[1])
 
 
 def serve(shell, *options):
