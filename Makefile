@@ -77,12 +77,14 @@ build/format-1/installed:
 	rm -rf $(@D)/source $(@D)/source.tar
 	touch $@
 
+# One broker, or three with BROKERS=3.
 up:
-	$(LOCAL)/kafka.sh start
+	$(LOCAL)/$(if $(filter 3,$(BROKERS)),cluster,kafka).sh start
 	$(LOCAL)/redis.sh start
 
 down:
 	$(LOCAL)/kafka.sh stop
+	$(LOCAL)/cluster.sh stop
 	$(LOCAL)/redis.sh stop
 
 # About half an hour. BENCH="operations files" runs only those sections.
@@ -91,7 +93,7 @@ bench: install services build/go/age .venv/extra-bench
 	cd benchmarks/ibe_peer && cargo build -q --release --locked
 	$(BIN)/python -m benchmarks $(BENCH)
 
-chaos: install services
+chaos: install services .venv/extra-dev
 	$(BIN)/python -m tests.faults.chaos $(CHAOS)
 
 fuzz: install .venv/extra-fuzz

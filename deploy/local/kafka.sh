@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # One Apache Kafka broker (KRaft) on loopback, for development and tests.
 # RUN_DIR, KAFKA_PORT and KAFKA_CONTROLLER_PORT place it. Lines in the file KAFKA_EXTRA override
-# its settings, and KAFKA_SCRAM is a first SCRAM credential.
+# its settings, and KAFKA_SCRAM is a first SCRAM credential. In a cluster, KAFKA_NODE is this one's
+# number and KAFKA_VOTERS lists the controllers.
 set -euo pipefail
 source "$(dirname "$0")/service.sh"
 NAME=kafka
@@ -10,6 +11,8 @@ CONTROLLER_PORT=${KAFKA_CONTROLLER_PORT:-9093}
 DIR=$RUN_DIR/kafka
 POM=$ROOT/deploy/local/pom.xml
 JARS=$ROOT/build/kafka
+VOTERS=${KAFKA_VOTERS:-1@127.0.0.1:$CONTROLLER_PORT}
+REPLICAS=$(tr -cd @ <<<"$VOTERS" | wc -c)
 
 install() {
   need java default-jre-headless
@@ -25,15 +28,16 @@ install() {
 launch() {
   cat - "${KAFKA_EXTRA:-/dev/null}" >"$DIR/server.properties" <<EOF
 process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@127.0.0.1:$CONTROLLER_PORT
+node.id=${KAFKA_NODE:-1}
+controller.quorum.voters=$VOTERS
 controller.listener.names=CONTROLLER
 listeners=PLAINTEXT://127.0.0.1:$PORT,CONTROLLER://127.0.0.1:$CONTROLLER_PORT
 log.dirs=$DIR/data
 auto.create.topics.enable=false
 offsets.topic.num.partitions=1
-offsets.topic.replication.factor=1
-transaction.state.log.replication.factor=1
+offsets.topic.replication.factor=$REPLICAS
+transaction.state.log.num.partitions=1
+transaction.state.log.replication.factor=$REPLICAS
 transaction.state.log.min.isr=1
 group.initial.rebalance.delay.ms=0
 broker.heartbeat.interval.ms=500

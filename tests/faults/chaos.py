@@ -1,4 +1,5 @@
-"""`make chaos`: two workers, real Kafka and Redis, and a fleet of daemons, under streaming changes and faults.
+"""`make chaos`: two workers, three Kafka brokers, Redis behind a Sentinel,
+and a fleet of daemons, under streaming changes and faults.
 
 It injects a fixed number of faults, waits a bounded time for recovery, and stays on loopback.
 """
@@ -8,7 +9,6 @@ import itertools
 import logging
 import random
 import re
-import signal
 import tempfile
 import threading
 import time
@@ -16,27 +16,20 @@ from collections import Counter
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
+from confluent_kafka import KafkaException
+
 from keytide.authority import Operator
-from keytide.schemas.errors import KeytideError
+from keytide.schemas.errors import BehindError, KeytideError
+from keytide.schemas.message import message_id
 from keytide.schemas.signing import SigningKey
 from tests.faults import checker, disks
+from tests.faults.chaos_faults import WEIGHTS, Faults
 from tests.faults.proxy import Proxy
 from tests.harness.fleet import Fleet
+from tests.harness.platform import Platform
 from tests.harness.processes import Shell, wait_for
-from tests.harness.servers import Kafka, Redis, free_port
+from tests.harness.servers import KafkaCluster, RedisWithSentinel, free_port
 
-WEIGHTS = {
-    "kill_subscriber": 8,
-    "kill_worker": 6,
-    "kill_redis": 3,
-    "kill_kafka": 2,
-    "pause_leader": 3,
-    "cut_kafka": 5,
-    "cut_redis": 5,
-    "fill_homes": 2,
-    "fill_redis": 2,
-    "fill_kafka": 1,
-}
 SPARE = 2000
 
 
@@ -44,18 +37,21 @@ class Run:
     def __init__(self, stack, subscribers, seed):
         self.random, self.stopping = random.Random(seed), threading.Event()
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keytide-chaos-")))
-        self.disks = {name: stack.enter_context(disks.disk(path / name)) for name in ("kafka", "redis", "homes")}
-        self.to_kafka, self.to_redis = Proxy(kafka_port := free_port()), Proxy(redis_port := free_port())
-        advertised = f"advertised.listeners=PLAINTEXT://127.0.0.1:{self.to_kafka.port}\n"
-        self.kafka = stack.enter_context(Kafka(self.disks["kafka"], kafka_port, advertised))
-        self.redis = stack.enter_context(Redis(self.disks["redis"], redis_port))
-        places = {
-            "bus": f"kafka://127.0.0.1:{self.to_kafka.port}",
-            "registry": f"redis://127.0.0.1:{self.to_redis.port}",
-        }
-        self.fleet = fleet = Fleet(path, clock=time.time, period_length=3, capacity=8192, partitions=4, **places)
+        self.shell = Shell(path)
+        names = ("broker-1", "broker-2", "broker-3", "redis", "homes")
+        self.disks = {name: stack.enter_context(disks.disk(path / name)) for name in names}
+        self.to_kafka = []
+        self.kafka = stack.enter_context(KafkaCluster(path, self.behind_a_proxy))
+        self.redis = stack.enter_context(RedisWithSentinel(self.disks["redis"], self.shell))
+        stack.enter_context(self.shell)
+        bus = "kafka://" + ",".join(f"127.0.0.1:{proxy.port}" for proxy in self.to_kafka) + "/chaos."
+        shape = {"period_length": 3, "capacity": 8192, "partitions": 4}
+        self.fleet = fleet = Fleet(path, clock=time.time, bus=bus, registry=self.redis.url, **shape)
         stack.enter_context(closing(fleet))
-        self.shell = stack.enter_context(Shell(path))
+        self.platform, self.producer = Platform(bus), None
+        for topic in (fleet.topics.commands, fleet.topics.messages):
+            self.platform.configure(f"chaos.{topic.name}", compression_type="producer")
+        self.committed, self.aborted, self.recoveries = set(), [], 0
         self.devices = {f"d{i}": fleet.enroll(f"d{i}", home=f"homes/d{i}", groups="all") for i in range(subscribers)}
         fleet.authority.change(lambda draft: [draft.enroll(f"s{i}", (), reissue=False) for i in range(SPARE)])
         self.enrolled = {holder.name: holder.leaf for holder in fleet.authority.holders()}
@@ -69,14 +65,17 @@ class Run:
             f"mail-{name}": ("receive", "--home", f"homes/{name}", "--out-dir", f"mail/{name}") for name in self.readers
         }
         self.processes = {name: self.shell.start(*command) for name, command in self.commands.items()}
+        self.finished = threading.Event()
+        stack.callback(self.finished.set), stack.callback(self.stopping.set)
+        self.stream(self.recover_if_told_to, self.finished)
         wait_for(self.leader, 120)
 
-    def stream(self, step):
+    def stream(self, step, until=None):
         """Repeats a step. One that fails is not acknowledged, and may or may not have happened."""
 
         def run():
             for number in itertools.count():
-                if self.stopping.wait(0.5):
+                if (until or self.stopping).wait(0.5):
                     return
                 with suppress(KeytideError):
                     step(number)
@@ -109,83 +108,75 @@ class Run:
             (w for w in workers if re.findall("now (the leader|a standby)", w.log)[-1:] == ["the leader"]), None
         )
 
-    def linger(self, least=0.5, most=2.5):
-        time.sleep(self.random.uniform(least, most))
+    def behind_a_proxy(self, port):
+        """Clients come through a proxy that can be cut. The brokers reach each other directly."""
+        self.to_kafka.append(proxy := Proxy(port))
+        inside = f"INSIDE://127.0.0.1:{free_port()}"
+        return (
+            f"listeners=PLAINTEXT://127.0.0.1:{port},{inside},CONTROLLER://127.0.0.1:CONTROLLER_PORT\n"
+            f"advertised.listeners=PLAINTEXT://127.0.0.1:{proxy.port},{inside}\n"
+            "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,INSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT\n"
+            "inter.broker.listener.name=INSIDE\nbroker.session.timeout.ms=6000\n"
+        )
 
-    def _kill(self, names):
-        name = self.random.choice(names)
-        assert self.processes[name].poll() is None, f"{name} ended by itself:\n{self.processes[name].log}"
-        self.processes[name].kill()
-        self.processes[name].wait()
-        self.linger(0, 1)
-        self.processes[name] = self.shell.start(*self.commands[name])
+    def wait_until(self, condition):
+        def holds():
+            with suppress(KafkaException):
+                return condition()
 
-    def kill_subscriber(self):
-        kind = self.random.choice(("d", "mail"))
-        self._kill([name for name in self.commands if name.startswith(kind)])
+        wait_for(holds, 240, 0.5)
 
-    def kill_worker(self):
-        self._kill(["worker-0", "worker-1"])
+    def produce_as_another_team(self, number):
+        """A command and a message in one compressed transaction. Every other one is aborted."""
+        fleet, reader, commits = self.fleet, self.readers[0], number % 2
+        name = f"s{number * 11 % SPARE}" if commits else self.readers[1]
+        message = fleet.sender.encrypt(b"foreign", to=reader, show_period=True, pad=True)
+        try:
+            if self.producer is None:
+                codec = ("gzip", "snappy", "lz4", "zstd")[number // 2 % 4]
+                settings = {"transactional_id": "chaos", "transaction_timeout_ms": 10_000, "compression_type": codec}
+                self.producer = self.platform.producer(**settings)
+            self.attempted.update([name] if commits else [])
+            self.aborted += [] if commits else [message_id(message)]
+            self.producer.begin_transaction()
+            for topic, value in (
+                (fleet.topics.commands, self.operator.revoke_command(name)),
+                (fleet.topics.messages, message),
+            ):
+                for _ in range(3):
+                    self.producer.produce(f"chaos.{topic.name}", value, partition=0)
+            self.producer.flush(10)
+            (self.producer.commit_transaction if commits else self.producer.abort_transaction)(10)
+        except KafkaException:
+            self.producer = None
+            return
+        if commits:
+            self.committed.add(name)
+            self.sent.append((reader, message_id(message)))
+        if number % 21 == 0:
+            self.producer = None
+        self.stopping.wait(1)
 
-    def _restart(self, server):
-        with suppress(ProcessLookupError):
-            server.kill()
-        self.linger(0, 1)
-        server.start()
-
-    def kill_redis(self):
-        self._restart(self.redis)
-
-    def kill_kafka(self):
-        self._restart(self.kafka)
-
-    def pause_leader(self):
-        """For longer than its session, and often just as it publishes, so that it wakes in another's place."""
-        leader = self.leader() or self.processes["worker-0"]
-        time.sleep(-time.time() % self.fleet.length + self.random.uniform(0, 0.05))
-        leader.send_signal(signal.SIGSTOP)
-        self.linger(8, 11)
-        leader.send_signal(signal.SIGCONT)
-
-    def _cut(self, proxy):
-        proxy.refusing = True
-        proxy.cut()
-        self.linger(0, 1.5)
-        proxy.refusing = False
-
-    def cut_kafka(self):
-        self._cut(self.to_kafka)
-
-    def cut_redis(self):
-        self._cut(self.to_redis)
-
-    def fill_homes(self):
-        writers = [process.pid for name, process in self.processes.items() if not name.startswith("worker")]
-        with disks.full(self.disks["homes"], writers):
-            self.linger(3, 4)
-
-    def _fill(self, server):
-        with disks.full(server.directory, [server.pid]):
-            self.linger(3, 4)
-        self._restart(server)  # Either server stops for good when it cannot write.
-
-    def fill_redis(self):
-        self._fill(self.redis)
-
-    def fill_kafka(self):
-        self._fill(self.kafka)
+    def recover_if_told_to(self, _):
+        """As the operator does whom the alert has woken."""
+        try:
+            self.fleet.authority.bus_copy.sync()
+        except BehindError:
+            self.fleet.authority.recover()
+            self.recoveries += 1
 
     def inject(self, count):
         """Every kind at least once. Half of the devices are revoked along the way."""
         kinds = [*WEIGHTS, *self.random.choices(list(WEIGHTS), list(WEIGHTS.values()), k=count)][:count]
         self.random.shuffle(kinds)
         victims = list(self.devices)[len(self.readers) :][: len(self.devices) // 2]
-        threads = [self.stream(step) for step in (self.revoke, self.enrol, self.send)]
+        threads = [self.stream(step) for step in (self.revoke, self.enrol, self.send, self.produce_as_another_team)]
+        faults = Faults(self)
         for number, kind in enumerate(kinds):
             self.doomed += victims[number * len(victims) // count : (number + 1) * len(victims) // count]
             print(f"{number + 1}/{count} {kind}", flush=True)
-            getattr(self, kind)()
-            self.linger()
+            getattr(faults, kind)()
+            faults.linger()
         wait_for(lambda: not self.doomed, 180)
         self.stopping.set()
         for thread in threads:
@@ -201,6 +192,9 @@ class Run:
 
         wait_for(lambda: all(map(has_all, self.devices.values())), 240, 1)
         wait_for(lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), 240, 1)
+        wait_for(lambda: self.committed <= {h.name for h in fleet.authority.holders() if h.revoked_from}, 240, 1)
+        assert not {path.name for path in fleet.path.glob("mail/*/*")} & set(self.aborted), "aborted mail came"
+        self.finished.set()
         for name, process in self.processes.items():
             assert process.poll() is None and process.stop() == 0, (
                 f"{name} did not last, or stop cleanly:\n{process.log}"
@@ -214,7 +208,7 @@ class Run:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--subscribers", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
@@ -232,7 +226,8 @@ def main():
     print(", ".join(f"{count} {kind}" for kind, count in kinds.most_common()))
     print(
         f"the invariants hold over {len(periods)} periods, with {len(run.acknowledged)} revocations, "
-        f"{len(run.enrolled) - SPARE} enrolments and {len(run.sent)} messages acknowledged"
+        f"{len(run.enrolled) - SPARE} enrolments and {len(run.sent)} messages acknowledged, "
+        f"{len(run.aborted)} transactions aborted and {run.recoveries} recoveries"
     )
 
 
