@@ -43,6 +43,10 @@ class ClockError(RefusedError):
     """This machine's clock is provably behind, or too far past the last sealed period."""
 
 
+class AlarmError(KeytideError):
+    """Two links lead from one generation. Nothing is sent until the user trusts one."""
+
+
 class UnavailableError(KeytideError):
     """The bus, the registry or the home cannot be reached or written. Trying again may work."""
 

@@ -50,6 +50,19 @@ def unwrap(data: bytes) -> bytes:
     return b"".join(unwrap_stream([data]))
 
 
+def unwrap_all(data: bytes) -> list[tuple[str, bytes]]:
+    """Each block of a text, with its kind as `wrap` was given it."""
+    text = data.decode(marked_encoding(data) or "utf-8", "replace")
+    begins = list(_BEGIN.finditer(text))
+    if not begins:
+        unwrap(data)  # Says what is wrong.
+    ends = [begin.start() for begin in begins[1:]] + [len(text)]
+    return [
+        ("-".join(begin[1].lower().split()).removeprefix("keytide-"), unwrap(text[begin.start() : end].encode()))
+        for begin, end in zip(begins, ends, strict=True)
+    ]
+
+
 def unwrap_stream(blocks: Iterable[bytes]) -> Iterator[bytes]:
     """The first block must hold the BEGIN line. Text before it and after the END line is ignored."""
     blocks = iter(blocks)

@@ -97,7 +97,8 @@ REFUSALS = {
     "unknown-name": "the name is not enrolled",
     "enrolled": "the name is already enrolled; pass --reissue to replace its key",
     "newer-key": "the name's key was issued after the command was signed; send it again if it is meant for that key",
-    "full": "every leaf of the tree has been used; a larger fleet needs a new authority with a larger --capacity",
+    "no-master-key": "the worker lacks the newest generation's master key; copy master.key to it, and send this again",
+    "full": "every leaf of the tree has been used; `keytide rotate` gives a new tree, and a larger one with --capacity",
 }
 
 
@@ -126,7 +127,9 @@ class RevocationEvent(Statement):
     """May come more than once. If a leaf has several, the earliest period holds."""
 
     KIND = "event"
+    ADDED_IN_2 = ("generation",)
 
     revision: int
     leaf: int
     effective_period: int
+    generation: int = 1

@@ -1,6 +1,7 @@
 """The errors under their public path. They are defined further down, so that every layer can raise them."""
 
 from keytide.reporting.errors import (
+    AlarmError,
     BehindError,
     ClockError,
     HomeError,
@@ -15,6 +16,7 @@ from keytide.reporting.errors import (
 )
 
 __all__ = [
+    "AlarmError",
     "BehindError",
     "ClockError",
     "HomeError",

@@ -22,19 +22,26 @@ class Entry(Record):
 @dataclass(frozen=True)
 class Enrolled(Entry):
     KIND = "enrolled"
+    ADDED_IN_2 = ("slots",)
+
     name: str
     groups: tuple[str, ...]
     leaf: int
     run: bytes
-    """Marks the bulk enrolment that made it, so that an interrupted one knows its own work."""
+    """16 bytes by which an interrupted enrolment knows its own work, and then any key that its file was wrapped to."""
+    slots: tuple[int, ...] = ()
+    """One in each open generation, unless that is the first alone. `leaf` is the last one's."""
 
 
 @dataclass(frozen=True)
 class Revoked(Entry):
     KIND = "revoked"
+    ADDED_IN_2 = ("slots",)
+
     name: str
     leaf: int
     period: int
+    slots: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,45 @@ class Answered(Entry):
     period: int | None
 
 
-_KINDS = {cls.KIND: cls for cls in (Enrolled, Revoked, Sealed, OperatorAdded, OperatorRemoved, Answered)}
+@dataclass(frozen=True, repr=False)
+class Rotated(Entry):
+    """A new generation exists. It has no link yet."""
+
+    KIND = "rotated"
+    parameters: bytes
+    holders: int
+    """How many are to be handed over."""
+
+
+@dataclass(frozen=True, repr=False)
+class Linked(Entry):
+    KIND = "linked"
+    link: bytes
+
+
+@dataclass(frozen=True)
+class HandedOver(Entry):
+    KIND = "handed-over"
+    name: str
+    slot: int
+    revoked_from: int | None
+
+
+@dataclass(frozen=True)
+class Completed(Entry):
+    """All of the generation's handovers are on the bus."""
+
+    KIND = "completed"
+    generation: int
+
+
+@dataclass(frozen=True, repr=False)
+class Retired(Entry):
+    KIND = "retired"
+    retirement: bytes
+
+
+_KINDS = {cls.KIND: cls for cls in Entry.__subclasses__()}
 
 
 def decode_entry(data: bytes) -> Entry:

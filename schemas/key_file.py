@@ -1,13 +1,17 @@
 """A holder's private key, with all else that a device needs."""
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
 from keytide.schemas import armor, limits
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS, Parameters
 from keytide.schemas.signed import Signed
+from keytide.schemas.slots import slot_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,6 +35,15 @@ class KeyFile(Signed):
         return Parameters.decode(self.encoded_parameters)
 
     @property
+    def slot(self) -> int:
+        return slot_of(self.parameters.generation, self.leaf)
+
+    @property
+    def leaf_vector(self) -> bytes:
+        """The name's vector for the leaf itself, which no other holder has."""
+        return self.paths[0][-DIMENSIONS[self.parameters.scheme] * 96 :]
+
+    @property
     def recipients(self) -> list[Recipient]:
         return [Recipient(self.name), *(Recipient(group, is_group=True) for group in self.groups)]
 
@@ -43,3 +56,28 @@ class KeyFile(Signed):
 
     def to_text(self) -> bytes:
         return armor.wrap(self.KIND, self.encode())
+
+
+@dataclass(frozen=True, repr=False)
+class KeySet:
+    """What a key file holds: one holder's key in each open generation, oldest first, and the links between them."""
+
+    keys: tuple[KeyFile, ...]
+    lineage: Lineage
+
+    def to_text(self) -> bytes:
+        """The first release reads only the first block."""
+        keys = b"".join(key.to_text() for key in self.keys)
+        return keys + (self.lineage.to_text() if self.lineage.links else b"")
+
+    @classmethod
+    def from_text(cls, text: bytes) -> Self:
+        blocks = armor.unwrap_all(text)
+        keys = tuple(KeyFile.decode(data) for kind, data in blocks if kind == KeyFile.KIND or data is blocks[0][1])
+        rest = [(kind, data) for kind, data in blocks if kind != KeyFile.KIND]
+        lineage = Lineage.from_blocks(rest) if rest else Lineage(keys[0].parameters)
+        if not all(lineage.with_fingerprint(key.parameters.fingerprint) and key.name == keys[0].name for key in keys):
+            raise InputError("it holds keys of different names or authorities")
+        if any(a.parameters.generation >= b.parameters.generation for a, b in pairwise(keys)):
+            raise InputError("it holds more than one key of a generation")
+        return cls(keys, lineage)

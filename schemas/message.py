@@ -28,6 +28,7 @@ _SHOWS_PERIOD, _DLIN = 1, 2
 _NONCE = bytes(12)
 _TAG_SIZE = 16
 _END = b"\x80"
+_FIELD_MODULUS = 0x1A0111EA397FE69A4B1BA7B6434BACD764774B84F38512BF6730D2A0F6B0F6241EABFFFEB153FFFFB9FEFFFFFFFFAAAB
 
 
 def message_id(message: bytes) -> str:
@@ -82,6 +83,13 @@ class Message:
         if data[2] > _DLIN | _SHOWS_PERIOD or len(data) < end + 2 + _TAG_SIZE or (period or 0) > limits.LAST_SECOND:
             raise InputError("the message is damaged or cut short")
         return cls(scheme, period, data[start:end], data[end:])
+
+    def check_points_are_encoded(self) -> None:
+        """All that can be told of the capsule without curve work."""
+        for start in range(0, len(self.capsule) - 32, 48):
+            point = int.from_bytes(self.capsule[start : start + 48])
+            if point >> 382 != 0b10 or point % 2**381 >= _FIELD_MODULUS:
+                raise InputError("the message's capsule does not hold compressed points")
 
     def _signed_text(self, address: Address, body: bytes) -> bytes:
         name = address.recipient.name.encode()

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 from keytide.reporting.errors import InputError, about
 from keytide.runtime.forking import cached
 from keytide.schemas import armor, limits
+from keytide.schemas.names import Recipient
 from keytide.schemas.periods import Schedule
 from keytide.schemas.records import PublicKey
 from keytide.schemas.signed import Signed
@@ -14,6 +15,7 @@ from keytide.storage.files import read_limited
 from keytide.storage.streams import StrPath
 
 DIMENSIONS = {"sxdh": 6, "dlin": 9}
+COMMON_MAILBOX = 0
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,18 @@ def check_shape(scheme: str, capacity: int, partitions: int, period_length: int)
         raise InputError("the period length must be between 1s and 366d")
 
 
+def check_mailboxes(count: int) -> None:
+    if not 0 <= count <= limits.MAILBOXES:
+        raise InputError(f"there can be at most {limits.MAILBOXES} mailboxes")
+
+
 @dataclass(frozen=True)
 class Parameters(Signed):
     """Signed by its own key. That proves no origin, but a sender would never notice a changed byte otherwise."""
 
     KIND = "parameters"
     MAX_SIZE = limits.PARAMETERS_SIZE
+    ADDED_IN_2 = ("mailboxes", "root", "descent")
 
     scheme: str
     capacity: int
@@ -70,12 +78,20 @@ class Parameters(Signed):
     bases: bytes = field(repr=False)
     signing_key: PublicKey
     command_key: PublicKey
+    mailboxes: int = 0
+    root: PublicKey | None = None
+    """An offline key, without whose signature no link from this generation counts."""
+    descent: tuple[Annotated[bytes, 8], int] | None = None
+    """In a later generation, the ID that it takes over from the first, and its own number."""
 
     def validate(self) -> None:
         self.check_signature(self.signing_key)
         check_shape(self.scheme, self.capacity, self.partitions, self.period_length)
         if self.capacity.bit_count() != 1:
             raise InputError("the capacity is not a power of two")
+        check_mailboxes(self.mailboxes)
+        if self.descent and not 1 < self.generation <= limits.GENERATIONS:
+            raise InputError("the parameters have no valid generation")
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -91,8 +107,23 @@ class Parameters(Signed):
 
     @property
     def id(self) -> str:
-        """Short enough for topic names and for people."""
+        """The authority's, in every generation. Short enough for topic names and for people."""
+        return (self.descent[0] if self.descent else self.fingerprint[:8]).hex()
+
+    @property
+    def generation(self) -> int:
+        return self.descent[1] if self.descent else 1
+
+    @property
+    def generation_id(self) -> str:
         return self.fingerprint[:8].hex()
+
+    def mailbox(self, recipient: Recipient) -> int:
+        """The partition of the message topic. Groups share the common one."""
+        if recipient.is_group or not self.mailboxes:
+            return COMMON_MAILBOX
+        digest = hashlib.sha256(b"keytide/1/mailbox" + bytes.fromhex(self.id) + recipient.name.encode()).digest()
+        return 1 + int.from_bytes(digest[:8]) % self.mailboxes
 
     @cached
     def schedule(self) -> Schedule:

@@ -27,6 +27,7 @@ class _PluginString(Record):
 class PluginRecipient(_PluginString):
     KIND = "recipient"
     PREFIX = "age1keytide"
+    ADDED_IN_2 = ("later_parameters", "later_from")
 
     parameters: bytes
     name: str
@@ -34,6 +35,10 @@ class PluginRecipient(_PluginString):
     period: int | None
     """None for the period that is current at each use."""
     show_period: bool
+    later_parameters: bytes | None = None
+    """Of a generation that has been announced, and has not begun."""
+    later_from: int = 0
+    """Its first period. Without later parameters, the first period of `parameters` themselves."""
 
 
 @dataclass(frozen=True)

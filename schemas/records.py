@@ -3,6 +3,10 @@
 A record is a frozen dataclass, and its annotations are its schema: `bool`, `int` (0 to 2^63 − 1),
 `str`, `bytes`, `Annotated[bytes, size]`, `X | None` and tuples. Decoding checks the size before it
 unpacks, then every type, and that the bytes are the only encoding of the value.
+
+Version 2 of a record adds the fields in `ADDED_IN_2`. It is written only if one of them is used, so an authority
+that uses nothing new goes on writing version 1. No version has over 13 fields: with more, the array's first byte
+changes, and an older reader could not say that an upgrade is needed.
 """
 
 import re
@@ -15,7 +19,7 @@ import msgpack
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.storage.versions import VERSION, check_version
+from keytide.storage.versions import check_version
 
 _PREFIX = re.compile(rb"[\x92-\x9f]([\xa9-\xbf])keytide-")
 
@@ -52,24 +56,32 @@ def _checker(annotation: Any) -> Callable[[Any], bool]:
     return lambda value: type(value) is annotation
 
 
-_SCHEMAS: dict[type, dict[str, Callable[[Any], bool]]] = {}
+_SCHEMAS: dict[tuple[type, int], dict[str, Callable[[Any], bool]]] = {}
 
 
-def _schema(cls: "type[Record]") -> dict[str, Callable[[Any], bool]]:
-    if cls not in _SCHEMAS:
-        ordered = sorted(fields(cls), key=lambda field: field.name == "signature")
-        _SCHEMAS[cls] = {field.name: _checker(field.type) for field in ordered}
-    return _SCHEMAS[cls]
+def _schema(cls: "type[Record]", version: int) -> dict[str, Callable[[Any], bool]]:
+    if (cls, version) not in _SCHEMAS:
+        present = [field for field in fields(cls) if version > 1 or field.name not in cls.ADDED_IN_2]
+        ordered = sorted(present, key=lambda field: field.name == "signature")
+        _SCHEMAS[cls, version] = {field.name: _checker(field.type) for field in ordered}
+    return _SCHEMAS[cls, version]
 
 
 @dataclass(frozen=True, repr=False)
 class Record:
     KIND: ClassVar[str]
     MAX_SIZE: ClassVar[int] = limits.CHUNK_SIZE
+    ADDED_IN_2: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def version(self) -> int:
+        uses_more = any(getattr(self, name) != getattr(type(self), name) for name in self.ADDED_IN_2)
+        return 2 if uses_more else 1
 
     def encode(self) -> bytes:
-        values = [getattr(self, name) for name in _schema(self.__class__)]
-        return msgpack.packb([f"keytide-{self.KIND}", VERSION, *values])
+        version = self.version
+        values = [getattr(self, name) for name in _schema(self.__class__, version)]
+        return msgpack.packb([f"keytide-{self.KIND}", version, *values])
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
@@ -77,7 +89,8 @@ class Record:
         if kind is None or kind != cls.KIND:
             found = f"a {kind} record" if kind and re.fullmatch("[a-z-]+", kind) else "something else"
             raise InputError(f"expected a Keytide {cls.KIND} record, but found {found}")
-        check_version(data[10 + len(kind)], kind)
+        version = data[10 + len(kind)]
+        check_version(version, kind, 2 if cls.ADDED_IN_2 else 1)
         if len(data) > cls.MAX_SIZE:
             raise InputError(f"the {kind} record is over the limit of {cls.MAX_SIZE:,} bytes")
         try:
@@ -90,13 +103,15 @@ class Record:
                 max_map_len=0,
                 max_ext_len=0,
             )
-            schema = _schema(cls)
+            schema = _schema(cls, version)
             named = dict(zip(schema, values[2:], strict=True))
             if not all(check(named[name]) for name, check in schema.items()) or msgpack.packb(values) != data:
                 raise ValueError
         except (ValueError, msgpack.UnpackException):
             raise InputError(f"the {kind} record is damaged or cut short") from None
         record = cls(**named)
+        if record.version != version:
+            raise InputError(f"the {kind} record is damaged: it has a later version than its fields need")
         record.validate()
         return record
 

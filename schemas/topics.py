@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
 
 _DAY = 86400
@@ -19,15 +20,29 @@ class Topic:
 
 
 class Topics:
-    def __init__(self, parameters: Parameters, retention: int = DEFAULT_RETENTION, replicas: int | None = None) -> None:
+    def __init__(
+        self,
+        known: Parameters | Lineage | list[Parameters],
+        retention: int = DEFAULT_RETENTION,
+        replicas: int | None = None,
+    ) -> None:
+        if isinstance(known, Lineage):
+            known = [each.parameters for each in known.generations]
+        generations = known if isinstance(known, list) else [known]
+        parameters, mailboxes = generations[-1], max(each.mailboxes for each in generations)
         self.prefix = prefix = f"keytide-{parameters.id}"
         kept = max(retention, 4 * parameters.period_length)
         self.updates = Topic(f"{prefix}-updates", parameters.partitions, kept, replicas)
-        self.messages = Topic(f"{prefix}-messages", 1, retention, replicas)
+        self.messages = Topic(f"{prefix}-messages", 1 + mailboxes, retention, replicas)
         self.commands = Topic(f"{prefix}-commands", 1, 2 * _DAY, replicas)
         self.receipts = Topic(f"{prefix}-receipts", 1, 2 * _DAY, replicas)
         self.events = Topic(f"{prefix}-events", 1, None, replicas)
         self.journal = Topic(f"{prefix}-journal", 1, None, replicas)
         self.election = Topic(f"{prefix}-__assignor-__leader", 1, DEFAULT_RETENTION, replicas)
         """It stays empty. Faust chooses its name, and the worker that is assigned it is the leader."""
-        self.all = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal, self.election]
+        self.links = Topic(f"{prefix}-links", 1, None, replicas)
+        self.handovers = Topic(f"{prefix}-handovers", 1, None, replicas)
+        always = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal, self.election]
+        self.with_rotation = [*always, self.links, self.handovers]
+        self.all = self.with_rotation if parameters.generation > 1 else always
+        """Those that are needed now."""

@@ -25,3 +25,8 @@ def derive_scalars(label: str, count: int, *inputs: bytes | int) -> list[int]:
 def identity_scalar(text: str, *, group: bool) -> int:
     """The paper's id for canonical text. A group and a name that read the same are unrelated."""
     return derive_scalars("group" if group else "name", 1, text.encode())[0]
+
+
+def handover_key(leaf_vector: bytes, new_fingerprint: bytes) -> bytes:
+    """Only the old master key and the one holder of that name on that leaf can know the vector."""
+    return derive("handover-key", 32, leaf_vector, new_fingerprint)

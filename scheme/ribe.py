@@ -9,7 +9,8 @@ and DLIN two in dimension 9. The first block shares α between key and update; t
     C0      g1^(z (d1 + id·d2 + t·d3))
 
 The paper draws a, r and r' at random and stores a. Here they come from the seed, with all their
-inputs: the same r for two names, or the same r' for two periods, would give the share away.
+inputs: the same r for two names, or the same r' for two periods, would give the share away. That is also
+why one leaf may hold several names: with one r for two of them, its holder could make the key of any.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

@@ -20,13 +20,17 @@ def _passphrase(identity: StrPath) -> str:
     return getpass(f"Passphrase of {name_of(identity)}: ")
 
 
-def unlock_with(identity: StrPath, wrapped: bytes) -> bytes:
-    """`identity` is the file of the private key."""
+def unlock_and_name(identity: StrPath, wrapped: bytes) -> tuple[bytes, str]:
+    """The secret, and the public half of the key that opened it. `identity` is the file of the private key."""
     keys = read_text(identity)
     try:
         try:
-            return core.age_unlock(wrapped, identities=keys)
+            return core.age_unlock_with_keys(wrapped, keys)
         except core.LockedIdentityError:
-            return core.age_unlock(wrapped, identities=keys, passphrase=_passphrase(identity))
+            return core.age_unlock_with_keys(wrapped, keys, _passphrase(identity))
     except core.AgeError as error:
         raise InputError(f"cannot unwrap it with {name_of(identity)}: {error}") from None
+
+
+def unlock_with(identity: StrPath, wrapped: bytes) -> bytes:
+    return unlock_and_name(identity, wrapped)[0]

@@ -240,3 +240,14 @@ def open_output(
 def write_secret(path: StrPath, data: bytes, *, replace: bool = False, adopt: bool = False) -> None:
     with open_output(path, replace=replace, adopt=adopt) as file:
         file.write(data)
+
+
+def shred(path: Path) -> None:
+    """Overwrites a file and takes it away. Flash and copy-on-write disks may keep the old blocks all the same."""
+    with suppress(FileNotFoundError), naming(path):
+        with open(path, "r+b", buffering=0) as file:
+            if os.fstat(file.fileno()).st_nlink == 1:
+                file.write(bytes(os.fstat(file.fileno()).st_size))
+                os.fsync(file.fileno())
+        path.unlink()
+        sync_directory(path.parent)

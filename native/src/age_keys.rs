@@ -58,29 +58,51 @@ pub fn parse_recipient(text: &str) -> PyResult<Box<dyn Recipient>> {
     parse(text).map_err(AgeError::new_err)
 }
 
-fn age_identity(text: &str) -> PyResult<Box<dyn Identity>> {
+/// A private key, and its public half as text.
+pub struct NamedIdentity {
+    pub identity: Box<dyn Identity>,
+    pub recipient: String,
+}
+
+#[allow(deprecated)]
+fn named_ssh(identity: ssh::Identity) -> NamedIdentity {
+    let recipient = ssh::Recipient::try_from(identity.clone());
+    NamedIdentity {
+        recipient: recipient.map(|key| key.to_string()).unwrap_or_default(),
+        identity: Box::new(identity),
+    }
+}
+
+#[allow(deprecated)]
+fn age_identity(text: &str) -> PyResult<NamedIdentity> {
     if let Ok(identity) = text.parse::<age::x25519::Identity>() {
-        return Ok(Box::new(identity));
+        return Ok(NamedIdentity {
+            recipient: identity.to_public().to_string(),
+            identity: Box::new(identity),
+        });
     }
     match text.parse::<age::pq::Identity>() {
-        Ok(identity) => Ok(Box::new(identity)),
+        Ok(identity) => Ok(NamedIdentity {
+            recipient: identity.to_public().to_string(),
+            identity: Box::new(identity),
+        }),
         Err(_) => Err(AgeError::new_err(
             "the identity is not an age key (AGE-SECRET-KEY-...)",
         )),
     }
 }
 
-fn ssh_identity(text: &str, passphrase: Option<&str>) -> PyResult<Box<dyn Identity>> {
+fn ssh_identity(text: &str, passphrase: Option<&str>) -> PyResult<NamedIdentity> {
     let identity = ssh::Identity::from_buffer(text.as_bytes(), None).map_err(|_| {
         AgeError::new_err("the identity is damaged, or is not in OpenSSH's or RSA's key format")
     })?;
     match (identity, passphrase) {
-        (ssh::Identity::Unencrypted(key), _) => Ok(Box::new(ssh::Identity::from(key))),
+        (ssh::Identity::Unencrypted(key), _) => Ok(named_ssh(key.into())),
         (ssh::Identity::Encrypted(key), Some(passphrase)) => {
             let key = key
                 .decrypt(SecretString::from(passphrase))
                 .map_err(|_| AgeError::new_err("that is not the SSH key's passphrase"))?;
-            Ok(Box::new(ssh::Identity::from(key)))
+            Ok(named_ssh(key.into()))
         }
         (ssh::Identity::Encrypted(_), None) => Err(LockedIdentityError::new_err(
             "the SSH key is under a passphrase",
@@ -93,7 +115,7 @@ fn ssh_identity(text: &str, passphrase: Option<&str>) -> PyResult<Box<dyn Identi
 }
 
 /// The keys in the text of an identity file. `passphrase` is for an SSH key that has one.
-pub fn parse_identities(text: &str, passphrase: Option<&str>) -> PyResult<Vec<Box<dyn Identity>>> {
+pub fn parse_identities(text: &str, passphrase: Option<&str>) -> PyResult<Vec<NamedIdentity>> {
     let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
     let begins_key = |line: &&str| line.starts_with("-----BEGIN") && line.contains("PRIVATE KEY");
     let armored: Vec<_> = lines.clone().skip_while(|line| !begins_key(line)).collect();

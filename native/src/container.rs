@@ -145,7 +145,10 @@ pub fn age_unlock(
 ) -> PyResult<Vec<u8>> {
     py.detach(|| {
         let all: Vec<Box<dyn Identity>> = match (identities, passphrase) {
-            (Some(text), _) => parse_identities(text, passphrase)?,
+            (Some(text), _) => parse_identities(text, passphrase)?
+                .into_iter()
+                .map(|key| key.identity)
+                .collect(),
             (None, Some(passphrase)) => {
                 let mut identity = age::scrypt::Identity::new(SecretString::from(passphrase));
                 identity.set_max_work_factor(MAX_WORK_FACTOR);
@@ -163,4 +166,30 @@ pub fn age_unlock(
 #[pyfunction]
 pub fn check_age_recipient(text: &str) -> PyResult<()> {
     parse_recipient(text).map(drop)
+}
+
+/// Like `age_unlock` with identities. It also gives the recipient that opened the file, to lock it to again.
+#[pyfunction]
+#[pyo3(signature = (data, identities, passphrase=None))]
+pub fn age_unlock_with_keys(
+    py: Python<'_>,
+    data: &[u8],
+    identities: &str,
+    passphrase: Option<&str>,
+) -> PyResult<(Vec<u8>, String)> {
+    py.detach(|| {
+        let mut last_error = NoIdentityError::new_err("there is no identity");
+        for key in parse_identities(identities, passphrase)? {
+            match open(data, &[key.identity]) {
+                Ok(mut reader) => {
+                    let mut plaintext = Vec::new();
+                    let read = reader.read_to_end(&mut plaintext);
+                    read.map_err(|error| raised(error, "its contents are damaged or cut short"))?;
+                    return Ok((plaintext, key.recipient));
+                }
+                Err(error) => last_error = error,
+            }
+        }
+        Err(last_error)
+    })
 }

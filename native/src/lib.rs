@@ -14,8 +14,8 @@ mod vectors;
 mod _core {
     #[pymodule_export]
     use crate::container::{
-        AgeError, LockedIdentityError, NoIdentityError, age_lock, age_unlock, check_age_header,
-        check_age_recipient, write_age_header,
+        AgeError, LockedIdentityError, NoIdentityError, age_lock, age_unlock, age_unlock_with_keys,
+        check_age_header, check_age_recipient, write_age_header,
     };
     #[pymodule_export]
     use crate::vectors::{G1Vector, G2Vector, Gt};
