@@ -24,7 +24,7 @@ _OAUTH = ("oauth_token_url", "oauth_scope", "oauth_token_command", "oauth_extens
 _SECTIONS = {
     "kafka": ("tls", *_TLS, "sasl_mechanism", *_LOGIN, *_OAUTH),
     "redis": (*_TLS, *_LOGIN, "sentinel_password"),
-    "relay": _TLS,
+    "relay": (*_TLS, "token", "token_file"),
 }
 _TYPES = {f"{section}.{key}": bool if key == "tls" else str for section, keys in _SECTIONS.items() for key in keys}
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
@@ -43,6 +43,7 @@ class Access:
     oauth_scope: str | None = None
     oauth_token_command: str | None = field(default=None, repr=False)
     oauth_extensions: str | None = None
+    token: str | None = field(default=None, repr=False)
     sentinel_password: str | None = field(default=None, repr=False)
 
     def ssl_context(self) -> ssl.SSLContext:
@@ -110,11 +111,12 @@ def _access(section: str, stored: dict[str, Any]) -> Access:
         if given["tls"].lower() not in ("true", "false", "1", "0"):
             raise InputError("KEYTIDE_KAFKA_TLS must be true or false")
         given["tls"] = given["tls"].lower() in ("true", "1")
-    if "password" in given:
-        values.pop("password_file", None)
+    for secret in given.keys() & {"password", "token"}:
+        values.pop(f"{secret}_file", None)
     values |= given
-    if "password_file" in values:
-        values["password"] = read_text(values.pop("password_file")).strip("\n")
+    for secret in ("password", "token"):
+        if f"{secret}_file" in values:
+            values[secret] = read_text(values.pop(f"{secret}_file")).strip("\n")
     values.setdefault("tls", any(key in values for key in _TLS))
     if section == "kafka" and values.keys() & {"sasl_mechanism", "username", "password", *_OAUTH}:
         values["sasl_mechanism"] = values.get("sasl_mechanism", "").upper()
