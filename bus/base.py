@@ -1,7 +1,7 @@
 """The contract of a bus: partitioned logs of opaque records, read by offset."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol
@@ -59,11 +59,31 @@ class OutOfRangeError(UnavailableError):
     """The offset has aged out, or the topic was made anew."""
 
 
-class Bus(Protocol):
-    """Every method raises `UnavailableError`, naming the bus, within 15 s if it cannot be reached."""
+class Log(Protocol):
+    """What mail needs of a bus, and a relay offers too. A fault raises `UnavailableError`, naming the bus."""
 
+    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
+        """Adds (partition, value) pairs in order, and returns once the bus has acknowledged all."""
+
+    async def bounds(self, topic: Topic, partition: int) -> range:
+        """The offsets held now."""
+        ...
+
+    async def read(
+        self, topic: Topic, partition: int, offset: int, wait: float = 0, size: int = limits.MIB
+    ) -> list[BusRecord]:
+        """About `size` bytes from `offset` on. At the end it waits up to `wait` seconds for more."""
+        ...
+
+    async def close(self) -> None: ...
+
+
+class Bus(Log, Protocol):
     async def prepare(self, topics: Sequence[Topic]) -> None:
         """Creates the topics that are missing. Raises `DeniedError` if the bus does not allow that."""
+
+    async def widen(self, topic: Topic) -> None:
+        """Gives a topic that exists the partitions that it lacks."""
 
     async def describe(self, topics: Sequence[Topic]) -> list[TopicState]:
         """How each is set up on the bus."""
@@ -73,21 +93,15 @@ class Bus(Protocol):
         """The next offset to be written. It is past `bounds` while someone's transaction is open."""
         ...
 
-    async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
-        """Adds (partition, value) pairs in order, and returns once the bus has acknowledged all."""
-
-    async def bounds(self, topic: Topic, partition: int) -> range:
-        """The offsets held now."""
-        ...
-
-    async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
-        """About a megabyte from `offset` on. At the end it waits up to `wait` seconds for more."""
-        ...
-
     async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
         """Drops what is past its retention, on a bus that has no clock of its own. The time lies between the two."""
 
-    async def close(self) -> None: ...
+
+async def scan(log: Log, topic: Topic, partition: int, offsets: range) -> AsyncIterator[list[BusRecord]]:
+    offset = offsets.start
+    while offset < offsets.stop and (records := await log.read(topic, partition, offset)):
+        yield [record for record in records if record.offset < offsets.stop]
+        offset = records[-1].offset + 1
 
 
 def each_time(times: Times, count: int) -> Sequence[float]:

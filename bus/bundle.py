@@ -1,25 +1,39 @@
-"""Updates as a file, for a site with no network. It is framed chunks, so it needs no more trust than a bus."""
+"""Updates as a file, for a site with no network. It is framed records, so it needs no more trust than a bus.
+
+The first generation's chunks come first, and are all that the first release reads. After a rotation a second part
+follows: the links, the handovers by generation, and the later generations' chunks.
+"""
 
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from io import BufferedReader
+from itertools import groupby, islice, pairwise
 from pathlib import Path
+from typing import cast
 
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.handovers import locate_all, write_directory
 from keytide.bus.opening import open_bus
+from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import InputError, about
+from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.frames import END, frame, read_framed_file
+from keytide.schemas.frames import END, frame, read_framed_file, read_frames
+from keytide.schemas.handover import Handover
+from keytide.schemas.lineage import Generation, Lineage, genuine_in, verify_in
+from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs, without
-from keytide.schemas.records import Digest, Record
+from keytide.schemas.records import Digest, Record, kind_of
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import Contents, open_output
 from keytide.storage.streams import StrPath, open_input
+
+Item = Chunk | Handover | Lineage
 
 
 @dataclass(frozen=True)
@@ -35,59 +49,158 @@ class Export:
     """Earlier than the newest, asked for, and not on the bus for every leaf."""
 
 
+def _as_lineage(known: Parameters | Lineage) -> Lineage:
+    return known if isinstance(known, Lineage) else Lineage(known)
+
+
+class _Exporter:
+    def __init__(self, source: BlockingBus, known: Lineage, since: int | None) -> None:
+        self._source, self._since, self._topics = source, since, Topics(known)
+        self.lineage = known.extended(source.run(BusFeed(source.bus, self._topics).records()))
+        self._leaves_covered: Counter[tuple[int, int]] = Counter()
+        """By generation and period."""
+
+    def chunks(self, generations: Sequence[Generation]) -> Iterator[bytes]:
+        topic, wanted = self._topics.updates, {each.parameters.fingerprint: each.parameters for each in generations}
+        for partition in range(topic.partitions):
+            seen = set()
+            for record in self._source.scan(topic, partition, self._source.bounds(topic, partition)):
+                chunk = genuine_in(self.lineage, Chunk, record.value)
+                parameters = wanted.get(chunk.fingerprint) if chunk else None
+                if not chunk or not parameters or parameters.layout.partition_of(chunk.first_leaf) != partition:
+                    continue
+                place = (parameters.generation, chunk.period)
+                if chunk.period >= (self._since or 0) and (place, chunk.first_leaf) not in seen:
+                    seen.add((place, chunk.first_leaf))
+                    self._leaves_covered[place] += chunk.end_leaf - chunk.first_leaf
+                    yield record.value
+
+    def handovers(self) -> Iterator[bytes]:
+        topic = self._topics.handovers
+        for old, new in pairwise(self.lineage.generations):
+            for record in () if old.erased else self._source.scan(topic, 0, self._source.bounds(topic)):
+                if Handover.genuine(record.value, new.parameters):
+                    yield record.value
+
+    def _is_whole(self, period: int) -> bool:
+        open_ones = [each for each in self.lineage.generations if each.has_updates_for(period) and not each.erased]
+        return all(self._leaves_covered[each.number, period] >= each.parameters.capacity for each in open_ones)
+
+    def outcome(self) -> Export:
+        base, periods = self.lineage.base, sorted({period for _, period in self._leaves_covered})
+        if not periods:
+            asked = (
+                "" if self._since is None else f" from {base.schedule.describe(self._since)} on; is the clock right?"
+            )
+            raise InputError(f"the bus holds no update to export{asked}")
+        first = periods[0] if self._since is None else max(self._since, base.first_period)
+        return Export(periods, without(range(first, periods[-1] + 1), runs(filter(self._is_whole, periods))))
+
+
 def export_updates(
-    parameters: Parameters, bus: StrPath, output: StrPath, since: int | None = None, directory: Path | None = None
+    known: Parameters | Lineage, bus: StrPath, output: StrPath, since: int | None = None, directory: Path | None = None
 ) -> Export:
     """Writes every update on the bus from period `since` on."""
-    topic = Topics(parameters).updates
-    leaves_covered: Counter[int] = Counter()
     with (
         closing(BlockingBus(open_bus(bus, directory))) as source,
         open_output(output, Contents.PUBLIC, replace=True) as file,
     ):
-        file.write(frame(BundleHeader(parameters.fingerprint).encode()))
-        for partition in range(topic.partitions):
-            seen = set()
-            for record in source.scan(topic, partition, source.bounds(topic, partition)):
-                chunk = Chunk.genuine(record.value, parameters)
-                if chunk is None or parameters.layout.partition_of(chunk.first_leaf) != partition:
-                    continue
-                if chunk.period >= (since or 0) and (chunk.period, chunk.first_leaf) not in seen:
-                    seen.add((chunk.period, chunk.first_leaf))
-                    leaves_covered[chunk.period] += chunk.end_leaf - chunk.first_leaf
-                    file.write(frame(record.value))
-        if not leaves_covered:
-            asked = "" if since is None else f" from {parameters.schedule.describe(since)} on; is the clock right?"
-            raise InputError(f"the bus holds no update to export{asked}")
+        exporter = _Exporter(source, _as_lineage(known), since)
+        first, *later = exporter.lineage.generations
+        file.write(frame(BundleHeader(first.parameters.fingerprint).encode()))
+        file.writelines(map(frame, exporter.chunks([first])))
         file.write(END)
-    periods = sorted(leaves_covered)
-    whole = runs(period for period in periods if leaves_covered[period] >= parameters.capacity)
-    first = periods[0] if since is None else max(since, parameters.first_period)
-    return Export(periods, without(range(first, periods[-1] + 1), whole))
+        if exporter.lineage.records:
+            for part in (exporter.lineage.records, exporter.handovers(), exporter.chunks(later)):
+                file.writelines(map(frame, part))
+            file.write(END)
+        return exporter.outcome()
 
 
-def read_bundle(path: StrPath, parameters: Parameters) -> Iterator[Chunk]:
+def _second_part(frames: Iterator[bytes], lineage: Lineage) -> Iterator[Item]:
+    for is_link, values in groupby(frames, lambda data: kind_of(data) in (Link.KIND, Retirement.KIND)):
+        if is_link:
+            records = list(islice(values, 4 * limits.GENERATIONS))
+            lineage = lineage.extended(records)
+            for reason in lineage.unrecognised(records) if not lineage.alarm else ():
+                raise InputError(reason)
+            yield lineage
+            lineage.check_no_alarm()
+            continue
+        for data in values:
+            yield (
+                verify_in(lineage, Handover, data)[0]
+                if kind_of(data) == Handover.KIND
+                else verify_in(lineage, Chunk, data)[0]
+            )
+
+
+def read_bundle(path: StrPath, known: Parameters | Lineage) -> Iterator[Item]:
+    """Each item is verified. A lineage is `known` with the bundle's links."""
+    lineage = _as_lineage(known)
     with about(path), open_input(path) as file:
         frames = read_framed_file(file, BundleHeader.KIND, "export")
-        if BundleHeader.decode(next(frames, b"")).fingerprint != parameters.fingerprint:
+        if not lineage.with_fingerprint(BundleHeader.decode(next(frames, b"")).fingerprint):
             raise InputError("it holds the updates of another authority")
         for data in frames:
-            yield Chunk.verify(data, parameters)
+            yield verify_in(lineage, Chunk, data)[0]
+        if cast(BufferedReader, file).peek(1):
+            yield from _second_part(read_frames(file.read, limits.BUS_RECORD_SIZE), lineage)
 
 
-def import_updates(parameters: Parameters, chunks: Iterable[Chunk], bus: StrPath) -> list[int]:
-    """Puts chunks on a bus of the site's own, which is created if need be, and returns the periods."""
-    topic, chunks = Topics(parameters).updates, iter(chunks)
-    periods: set[int] = set()
-    with closing(BlockingBus(open_bus(bus))) as target:
+class _Importer:
+    def __init__(self, target: BlockingBus, lineage: Lineage) -> None:
+        self._target, self._lineage, self._topics = target, lineage, Topics(lineage)
+        self._feed = BusFeed(target.bus, self._topics)
+        self.periods: set[int] = set()
+
+    def _parameters(self, fingerprint: bytes) -> Parameters:
+        return next(each.parameters for each in self._lineage.generations if each.parameters.fingerprint == fingerprint)
+
+    def take_chunks(self, chunks: Iterator[Chunk]) -> None:
+        topic, bus = self._topics.updates, self._target.bus
+        self._target.run(bus.prepare([topic]))
+        begun = 0
         while batch := list(islice(chunks, 64)):
-            if not periods:
-                target.run(target.bus.prepare([topic]))
-            periods.update(chunk.period for chunk in batch)
+            self.periods.update(chunk.period for chunk in batch)
+            begun = self._lineage.base.schedule.start(max(self.periods))
+            records = [(self._parameters(c.fingerprint).layout.partition_of(c.first_leaf), c.encode()) for c in batch]
             # Dated by a clock that is behind, they would age out as soon as it is set.
-            begun = parameters.schedule.start(max(periods))
-            records = [(parameters.layout.partition_of(chunk.first_leaf), chunk.encode()) for chunk in batch]
-            target.append(topic, records, max(time.time(), begun))
-        if periods:
-            target.run(target.bus.expire([topic], earliest=parameters.schedule.start(max(periods)), latest=math.inf))
-    return sorted(periods)
+            self._target.append(topic, records, max(time.time(), begun))
+        self._target.run(bus.expire([topic], earliest=begun, latest=math.inf))
+
+    def take_links(self, lineage: Lineage) -> None:
+        self._lineage = lineage
+        self._target.run(self._target.bus.prepare([self._topics.links, self._topics.handovers]))
+        there = self._target.run(self._feed.records())
+        self._target.append(self._topics.links, [(0, record) for record in lineage.records if record not in there])
+
+    def take_handovers(self, handovers: Iterator[Handover]) -> None:
+        topic, bus = self._topics.handovers, self._target.bus
+        for fingerprint, of_one_generation in groupby(handovers, lambda handover: handover.fingerprint):
+            new = self._parameters(fingerprint)
+            places = self._target.run(locate_all(bus, self._topics, new, self._target.bounds(topic)))
+            lacking, start = (
+                (each for each in of_one_generation if each.old_leaf not in places),
+                self._target.bounds(topic).stop,
+            )
+            while batch := list(islice(lacking, 64)):
+                self._target.append(topic, [(0, handover.encode()) for handover in batch])
+            added = self._target.run(locate_all(bus, self._topics, new, range(start, self._target.bounds(topic).stop)))
+            if added or not self._feed.directories(new):
+                self._target.run(write_directory(bus, self._topics, new, places | added))
+
+
+def import_updates(known: Parameters | Lineage, items: Iterable[Item], bus: StrPath) -> list[int]:
+    """Puts a bundle on a bus of the site's own, which is created if need be, and returns the periods."""
+    with closing(BlockingBus(open_bus(bus))) as target:
+        importer = _Importer(target, _as_lineage(known))
+        for kind, group in groupby(items, type):
+            if kind is Chunk:
+                importer.take_chunks(item for item in group if isinstance(item, Chunk))
+            elif kind is Handover:
+                importer.take_handovers(item for item in group if isinstance(item, Handover))
+            else:
+                for lineage in (item for item in group if isinstance(item, Lineage)):
+                    importer.take_links(lineage)
+    return sorted(importer.periods)

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from keytide.bus.base import Bus, BusRecord, OutOfRangeError
+from keytide.bus.base import BusRecord, Log, OutOfRangeError
 from keytide.schemas.records import Record
 from keytide.schemas.topics import Topic
 
@@ -27,12 +27,12 @@ class Cursor(Record):
     def after(self, record: BusRecord) -> Self:
         return replace(self, offset=record.offset + 1, anchor=_anchor(record))
 
-    async def holds(self, bus: Bus, topic: Topic, partition: int) -> bool:
+    async def holds(self, bus: Log, topic: Topic, partition: int) -> bool:
         """False if the record before it is gone or is another one. Then read all that the topic holds."""
         if not self.anchor:
             return False
         try:
-            records = await bus.read(topic, partition, self.offset - 1)
+            records = await bus.read(topic, partition, self.offset - 1, size=1)
         except OutOfRangeError:
             return False
         return bool(records) and _anchor(records[0]) == self.anchor
@@ -44,11 +44,11 @@ class Reading(NamedTuple):
     """The cursor's place is gone, so these are from the topic's beginning."""
 
 
-async def read_on(bus: Bus, topic: Topic, cursor: Cursor, wait: float = 0, partition: int = 0) -> Reading:
+async def read_on(bus: Log, topic: Topic, cursor: Cursor, wait: float = 0, partition: int = 0) -> Reading:
     try:
         records = await bus.read(topic, partition, cursor.offset, wait)
         # A new topic may have as many records as the old one had. A reader that waits finds out with the next.
-        if not cursor.offset or (wait and not records) or await cursor.holds(bus, topic, partition):
+        if not cursor.anchor or (wait and not records) or await cursor.holds(bus, topic, partition):
             return Reading(records, started_over=False)
     except OutOfRangeError:
         pass

@@ -59,6 +59,8 @@ class EmbeddedBus:
 
     async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
         check_sizes(records)
+        if not records:
+            return
         database, times = self._open(), each_time(time, len(records))
         with database.transaction() as connection:
             # A writer whose clock is behind must not make its records look old.
@@ -87,6 +89,9 @@ class EmbeddedBus:
     async def bounds(self, topic: Topic, partition: int) -> range:
         return range(*self._partition(self._open(), topic, partition)[2:])
 
+    async def widen(self, topic: Topic) -> None:
+        await self.prepare([topic])
+
     async def end(self, topic: Topic, partition: int) -> int:
         return (await self.bounds(topic, partition)).stop
 
@@ -94,14 +99,16 @@ class EmbeddedBus:
         counts = dict(self._open().query("SELECT topic, count(*) FROM partitions GROUP BY topic"))
         return [TopicState(topic.name, counts.get(topic.name, 0), settings={}) for topic in topics]
 
-    async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
+    async def read(
+        self, topic: Topic, partition: int, offset: int, wait: float = 0, size: int = limits.MIB
+    ) -> list[BusRecord]:
         deadline = clock.monotonic() + wait
         await asyncio.sleep(0)  # A long backlog must not starve the other tasks.
-        while not (records := self._read(topic, partition, offset)) and clock.monotonic() < deadline:
+        while not (records := self._read(topic, partition, offset, size)) and clock.monotonic() < deadline:
             await asyncio.sleep(_POLL)
         return records
 
-    def _read(self, topic: Topic, partition: int, offset: int) -> list[BusRecord]:
+    def _read(self, topic: Topic, partition: int, offset: int, enough: int) -> list[BusRecord]:
         database = self._open()
 
         def read(connection: Connection) -> list[BusRecord]:
@@ -113,7 +120,7 @@ class EmbeddedBus:
             for row in connection.execute(f"{select} LIMIT 1000", (key, offset)):
                 records.append(BusRecord(*row))
                 size += len(row[2])
-                if size >= limits.MIB:
+                if size >= enough:
                     break
             if offset < end and not records:
                 raise UnavailableError(f"the bus {self._path} has lost records of {topic.name}")

@@ -4,20 +4,44 @@ import os
 from pathlib import Path
 
 from keytide.bus.address import is_kafka, is_relay, normalize
-from keytide.bus.base import Bus
+from keytide.bus.base import Bus, Log
 from keytide.bus.embedded import EmbeddedBus
+from keytide.bus.rotation_feed import BusFeed, RotationFeed
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import redacted
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.topics import Topics
 
 
 def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
     """Connects on first use. `directory` is an authority or a home, which may hold `keytide.toml`."""
     url = normalize(url)
     if is_relay(url):
-        raise InputError(f"{redacted(url)} is a relay, which only serves updates; this needs Kafka or an embedded bus")
+        raise InputError(
+            f"{redacted(url)} is a relay, which serves only updates and mail; this needs Kafka or an embedded bus"
+        )
     if is_kafka(url):
         from keytide.bus.kafka.bus import KafkaBus
         from keytide.network.settings import load_settings
 
         return KafkaBus(url, load_settings(directory).kafka)
     return EmbeddedBus(Path(url))
+
+
+def open_mail(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> Log:
+    """The message topic, on a bus or through a relay."""
+    if not is_relay(url := normalize(url)):
+        return open_bus(url, directory)
+    from keytide.bus.relay_mail import RelayMail
+    from keytide.network.settings import load_settings
+
+    return RelayMail(url, parameters.id, load_settings(directory).relay)
+
+
+def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:
+    if not is_relay(url := normalize(url)):
+        return BusFeed(open_bus(url, directory), Topics(parameters))
+    from keytide.bus.site_client import SiteClient
+    from keytide.network.settings import load_settings
+
+    return SiteClient(url, parameters.id, load_settings(directory).relay)

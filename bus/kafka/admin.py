@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from aiokafka import errors
-from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
+from aiokafka.protocol.admin import CreatePartitionsRequest, CreateTopicsRequest, DescribeConfigsRequest
 
 from keytide.bus.base import DeniedError, TopicState
 from keytide.bus.kafka.cluster import TIMEOUT, Cluster, Link, allow_more, raise_for
@@ -125,6 +125,21 @@ class Admin:
                 is_ready = is_ready and not code
             if is_ready:
                 return
+            await asyncio.sleep(0.05)
+
+    async def widen(self, name: str, partitions: int) -> None:
+        asked = False
+        while 0 < len((await self._cluster.metadata(self._link, [name])).topics[0][-1]) < partitions:
+            if not asked:
+                wanted: Any = [(name, (partitions, None))]
+                response = await self._link.send(CreatePartitionsRequest(wanted, TIMEOUT * 800, False))
+                _, code, text = response.topic_errors[0]
+                if code in _NOT_ALLOWED:
+                    raise DeniedError(
+                        f"{self._url} does not let this user add partitions; ask for {partitions} on {name}"
+                    )
+                raise_for(code, text)
+                asked = True
             await asyncio.sleep(0.05)
 
     def _check_partitions(self, name: str, topic: Topic, found: int) -> None:

@@ -29,6 +29,7 @@ from keytide.bus.kafka.login import connection_options
 from keytide.bus.kafka.partition import EARLIEST, LATEST, fetch, find_offset, make_batches, produce
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import UnavailableError
+from keytide.schemas import limits
 from keytide.schemas.topics import Topic
 
 T = TypeVar("T")
@@ -129,6 +130,10 @@ class KafkaBus:
         async with self._admin() as admin:
             await admin.create_missing({self._prefix + topic.name: topic for topic in topics})
 
+    async def widen(self, topic: Topic) -> None:
+        async with self._admin() as admin:
+            await admin.widen(self._prefix + topic.name, topic.partitions)
+
     async def describe(self, topics: Sequence[Topic]) -> list[TopicState]:
         async with self._admin() as admin:
             return await admin.describe([self._prefix + topic.name for topic in topics])
@@ -190,9 +195,11 @@ class KafkaBus:
     async def end(self, topic: Topic, partition: int) -> int:
         return await self._ask(topic, partition, 0, partial(find_offset, edge=LATEST, committed=False))
 
-    async def read(self, topic: Topic, partition: int, offset: int, wait: float = 0) -> list[BusRecord]:
+    async def read(
+        self, topic: Topic, partition: int, offset: int, wait: float = 0, size: int = limits.MIB
+    ) -> list[BusRecord]:
         wait = min(wait, _MAX_WAIT)
-        return await self._ask(topic, partition, wait, partial(fetch, offset=offset, wait=wait))
+        return await self._ask(topic, partition, wait, partial(fetch, offset=offset, wait=wait, size=size))
 
     async def expire(self, topics: Sequence[Topic], earliest: float, latest: float) -> None:
         """The brokers do that."""

@@ -30,11 +30,11 @@ async def find_offset(link: Link, topic: str, partition: int, edge: int, *, comm
     return int(offset)
 
 
-async def fetch(link: Link, topic: str, partition: int, offset: int, wait: float) -> list[BusRecord]:
+async def fetch(link: Link, topic: str, partition: int, offset: int, wait: float, size: int) -> list[BusRecord]:
     """No records means the end of the topic, and nothing else."""
-    wanted, started = [(topic, [(partition, offset, limits.MIB)])], time.monotonic()
+    wanted, started = [(topic, [(partition, offset, size)])], time.monotonic()
     while True:
-        response = await link.send(FetchRequest(int(wait * 1000), 1, limits.MIB, _COMMITTED, wanted))
+        response = await link.send(FetchRequest(int(wait * 1000), 1, size, _COMMITTED, wanted))
         raise_for(getattr(response, "error_code", 0))
         if response.topics:  # A fetch that is over the quota comes back with none.
             row = response.topics[0][1][0]

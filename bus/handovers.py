@@ -1,0 +1,126 @@
+"""Finds one handover among a fleet's, without reading the others.
+
+When all are written, pages that map old leaves to offsets are put behind them, and a directory of those pages on the
+links topic. Neither is signed: a handover is, so a lie only withholds.
+"""
+
+import struct
+from bisect import bisect_right
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from keytide.bus.base import Log, OutOfRangeError, scan
+from keytide.reporting.errors import InputError
+from keytide.schemas import limits
+from keytide.schemas.handover import Handover
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Digest, Record, kind_of
+from keytide.schemas.topics import Topics
+
+_ENTRY = struct.Struct(">IQ")
+_PAGE_ENTRIES = 2048
+
+
+@dataclass(frozen=True, repr=False)
+class _Table(Record):
+    MAX_SIZE = limits.BUS_RECORD_SIZE
+
+    fingerprint: Digest
+    entries: bytes
+    """A leaf and an offset each, by leaf."""
+
+    def validate(self) -> None:
+        if len(self.entries) % _ENTRY.size:
+            raise InputError(f"the {self.KIND} record is damaged")
+
+    def at_or_before(self, leaf: int) -> tuple[int, int] | None:
+        entries = list(_ENTRY.iter_unpack(self.entries))
+        position = bisect_right(entries, leaf, key=lambda entry: entry[0])
+        return entries[position - 1] if position else None
+
+
+@dataclass(frozen=True, repr=False)
+class Page(_Table):
+    KIND = "handover-page"
+
+
+@dataclass(frozen=True, repr=False)
+class Directory(_Table):
+    """Each page's first leaf and offset. It also says that the generation's handovers are complete."""
+
+    KIND = "handover-directory"
+
+
+def _packed(entries: Iterable[tuple[int, int]]) -> bytes:
+    return b"".join(_ENTRY.pack(*entry) for entry in entries)
+
+
+async def locate_all(bus: Log, topics: Topics, new: Parameters, offsets: range) -> dict[int, int]:
+    """The offset of each old leaf's handover."""
+    found: dict[int, int] = {}
+    async for records in scan(bus, topics.handovers, 0, offsets):
+        for record in records:
+            if handover := Handover.genuine(record.value, new):
+                found[handover.old_leaf] = record.offset
+    return found
+
+
+async def write_directory(bus: Log, topics: Topics, new: Parameters, places: dict[int, int]) -> None:
+    entries, start = sorted(places.items()), (await bus.bounds(topics.handovers, 0)).stop
+    first_leaves = {}
+    for index in range(0, len(entries), _PAGE_ENTRIES):
+        page = Page(new.fingerprint, _packed(entries[index : index + _PAGE_ENTRIES])).encode()
+        first_leaves[page] = entries[index][0]
+        await bus.append(topics.handovers, [(0, page)])  # One at a time, so that each can be fetched alone.
+    pages: dict[int, int] = {}
+    async for records in scan(bus, topics.handovers, 0, range(start, (await bus.bounds(topics.handovers, 0)).stop)):
+        pages |= {first_leaves[record.value]: record.offset for record in records if record.value in first_leaves}
+    await bus.append(topics.links, [(0, Directory(new.fingerprint, _packed(sorted(pages.items()))).encode())])
+
+
+class _Misled(Exception):
+    pass
+
+
+async def _record_at(bus: Log, topics: Topics, offset: int) -> bytes:
+    with suppress(OutOfRangeError):
+        for record in await bus.read(topics.handovers, 0, min(offset, 2**62), size=1):
+            return record.value
+    raise _Misled
+
+
+async def _look_up(bus: Log, topics: Topics, new: Parameters, directory: Directory, leaf: int) -> bytes | None:
+    place = directory.at_or_before(leaf)
+    if place is None:
+        return None
+    try:
+        page = Page.decode(await _record_at(bus, topics, place[1]))
+    except InputError:
+        raise _Misled from None
+    place = page.at_or_before(leaf)
+    if page.fingerprint == new.fingerprint and (place is None or place[0] != leaf):
+        return None
+    value = await _record_at(bus, topics, place[1]) if place else b""
+    handover = Handover.genuine(value, new)
+    if handover is None or handover.old_leaf != leaf:
+        raise _Misled
+    return value
+
+
+async def find(bus: Log, topics: Topics, new: Parameters, directories: list[Directory], leaf: int) -> bytes | None:
+    """By any of the directories. If one leads astray, as after the topic was copied, all of the topic is read."""
+    was_misled = False
+    for directory in directories:
+        try:
+            if found := await _look_up(bus, topics, new, directory, leaf):
+                return found
+        except _Misled:
+            was_misled = True
+    if was_misled:
+        async for records in scan(bus, topics.handovers, 0, await bus.bounds(topics.handovers, 0)):
+            for value in (record.value for record in records if kind_of(record.value) == Handover.KIND):
+                handover = Handover.genuine(value, new)
+                if handover and handover.old_leaf == leaf:
+                    return value
+    return None
