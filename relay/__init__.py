@@ -1,5 +1,7 @@
-"""Serves the public update records over HTTP. It holds no secret, and subscribers need not trust it."""
+"""Serves updates and mail over HTTP, or writes updates as files. It holds no secret, and no one need trust it."""
 
+from keytide.relay.admission import MessageLimits
 from keytide.relay.server import serve
+from keytide.relay.site_writer import export_site
 
-__all__ = ["serve"]
+__all__ = ["MessageLimits", "export_site", "serve"]

@@ -8,7 +8,7 @@ from collections import OrderedDict
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 
-_CACHE_BYTES = 128 * limits.MIB
+_CACHE_BYTES = 48 * limits.MIB
 
 
 class _Period:
@@ -16,6 +16,7 @@ class _Period:
 
     def __init__(self) -> None:
         self.firsts, self.ends, self.offsets = array("q"), array("q"), array("q")
+        self.covered = 0
 
     def find(self, leaf: int) -> int | None:
         position = bisect_right(self.firsts, leaf) - 1
@@ -39,6 +40,7 @@ class PartitionIndex:
         period.firsts.insert(position, chunk.first_leaf)
         period.ends.insert(position, chunk.end_leaf)
         period.offsets.insert(position, offset)
+        period.covered += chunk.end_leaf - chunk.first_leaf
 
     def wake(self) -> None:
         """Wakes only those whose chunk has come. A large update comes in many parts."""
@@ -73,24 +75,34 @@ class PartitionIndex:
     def periods(self, leaf: int) -> list[int]:
         return [period for period in self._periods if self.locate(period, leaf)]
 
+    def whole_periods(self, leaves: int) -> set[int]:
+        """Those whose chunks cover all of the partition's leaves."""
+        return {number for number, period in self._periods.items() if period.covered >= leaves}
+
+    def first_leaves(self, period: int, leaves: int) -> list[int] | None:
+        entry = self._periods.get(period)
+        return list(entry.firsts) if entry and entry.covered >= leaves else None
+
     def forget_before(self, offset: float) -> None:
-        self._periods = {number: period for number, period in self._periods.items() if max(period.offsets) >= offset}
+        self._periods = {number: period for number, period in self._periods.items() if min(period.offsets) >= offset}
         self._newest_first = None
 
 
-class RecentChunks:
+class RecentFiles:
+    """By their paths in the tree."""
+
     def __init__(self) -> None:
-        self._chunks: OrderedDict[tuple[int, int], bytes] = OrderedDict()
+        self._files: OrderedDict[str, bytes] = OrderedDict()
         self._size = 0
 
-    def get(self, period: int, first_leaf: int) -> bytes | None:
-        if data := self._chunks.get((period, first_leaf)):
-            self._chunks.move_to_end((period, first_leaf))
+    def get(self, path: str) -> bytes | None:
+        if data := self._files.get(path):
+            self._files.move_to_end(path)
         return data
 
-    def put(self, period: int, first_leaf: int, data: bytes) -> None:
-        if not self.get(period, first_leaf):
-            self._chunks[period, first_leaf] = data
-            self._size += len(data) + 200
+    def put(self, path: str, data: bytes) -> None:
+        if not self.get(path):
+            self._files[path] = data
+            self._size += len(data) + 300
         while self._size > _CACHE_BYTES:
-            self._size -= len(self._chunks.popitem(last=False)[1]) + 200
+            self._size -= len(self._files.popitem(last=False)[1]) + 300

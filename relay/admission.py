@@ -1,0 +1,57 @@
+"""Who may post messages, how large and how often."""
+
+import hmac
+import ipaddress
+import time
+from collections import OrderedDict
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from keytide.schemas import limits
+
+_CLIENTS = 50_000
+_BURST_SECONDS = 4
+_BYTES_OF_ONE = 64 * limits.KIB
+
+
+@dataclass(frozen=True)
+class MessageLimits:
+    size: int = limits.BUS_RECORD_SIZE
+    rate: float = 50
+    """Messages a second from each client. A large one counts once more for each 64 KiB."""
+    token: str | None = field(default=None, repr=False)
+    proxies: int = 0
+    """How many proxies in front of the relay each add an address to `X-Forwarded-For`."""
+
+    def allows(self, authorization: str) -> bool:
+        given = authorization.encode(errors="replace")
+        return self.token is None or hmac.compare_digest(given, f"Bearer {self.token}".encode())
+
+    def client(self, peer: str, forwarded: list[str]) -> str:
+        """A client can put anything at the header's start, so it is read from the end."""
+        hops = [hop.strip() for header in forwarded for hop in header.split(",")]
+        address = hops[-self.proxies] if 0 < self.proxies <= len(hops) else peer
+        with suppress(ValueError):
+            parsed = ipaddress.IPv6Address(address)
+            # One subscriber line has a whole /64.
+            return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
+        return address[:64]
+
+
+class Rates:
+    """A bucket of credit for each recent client."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate, self._burst = rate, max(1, rate * _BURST_SECONDS)
+        self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
+
+    def pause_for(self, client: str, size: int) -> float:
+        """0 if it may send now, which is then charged. Otherwise the seconds until it may."""
+        now = time.monotonic()
+        credit, then = self._buckets.pop(client, (self._burst, now))
+        credit = min(self._burst, credit + (now - then) * self._rate)
+        may_send = credit >= 1
+        self._buckets[client] = (credit - (1 + size // _BYTES_OF_ONE) * may_send, now)
+        if len(self._buckets) > _CLIENTS:
+            self._buckets.popitem(last=False)
+        return 0 if may_send else (1 - credit) / self._rate

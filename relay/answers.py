@@ -1,0 +1,40 @@
+"""What the relay's routes share: how long an answer may be cached, and how a number is read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from aiohttp import web
+
+from keytide.reporting.errors import UnavailableError
+
+FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
+A_SECOND = {"Cache-Control": "public, max-age=1"}
+
+EVERY_ANSWER = {
+    "Cache-Control": "no-store",  # An early 404 must not stick in a cache.
+    "Access-Control-Allow-Origin": "*",
+    "Access-Control-Expose-Headers": "Retry-After",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def number(text: str, name: str, most: int) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) <= most):
+        raise web.HTTPBadRequest(text=f"{name} must be a whole number from 0 to {most}\n")
+    return int(text)
+
+
+def not_up() -> web.HTTPException:
+    return web.HTTPServiceUnavailable(text="the relay is not up with the bus\n")
+
+
+def not_held() -> web.HTTPException:
+    return web.HTTPNotFound(text="no such file is held\n")
+
+
+@contextmanager
+def needing_the_bus() -> Iterator[None]:
+    try:
+        yield
+    except UnavailableError:
+        raise not_up() from None

@@ -1,0 +1,127 @@
+"""The message topic, shared among a relay's clients: one wait for each mailbox, and one write for many messages."""
+
+import asyncio
+import logging
+import time
+from collections import OrderedDict
+from dataclasses import dataclass, field
+
+from keytide.bus.base import Bus, OutOfRangeError
+from keytide.reporting.errors import UnavailableError
+from keytide.reporting.text import counted
+from keytide.schemas import limits
+from keytide.schemas.mail_page import MOST_RECORDS, MailPage
+from keytide.schemas.topics import Topic
+
+log = logging.getLogger("keytide.relay")
+
+_PAGE_BYTES = 256 * limits.KIB
+_FRESH_FOR = 0.5
+_KEPT_PAGES = 32
+_BUS_WAIT = 20
+
+
+@dataclass(eq=False)
+class _Post:
+    partition: int
+    message: bytes
+    time: float
+    outcome: "asyncio.Future[UnavailableError | None]" = field(default_factory=asyncio.Future)
+
+
+class Mailboxes:
+    def __init__(self, bus: Bus, topic: Topic) -> None:
+        self._bus, self._topic = bus, topic
+        self._reading = asyncio.Semaphore(8)
+        self._pages: OrderedDict[tuple[int, int, int], tuple[float, asyncio.Task[MailPage]]] = OrderedDict()
+        self._waits: dict[int, tuple[int, asyncio.Task[None]]] = {}
+        self._posts: list[_Post] = []
+        self._has_posts = asyncio.Event()
+
+    async def bounds(self, partition: int) -> MailPage:
+        async with self._reading:
+            held = await self._bus.bounds(self._topic, partition)
+        return MailPage(held.start, held.stop)
+
+    async def _read(self, partition: int, offset: int, size: int) -> MailPage:
+        async with self._reading:
+            records = await self._bus.read(self._topic, partition, offset, size=size)
+            held = await self._bus.bounds(self._topic, partition)
+        taken, total = [], 0
+        for record in records[:MOST_RECORDS]:
+            value = record.value if len(record.value) <= limits.BUS_RECORD_SIZE else b""
+            taken.append((record.offset, min(round(record.time * 1000), 2**62), value))
+            if (total := total + len(value)) >= size:
+                break
+        return MailPage(held.start, held.stop, tuple(taken))
+
+    def _start_reading(self, key: tuple[int, int, int]) -> "asyncio.Task[MailPage]":
+        task = asyncio.create_task(self._read(*key))
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        self._pages.pop(key, None)
+        self._pages[key] = (time.monotonic(), task)
+        if len(self._pages) > _KEPT_PAGES:
+            self._pages.popitem(last=False)
+        return task
+
+    async def _shared_read(self, partition: int, offset: int, size: int) -> MailPage:
+        """A message to a group wakes every receiver at the same offset. The bus is asked once for them all."""
+        key, asked_at = (partition, offset, size), time.monotonic()
+        while True:
+            started_at, task = self._pages.get(key, (0, None))
+            if task is None or asked_at - started_at > _FRESH_FOR:
+                return await asyncio.shield(self._start_reading(key))
+            page = await asyncio.shield(task)
+            # An empty page says "there is no more", which holds only for those who asked before it was read.
+            if page.records or started_at >= asked_at:
+                return page
+            if self._pages.get(key, (0, task))[1] is task:
+                return await asyncio.shield(self._start_reading(key))
+
+    async def _until_more(self, partition: int, offset: int) -> None:
+        try:
+            await self._bus.read(self._topic, partition, offset, _BUS_WAIT, size=1)
+        except OutOfRangeError:
+            return
+        except UnavailableError:
+            await asyncio.sleep(1)  # Each waiter then reads for itself, and meets the fault.
+
+    def _wait(self, partition: int, offset: int) -> "asyncio.Task[None]":
+        waiting_at, task = self._waits.get(partition, (0, None))
+        if task is None or task.done() or offset < waiting_at:
+            task = asyncio.create_task(self._until_more(partition, offset))
+            self._waits[partition] = (offset, task)
+        return task
+
+    async def page(self, partition: int, offset: int, wait: float, size: int) -> MailPage:
+        deadline, size = time.monotonic() + wait, 1 if size < _PAGE_BYTES else _PAGE_BYTES
+        while not (page := await self._shared_read(partition, offset, size)).records:
+            if (remaining := deadline - time.monotonic()) <= 0:
+                break
+            await asyncio.wait([self._wait(partition, offset)], timeout=remaining)
+        return page
+
+    async def post(self, partition: int, message: bytes, seconds: float) -> None:
+        """Returns once the bus has it."""
+        self._posts.append(post := _Post(partition, message, seconds))
+        self._has_posts.set()
+        try:
+            fault = await asyncio.shield(post.outcome)
+        finally:
+            if post in self._posts:  # Its client has gone.
+                self._posts.remove(post)
+        if fault:
+            raise fault
+
+    async def write_forever(self) -> None:
+        while await self._has_posts.wait():
+            posts, self._posts, fault = self._posts, [], None
+            self._has_posts.clear()
+            try:
+                records = [(post.partition, post.message) for post in posts]
+                await self._bus.append(self._topic, records, [post.time for post in posts])
+            except UnavailableError as error:
+                log.warning("cannot take %s: %s", counted(len(posts), "message"), error)
+                fault = error
+            for post in posts:
+                post.outcome.set_result(fault)

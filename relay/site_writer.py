@@ -1,0 +1,185 @@
+"""Writes the tree of files into a directory, for any static host.
+
+Each file appears whole. A period enters the head after its files, and leaves it before them.
+"""
+
+import asyncio
+import logging
+import shutil
+import time
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+from keytide.bus.base import Bus, scan
+from keytide.bus.opening import open_bus
+from keytide.relay.store import Store
+from keytide.reporting.errors import InputError, KeytideError
+from keytide.runtime.retry import Retry
+from keytide.schemas import site
+from keytide.schemas.handover import Handover
+from keytide.schemas.lineage import Lineage
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import Moment, is_relative, runs, to_seconds
+from keytide.schemas.topics import Topics
+from keytide.storage.files import read_limited
+from keytide.storage.locks import alone_in
+from keytide.storage.outputs import Contents, open_output
+from keytide.storage.streams import StrPath
+
+log = logging.getLogger("keytide.site")
+
+_LOOK_EVERY = 0.1
+
+
+class _Writer:
+    def __init__(self, directory: Path, store: Store, bus: Bus, since: Moment | None, *, prunes: bool) -> None:
+        self._directory, self._store, self._bus = directory, store, bus
+        self._since, self._prunes = since, prunes
+        self._periods: dict[str, set[int]] = {}
+        self._handovers: set[str] = set()
+        self._written: site.Head | None = None
+        if (directory / site.HEAD).exists():
+            with suppress(InputError):  # One that a power cut has emptied is written afresh.
+                self._written = site.Head.decode(read_limited(directory / site.HEAD))
+        if self._written:
+            if self._written.authority != store.parameters.id:
+                raise InputError(f"{directory} holds the site of another authority")
+            self._periods = {name: self._whole(name) for name in self._written.periods if name.isalnum()}
+            self._handovers = {name for name in self._written.handovers if name.isalnum()}
+
+    def _whole(self, generation_id: str) -> set[int]:
+        """The last index of a period is the last of its files to be written."""
+        last = f"*/{self._store.parameters.partitions - 1}.json"
+        folders = (path.parent.name for path in (self._directory / site.UPDATES / generation_id).glob(last))
+        return {int(name) for name in folders if name.isdecimal()}
+
+    def _put(self, path: str, data: bytes) -> None:
+        (self._directory / path).parent.mkdir(parents=True, exist_ok=True)
+        with open_output(self._directory / path, Contents.PUBLIC, replace=True) as file:
+            file.write(data)
+
+    def _oldest_wanted(self) -> int:
+        """An offset counts back from the newest update at the latest, so a clock that is ahead prunes nothing early."""
+        schedule, newest = self._store.parameters.schedule, self._store.newest_period() or 0
+        if self._since is None:
+            return 0
+        now = min(max(time.time(), schedule.start(newest)), schedule.start(newest + 1) - 1)
+        return schedule.period_at(to_seconds(self._since, now)) if newest or not is_relative(self._since) else 0
+
+    async def _write_period(self, parameters: Parameters, period: int) -> bool:
+        indexes = [self._store.index(parameters, period, number) for number in range(parameters.partitions)]
+        if None in indexes:
+            return False
+        for leaf in (leaf for index in indexes for leaf in index or ()):
+            data = await self._store.chunk(parameters, period, leaf)
+            if data is None:
+                return False  # It has just aged out.
+            await asyncio.to_thread(self._put, site.chunk_path(parameters.generation_id, period, leaf), data)
+        for partition, index in enumerate(indexes):
+            self._put(site.index_path(parameters.generation_id, period, partition), site.encode_index(index or ()))
+        return True
+
+    async def _write_handovers(self, new: Parameters) -> None:
+        topic = Topics(new).handovers
+        async for records in scan(self._bus, topic, 0, await self._bus.bounds(topic, 0)):
+            for record in records:
+                if handover := Handover.genuine(record.value, new):
+                    await asyncio.to_thread(
+                        self._put, site.handover_path(new.generation_id, handover.old_leaf), record.value
+                    )
+
+    def _write_head(self, offered: site.Head, lineage: Lineage) -> site.Head:
+        periods = {name: runs(sorted(self._periods.get(name, ()))) for name in offered.periods}
+        head = replace(offered, periods=periods, lineage=len(lineage.records), handovers=tuple(sorted(self._handovers)))
+        if not (self._directory / site.PARAMS).exists() or not self._written or head.lineage != self._written.lineage:
+            self._put(site.PARAMS, lineage.to_text())
+        if head != self._written:
+            self._put(site.HEAD, head.encode())
+            self._written = head
+        return head
+
+    def _prune(self, offered: site.Head, lineage: Lineage) -> None:
+        oldest = self._oldest_wanted()
+        on_the_bus = [held[0].start for held in offered.periods.values() if held]
+        if self._since is None and on_the_bus and self._store.has_read_all and self._store.has_dropped_records:
+            oldest = min(on_the_bus)
+        gone = []
+        for name, periods in self._periods.items():
+            gone += [Path(site.UPDATES, name, str(period)) for period in periods if period < oldest]
+            self._periods[name] = {period for period in periods if period >= oldest}
+        for old, new in pairwise(lineage.generations):
+            if old.erased and new.parameters.generation_id in self._handovers:
+                self._handovers.remove(new.parameters.generation_id)
+                gone.append(Path(site.HANDOVERS, new.parameters.generation_id))
+        self._write_head(offered, lineage)
+        for folder in gone:
+            shutil.rmtree(self._directory / folder, ignore_errors=True)
+
+    async def catch_up(self) -> site.Head:
+        """The newest period first."""
+        offered, lineage, oldest = self._store.head(), self._store.lineage, self._oldest_wanted()
+        for parameters in (generation.parameters for generation in reversed(lineage.generations)):
+            name = parameters.generation_id
+            if name in offered.handovers and name not in self._handovers:
+                await self._write_handovers(parameters)
+                self._handovers.add(name)
+        missing = [
+            (period, generation.parameters)
+            for generation in lineage.generations
+            for run in offered.periods[generation.parameters.generation_id]
+            for period in range(max(run.start, oldest), run.stop)
+            if period not in self._periods.get(generation.parameters.generation_id, ())
+        ]
+        for period, parameters in sorted(missing, key=lambda pair: pair[0], reverse=True):
+            if await self._write_period(parameters, period):
+                self._periods.setdefault(parameters.generation_id, set()).add(period)
+                self._write_head(offered, lineage)
+                log.info("wrote period %d", period, extra={"period": period})
+        if self._prunes:
+            self._prune(offered, lineage)
+        return self._write_head(offered, lineage)
+
+
+async def export_site(
+    params: StrPath,
+    bus: StrPath,
+    directory: StrPath,
+    *,
+    since: Moment | None = None,
+    follow: bool = False,
+    settings: Path | None = None,
+) -> site.Head:
+    """With `follow` it runs until it is cancelled, and prunes: by `since`, or else as the bus does."""
+    lineage, path = Lineage.load(params), Path(directory)
+    if (path / "master.key").exists() or (path / "home.db").exists():
+        raise InputError(f"{path} holds private keys, and a site is public; choose a directory of its own")
+
+    def refuse() -> None:
+        raise KeytideError(f"another `keytide export` is writing to {path}")
+
+    path.mkdir(parents=True, exist_ok=True)
+    with alone_in(path, refuse):
+        if (path / site.PARAMS).exists():  # A site never goes back, even if the bus has lost its links.
+            with suppress(InputError):
+                lineage = lineage.extended(Lineage.load(path / site.PARAMS).records)
+        source = open_bus(bus, settings)
+        store, retry = Store(lineage, source, retries=follow), Retry(log, enabled=follow)
+        writer, reading = _Writer(path, store, source, since, prunes=follow), asyncio.create_task(store.run())
+        written_for: site.Head | None = None
+        try:
+            while not reading.done():
+                if store.has_read_all and not follow:
+                    return await writer.catch_up()
+                if follow and store.is_up_with_the_bus and (offered := store.head()) is not written_for:
+                    async with retry():
+                        await writer.catch_up()
+                        written_for = offered if store.has_read_all else None
+                await asyncio.wait([reading], timeout=_LOOK_EVERY)
+            fault = reading.exception()
+            raise fault.exceptions[0] if isinstance(fault, BaseExceptionGroup) else fault or KeytideError("stopped")
+        finally:
+            reading.cancel()
+            await asyncio.gather(reading, return_exceptions=True)
+            await source.close()
