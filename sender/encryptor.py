@@ -3,9 +3,9 @@
 import os
 import time
 from collections.abc import Callable
-from functools import partial
 
 from keytide.reporting.errors import ClockError, InputError
+from keytide.schemas.lineage import Lineage, generation_for
 from keytide.schemas.message import Address, Message
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
@@ -20,31 +20,55 @@ TOO_EARLY = "period {} is before the authority was created, so no one could ever
 class Encryptor:
     def __init__(
         self,
-        parameters: Parameters,
+        parameters: Parameters | Lineage,
         *,
         clock: Callable[[], float] = time.time,
         random: Callable[[int], bytes] = os.urandom,
     ) -> None:
-        self.parameters = parameters
+        self.lineage = parameters if isinstance(parameters, Lineage) else Lineage(parameters)
+        self.parameters = self.lineage.base
         self.clock = clock
         self._random = random
-        try:
-            self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
-        except ValueError as error:
-            raise InputError(f"the parameters are not valid: {error}") from None
+        self._kems: dict[bytes, Kem] = {}
+        self._kem(self.lineage.newest.parameters)
 
-    def __reduce__(self) -> tuple[object, tuple[Parameters]]:
-        return partial(type(self), clock=self.clock, random=self._random), (self.parameters,)
+    def _kem(self, parameters: Parameters) -> Kem:
+        if parameters.fingerprint not in self._kems:
+            try:
+                kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
+            except ValueError as error:
+                raise InputError(f"the parameters are not valid: {error}") from None
+            self._kems[parameters.fingerprint] = kem
+        return self._kems[parameters.fingerprint]
 
     def choose_period(self, at: Moment | None = None, period: int | None = None) -> int:
         """The period that was asked for, or else the current one. Never one that no key will ever open."""
         now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
         chosen = -1 if is_relative(at) and now < schedule.start(first) else schedule.choose(now, at, period)
+        if chosen >= schedule.period_at(now) >= first:
+            return self._past_any_theft(chosen)
         if chosen >= first:
             return chosen
         if now < schedule.start(first):
             raise ClockError(f"{schedule.describe_behind(now, first)}; set the clock, or name a date or a period")
         raise InputError(TOO_EARLY.format(chosen))
+
+    def _past_any_theft(self, period: int) -> int:
+        """What is sent between a theft and the new generation's start opens when that starts."""
+        thefts = [link.first_period for link in self.lineage.links if link.stolen]
+        return max([period, *thefts])
+
+    def generation_for(self, period: int) -> Parameters:
+        self.lineage.check_no_alarm()
+        generation = generation_for(self.lineage.generations, period)
+        if generation.stolen:
+            raise InputError(
+                f"period {period} belongs to generation {generation.number}, whose master key is stolen; "
+                f"choose period {self._past_any_theft(period)} or later"
+            )
+        if generation.erased:
+            raise InputError(f"period {period} belongs to generation {generation.number}, which is erased")
+        return generation.parameters
 
     def make_message(
         self,
@@ -56,7 +80,7 @@ class Encryptor:
         pad: bool = False,
     ) -> bytes:
         """`encrypt`, for a recipient that is already canonical and a period from `choose_period`."""
-        identity = identity_scalar(recipient.name, group=recipient.is_group)
-        capsule, key = self._kem.encapsulate(identity, period, self._random(SIGMA_SIZE))
-        message = Message(self.parameters.scheme, period if show_period else None, capsule)
-        return message.encrypt(key, Address(self.parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)
+        parameters, identity = self.generation_for(period), identity_scalar(recipient.name, group=recipient.is_group)
+        capsule, key = self._kem(parameters).encapsulate(identity, period, self._random(SIGMA_SIZE))
+        message = Message(parameters.scheme, period if show_period else None, capsule)
+        return message.encrypt(key, Address(parameters.fingerprint, recipient, period), plaintext, signer, pad=pad)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, BinaryIO, Self
 
@@ -11,9 +12,9 @@ from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
 from keytide.schemas.age_recipients import age_recipient
 from keytide.schemas.armor import AGE, wrap_stream
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.message import STANZA_TAG
 from keytide.schemas.names import one_recipient, recipients, several
-from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment
 from keytide.schemas.signing import SigningKey
 from keytide.sender.encryptor import TOO_EARLY, Encryptor
@@ -32,11 +33,14 @@ class Sender(Encryptor):
     up, and spares the recipient a search. Nothing tells a sender whether a name is enrolled.
     """
 
+    def __reduce__(self) -> tuple[object, tuple[Lineage]]:
+        return partial(type(self), clock=self.clock, random=self._random), (self.lineage,)
+
     @classmethod
     def load(cls, path: StrPath) -> Self:
-        parameters = Parameters.load(path)
+        lineage = Lineage.load(path)
         with about(path):
-            return cls(parameters)
+            return cls(lineage)
 
     def _period(self, at: Moment | None, period: int | None) -> int:
         """A program with a sound clock may name any period by its number, as tests and benchmarks do."""
@@ -98,7 +102,7 @@ class Sender(Encryptor):
             write_all(target, piece)
 
     def outbox(self, bus: StrPath) -> "Outbox":
-        """For `async with`: puts messages on the authority's shared topic."""
+        """For `async with`: puts messages on the authority's shared topic, directly or through a relay."""
         from keytide.sender.outbox import Outbox
 
         return Outbox(self, bus)
