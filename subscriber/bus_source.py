@@ -1,34 +1,40 @@
 """Fetches one leaf's updates from Kafka or the embedded bus: the newest first, then whatever else is there."""
 
 import asyncio
+import random
 import time
 
 from keytide.bus.base import values_of
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
+from keytide.bus.rotation_feed import RotationFeed
 from keytide.schemas.topics import Topics
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.source import Reach
 
 _SAVE_EVERY = 5
+_LONGEST_PAUSE = 300
 
 
 class BusSource:
-    def __init__(self, keyring: Keyring, leaf: int, address: str) -> None:
-        self._home, self._intake = keyring.home, Intake(keyring, leaf)
-        self._note = f"cursor {leaf} {address}"
+    def __init__(self, keyring: Keyring, slot: int, address: str, rotations: Rotations) -> None:
+        self._home, self._intake = keyring.home, Intake(keyring, slot)
+        self._rotations, key = rotations, self._intake.key
+        self._note = f"cursor {slot} {address}"
         stored = self._home.note(self._note)
         self._saved, self._saved_at = Cursor.decode(stored) if isinstance(stored, bytes) else Cursor(), 0.0
         self._bus = open_bus(address, self._home.path)
-        self._place = (self._bus, Topics(keyring.parameters).updates, keyring.parameters.layout.partition_of(leaf))
+        self._place = (self._bus, Topics(keyring.parameters).updates, key.parameters.layout.partition_of(key.leaf))
         self._scan = NewestFirst(*self._place, self._saved)
 
     async def step(self, wait: float) -> Reach:
         before = self._scan.cursor
         if records := await self._scan.step(wait):
             try:
+                await self._rotations.check()
                 await asyncio.to_thread(self._intake.take, values_of(records))
             except BaseException:
                 self._scan = NewestFirst(*self._place, before)  # A full disk, say: read them again.
@@ -43,3 +49,20 @@ class BusSource:
 
     async def close(self) -> None:
         await self._bus.close()
+
+
+class RotationSource:
+    """Looks for links between updates too: often after a start or a new link, and then less and less."""
+
+    def __init__(self, feed: RotationFeed, rotations: Rotations) -> None:
+        self._feed, self._rotations = feed, rotations
+        self._pause = 0.0
+
+    async def step(self, wait: float) -> Reach:
+        await asyncio.sleep(self._pause * random.uniform(0.5, 1) if wait else 0)
+        await self._rotations.check()
+        self._pause = min(max(1, 1.25 * self._pause), _LONGEST_PAUSE)
+        return Reach.ALL
+
+    async def close(self) -> None:
+        await self._feed.close()

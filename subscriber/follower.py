@@ -2,14 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
 
 from keytide.bus.address import is_relay
+from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
+from keytide.schemas.links import Link
+from keytide.subscriber.bus_source import BusSource, RotationSource
 from keytide.subscriber.home import Home
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.source import Reach, Source
 
 log = logging.getLogger("keytide.subscriber")
@@ -22,23 +26,28 @@ _LOOK_EVERY = 2
 class Assignment:
     """What a home follows. Another process may change it at any time."""
 
-    leaves: tuple[int, ...]
+    slots: tuple[int, ...]
     bus: str
     keep: int | None
+    links: tuple[Link, ...]
 
     @classmethod
     def of(cls, home: Home) -> "Assignment":
-        return cls(home.holdings().followed, home.bus, home.keep)
+        return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links)
 
 
-def _open_source(keyring: Keyring, leaf: int, address: str) -> Source:
-    if is_relay(address):
-        from keytide.subscriber.relay_source import RelaySource
+def _open_sources(keyring: Keyring, assignment: Assignment) -> Iterator[Source]:
+    """The current key's comes first."""
+    if is_relay(assignment.bus):
+        from keytide.subscriber.site_source import SiteSource
 
-        return RelaySource(keyring, leaf, address)
-    from keytide.subscriber.bus_source import BusSource
-
-    return BusSource(keyring, leaf, address)
+        yield SiteSource(keyring, assignment.slots, assignment.bus)
+        return
+    feed = open_feed(assignment.bus, keyring.parameters, keyring.home.path)
+    rotations = Rotations(keyring, feed)
+    for slot in assignment.slots:
+        yield BusSource(keyring, slot, assignment.bus, rotations)
+    yield RotationSource(feed, rotations)
 
 
 class _Follower:
@@ -80,8 +89,8 @@ async def follow(keyring: Keyring, *, once: bool = False) -> AsyncGenerator[Reac
     while True:
         async with AsyncExitStack() as stack:
             assignment, followers = wanted, []
-            for leaf in assignment.leaves:
-                followers.append(_Follower(_open_source(keyring, leaf, assignment.bus), once=once))
+            for source in _open_sources(keyring, assignment):
+                followers.append(_Follower(source, once=once))
                 stack.push_async_callback(followers[-1].close)
             while wanted == assignment:
                 tasks = [follower.task for follower in followers if follower.task]

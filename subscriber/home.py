@@ -5,8 +5,8 @@ Period keys are never stored. With the public update, one would give back the no
 
 import fcntl
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -14,14 +14,18 @@ from typing import Self
 from keytide.bus.address import normalize
 from keytide.reporting.errors import HomeError, InputError, KeytideError
 from keytide.reporting.text import quoted
-from keytide.schemas.key_file import KeyFile
+from keytide.schemas.key_file import KeyFile, KeySet
+from keytide.schemas.lineage import Lineage
+from keytide.schemas.slots import generation_of
 from keytide.storage.database import Database
 from keytide.storage.files import is_there
-from keytide.storage.outputs import give_to_owner_of
+from keytide.storage.outputs import give_to_owner_of, open_output
 from keytide.storage.streams import StrPath
-from keytide.subscriber.key_store import KeyStore
+from keytide.subscriber.key_store import KeyStore, stamp_of
 from keytide.subscriber.rules import HeldKey, Holdings, oldest_kept
 
+FAULT_NOTE = "handover fault"
+_PARAMS = "params.pub"
 _CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"
 _SCHEMA = """
 CREATE TABLE keys (position INTEGER PRIMARY KEY AUTOINCREMENT, leaf INTEGER NOT NULL UNIQUE, revoked_from INTEGER);
@@ -37,34 +41,41 @@ CREATE TABLE delivered (position INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT 
 @dataclass(frozen=True)
 class UpdateNode:
     period: int
-    leaf: int
+    slot: int
     node: int
     vector: bytes
 
 
 class Home:
+    """In its database a key goes by its slot, under the column name `leaf`."""
+
     def __init__(self, path: StrPath, *, create: bool = False) -> None:
         self.path = Path(path).absolute()
         self._keys = KeyStore(self.path / "keys")
-        if not create and not is_there(self.path / "home.db") and not self._keys.leaves():
+        self._lineage: tuple[object, Lineage] | None = None
+        if not create and not is_there(self.path / "home.db") and not self._keys.slots():
             raise HomeError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
         self.database = Database(self.path / "home.db", b"KThm", _SCHEMA, cure=_CURE)
         if not self._revocations():  # The database is new, as after a power cut emptied it.
-            for leaf in self._keys.leaves():
-                self._add(leaf)
+            for slot in self._keys.slots():
+                self._add(slot)
 
     @classmethod
-    def install(cls, path: StrPath, key: KeyFile) -> Self:
-        """Adds a key, or mends the home's copy of it. Earlier keys stay, for what was encrypted in their time."""
+    def install(cls, path: StrPath, given: KeyFile | KeySet, trust: str | None = None) -> Self:
+        """Adds keys, or mends the home's copies. Earlier keys stay, for what was encrypted in their time."""
+        keys, lineage = (
+            (given.keys, given.lineage) if isinstance(given, KeySet) else ((given,), Lineage(given.parameters))
+        )
         Path(path).mkdir(mode=0o700, parents=True, exist_ok=True)
         home = cls(path, create=True)
-        if whose := home._other_owner(key):
+        try:
+            if whose := home._other_owner(keys[0]):
+                raise InputError(f"{os.fspath(path)} holds a key of {whose}; give this key a home of its own")
+            home._adopt(lineage, keys[-1], trust)
+            home.add_keys(keys)
+        except BaseException:
             home.database.close()
-            raise InputError(f"{os.fspath(path)} holds a key of {whose}; give this key a home of its own")
-        home._keys.save(key)
-        if key.leaf not in home._revocations():
-            home.set_note("owner", f"{key.parameters.id} {key.name}")
-            home._add(key.leaf)
+            raise
         return home
 
     def _other_owner(self, key: KeyFile) -> str | None:
@@ -78,36 +89,123 @@ class Home:
                 return quoted(name)
         return None
 
-    def _add(self, leaf: int) -> None:
-        self.database.execute("INSERT OR IGNORE INTO keys (leaf) VALUES (?)", leaf)
+    def _adopt(self, lineage: Lineage, key: KeyFile, trust: str | None) -> None:
+        """A key file's links are held to the same rules as any others."""
+        try:
+            known = self.lineage
+        except HomeError:
+            known = lineage  # There is no key yet, or none that can be read.
+        merged = known.extended(lineage.records, trust if lineage.links else None)
+        if not merged.with_fingerprint(key.parameters.fingerprint):
+            raise InputError(merged.alarm or "no link leads from this home's generations to that key's")
+        self.set_lineage(merged)
+
+    def add_keys(self, keys: Sequence[KeyFile], predecessor: int | None = None) -> None:
+        """One holder's keys, oldest first."""
+        for key in keys:
+            if self.note("forget erased") and key.parameters.generation in self._forgettable(keys[-1]):
+                continue
+            self._keys.save(key)
+            is_known = key.slot in self._revocations()
+            if is_known and (predecessor is None or self.note(f"successor {predecessor}") == key.slot):
+                predecessor = key.slot
+                continue
+            with self.database.transaction():
+                self.set_note("owner", f"{key.parameters.id} {key.name}")
+                self._add(key.slot)
+                if predecessor is not None:
+                    self.set_note(f"successor {predecessor}", key.slot)
+            predecessor = key.slot
+
+    def _add(self, slot: int) -> None:
+        self.database.execute("INSERT OR IGNORE INTO keys (leaf) VALUES (?)", slot)
+
+    def _remove(self, slot: int) -> None:
+        """The file goes first: a home that is killed in between finds it damaged, and goes on."""
+        self._keys.destroy(slot)
+        with self.database.transaction() as connection:
+            connection.execute("DELETE FROM keys WHERE leaf = ?", (slot,))
+            connection.execute("DELETE FROM updates WHERE leaf = ?", (slot,))
+            connection.execute("DELETE FROM notes WHERE name LIKE 'successor %' AND value = ?", (slot,))
+            connection.execute("DELETE FROM notes WHERE name LIKE ?", (f"cursor {slot} %",))
+
+    def _forgettable(self, *new: KeyFile) -> set[int]:
+        """Never the generation of the newest key, which is all that can open a handover."""
+        newest = max(map(generation_of, [*self._revocations(), *(key.slot for key in new)]))
+        return {each.number for each in self.lineage.generations if each.erased and each.number < newest}
+
+    def forget_erased(self) -> list[int]:
+        """Drops the keys of erased generations, if the home has been told to. Returns the generations."""
+        erased = self._forgettable() if self.note("forget erased") else set()
+        slots = [slot for slot in self._revocations() if generation_of(slot) in erased]
+        for slot in slots:
+            self._remove(slot)
+        return sorted(set(map(generation_of, slots)))
 
     def _revocations(self) -> dict[int, int | None]:
         return dict(self.database.query("SELECT leaf, revoked_from FROM keys"))
 
-    def holdings(self) -> Holdings:
-        revocations = self._revocations()
-        if not revocations:
+    @property
+    def lineage(self) -> Lineage:
+        """Until there is a link it needs no file. One that is damaged is made again from the bus."""
+        stamp = stamp_of(self.path / _PARAMS)
+        if self._lineage is None or self._lineage[0] != stamp:
+            if self._lineage is not None:
+                self._keys.reload()  # Another process may have trusted the other link, whose keys have the same slots.
+            try:
+                lineage = Lineage.load(self.path / _PARAMS)
+            except InputError:
+                keys = self._usable_keys(list(self._revocations()))
+                lineage = Lineage(min((key.parameters for key in keys), key=lambda each: each.generation))
+            self._lineage = (stamp, lineage)
+        return self._lineage[1]
+
+    def set_lineage(self, lineage: Lineage) -> None:
+        if not lineage.records:
+            return
+        with suppress(InputError):
+            if Lineage.load(self.path / _PARAMS) == lineage:
+                return
+        for key in self._keys.readable(list(self._revocations())):
+            is_later = key.parameters.generation > lineage.base.generation
+            if is_later and lineage.trusted and not lineage.with_fingerprint(key.parameters.fingerprint):
+                self._remove(key.slot)  # It came by the link that the user does not trust.
+                self.database.execute("DELETE FROM notes WHERE name LIKE 'inbox %'")
+        with open_output(self.path / _PARAMS, replace=True, adopt=True) as file:
+            file.write(lineage.to_text())
+
+    def _usable_keys(self, slots: list[int]) -> list[KeyFile]:
+        if not slots:
             raise HomeError(f"{self.path} holds no key yet; pass --key to `keytide subscribe`")
-        files = self._keys.usable(list(revocations))
-        parameters = files[0].parameters
+        return self._keys.usable(slots)
+
+    def holdings(self) -> Holdings:
+        lineage, revocations = self.lineage, self._revocations()
+        successors = dict(self.database.query("SELECT name, value FROM notes WHERE name GLOB 'successor *'"))
         keys = [
             HeldKey(
-                leaf=key.leaf,
-                serial=parameters.layout.serial(key.leaf),
+                slot=key.slot,
+                serial=key.parameters.layout.serial(key.leaf),
                 recipients=frozenset(key.recipients),
                 issued_period=key.issued_period,
-                revoked_from=revocations[key.leaf],
+                revoked_from=revocations[key.slot],
+                successor=successors.get(f"successor {key.slot}"),
             )
-            for key in files
+            for key in self._usable_keys(list(revocations))
+            if lineage.with_fingerprint(key.parameters.fingerprint)
         ]
-        return Holdings(keys, oldest_kept(parameters.schedule, parameters.first_period, self.newest(), self.keep))
+        if not keys:
+            raise HomeError(f"no key in {self.path} fits its {_PARAMS}; give one with `keytide subscribe --key FILE`")
+        base, keep = lineage.base, self.keep
+        newest = None if keep is None else self.newest()
+        return Holdings(keys, lineage.generations, oldest_kept(base.schedule, base.first_period, newest, keep))
 
-    def key(self, leaf: int) -> KeyFile:
-        return self._keys.load(leaf)
+    def key(self, slot: int) -> KeyFile:
+        return self._keys.load(slot)
 
     @property
     def current(self) -> KeyFile:
-        return self.key(self.holdings().current.leaf)
+        return self.key(self.holdings().current.slot)
 
     @property
     def bus(self) -> str:
@@ -148,60 +246,60 @@ class Home:
 
     def store(self, nodes: Iterable[UpdateNode]) -> None:
         with self.database.transaction() as connection:
-            rows = [(node.period, node.leaf, node.node, node.vector) for node in nodes]
+            rows = [(node.period, node.slot, node.node, node.vector) for node in nodes]
             connection.executemany("INSERT OR IGNORE INTO updates VALUES (?, ?, ?, ?)", rows)
             self._prune()
 
     def nodes(self, period: int) -> list[UpdateNode]:
         return [UpdateNode(*row) for row in self.database.query("SELECT * FROM updates WHERE period = ?", period)]
 
-    def leaves_with(self, period: int) -> frozenset[int]:
-        return frozenset(leaf for (leaf,) in self.database.query("SELECT leaf FROM updates WHERE period = ?", period))
+    def slots_with(self, period: int) -> frozenset[int]:
+        return frozenset(slot for (slot,) in self.database.query("SELECT leaf FROM updates WHERE period = ?", period))
 
-    def periods(self, leaf: int | None = None) -> list[int]:
-        """Those that this leaf's key opens, or that any held key does. Oldest first."""
+    def periods(self, slot: int | None = None) -> list[int]:
+        """Those that this slot's key opens, or that any held key does. Oldest first."""
         select = "SELECT DISTINCT period FROM updates WHERE leaf = coalesce(?, leaf) ORDER BY period"
-        return [period for (period,) in self.database.query(select, leaf)]
+        return [period for (period,) in self.database.query(select, slot)]
 
-    def newest(self, leaf: int | None = None) -> int | None:
-        """The latest period that this leaf's key opens, or that any held key does."""
+    def newest(self, slot: int | None = None) -> int | None:
+        """The latest period that this slot's key opens, or that any held key does."""
         select = "SELECT max(period) FROM updates WHERE leaf = coalesce(?, leaf)"
-        newest: int | None = self.database.query(select, leaf)[0][0]
+        newest: int | None = self.database.query(select, slot)[0][0]
         return newest
 
     def newest_signed(self) -> int:
         """The latest period that is known to have begun, whether or not a held key opens it."""
         known = (self.newest(), self.note("shut out of"), *self._revocations().values())
-        return max(int(period or 0) for period in (self.current.parameters.first_period, *known))
+        return max(int(period or 0) for period in (self.lineage.base.first_period, *known))
 
-    def mark_revoked(self, leaf: int, periods: list[int]) -> None:
-        """Signed chunks show that the leaf is shut out of these periods."""
-        earliest, known = min(periods), self.revoked_from(leaf)
+    def mark_revoked(self, slot: int, periods: list[int]) -> None:
+        """Signed chunks show that the slot is shut out of these periods."""
+        earliest, known = min(periods), self.revoked_from(slot)
         if known is None or earliest < known:
             update = "UPDATE keys SET revoked_from = min(coalesce(revoked_from, ?), ?) WHERE leaf = ?"
-            self.database.execute(update, earliest, earliest, leaf)
-        if leaf == self.current.leaf and max(periods) > self.newest_signed():
+            self.database.execute(update, earliest, earliest, slot)
+        if slot in [key.slot for key in self.holdings().holder] and max(periods) > self.newest_signed():
             self.set_note("shut out of", max(periods))
 
-    def revoked_from(self, leaf: int) -> int | None:
-        """The earliest period for which a signed chunk has shown that the leaf is shut out."""
-        return self._revocations()[leaf]
+    def revoked_from(self, slot: int) -> int | None:
+        """The earliest period for which a signed chunk has shown that the slot is shut out."""
+        return self._revocations().get(slot)
 
-    def lacks(self, period: int, leaf: int) -> bool:
-        """Whether the leaf's update for the period is not held, and may still come."""
-        revoked_from = self.revoked_from(leaf)
-        return (revoked_from is None or period < revoked_from) and leaf not in self.leaves_with(period)
+    def lacks(self, period: int, slot: int) -> bool:
+        """Whether the slot's update for the period is not held, and may still come."""
+        revoked_from = self.revoked_from(slot)
+        return (revoked_from is None or period < revoked_from) and slot not in self.slots_with(period)
 
     def is_settled(self, period: int) -> bool:
-        return self.holdings().is_settled(period, self.leaves_with(period))
+        return self.holdings().is_settled(period, self.slots_with(period))
 
     def gaps(self) -> list[range]:
         holdings = self.holdings()
-        return holdings.gaps({key.leaf: self.periods(key.leaf) for key in holdings.keys})
+        return holdings.gaps({key.slot: self.periods(key.slot) for key in holdings.keys})
 
     def is_revocation_exact(self) -> bool:
         holdings = self.holdings()
-        return holdings.is_revocation_exact(self.leaves_with((holdings.revoked_from or 0) - 1))
+        return holdings.is_revocation_exact(self.slots_with((holdings.revoked_from or 0) - 1))
 
     @contextmanager
     def exclusive(self, job: str) -> Iterator[None]:

@@ -35,10 +35,10 @@ class Hooks:
     async def run_due(self, home: Home) -> None:
         """Runs each for the newest news only. It is noted once it has succeeded, so a fault runs it again."""
         key = home.current
-        revoked_from = home.revoked_from(key.leaf)
+        revoked_from = home.holdings().revoked_from
         period: int | None
         if revoked_from is not None:
-            event, command, period, mark = "revoked", self.on_revoked, revoked_from, key.leaf
+            event, command, period, mark = "revoked", self.on_revoked, revoked_from, home.holdings().holder[-1].slot
         else:
             event, command, period = "key", self.on_key, home.newest()
             mark = period or 0

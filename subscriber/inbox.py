@@ -9,16 +9,17 @@ import logging
 import time
 from collections.abc import AsyncGenerator, Sequence
 
-from keytide.bus.base import BusRecord, Content
-from keytide.bus.cursor import read_on
-from keytide.bus.opening import open_bus
+from keytide.bus.base import BusRecord, Content, scan
+from keytide.bus.opening import open_mail
 from keytide.reporting.errors import SignerError
 from keytide.reporting.text import counted
 from keytide.schemas import limits
 from keytide.schemas.message import Opened, require_signed
+from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.mail_reader import MailReader
 from keytide.subscriber.mailbox import Mailbox
 from keytide.subscriber.scanner import Scanner, Trial
 
@@ -29,40 +30,47 @@ _TIDY_EVERY = 60
 
 
 class Inbox:
-    """The mail of one set of keys, on one bus."""
+    """The mail of one set of keys, on one bus: the common mailbox, and the name's own in each generation."""
 
     def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
         self._home, self._signers = keyring.home, signers
         self._scanner, self.mailbox = Scanner(keyring), Mailbox(keyring.home)
         self._schedule = keyring.parameters.schedule
         self._topic = Topics(keyring.parameters).messages
-        self._bus = open_bus(self.mailbox.assignment.bus, self._home.path)
-        self._cursor = self.mailbox.cursor()
-        self._unread: list[BusRecord] = []
+        self._bus = open_mail(self.mailbox.assignment.bus, keyring.parameters, self._home.path)
+        keys = map(self._home.key, self.mailbox.assignment.slots)
+        partitions = sorted({COMMON_MAILBOX, *(key.parameters.mailbox(key.recipients[0]) for key in keys)})
+        self._readers = [MailReader(self._bus, self._topic, each, self.mailbox.cursor(each)) for each in partitions]
         self._tried: dict[int, frozenset[int]] = {}
-        """For a period that only some keys have, the leaves that its waiting mail has been tried with."""
+        """For a period that only some keys have, the slots that its waiting mail has been tried with."""
         self._tidy_at = 0.0
         self._warned: set[str] = set()
-        self.is_at_the_end = False
+
+    @property
+    def is_at_the_end(self) -> bool:
+        return all(reader.is_at_the_end for reader in self._readers)
+
+    async def stop_waiting(self) -> None:
+        """The end of each mailbox must then be seen afresh."""
+        for reader in self._readers:
+            await reader.stop()
 
     async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
-        """Delivers the waiting mail whose key has come, and then one batch of the topic."""
-        self.is_at_the_end = False
+        """Delivers the waiting mail whose key has come, and then one batch of each mailbox."""
         for period in self.mailbox.due():
             async for opened in self._release(period):
                 yield opened
         if time.monotonic() >= self._tidy_at:
             await self._forget_what_cannot_open()
             self._tidy_at = time.monotonic() + _TIDY_EVERY
-        if not self._unread:
-            await self._fetch(wait)
-        records = self._unread[:_BATCH]
-        if records:
-            trials = await asyncio.to_thread(self._scanner.scan, records)
-            async for opened in self._deliver(trials):
-                yield opened
-            self._move_past(records, trials)
-        self.is_at_the_end = not records
+        await self._fetch(wait)
+        for reader in self._readers:
+            if records := reader.unread[:_BATCH]:
+                # Mail to a group is always in the common mailbox.
+                trials = await asyncio.to_thread(self._scanner.scan, records, groups=reader.partition == COMMON_MAILBOX)
+                async for opened in self._deliver(trials):
+                    yield opened
+                self._move_past(reader, records, trials)
 
     def _warn_once(self, text: str) -> None:
         if text not in self._warned:
@@ -70,25 +78,28 @@ class Inbox:
             log.warning("%s", text)
 
     async def _fetch(self, wait: float) -> None:
-        self._unread, started_over = await read_on(self._bus, self._topic, self._cursor, wait)
-        if started_over and self._cursor.offset:
-            lost = (await self._bus.bounds(self._topic, 0)).start - self._cursor.offset
-            if lost > 0:
-                self._warn_once(f"{counted(lost, 'message')} aged out of the bus unread; any for this holder are lost")
+        for reader in self._readers:
+            if wait or not reader.is_at_the_end:
+                reader.start(may_wait=bool(wait))
+        reading = [reader.reading for reader in self._readers if reader.reading]
+        if reading and not any(reader.unread for reader in self._readers):
+            await asyncio.wait(reading, timeout=wait or None, return_when=asyncio.FIRST_COMPLETED)
+        for reader in self._readers:
+            reader.finish()
 
-    def _move_past(self, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
+    def _move_past(self, reader: MailReader, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
         waiting = [(period, record) for record, trial in zip(records, trials, strict=True) for period in trial.awaited]
         # The newest update tells the time too, should this machine's clock be far behind.
         now = max(time.time(), self._schedule.start(self._home.newest_signed()))
         horizon = self._schedule.period_at(now + limits.DATED_AHEAD) + 1
-        cursor = self._cursor.after(records[-1])
-        if self.mailbox.advance(cursor, waiting, horizon):
+        cursor = reader.cursor.after(records[-1])
+        if self.mailbox.advance(reader.partition, cursor, waiting, horizon):
             self._warn_once("there is no room to hold all waiting mail; it will be read again if the topic keeps it")
         if unreadable := sum(record.content is Content.UNREADABLE for record in records):
             self._home.count_junk(unreadable)
         if any(trial.too_old for trial in trials):
             self._warn_once("passed over mail for periods that are older than this home keeps; see `subscribe --keep`")
-        self._cursor, self._unread = cursor, self._unread[len(records) :]
+        reader.cursor, reader.unread = cursor, reader.unread[len(records) :]
 
     def _is_wanted(self, opened: Opened) -> bool:
         try:
@@ -107,24 +118,24 @@ class Inbox:
     async def _waiting_for(self, period: int) -> AsyncGenerator[Sequence[BusRecord], None]:
         for messages in self.mailbox.held(period):
             yield [BusRecord(0, 0, message) for message in messages]
-        if offsets := self.mailbox.overflow(period):
-            held = await self._bus.bounds(self._topic, 0)
-            if offsets.start < held.start:
-                self._warn_once(f"some mail for period {period} aged out of the bus before its key came")
-            offset, stop = max(offsets.start, held.start), min(offsets.stop, held.stop)
-            while offset < stop and (records := (await self._bus.read(self._topic, 0, offset))[:_BATCH]):
-                yield [record for record in records if record.offset < stop]
-                offset = records[-1].offset + 1
+        for partition in (reader.partition for reader in self._readers):
+            if offsets := self.mailbox.overflow(partition, period):
+                held = await self._bus.bounds(self._topic, partition)
+                if offsets.start < held.start:
+                    self._warn_once(f"some mail for period {period} aged out of the bus before its key came")
+                left = range(max(offsets.start, held.start), min(offsets.stop, held.stop))
+                async for records in scan(self._bus, self._topic, partition, left):
+                    yield records
 
     async def _release(self, period: int) -> AsyncGenerator[Opened, None]:
         """Mail stays held until every key that could open it has been tried."""
-        leaves = self._home.leaves_with(period)
-        is_settled = self._home.holdings().is_settled(period, leaves)
-        if self._tried.get(period) != leaves:
+        slots = self._home.slots_with(period)
+        is_settled = self._home.holdings().is_settled(period, slots)
+        if self._tried.get(period) != slots:
             async for records in self._waiting_for(period):
                 async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, period)):
                     yield opened
-            self._tried[period] = leaves
+            self._tried[period] = slots
         if is_settled:
             self.mailbox.forget(range(period, period + 1))
             del self._tried[period]
@@ -136,12 +147,15 @@ class Inbox:
         # What has waited a year past its period will wait for ever, and takes room from the rest.
         a_year_back = (self._home.newest() or 0) - limits.DATED_AHEAD // self._schedule.length
         oldest = max(self._home.holdings().oldest_kept, a_year_back)
-        if stale := [period for period in awaited if period < oldest and not self._home.leaves_with(period)]:
+        if stale := [period for period in awaited if period < oldest and not self._home.slots_with(period)]:
             log.warning("gave up on mail that waited for long-past periods (%s)", format_runs(runs(stale)))
             for run in runs(stale):
                 self.mailbox.forget(run)
-        if lost := self.mailbox.forget_overflow_before((await self._bus.bounds(self._topic, 0)).start):
-            log.warning("mail for %s aged out of the bus before its key came", counted(lost, "period"))
+        for partition in (reader.partition for reader in self._readers):
+            first = (await self._bus.bounds(self._topic, partition)).start
+            if lost := self.mailbox.forget_overflow_before(partition, first):
+                log.warning("mail for %s aged out of the bus before its key came", counted(lost, "period"))
 
     async def close(self) -> None:
+        await self.stop_waiting()
         await self._bus.close()

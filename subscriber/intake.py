@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from keytide.reporting.errors import HomeError, InputError
 from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
+from keytide.schemas.lineage import verify_in
+from keytide.scheme.tree import Tree
 from keytide.subscriber.home import UpdateNode
 from keytide.subscriber.keyring import Keyring
 
@@ -16,43 +18,46 @@ _JUNK_LOG_EVERY = 60
 
 
 class Intake:
-    def __init__(self, keyring: Keyring, leaf: int) -> None:
+    def __init__(self, keyring: Keyring, slot: int) -> None:
         self._keyring = keyring
         self._home = keyring.home
-        self.leaf = leaf
-        self._path = set(keyring.tree.path(self.leaf))
+        self._slot, self.key = slot, keyring.home.key(slot)
+        self._path = set(Tree(self.key.parameters.capacity).path(self.key.leaf))
         self._junk_said_at = float("-inf")
 
     def take(self, values: Iterable[bytes]) -> None:
-        chunks, faults = [], []
+        lineage, chunks, faults = self._home.lineage, [], []
         for value in values:
             try:
-                chunks.append(Chunk.verify(value, self._keyring.parameters))
+                chunks.append(verify_in(lineage, Chunk, value)[0])
             except InputError as error:
                 faults.append(str(error))
         self._skip(faults)
         self.take_verified(chunks)
 
     def take_verified(self, chunks: Iterable[Chunk]) -> None:
+        generation = self._home.lineage.with_fingerprint(self.key.parameters.fingerprint)
         nodes, shut_out_of = {}, []
-        for chunk in chunks:
-            if not chunk.spans(self.leaf):
+        for chunk in chunks if generation else ():
+            if chunk.fingerprint != self.key.parameters.fingerprint or not chunk.spans(self.key.leaf):
                 continue
+            if generation and generation.stolen and not generation.has_updates_for(chunk.period):
+                continue  # Only the thief can have made it.
             if pair := next((pair for pair in chunk.nodes if pair[0] in self._path), None):
-                nodes[chunk.period] = UpdateNode(chunk.period, self.leaf, *pair)
+                nodes[chunk.period] = UpdateNode(chunk.period, self._slot, *pair)
             else:
                 shut_out_of.append(chunk.period)
         if nodes:
             self._store([nodes[period] for period in sorted(nodes, reverse=True)])
         # Last, so that whoever sees the revocation finds the periods before it.
         if shut_out_of:
-            self._home.mark_revoked(self.leaf, shut_out_of)
+            self._home.mark_revoked(self._slot, shut_out_of)
 
     def _store(self, newest_first: list[UpdateNode]) -> None:
         newest, oldest_kept = self._home.newest() or 0, self._home.holdings().oldest_kept
         older, faults = [], []
         for node in newest_first:
-            if node.period < oldest_kept or not self._home.lacks(node.period, self.leaf):
+            if node.period < oldest_kept or not self._home.lacks(node.period, self._slot):
                 continue
             try:
                 self._keyring.prove(node)

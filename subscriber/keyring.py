@@ -10,6 +10,8 @@ from itertools import islice
 from keytide.reporting.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.message import Address, Message, Opened
 from keytide.schemas.names import Recipient
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.slots import generation_of
 from keytide.scheme.backend import G2Vector
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar
@@ -33,6 +35,7 @@ class CheckedMessage:
 
 @dataclass(frozen=True, repr=False)
 class _PeriodKey:
+    kem: Kem
     recipient: Recipient
     identity: int
     vector: G2Vector
@@ -41,65 +44,81 @@ class _PeriodKey:
 class Keyring:
     def __init__(self, home: Home) -> None:
         self.home = home
-        self.parameters = parameters = home.current.parameters
-        self.tree = Tree(parameters.capacity)
-        try:
-            self._kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
-        except ValueError as error:
-            raise InputError(f"the key's parameters are not valid: {error}") from None
-        self._decode = lru_cache(64)(self._kem.public.backend.decode_g2)
+        self.parameters = home.lineage.base
+        """For what all generations share: the id, the schedule and the partitions."""
+        self._kems: dict[bytes, Kem] = {}
+        self._decode = lru_cache(64)(self._kem(home.current.parameters).public.backend.decode_g2)
         self._period_key = lru_cache(_CACHED_KEYS)(self._derive)
 
+    def _kem(self, parameters: Parameters) -> Kem:
+        if parameters.fingerprint not in self._kems:
+            try:
+                kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
+            except ValueError as error:
+                raise InputError(f"the key's parameters are not valid: {error}") from None
+            self._kems[parameters.fingerprint] = kem
+        return self._kems[parameters.fingerprint]
+
+    def forget_derived_keys(self) -> None:
+        self._period_key.cache_clear()
+        self._decode.cache_clear()
+
     def _derive(self, update: UpdateNode, index: int) -> _PeriodKey:
-        key, size = self.home.key(update.leaf), self._kem.public.scheme.node_size
-        path, recipient = key.paths[index], key.recipients[index]
-        private = {node: path[i * size : (i + 1) * size] for i, node in enumerate(self.tree.path(key.leaf))}
+        key = self.home.key(update.slot)
+        kem, path, recipient = self._kem(key.parameters), key.paths[index], key.recipients[index]
+        size, nodes = kem.public.scheme.node_size, Tree(key.parameters.capacity).path(key.leaf)
+        private = {node: path[i * size : (i + 1) * size] for i, node in enumerate(nodes)}
         try:
-            if len(update.vector) != size or not (
-                vector := dec_key_gen(self._decode, private, {update.node: update.vector})
-            ):
+            vector = (
+                dec_key_gen(self._decode, private, {update.node: update.vector}) if len(update.vector) == size else None
+            )
+            if vector is None:
                 raise ValueError("its node does not fit the key")
         except ValueError as error:
             raise InputError(f"the update for period {update.period} is not valid: {error}") from None
-        return _PeriodKey(recipient, identity_scalar(recipient.name, group=recipient.is_group), vector)
+        return _PeriodKey(kem, recipient, identity_scalar(recipient.name, group=recipient.is_group), vector)
 
     def prove(self, update: UpdateNode) -> None:
         """Tries a new key on a message of its own."""
         key = self._period_key(update, 0)
-        capsule, secret = self._kem.encapsulate(key.identity, update.period, os.urandom(SIGMA_SIZE))
-        if self._kem.decapsulate(self._kem.decode(capsule), key.identity, update.period, key.vector) != secret:
+        capsule, secret = key.kem.encapsulate(key.identity, update.period, os.urandom(SIGMA_SIZE))
+        if key.kem.decapsulate(key.kem.decode(capsule), key.identity, update.period, key.vector) != secret:
             raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
 
     def check(self, message: Message) -> CheckedMessage | None:
-        """None for a message of the other scheme, which must be another authority's."""
-        if message.scheme != self.parameters.scheme:
+        """None for a message of a scheme that no generation has, which must be another authority's."""
+        known = (generation.parameters for generation in reversed(self.home.lineage.generations))
+        parameters = next((each for each in known if each.scheme == message.scheme), None)
+        if parameters is None:
             return None
         try:
-            return CheckedMessage(message, self._kem.decode(message.capsule))
+            return CheckedMessage(message, self._kem(parameters).decode(message.capsule))
         except ValueError as error:
             raise InputError(f"the message is damaged: {error}") from None
 
-    def try_period(self, candidates: Sequence[CheckedMessage], period: int) -> Opened | None:
-        """Tries the name, and then each group."""
+    def try_period(self, candidates: Sequence[CheckedMessage], period: int, *, groups: bool = True) -> Opened | None:
+        """Tries the name and then each group, in the newest generation first."""
         candidates = [checked for checked in candidates if checked.message.shown_period in (None, period)]
-        for key in self._keys_of(period) if candidates else ():
+        for key in self._keys_of(period, groups=groups) if candidates else ():
             for checked in candidates:
-                if secret := self._kem.decapsulate(checked.capsule, key.identity, period, key.vector):
-                    return checked.message.open(secret, Address(self.parameters.fingerprint, key.recipient, period))
+                if checked.message.scheme != key.kem.public.scheme.name:
+                    continue
+                if secret := key.kem.decapsulate(checked.capsule, key.identity, period, key.vector):
+                    return checked.message.open(secret, Address(key.kem.fingerprint, key.recipient, period))
         return None
 
-    def _keys_of(self, period: int) -> Iterator[_PeriodKey]:
-        """One for each recipient, though several held keys may have it."""
-        tried: set[Recipient] = set()
-        for update in self.home.nodes(period):
+    def _keys_of(self, period: int, *, groups: bool) -> Iterator[_PeriodKey]:
+        """One for each recipient in each generation, though several held keys may have it."""
+        tried: set[tuple[int, Recipient]] = set()
+        for update in sorted(self.home.nodes(period), key=lambda node: node.slot, reverse=True):
             try:
-                recipients = self.home.key(update.leaf).recipients
+                recipients = self.home.key(update.slot).recipients
             except HomeError:
                 self.home.holdings()  # Raises unless it is an older key, which is left out with a warning.
                 continue
-            for index, recipient in enumerate(recipients):
-                if recipient not in tried:
-                    tried.add(recipient)
+            for index, recipient in enumerate(recipients if groups else recipients[:1]):
+                if (generation_of(update.slot), recipient) not in tried:
+                    tried.add((generation_of(update.slot), recipient))
                     yield self._period_key(update, index)
 
     def _likeliest_first(self, messages: Sequence[Message], hints: Iterable[float]) -> Iterator[int]:

@@ -15,6 +15,9 @@ from keytide.subscriber.home import Home
 
 _REMEMBERED = 100_000
 _BATCH = 16
+_PERIODS = 2**40
+"""A note on overflow goes by `partition * _PERIODS + period`."""
+_AWAITED = f"SELECT period FROM held UNION SELECT period % {_PERIODS} FROM overflow"
 
 
 class Mailbox:
@@ -23,13 +26,16 @@ class Mailbox:
         self._database = home.database
         # With another key the topic is read afresh: what the old ones passed over may open now.
         self.assignment = Assignment.of(home)
-        self._note = f"inbox {'+'.join(map(str, self.assignment.leaves))} {self.assignment.bus}"
+        self._note = f"inbox {'+'.join(map(str, self.assignment.slots))} {self.assignment.bus}"
 
-    def cursor(self) -> Cursor:
-        stored = self._home.note(self._note)
+    def _note_of(self, partition: int) -> str:
+        return f"{self._note} {partition}" if partition else self._note
+
+    def cursor(self, partition: int) -> Cursor:
+        stored = self._home.note(self._note_of(partition))
         return Cursor.decode(stored) if isinstance(stored, bytes) else Cursor()
 
-    def advance(self, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]], horizon: int) -> int:
+    def advance(self, partition: int, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]], horizon: int) -> int:
         """Moves on and holds (period, record) pairs, in one step. Returns how many were only noted.
 
         Mail for a period past `horizon` takes no room from the rest.
@@ -43,28 +49,25 @@ class Mailbox:
                     row = (period, message_id(record.value), len(record.value), record.value)
                     if connection.execute("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", row).rowcount:
                         count, size = count + 1, size + len(record.value)
-                else:
+                elif period < _PERIODS:
                     overflowed += 1
                     connection.execute(
                         "INSERT INTO overflow VALUES (?, ?, ?) ON CONFLICT DO UPDATE "
                         "SET first = min(first, excluded.first), last = max(last, excluded.last)",
-                        (period, record.offset, record.offset),
+                        (partition * _PERIODS + period, record.offset, record.offset),
                     )
-            self._home.set_note(self._note, cursor.encode())
+            self._home.set_note(self._note_of(partition), cursor.encode())
         return overflowed
 
     def awaited(self) -> list[int]:
         """The periods that mail waits for, oldest first."""
-        select = "SELECT period FROM held UNION SELECT period FROM overflow ORDER BY 1"
-        return [period for (period,) in self._database.query(select)]
+        return [period for (period,) in self._database.query(f"{_AWAITED} ORDER BY 1")]
 
     def due(self) -> list[int]:
         """The awaited periods for which some key has come."""
         has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = awaited.period)"
-        awaited = "(SELECT period FROM held UNION SELECT period FROM overflow) AS awaited"
-        return [
-            period for (period,) in self._database.query(f"SELECT period FROM {awaited} WHERE {has_key} ORDER BY 1")
-        ]
+        select = f"SELECT period FROM ({_AWAITED}) AS awaited WHERE {has_key} ORDER BY 1"
+        return [period for (period,) in self._database.query(select)]
 
     def held(self, period: int) -> Iterator[list[bytes]]:
         """Those that wait for the period, a few at a time, in the order that they came."""
@@ -74,23 +77,24 @@ class Mailbox:
             batch = rows[start : start + _BATCH]
             yield [message for (message,) in self._database.query(select, period, batch[0], batch[-1])]
 
-    def forget_overflow_before(self, offset: int) -> int:
+    def forget_overflow_before(self, partition: int, offset: int) -> int:
         """Drops the notes on mail that the topic no longer holds. Returns for how many periods."""
-        (count,) = self._database.query("SELECT count(*) FROM overflow WHERE last < ?", offset)[0]
+        gone = f"FROM overflow WHERE period / {_PERIODS} = ? AND last < ?"
+        (count,) = self._database.query(f"SELECT count(*) {gone}", partition, offset)[0]
         if count:
-            self._database.execute("DELETE FROM overflow WHERE last < ?", offset)
+            self._database.execute(f"DELETE {gone}", partition, offset)
         return int(count)
 
-    def overflow(self, period: int) -> range:
-        rows = self._database.query("SELECT first, last + 1 FROM overflow WHERE period = ?", period)
+    def overflow(self, partition: int, period: int) -> range:
+        select = "SELECT first, last + 1 FROM overflow WHERE period = ?"
+        rows = self._database.query(select, partition * _PERIODS + period)
         return range(*rows[0]) if rows else range(0)
 
     def forget(self, periods: range) -> None:
         with self._database.transaction() as connection:
-            for table in ("held", "overflow"):
-                connection.execute(
-                    f"DELETE FROM {table} WHERE period >= ? AND period < ?", (periods.start, periods.stop)
-                )
+            bounds = (periods.start, periods.stop - 1)
+            connection.execute("DELETE FROM held WHERE period BETWEEN ? AND ?", bounds)
+            connection.execute(f"DELETE FROM overflow WHERE period % {_PERIODS} BETWEEN ? AND ?", bounds)
 
     def was_delivered(self, identifier: str) -> bool:
         return bool(self._database.query("SELECT 1 FROM delivered WHERE id = ?", identifier))

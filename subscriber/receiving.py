@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 
-from keytide.reporting.errors import RevokedError
+from keytide.reporting.errors import RevokedError, UnavailableError
 from keytide.runtime.retry import Retry
 from keytide.schemas.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
@@ -15,7 +15,7 @@ from keytide.subscriber.home import Home
 from keytide.subscriber.inbox import Inbox
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.rules import more_mail_can_come
-from keytide.subscriber.status import describe_revocation
+from keytide.subscriber.status import describe_revocation, describe_rotation_fault
 
 log = logging.getLogger("keytide.inbox")
 
@@ -52,6 +52,7 @@ class _Receiver:
     async def read_to_the_end(self, retry: Retry) -> AsyncGenerator[Opened, None]:
         """Fetches every update that there is, and then delivers all that opens."""
         has_all_updates = is_at_the_end = False
+        await self._inbox.stop_waiting()
         while not is_at_the_end:
             async with retry():
                 if not has_all_updates:
@@ -90,6 +91,8 @@ class _Receiver:
     def report(self) -> None:
         if missed := _missed(self._home, self._inbox):
             log.warning("%s", _describe_missed(missed))
+        if self._home.holdings().revoked_from is None and (fault := describe_rotation_fault(self._home)):
+            raise UnavailableError(fault)
         if self._home.holdings().revoked_from is not None:
             raise RevokedError(f"this key is {describe_revocation(self._home)}")
 

@@ -1,4 +1,4 @@
-"""Fetches one leaf's updates from a relay: the newest first, then whatever else it offers."""
+"""Fetches one leaf's updates by the routes of a relay of the first release: the newest first, then the rest."""
 
 import asyncio
 import time

@@ -36,7 +36,7 @@ class Scanner:
         periods = range(self._schedule.period_at(sent - skew), self._schedule.period_at(sent + skew) + 1)
         return sorted(periods, key=lambda period: abs(period - likeliest))
 
-    def scan(self, records: Sequence[BusRecord], only: int | None = None) -> list[Trial]:
+    def scan(self, records: Sequence[BusRecord], only: int | None = None, *, groups: bool = True) -> list[Trial]:
         """`only` is the one period to try, for records that were waiting for it."""
         holdings, first = self._home.holdings(), self._keyring.parameters.first_period
 
@@ -45,12 +45,12 @@ class Scanner:
             periods = self._candidates(message, record.time) if only is None else [only]
             periods = [period for period in periods if period >= first]
             # Asked before the keys are tried, so that one that comes in between is not missed.
-            awaited = [period for period in periods if not holdings.is_settled(period, self._home.leaves_with(period))]
+            awaited = [period for period in periods if not holdings.is_settled(period, self._home.slots_with(period))]
             checked = self._keyring.check(message) if periods else None
             if checked is None:
                 return Trial()
             for period in periods:
-                if opened := self._keyring.try_period([checked], period):
+                if opened := self._keyring.try_period([checked], period, groups=groups):
                     return Trial(opened)
             return Trial(None, tuple(awaited), too_old=periods[0] < holdings.oldest_kept)
 

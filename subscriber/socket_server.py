@@ -26,16 +26,16 @@ _TRANSFER_TIMEOUT = 10
 
 async def _open(keyring: Keyring, request: Request) -> Opened:
     messages, home, schedule = list(map(Message.decode, request.messages)), keyring.home, keyring.parameters.schedule
-    now, leaf = time.time(), home.current.leaf
+    now = time.time()
     current = schedule.period_at(now)
-    awaited = home.lacks(current, leaf) and any(message.shown_period in (None, current) for message in messages)
+    awaited = not home.is_settled(current) and any(message.shown_period in (None, current) for message in messages)
     try:
         return await asyncio.to_thread(keyring.open, messages, request.hints, now)
     except NoKeyError:
         deadline = time.monotonic() + min(PATIENCE, schedule.start(current) + PATIENCE - time.time())
-        while awaited and home.lacks(current, leaf) and time.monotonic() < deadline:
+        while awaited and not home.is_settled(current) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
-        if not awaited or home.lacks(current, leaf):
+        if not awaited or not home.is_settled(current):
             raise
     return await asyncio.to_thread(keyring.open, messages, [now], time.time())
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas.message import Message
 from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
-from keytide.subscriber.home import Home
+from keytide.subscriber.home import FAULT_NOTE, Home
 
 _GRACE = 30
 
@@ -31,6 +31,9 @@ class HomeStatus:
     """False while the revocation may have begun before `revoked_from`."""
     keep: int | None = None
     clock_fault: str | None = None
+    generation: int = 1
+    """Of the newest key."""
+    rotation_fault: str | None = None
 
     @property
     def newest_period(self) -> int | None:
@@ -39,9 +42,10 @@ class HomeStatus:
 
 def read_status(home: Home, now: float) -> HomeStatus:
     key, held, begun = home.current, runs(home.periods()), home.newest_signed()
-    schedule, revoked_from = key.parameters.schedule, home.revoked_from(key.leaf)
+    schedule, holdings, rotation_fault = key.parameters.schedule, home.holdings(), describe_rotation_fault(home)
+    revoked_from = holdings.revoked_from
     clock_fault = schedule.describe_behind(now, begun) if schedule.is_behind(now, begun) else None
-    newest = home.newest(key.leaf)
+    newest = max(filter(None, (home.newest(each.slot) for each in holdings.holder)), default=None)
     is_current = newest is not None and now - _GRACE < schedule.start(newest + 1)
     return HomeStatus(
         name=key.name,
@@ -53,11 +57,29 @@ def read_status(home: Home, now: float) -> HomeStatus:
         periods=held,
         gaps=home.gaps(),
         revoked_from=revoked_from,
-        up_to_date=is_current and revoked_from is None and clock_fault is None,
+        up_to_date=is_current and revoked_from is None and not clock_fault and not rotation_fault,
         junk=int(home.note("junk") or 0),
         revoked_exactly=revoked_from is None or home.is_revocation_exact(),
         keep=home.keep,
         clock_fault=clock_fault,
+        generation=key.parameters.generation,
+        rotation_fault=rotation_fault,
+    )
+
+
+def describe_rotation_fault(home: Home) -> str | None:
+    """Why the home is not with the authority's newest generation, once that matters."""
+    holdings = home.holdings()
+    awaited, own = holdings.awaited_generation, home.lineage.numbered(holdings.current.generation)
+    if home.lineage.alarm or awaited is None or own is None or holdings.revoked_from is not None:
+        return home.lineage.alarm
+    if fault := home.note(FAULT_NOTE):
+        return str(fault)
+    if own.retired_from is None and home.newest_signed() < awaited.first_period:
+        return None
+    return (
+        f"generation {awaited.number} begins with period {awaited.first_period}, and no handover to it has come for "
+        "this key: the rotation is not finished, the key is revoked, or it must be enrolled again by hand"
     )
 
 
@@ -93,8 +115,7 @@ def why_nothing_opens(home: Home, messages: Sequence[Message], now: float) -> st
         facts.append(describe_gaps(status.gaps))
     if status.keep:
         facts.append(f"this home keeps only the last {format_duration(status.keep)}; see `subscribe --keep`")
-    if status.clock_fault:
-        facts.append(status.clock_fault)
+    facts += filter(None, (status.clock_fault, status.rotation_fault))
     if status.revoked_from is not None:
         facts.append(f"this key is {describe_revocation(home)}")
     elif (status.newest_period or 0) < status.current_period:

@@ -1,8 +1,8 @@
 """The subscriber's Python API. Decrypting loads no network library."""
 
+import os
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
-from itertools import islice
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
@@ -16,9 +16,9 @@ from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.storage.streams import StrPath, patient_reader, write_all
+from keytide.storage.streams import StrPath, descriptor_of, patient_reader, write_all
 from keytide.subscriber.home import Home
-from keytide.subscriber.key_store import read_key_file
+from keytide.subscriber.key_store import read_keys
 from keytide.subscriber.socket_client import ask_daemon
 from keytide.subscriber.status import HomeStatus, read_status
 
@@ -52,13 +52,21 @@ class Subscriber:
 
     @classmethod
     def create(
-        cls, home: StrPath, key: StrPath, *, bus: StrPath | None = None, identity: StrPath | None = None
+        cls,
+        home: StrPath,
+        key: StrPath,
+        *,
+        bus: StrPath | None = None,
+        identity: StrPath | None = None,
+        trust: str | None = None,
     ) -> Self:
         """Makes a home, or gives one a reissued key. `identity` is the age or SSH key file that unwraps `key`."""
         address = None if bus is None else normalize(bus)
-        subscriber = cls(Home.install(home, read_key_file(key, identity)))
+        subscriber = cls(Home.install(home, read_keys(key, identity), trust))
         if address:
             subscriber.use_bus(address)
+        if identity is not None:
+            subscriber.use_identity(identity)
         return subscriber
 
     @classmethod
@@ -77,6 +85,34 @@ class Subscriber:
     def use_bus(self, bus: StrPath) -> None:
         """Remembered, in place of the bus that the key file names."""
         self.home.set_note("bus", normalize(bus))
+
+    def use_identity(self, identity: StrPath) -> None:
+        """Its path is remembered, for the handovers that are wrapped to it. The key itself is not copied."""
+        if os.path.isfile(identity) and descriptor_of(identity) is None:
+            self.home.set_note("identity", os.fsencode(os.path.abspath(identity)))
+
+    def trust(self, fingerprint: str) -> None:
+        """Settles an alarm, by naming the generation that the right link leads to."""
+        from keytide.bus.opening import open_feed
+        from keytide.runtime.loops import run_blocking
+        from keytide.subscriber.rotations import learn
+
+        async def fetch() -> list[bytes]:
+            feed = open_feed(self.home.bus, self.keyring.parameters, self.home.path)
+            try:
+                return await feed.records()
+            finally:
+                await feed.close()
+
+        try:
+            learn(self.keyring, [], fingerprint)
+        except InputError:
+            learn(self.keyring, run_blocking(fetch()), fingerprint)
+
+    def forget_erased(self) -> None:
+        """Remembered. From now on, the keys of a generation that the authority erases are destroyed."""
+        self.home.set_note("forget erased", 1)
+        self.home.forget_erased()
 
     def keep(self, length: int | str | None) -> None:
         """Remembered. Periods that are older than this, in seconds or as `90d`, are dropped. None keeps all."""
@@ -107,14 +143,9 @@ class Subscriber:
 
     def import_updates(self, path: StrPath) -> HomeStatus:
         """Takes updates from a file that `keytide export` wrote."""
-        from keytide.bus.bundle import read_bundle
-        from keytide.subscriber.intake import Intake
+        from keytide.subscriber.importing import import_bundle
 
-        intakes = [Intake(self.keyring, leaf) for leaf in self.home.holdings().followed]
-        chunks = read_bundle(path, self.keyring.parameters)
-        while batch := list(islice(chunks, 256)):
-            for intake in intakes:
-                intake.take_verified(batch)
+        import_bundle(self.keyring, path)
         return self.status()
 
     def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:

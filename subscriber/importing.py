@@ -1,0 +1,43 @@
+"""Takes a bundle into a home."""
+
+from collections.abc import Iterable
+from itertools import groupby, islice
+
+from keytide.bus.bundle import read_bundle
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.handover import Handover
+from keytide.schemas.lineage import Lineage
+from keytide.storage.streams import StrPath
+from keytide.subscriber.intake import Intake
+from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.rotations import forget_erased, learn, take_handover
+
+
+def _take_chunks(keyring: Keyring, chunks: Iterable[Chunk]) -> None:
+    intakes, chunks = [Intake(keyring, slot) for slot in keyring.home.holdings().followed], iter(chunks)
+    while batch := list(islice(chunks, 256)):
+        for intake in intakes:
+            intake.take_verified(batch)
+
+
+def _take_handovers(keyring: Keyring, handovers: Iterable[Handover]) -> None:
+    """They come by generation, so a home that slept through several follows them in turn."""
+    home = keyring.home
+    for fingerprint, of_one_generation in groupby(handovers, lambda handover: handover.fingerprint):
+        steps = [(home.key(held.slot), new.parameters) for held, new in home.holdings().handovers_wanted()]
+        wanted = {old.leaf: (old, new) for old, new in steps if new.fingerprint == fingerprint}
+        found = {handover.old_leaf: handover for handover in of_one_generation if handover.old_leaf in wanted}
+        for leaf, (old, new) in wanted.items():
+            if leaf in found:
+                take_handover(home, old, new, found[leaf].encode())
+
+
+def import_bundle(keyring: Keyring, path: StrPath) -> None:
+    for kind, items in groupby(read_bundle(path, keyring.home.lineage), type):
+        if kind is Chunk:
+            _take_chunks(keyring, (item for item in items if isinstance(item, Chunk)))
+        elif kind is Handover:
+            _take_handovers(keyring, (item for item in items if isinstance(item, Handover)))
+        else:
+            learn(keyring, [record for item in items if isinstance(item, Lineage) for record in item.records])
+    forget_erased(keyring)

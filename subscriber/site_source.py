@@ -1,0 +1,124 @@
+"""Fetches a home's updates over HTTP: from the tree of files, or else by the routes of an older relay."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Iterable, Iterator, Sequence
+from itertools import islice
+
+from keytide.bus.site_client import SiteClient
+from keytide.network.settings import load_settings
+from keytide.reporting.errors import UnavailableError
+from keytide.schemas import site
+from keytide.schemas.periods import runs, without
+from keytide.schemas.slots import generation_of
+from keytide.subscriber.intake import Intake
+from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.polling import Polling
+from keytide.subscriber.relay_source import RelaySource
+from keytide.subscriber.rotations import Rotations
+from keytide.subscriber.source import Reach
+
+_BATCH = 16
+_TRY_THE_TREE_EVERY = 300
+_WAIT_OF_SEVERAL = 2
+
+
+class SiteSource:
+    def __init__(self, keyring: Keyring, slots: Sequence[int], address: str) -> None:
+        self._keyring, self._home, self._address = keyring, keyring.home, address
+        self._client = SiteClient(address, keyring.parameters.id, load_settings(self._home.path).relay)
+        self._rotations = Rotations(keyring, self._client)
+        self._intakes = {slot: Intake(keyring, slot) for slot in slots}
+        self._polling = Polling(keyring.parameters.schedule, time.monotonic())
+        self._ask_at = 0.0
+        self._missing: dict[int, Iterator[int]] = {}
+        """By slot, the offered periods that are still to be fetched, the newest first."""
+        self._complete_for: site.Head | None = None
+        self._by_leaf: list[RelaySource] = []
+        self._by_leaf_until = 0.0
+
+    async def step(self, wait: float) -> Reach:
+        try:
+            if time.monotonic() < self._by_leaf_until:
+                return await self._step_by_leaf(wait)
+            if self._missing and (not wait or time.monotonic() < self._ask_at):
+                await self._fetch_some(_BATCH)
+            else:
+                await asyncio.sleep(self._ask_at - time.monotonic() if wait else 0)
+                if not await self._poll():
+                    reach = await self._step_by_leaf(0)
+                    self._by_leaf_until = time.monotonic() + _TRY_THE_TREE_EVERY
+                    return reach
+        except BaseException:
+            self._polling.surprise(time.monotonic())
+            self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
+            raise
+        return Reach.THE_NEWEST if self._missing else Reach.ALL
+
+    async def _step_by_leaf(self, wait: float) -> Reach:
+        """The server then learns the leaf, and no cache can share its answers."""
+        if not self._by_leaf:
+            first = [slot for slot in self._intakes if generation_of(slot) == 1]
+            self._by_leaf = [RelaySource(self._keyring, slot, self._address) for slot in first]
+        if len(self._by_leaf) < len(self._intakes):
+            raise UnavailableError(
+                f"{self._client.url} offers no {site.HEAD}: it is not up, or is too old for rotations"
+            )
+        wait = wait if len(self._by_leaf) == 1 else min(wait, _WAIT_OF_SEVERAL)
+        return min([await source.step(wait) for source in self._by_leaf])
+
+    def _lacking(self, slot: int, head: site.Head) -> Iterator[int]:
+        held, oldest = runs(self._home.periods(slot)), self._home.holdings().oldest_kept
+        for offered in reversed(head.periods.get(self._intakes[slot].key.parameters.generation_id, ())):
+            for run in reversed(without(range(max(offered.start, oldest), offered.stop), held)):
+                period = run.stop
+                while (period := min(period, self._home.revoked_from(slot) or period) - 1) >= run.start:
+                    yield period
+
+    async def _poll(self) -> bool:
+        """Whether the server offers the tree."""
+        head = await self._client.head()
+        if head is None:
+            return False
+        newest = max((run[-1] for held in head.periods.values() for run in held[-1:]), default=None)
+        self._polling.saw(newest, time.monotonic(), time.time())
+        self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), time.time())
+        await self._rotations.check(await self._client.records(use_last_head=True))
+        if head != self._complete_for:
+            self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
+            failed = await self._fetch_some(1)
+            if newest in failed:
+                raise UnavailableError(f"{self._client.url} offers period {newest}, but has no valid chunk of it yet")
+        return True
+
+    async def _fetch_some(self, count: int) -> list[int]:
+        """Returns the periods that were offered and did not come."""
+        all_failed = []
+        for slot, missing in list(self._missing.items()):
+            intake, batch = self._intakes[slot], list(islice(missing, count))
+            requests = (self._client.chunk(intake.key.parameters, period, intake.key.leaf) for period in batch)
+            values = await _all_or_first_fault(requests)
+            await asyncio.to_thread(intake.take, filter(None, values))
+            oldest = self._home.holdings().oldest_kept
+            failed = [period for period in batch if period >= oldest and self._home.lacks(period, slot)]
+            if failed:
+                self._complete_for = None
+            # The head is only the server's word. One that keeps offering what it cannot give is left for later.
+            if not batch or batch[-1] < oldest or len(failed) == _BATCH:
+                del self._missing[slot]
+            all_failed += failed
+        return all_failed
+
+    async def close(self) -> None:
+        for source in self._by_leaf:
+            await source.close()
+        await self._client.close()
+
+
+async def _all_or_first_fault(requests: Iterable[Awaitable[bytes | None]]) -> list[bytes | None]:
+    values = []
+    for outcome in await asyncio.gather(*requests, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome
+        values.append(outcome)
+    return values
