@@ -1,10 +1,11 @@
 """The authority: enrols and revokes holders, and publishes each period's update."""
 
 from keytide.authority.authority import Authority
-from keytide.authority.master import Lock, Unlock
+from keytide.authority.master_file import Lock, Unlock
 from keytide.authority.operator import Operator
 from keytide.authority.registry.contract import Holder
 from keytide.authority.revoking import Revocation
+from keytide.authority.rotation.rotating import Rotation
 from keytide.bus.events import watch
 
-__all__ = ["Authority", "Holder", "Lock", "Operator", "Revocation", "Unlock", "watch"]
+__all__ = ["Authority", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "watch"]

@@ -5,35 +5,42 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
-from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory
+from keytide.authority import rotation_rules
+from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, save_lineage
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.recovery import Recovery, recover
-from keytide.authority.master import Lock, Master, Unlock, check_recipient, make_parameters
+from keytide.authority.master import Master, check_recipient, make_parameters
+from keytide.authority.master_file import Lock, Secrets, Unlock
+from keytide.authority.masters import Masters
 from keytide.authority.publisher import Publisher, Update
 from keytide.authority.registry.contract import Holder, Writes
-from keytide.authority.registry.opening import open_registry
+from keytide.authority.registry.opening import is_redis, open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
+from keytide.authority.rotation.handing import restore_handovers
+from keytide.authority.rotation.rotating import Rotation, Rotator, Wish
 from keytide.authority.rules import Draft, Enrolment, first_head
 from keytide.bus.base import DeniedError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
 from keytide.bus.topic_settings import Finding, compare
-from keytide.reporting.errors import ClockError, InputError, RefusedError, about
+from keytide.reporting.errors import ClockError, InputError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
+from keytide.schemas import limits
 from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
+from keytide.schemas.lineage import Generation, Lineage
 from keytide.schemas.names import canonical, canonical_groups, several
-from keytide.schemas.parameters import Parameters, check_shape
+from keytide.schemas.parameters import check_mailboxes, check_shape
 from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
-from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.storage.files import read_limited
-from keytide.storage.outputs import write_secret
+from keytide.schemas.signing import SigningKey, format_public_key, parse_public_key
+from keytide.schemas.topics import Topics
+from keytide.storage.locks import alone_in
 from keytide.storage.streams import StrPath
 
 T = TypeVar("T")
@@ -41,6 +48,10 @@ log = logging.getLogger("keytide.authority")
 
 _EARLIEST = 1_577_836_800
 """The start of 2020. An earlier clock has never been set, and its first period would be in the parameters for good."""
+
+
+def _power_of_two(count: int) -> int:
+    return 1 << (count - 1).bit_length()
 
 
 def _local_user() -> str:
@@ -55,7 +66,8 @@ class Authority:
         """Use `create` or `open`."""
         self.directory = directory
         self.config = config
-        self.parameters = Parameters.load(directory / PARAMS)
+        self.parameters = Lineage.load(directory / PARAMS).base
+        """The first generation's, for the id and the schedule."""
         self.bus_address = config.bus_address(directory)
         self.ledger = Ledger(self.parameters, open_registry(config.registry, self.parameters.id, directory), clock)
         self.actor = _local_user()
@@ -78,6 +90,8 @@ class Authority:
         retention: str = Config.retention,
         accept_lossy_redis: bool = False,
         replicas: int | None = None,
+        mailboxes: int = 0,
+        root: str | None = None,
         lock: Lock | None = None,
         clock: Callable[[], float] = time.time,
     ) -> Self:
@@ -89,12 +103,15 @@ class Authority:
         config = config.placed(bus, registry)
         if clock() < _EARLIEST:
             raise ClockError(f"this machine's clock is behind: it says {format_time(clock())}; set the clock")
-        seed, first = os.urandom(32), int(clock() // length)
-        parameters = make_parameters(seed, scheme, 1 << (capacity - 1).bit_length(), partitions, length, first)
-        with new_directory(Path(directory), parameters, (lock or Lock()).store(seed), config):
+        check_mailboxes(mailboxes)
+        secrets, lock, root_key = Secrets(os.urandom(32)), lock or Lock(), parse_public_key(root) if root else None
+        shape = (scheme, _power_of_two(capacity), partitions, length, int(clock() // length))
+        parameters = make_parameters(secrets.seed, *shape, mailboxes=mailboxes, root=root_key)
+        with new_directory(Path(directory), parameters, lock.store(secrets), config):
             authority = cls(Path(directory), config, None, clock)
             try:
-                vars(authority)["master"] = Master(seed, parameters)  # So a lock that was just set is not asked for.
+                # So that a lock that was just set is not asked for.
+                vars(authority)["masters"] = Masters(Path(directory, MASTER), Unlock(), (secrets, lock))
                 authority.check_registry()
                 authority.ledger.registry.head()  # Refuses a file that is another authority's.
                 authority._create_topics_if_allowed()
@@ -110,15 +127,21 @@ class Authority:
         return cls(Path(directory), Config.load(Path(directory)), unlock, clock)
 
     @cached
+    def masters(self) -> Masters:
+        masters = Masters(self.directory / MASTER, self._unlock)
+        masters.check_is_of(self.parameters)
+        return masters
+
+    @property
     def master(self) -> Master:
-        with about(self.directory / MASTER):
-            return Master(self._unlock.load(read_limited(self.directory / MASTER)), self.parameters)
+        """The newest generation's."""
+        return self.masters.of(self.ledger.generations().newest)
 
     @cached
     def bus_copy(self) -> BusCopy:
-        master, topics = self.master, self.config.topics(self.parameters)
+        masters, topics = self.masters, self.config.topics(self.parameters)
         bus = BlockingBus(open_bus(self.bus_address, self.directory))
-        return BusCopy(self.ledger, master, bus, topics, parse_duration(self.config.max_jump))
+        return BusCopy(self.ledger, masters, bus, topics, parse_duration(self.config.max_jump))
 
     @property
     def mirror(self) -> BusCopy:
@@ -134,14 +157,17 @@ class Authority:
 
     def _create_topics_if_allowed(self) -> None:
         try:
-            self.bus_copy.create_topics()
+            self.bus_copy.bus.run(self.bus_copy.bus.bus.prepare(self.bus_copy.topics.with_rotation))
         except DeniedError as error:
             self.lacks_topics = True
             log.warning("%s", error)
 
+    def topics(self) -> Topics:
+        return self.config.topics(self.ledger.generations().parameters)
+
     def check_topics(self) -> list[Finding]:
         """How the topics on the bus differ from what is needed. It needs no master key."""
-        topics = self.config.topics(self.parameters)
+        topics = self.topics()
         with closing(BlockingBus(open_bus(self.bus_address, self.directory))) as bus:
             return compare(topics, bus.run(bus.bus.describe(topics.all)), self.parameters.period_length)
 
@@ -191,9 +217,7 @@ class Authority:
         wanted = list(dict.fromkeys(map(canonical, several(names))))
         if not wanted:
             raise RefusedError("there is no name to revoke")
-        if is_relative(at):
-            self.ledger.check_clock()
-        period = None if at is None else self.parameters.schedule.choose(self.ledger.clock(), at)
+        period = self._period_at(at)
         if dry_run:
             return draft_revocation(self.ledger.draft(self.actor), wanted, period)
         self.check_registry()
@@ -211,7 +235,9 @@ class Authority:
         """Seals and publishes what is due, or publishes sealed periods again."""
         self.check_registry()
         if period is None:
-            return list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
+            updates = list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
+            restore_handovers(self.bus_copy, self.actor, self.bus_address)
+            return updates
         periods = period if isinstance(period, range) else range(period, period + 1)
         if not periods:
             raise InputError("the range of periods is empty")
@@ -249,11 +275,78 @@ class Authority:
 
     def recover(self, *, new_bus: bool = False) -> Recovery:
         self.check_registry()
-        return recover(self.bus_copy, new_bus=new_bus)
+        recovery = recover(self.bus_copy, new_bus=new_bus, lineage=Lineage.load(self.directory / PARAMS))
+        self.settle_directory()
+        return recovery
+
+    def rotate(
+        self,
+        *,
+        at: Moment | None = None,
+        capacity: int | None = None,
+        scheme: str | None = None,
+        mailboxes: int | None = None,
+        root: str | None = None,
+        root_key: SigningKey | None = None,
+        stolen: bool = False,
+        progress: Callable[[int, int], None] = lambda done, total: None,
+    ) -> Rotation:
+        """Starts a new generation, and returns once its handovers are on the bus. The same call finishes it."""
+        if stolen and at is not None:
+            raise InputError("a stolen key is retired at once, so --stolen does not go with --at")
+        if capacity is not None and not 1 <= capacity <= limits.CAPACITY:
+            raise InputError(f"the capacity must be between 1 and {limits.CAPACITY}")
+        self.check_registry()
+        rounded, pinned = capacity and _power_of_two(capacity), parse_public_key(root) if root else None
+        wish = Wish(self._period_at(at), rounded, scheme, mailboxes, pinned, root_key, stolen)
+        rotator, completed = (
+            Rotator(self.bus_copy, self.actor, self.bus_address, wish, self.settle_directory),
+            self.ledger.generations().completed,
+        )
+        with self._alone():
+            return rotator.run(completed, progress, has_other_workers=is_redis(self.config.registry))
+
+    def retire(self, generation: int, *, erase: bool = False) -> Generation:
+        """Stops a generation's updates. `erase` also drops its master key, for good."""
+        self.check_registry()
+        with self._alone():
+            signer = self.masters.of(self.ledger.generations().lineage.newest.parameters).signer
+
+            def decide(draft: Draft) -> None:
+                if rotation_rules.check_retirable(draft, generation).retired_from is None:
+                    draft.seal(self.bus_copy.max_jump)  # Mail may be waiting for a period that has begun.
+                rotation_rules.retire(draft, generation, signer)
+                if erase:
+                    progress = self.publisher.progress()
+                    rotation_rules.erase(
+                        draft, generation, signer, progress.backlog_start if progress.backlog else progress.next
+                    )
+
+            self.change(decide)
+            self.settle_directory()
+        return self.ledger.generations().lineage.generations[generation - 1]
+
+    def _alone(self) -> AbstractContextManager[None]:
+        return alone_in(
+            self.directory, lambda: log.warning("waiting for another command to finish in %s", self.directory)
+        )
+
+    def settle_directory(self) -> None:
+        """Brings `params.pub` and `master.key` in line with the registry."""
+        lineage = self.ledger.generations().lineage
+        if lineage.links:
+            save_lineage(self.directory, lineage)
+            self.masters.drop_erased(lineage)
+
+    def _period_at(self, at: Moment | None) -> int | None:
+        if is_relative(at):
+            self.ledger.check_clock()
+        return None if at is None else self.parameters.schedule.choose(self.ledger.clock(), at)
 
     def protect(self, lock: Lock) -> None:
         """Stores the master key anew, under another lock or none."""
-        write_secret(self.directory / MASTER, lock.store(self.master.seed), replace=True)
+        with self._alone():
+            self.masters.relock(lock)
 
     def close(self) -> None:
         if "bus_copy" in vars(self):

@@ -27,7 +27,7 @@ def wanted_topics(topics: Topics, prefix: str) -> list[WantedTopic]:
     replicas = topics.updates.replicas or REPLICAS
     return [
         WantedTopic(prefix + topic.name, topic.partitions, replicas, wanted_settings(topic, replicas))
-        for topic in topics.all
+        for topic in topics.with_rotation
     ]
 
 
@@ -38,11 +38,12 @@ def wanted_acls(topics: Topics, prefix: str) -> list[Acl]:
     return [
         Acl("worker", "topic", f"{prefix}{topics.prefix}-", ("Read", "Write", "DescribeConfigs"), "prefixed"),
         Acl("worker", "group", prefix + topics.prefix, ("Read",)),
-        *on("device", "Read", topics.updates, topics.messages),
-        *on("relay", "Read", topics.updates),
+        *on("device", "Read", topics.updates, topics.messages, topics.links, topics.handovers),
+        *on("relay", "Read", topics.updates, topics.messages, topics.links, topics.handovers),
+        *on("relay", "Write", topics.messages),
         *on("sender", "Write", topics.messages),
-        *on("sender", "Read", topics.updates),
+        *on("sender", "Read", topics.links, topics.updates),
         *on("operator", "Write", topics.commands),
-        *on("operator", "Read", topics.receipts, topics.events),
-        *on("gateway", "Read", topics.events),
+        *on("operator", "Read", topics.receipts, topics.links, topics.events),
+        *on("gateway", "Read", topics.events, topics.links),
     ]

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -12,6 +12,7 @@ from typing import Self
 from keytide.authority.registry.opening import is_redis
 from keytide.bus.address import normalize
 from keytide.reporting.errors import InputError, RefusedError, about
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
 from keytide.schemas.topics import Topics
@@ -73,11 +74,20 @@ class Config:
             config, registry=os.fspath(registry) if "://" in os.fspath(registry) else os.path.abspath(registry)
         )
 
-    def topics(self, parameters: Parameters) -> Topics:
+    def topics(self, parameters: Parameters | list[Parameters]) -> Topics:
         return Topics(parameters, parse_duration(self.retention), self.replicas or None)
 
     def bus_address(self, directory: Path) -> str:
         return normalize(self.bus if "://" in self.bus else directory / self.bus)
+
+
+def save_lineage(directory: Path, lineage: Lineage) -> None:
+    """Brings `params.pub` up to date."""
+    with suppress(InputError):
+        if Lineage.load(directory / PARAMS) == lineage:
+            return
+    with open_output(directory / PARAMS, Contents.PARAMETERS, replace=True) as file:
+        file.write(lineage.to_text())
 
 
 def check_is_no_part(output: StrPath, directory: Path, config: Config) -> None:

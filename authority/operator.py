@@ -12,10 +12,12 @@ from keytide.authority.enrolment.unfinished import marker_name, place_beside, re
 from keytide.authority.master import check_recipient
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
+from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import RefusedError, UnavailableError, about
 from keytide.reporting.text import counted, quoted
 from keytide.schemas import limits
-from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt, RevocationEvent
+from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REFUSALS, Command, Order, Receipt, RevocationEvent
+from keytide.schemas.lineage import Lineage, genuine_in
 from keytide.schemas.names import canonical, canonical_groups, several
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
@@ -45,7 +47,8 @@ class Operator:
     """`timeout` is how long to wait without any receipt coming. A command stays valid for an hour."""
 
     def __init__(self, params: StrPath, bus: StrPath, key: StrPath | SigningKey, *, timeout: float = 30) -> None:
-        self.parameters = Parameters.load(params)
+        self.lineage = Lineage.load(params)
+        self.parameters = self.lineage.base
         self.topics = Topics(self.parameters)
         self._key = key if isinstance(key, SigningKey) else SigningKey.load(key)
         self._timeout = timeout
@@ -54,12 +57,28 @@ class Operator:
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Operator holds connections, and is not sent to other processes; make one there")
 
+    def _follow_links(self) -> None:
+        self.lineage = self.lineage.extended(self._bus.run(BusFeed(self._bus.bus, self.topics).records()))
+        self.lineage.check_no_alarm()
+
+    def _addressee(self) -> Parameters:
+        """The oldest generation that is not retired: every worker has its key."""
+        return next(each.parameters for each in self.lineage.generations if each.retired_from is None)
+
+    def _command(self, order: Order) -> bytes:
+        generation = self.lineage.with_fingerprint(order.fingerprint)
+        return Command.holding(order, generation.parameters if generation else self._addressee()).encode()
+
+    def _receipt(self, value: bytes) -> Receipt | None:
+        sound = (each.parameters for each in self.lineage.generations if not each.stolen)
+        return next(filter(None, (Receipt.genuine(value, parameters) for parameters in sound)), None)
+
     def order(self, action: str, name: str, **details: Any) -> Order:
         # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.
         now, key = int(time.time() * 1000) + 1, self._key
         self.parameters.schedule.check_clock(now / 1000, self.parameters.first_period)
         order = Order(
-            self.parameters.fingerprint,
+            self._addressee().fingerprint,
             key.public_bytes,
             os.urandom(16),
             now,
@@ -72,11 +91,12 @@ class Operator:
 
     def revoke_command(self, name: str) -> bytes:
         """The bytes to write to `topics.commands`, for a system that has a Kafka producer of its own."""
-        return Command.holding(self.order("revoke", name), self.parameters).encode()
+        return self._command(self.order("revoke", name))
 
     def revoke(self, names: str | Iterable[str], *, at: Moment | None = None) -> list[Receipt]:
         """One receipt for each name, in order. Each name stands alone: look at `refusal`."""
         period = None if at is None else self.parameters.schedule.choose(time.time(), at)
+        self._follow_links()
         return self.submit([self.order("revoke", name, period=period) for name in several(names)])
 
     def enroll(
@@ -95,6 +115,7 @@ class Operator:
         If it is interrupted, the same call finishes it, for as long as the bus keeps the receipt.
         """
         details = {"groups": canonical_groups(groups), "reissue": reissue, "wrap_to": check_recipient(wrap_to)}
+        self._follow_links()
         order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details)
         marker = place_beside(output, marker_name("order", self.parameters.id, order.action, order.name, details))
         receipts: list[Receipt] = []
@@ -119,7 +140,7 @@ class Operator:
             receipts.append(self._take_up(marker) or self._send_noted(order, marker))
             if receipts[0].wrapped_key is None:
                 forget()
-                raise RefusedError(f"{quoted(order.name)}: {receipts[0].reason}")
+                raise RefusedError(f"{quoted(order.name)}: {receipts[0].reason or REFUSALS['no-master-key']}")
             file.write(receipts[0].wrapped_key)
         return receipts[0]
 
@@ -139,21 +160,21 @@ class Operator:
             order = Order.decode(sent.order)
         held = self._bus.bounds(self.topics.receipts)
         since = range(sent.offset if sent.offset in held else held.start, held.stop)
-        answers = (Receipt.genuine(r.value, self.parameters) for r in self._bus.scan(self.topics.receipts, 0, since))
+        answers = (self._receipt(r.value) for r in self._bus.scan(self.topics.receipts, 0, since))
         receipt = next((answer for answer in answers if answer and answer.command_id == order.id), None)
         if receipt is None and time.time() * 1000 < order.expires_ms:
             self._send([order])  # It acts once, however often it is sent.
             (receipt,) = self._await([order], held.stop)
-        if receipt is None or receipt.refusal or self._is_revoked(receipt.leaf):
+        if receipt is None or receipt.refusal or self._is_revoked(receipt.leaf, order.fingerprint):
             return None
         return receipt
 
-    def _is_revoked(self, leaf: int | None) -> bool:
+    def _is_revoked(self, leaf: int | None, fingerprint: bytes) -> bool:
         """False where this operator may not read the events."""
         with suppress(UnavailableError):
             records = self._bus.scan(self.topics.events, 0, self._bus.bounds(self.topics.events))
-            events = (RevocationEvent.genuine(record.value, self.parameters) for record in records)
-            return any(event and event.leaf == leaf for event in events)
+            events = (genuine_in(self.lineage, RevocationEvent, record.value) for record in records)
+            return any(event and (event.leaf, event.fingerprint) == (leaf, fingerprint) for event in events)
         return False
 
     def submit(self, orders: Sequence[Order]) -> list[Receipt]:
@@ -163,8 +184,8 @@ class Operator:
 
     def _send(self, orders: Sequence[Order]) -> None:
         for start in range(0, len(orders), _BATCH):
-            commands = [Command.holding(order, self.parameters) for order in orders[start : start + _BATCH]]
-            self._bus.append(self.topics.commands, [(0, command.encode()) for command in commands])
+            commands = [self._command(order) for order in orders[start : start + _BATCH]]
+            self._bus.append(self.topics.commands, [(0, command) for command in commands])
 
     def _await(self, orders: Sequence[Order], offset: int) -> list[Receipt]:
         waiting = {order.id for order in orders}
@@ -185,7 +206,7 @@ class Operator:
                 continue
             for record in records:
                 offset = record.offset + 1
-                receipt = Receipt.genuine(record.value, self.parameters)
+                receipt = self._receipt(record.value)
                 if receipt and receipt.command_id in waiting:
                     waiting.remove(receipt.command_id)
                     receipts[receipt.command_id] = receipt

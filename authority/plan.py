@@ -6,14 +6,41 @@ import time
 from dataclasses import dataclass
 
 from keytide.reporting.errors import InputError
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas import limits
-from keytide.schemas.parameters import check_shape
+from keytide.schemas.handover import padded_size
+from keytide.schemas.parameters import check_mailboxes, check_shape
 from keytide.scheme import ribe
 from keytide.scheme.backend import load_backend
 from keytide.scheme.cores import core_count
 
 _CHUNK_OVERHEAD = 135
 _NODE_OVERHEAD = 9
+_KEY_OVERHEAD = 1000
+
+
+@dataclass(frozen=True)
+class Payback:
+    """What a rotation costs on the bus, and when smaller updates have made up for that."""
+
+    handover_bytes: int
+    periods: int | None
+    """Counted from when the old generation is retired. None if the updates would be no smaller."""
+
+    def describe(self, period_length: int) -> str:
+        cost = f"would publish {byte_size(self.handover_bytes)}"
+        if self.periods is None:
+            return f"{cost}, and make updates no smaller"
+        days = self.periods * period_length / 86400
+        return f"{cost}, and pay for itself {counted(self.periods, 'period')} ({days:,.1f} days) after retiring"
+
+
+def payback(holders: int, capacity: int, scheme: str, partitions: int, update_bytes: float) -> Payback:
+    """For holders that are in no group."""
+    node_size = ribe.SCHEMES[scheme].node_size
+    cost = holders * padded_size(capacity.bit_length() * node_size + node_size * 3 // 2 + _KEY_OVERHEAD)
+    saving = update_bytes - partitions * (node_size + _NODE_OVERHEAD + _CHUNK_OVERHEAD)
+    return Payback(cost, math.ceil(cost / saving) if saving > node_size else None)
 
 
 @dataclass(frozen=True)
@@ -29,6 +56,10 @@ class Plan:
     update_seconds: float
     enrolment_seconds: float
     cores: int
+    rotation: Payback
+    mail_share: float
+    """Of all mail to names, what each receiver downloads and tries. All mail to groups comes on top."""
+    hidden_among: int
 
 
 def expected_cover(used: int, revoked: int, capacity: int, partitions: int) -> float:
@@ -66,13 +97,16 @@ def _seconds_per_node(scheme: ribe.Scheme) -> float:
     return (time.perf_counter() - start) / 128
 
 
-def plan(fleet: int, revoked: int, period_length: int, *, scheme: str, partitions: int, retention: int) -> Plan:
+def plan(
+    fleet: int, revoked: int, period_length: int, *, scheme: str, partitions: int, retention: int, mailboxes: int = 0
+) -> Plan:
     """`fleet` counts working devices. Each revoked key has used up a further leaf."""
     used = fleet + revoked
     if not 1 <= used <= limits.CAPACITY:
         raise InputError(f"the fleet and the revoked keys together must number between 1 and {limits.CAPACITY}")
     capacity = max(2**20, 1 << (used - 1).bit_length())
     check_shape(scheme, capacity, partitions, period_length)
+    check_mailboxes(mailboxes)
     chosen, cores, per_day = ribe.SCHEMES[scheme], core_count(), 86400 / period_length
     nodes = expected_cover(used, revoked, capacity, partitions)
     sent = max(nodes, partitions)
@@ -90,4 +124,7 @@ def plan(fleet: int, revoked: int, period_length: int, *, scheme: str, partition
         update_seconds=nodes * per_node,
         enrolment_seconds=fleet * capacity.bit_length() * per_node,
         cores=cores,
+        rotation=payback(fleet, capacity, scheme, partitions, size),
+        mail_share=1 / max(1, mailboxes),
+        hidden_among=max(1, round(fleet / max(1, mailboxes))),
     )

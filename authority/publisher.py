@@ -6,26 +6,26 @@ workers at once, writes the same bytes, and a crash at any point costs only work
 
 import logging
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 
+from keytide.authority.chunking import Ahead, make_chunks
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import behind
 from keytide.authority.journal.recovery import UncheckedJump
-from keytide.authority.registry.contract import Head
+from keytide.authority.master import Master
+from keytide.authority.masters import lacking
+from keytide.authority.registry.contract import Head, Snapshot
 from keytide.authority.rules import check_jump
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.reporting.text import byte_size, counted
-from keytide.schemas import limits
-from keytide.schemas.chunk import Chunk
+from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
-from keytide.scheme.cores import parallel_map
 
 log = logging.getLogger("keytide.publisher")
 
-_AHEAD_BYTES = 256 * limits.MIB
 _SEND_CHUNKS = 48
 _HISTORY = 120
 
@@ -37,6 +37,8 @@ class Update:
     size: int
     lag_ms: int
     """From the period's start until the bus had all of it."""
+    generations: tuple[tuple[int, int, int], ...] = ()
+    """The number, nodes and size of each, once there is more than the first."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,14 @@ class Progress(Record):
     """Every period before `next` is published, except those from `backlog_start` up to `backlog_stop`."""
 
     KIND = "progress"
+    ADDED_IN_2 = ("generations",)
 
     next: int
     backlog_start: int = 0
     backlog_stop: int = 0
     history: tuple[tuple[int, int, int, int], ...] = ()
+    generations: tuple[tuple[int, int, int], ...] = ()
+    """Of the newest update."""
 
     @property
     def backlog(self) -> range:
@@ -61,18 +66,26 @@ class Progress(Record):
         elif period == backlog.start:
             backlog = backlog[1:]
         history = {row[0]: row for row in ((period, update.nodes, update.size, update.lag_ms), *self.history)}
-        return Progress(
-            max(self.next, period + 1), backlog.start, backlog.stop, tuple(sorted(history.values())[-_HISTORY:])
-        )
+        recent = tuple(sorted(history.values())[-_HISTORY:])
+        generations = update.generations if period >= self.next else self.generations
+        return Progress(max(self.next, period + 1), backlog.start, backlog.stop, recent, generations)
+
+
+@dataclass(frozen=True)
+class Share:
+    """What one generation adds to an update."""
+
+    nodes: int
+    size: int
 
 
 class Publisher:
     def __init__(self, bus_copy: BusCopy) -> None:
         self._bus_copy = bus_copy
         self._ledger = bus_copy.ledger
-        self._master = bus_copy.master
         self._parameters = bus_copy.ledger.parameters
-        self._ahead: tuple[int, dict[int, bytes]] = (-1, {})
+        self._ahead = Ahead()
+        self._partly_out: tuple[int, dict[int, Share]] = (-1, {})
         self.stopping = threading.Event()
 
     def _current(self) -> int:
@@ -128,72 +141,62 @@ class Publisher:
             if period not in sealed:
                 known = f"periods {sealed.start} to {sealed[-1]} are" if sealed else "none is yet"
                 raise RefusedError(f"period {period} is not sealed ({known}); `keytide publish` seals what is due")
-        return [self._publish(period) for period in periods]
+        return [self._publish(period, retired_too=True) for period in periods]
 
-    def _pieces(self, revoked: Sequence[int]) -> Iterator[tuple[range, list[int]]]:
-        """Ranges that tile the tree, each within one partition and with the cover nodes that touch it."""
-        tree, layout = self._master.tree, self._parameters.layout
-        for leaves in map(layout.leaves, range(layout.partitions)):
-            start, nodes = leaves.start, list[int]()
-            for node in tree.cover(revoked, leaves):
-                if len(nodes) == limits.CHUNK_NODES:
-                    stop = tree.leaves(node).start
-                    yield range(start, stop), nodes
-                    start, nodes = stop, []
-                nodes.append(node)
-            yield range(start, leaves.stop), nodes
-
-    def _publish(self, period: int) -> Update:
-        snapshot = self._ledger.snapshot(period)
-        seal, parameters, tree = snapshot.seal, self._parameters, self._master.tree
-        if seal is None:
-            raise behind(f"the registry has lost the seal of period {period}")
-        # The very state that this update is made from must be the one on the bus.
-        self._bus_copy.sync(Head.decode(snapshot.head or b""))
-        ready = self._ahead[1] if self._ahead[0] == period else {}
-        key = self._master.key
-
-        def make(piece: tuple[range, list[int]]) -> tuple[int, bytes, int]:
-            leaves, nodes = piece
-            missing = [node for node in nodes if node not in ready]
-            fresh = key.update_nodes(period, missing) if missing else {}
-            pairs = tuple((node, fresh.get(node) or ready[node]) for node in nodes)
-            chunk = Chunk(parameters.fingerprint, period, seal, leaves.start, leaves.stop, pairs)
-            # A node that spans several partitions is sent in each, and counted in the first.
-            count = len(nodes) - (bool(nodes) and tree.leaves(nodes[0]).start < leaves.start)
-            return parameters.layout.partition_of(leaves.start), chunk.signed(self._master.signer).encode(), count
-
-        nodes = size = 0
-        with closing(parallel_map(make, self._pieces(snapshot.revoked))) as chunks:
+    def _write(self, master: Master, period: int, snapshot: Snapshot) -> Share:
+        ready, revoked = self._ahead.nodes(master, period), snapshot.leaves(master.parameters.generation)
+        partitions, nodes, size = range(master.parameters.partitions), 0, 0
+        with closing(make_chunks(master, period, snapshot.seal or 0, revoked, partitions, ready)) as chunks:
             while batch := list(islice(chunks, _SEND_CHUNKS)):
                 if self.stopping.is_set():
                     raise UnavailableError("the worker is stopping")
-                self._bus_copy.append(
-                    self._bus_copy.topics.updates, [(partition, data) for partition, data, _ in batch]
-                )
-                nodes += sum(count for *_, count in batch)
-                size += sum(len(data) for _, data, _ in batch)
-        if ready:
-            self._ahead = (-1, {})
-        lag = max(0, int((self._ledger.clock() - parameters.schedule.start(period)) * 1000))
+                self._bus_copy.append(self._bus_copy.topics.updates, [(made.partition, made.data) for made in batch])
+                nodes += sum(made.nodes for made in batch)
+                size += sum(len(made.data) for made in batch)
+        return Share(nodes, size)
+
+    def _generations_of(self, period: int, *, retired_too: bool = False) -> list[Parameters]:
+        """The newest first. A retired one is published only on request, for a sender who never heard of it."""
+        return [
+            each.parameters
+            for each in reversed(self._ledger.generations().lineage.generations)
+            if not each.erased
+            and (each.has_updates_for(period) or (retired_too and each.first_period <= period and not each.stolen))
+        ]
+
+    def _publish(self, period: int, *, retired_too: bool = False) -> Update:
+        snapshot = self._ledger.snapshot(period)
+        if snapshot.seal is None:
+            raise behind(f"the registry has lost the seal of period {period}")
+        # Read after the seal, so that it is final for this period.
+        generations = self._generations_of(period, retired_too=retired_too)
+        # The very state that this update is made from must be the one on the bus.
+        self._bus_copy.sync(Head.decode(snapshot.head or b""))
+        shares = self._partly_out[1] if self._partly_out[0] == period and not retired_too else {}
+        for parameters in generations:
+            master = self._bus_copy.masters.find(parameters)
+            if master and parameters.generation not in shares:
+                shares[parameters.generation] = self._write(master, period, snapshot)
+        for parameters in generations:
+            if parameters.generation not in shares:
+                self._partly_out = (period, shares)  # The others' devices go on, and are not sent theirs again.
+                raise lacking(parameters)
+        self._partly_out = (-1, {})
+        self._ahead.drop(period)
+        nodes, size = sum(share.nodes for share in shares.values()), sum(share.size for share in shares.values())
+        lag = max(0, int((self._ledger.clock() - self._parameters.schedule.start(period)) * 1000))
         log.info(
             "published period %d: %s, %s", period, counted(nodes, "node"), byte_size(size), extra={"period": period}
         )
-        return Update(period, nodes, size, lag)
+        by_generation = tuple((number, share.nodes, share.size) for number, share in sorted(shares.items()))
+        return Update(period, nodes, size, lag, () if list(shares) == [1] else by_generation)
 
     def compute_ahead(self) -> None:
-        """Computes the next period's nodes, in memory only, and gives way when that period starts.
-
-        The seal may yet shut out more leaves. `_publish` takes only the nodes of the sealed cover.
-        """
-        period, key = self._current() + 1, self._master.key
-        ready = self._ahead[1] if self._ahead[0] == period else {}
-        self._ahead = (period, ready)
-        missing = (node for node in self._master.tree.cover(self._ledger.snapshot(period).revoked) if node not in ready)
-        batches = iter(lambda: list(islice(missing, limits.CHUNK_NODES)), [])
-        with closing(parallel_map(lambda nodes: key.update_nodes(period, nodes), batches)) as results:
-            for nodes in results:
-                ready.update(nodes)
-                full = len(ready) * key.scheme.node_size > _AHEAD_BYTES
-                if full or self._current() >= period or self.stopping.is_set():
-                    return
+        """Computes the next period's nodes, in memory only, and gives way when that period starts."""
+        period = self._current() + 1
+        snapshot = self._ledger.snapshot(period)
+        for master in filter(None, map(self._bus_copy.masters.find, self._generations_of(period))):
+            revoked, partitions = snapshot.leaves(master.parameters.generation), range(master.parameters.partitions)
+            self._ahead.compute(
+                master, period, revoked, partitions, lambda: self._current() >= period or self.stopping.is_set()
+            )

@@ -9,9 +9,10 @@ from pathlib import Path
 from keytide.authority.authority import Authority
 from keytide.authority.directory import Config, new_directory
 from keytide.authority.journal.backup import read_backup
-from keytide.authority.journal.recovery import Recovery, check_bus, replay
-from keytide.authority.master import Unlock
+from keytide.authority.journal.recovery import Recovery, check_bus, replay, with_rotations
+from keytide.authority.master_file import Unlock
 from keytide.authority.registry.contract import Writes
+from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import first_head
 from keytide.reporting.errors import InputError
 from keytide.schemas.journal import chain
@@ -49,7 +50,7 @@ def restore(
     ):
         authority.check_registry()
         # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.
-        check_bus(authority.bus_copy, new_bus=new_bus)
+        check_bus(authority.bus_copy, new_bus=new_bus, known=with_rotations(Generations(parameters), 1, entries))
         ledger = authority.ledger
         # A registry that other workers use, or that an interrupted restore left, is carried on from its head.
         ledger.registry.commit(None, Writes(first_head(parameters)))

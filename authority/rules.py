@@ -5,8 +5,12 @@
    are shut out of a sealed period never change, and its update is the same bytes for ever.
 3. No period is sealed before it starts. A clock that jumps back seals nothing again, and one that
    jumps forward past the bound needs the operator's word.
-4. A leaf is dealt once. A name has at most one key that outlives the sealed periods.
+4. A leaf is dealt once. A name has at most one holder that outlives the sealed periods.
 5. With no bus to say what has gone out, every period up to now counts as sealed.
+6. A holder has at most one leaf in each generation. One entry revokes them all, and a leaf that it is handed
+   later is revoked from the same period in the entry that deals it. One seal covers all generations.
+
+`rotation_rules` has the steps of a rotation.
 
 A `Draft` writes nothing. It reads rows through `lookup`, takes the time as given, and yields `Writes`.
 """
@@ -14,16 +18,44 @@ A `Draft` writes nothing. It reads rows through `lookup`, takes the time as give
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from keytide.authority.registry.contract import ANSWERS, HOLDERS, LOG, OPERATORS, Head, Holder, Writes
+from keytide.authority.registry.contract import (
+    ANSWERS,
+    GENERATIONS,
+    HOLDERS,
+    LOG,
+    OPERATORS,
+    RUN_ID_SIZE,
+    Head,
+    Holder,
+    Writes,
+)
+from keytide.authority.registry.generations import ROW, Generations, read_generations
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.schemas.commands import REFUSALS
-from keytide.schemas.journal import Answered, Enrolled, Entry, OperatorAdded, OperatorRemoved, Revoked, Sealed, chain
+from keytide.schemas.journal import (
+    Answered,
+    Completed,
+    Enrolled,
+    Entry,
+    HandedOver,
+    Linked,
+    OperatorAdded,
+    OperatorRemoved,
+    Retired,
+    Revoked,
+    Rotated,
+    Sealed,
+    chain,
+)
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
+from keytide.schemas.slots import generation_of, leaf_of, slot_of
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
+
+_DAMAGED = "the journal names a key that it never issued; it is damaged"
 
 NOTED = "revoke-noted"
 """The action of an `Answered` entry that records a revocation which was asked of a registry in doubt."""
@@ -71,6 +103,8 @@ class Enrolment:
     """The name's last key, as it stood before."""
     resumed: bool = False
     """An interrupted run had issued the key, and only its file was missing."""
+    left_out_of: tuple[int, ...] = ()
+    """Open generations whose tree is full. What senders encrypt to those, this key does not open."""
 
     @property
     def revives(self) -> bool:
@@ -123,24 +157,55 @@ class Draft:
     def clock_is_behind(self) -> bool:
         return self.parameters.schedule.is_behind(self.now_ms / 1000, newest_begun(self.parameters, self.head))
 
+    @property
+    def generations(self) -> Generations:
+        row = self.row(GENERATIONS, ROW) if self.head.generation > 1 else None
+        return read_generations(self.parameters, row)
+
+    def is_stranded(self, holder: Holder) -> bool:
+        """A rotation has ended without a handover for it, so it must be enrolled again by hand."""
+        return self.is_live(holder) and holder.generation < self.generations.completed
+
+    def free_leaves(self, parameters: Parameters) -> int:
+        return parameters.capacity - self.head.dealt_in(parameters.generation)
+
+    def next_slot(self, parameters: Parameters) -> int:
+        return slot_of(parameters.generation, parameters.layout.leaf(self.head.dealt_in(parameters.generation)))
+
+    def open_generations(self) -> list[Parameters]:
+        """Those that are linked, and still have updates to come."""
+        known, unsealed = self.generations.lineage.generations, self.head.unsealed
+        return [each.parameters for each in known if each.retired_from is None or each.retired_from > unsealed]
+
     def enroll(
-        self, name: str, groups: tuple[str, ...], *, reissue: bool, keep_groups: bool = False, run: bytes = b""
+        self,
+        name: str,
+        groups: tuple[str, ...],
+        *,
+        reissue: bool,
+        keep_groups: bool = False,
+        run: bytes = b"",
+        wrap_to: str | None = None,
     ) -> Enrolment:
-        old = self.holder(name)
+        old, open_ones = self.holder(name), self.open_generations()
         replaces = old is not None and self.is_live(old)
-        if replaces and not reissue:
+        if old and replaces and not reissue and not self.is_stranded(old):
             raise Refusal("enrolled", name)
-        if self.head.dealt >= self.parameters.capacity:
+        if self.free_leaves(open_ones[-1]) <= 0:
             raise Refusal("full", name)
         if old and keep_groups:
             groups = canonical_groups(groups + old.groups)
         replaced_from = self.revoke(name).revoked_from if replaces else None
-        leaf, time_ms = self.parameters.layout.leaf(self.head.dealt), self.now_ms
+        slots = tuple(self.next_slot(each) for each in open_ones if self.free_leaves(each) > 0)
+        full = tuple(each.generation for each in open_ones if self.free_leaves(each) <= 0)
+        time_ms = self.now_ms
         if self.clock_is_behind:
             # Dated too early, the key could be hit by a command that was signed before it existed.
             time_ms = self.parameters.schedule.start(newest_begun(self.parameters, self.head) + 1) * 1000 - 1
-        self.apply(Enrolled(time_ms, self.actor, name, groups, leaf, run))
-        return Enrolment(Holder(name, groups, leaf, time_ms, run), replaced_from, old)
+        note = run.ljust(RUN_ID_SIZE, b"\0") + wrap_to.encode() if wrap_to else run
+        listed = slots if generation_of(slots[-1]) > 1 else ()
+        self.apply(entry := Enrolled(time_ms, self.actor, name, groups, leaf_of(slots[-1]), note, listed))
+        return Enrolment(Holder.of(entry), replaced_from, old, left_out_of=full)
 
     def revoke(self, name: str, period: int | None = None) -> Holder:
         """A revocation can be brought forward, but never put off. Asking twice is harmless."""
@@ -150,7 +215,7 @@ class Draft:
         effective = max(period or 0, self.head.unsealed)
         if holder.revoked_from is not None and holder.revoked_from <= effective:
             return holder
-        self.apply(Revoked(self.now_ms, self.actor, name, holder.leaf, effective))
+        self.apply(Revoked(self.now_ms, self.actor, name, holder.leaf, effective, holder.all_slots))
         return replace(holder, revoked_from=effective)
 
     def revoke_in_doubt(self, name: str, period: int | None) -> Holder:
@@ -172,26 +237,47 @@ class Draft:
             self.apply(Sealed(self.now_ms, self.actor, current))
         return current
 
+    def _known(self, name: str) -> Holder:
+        holder = self.holder(name)
+        if holder is None:
+            raise RefusedError(_DAMAGED)
+        return holder
+
+    def _shut_out(self, slots: Sequence[int], period: int, *, is_new: bool) -> None:
+        self.writes.revocations.update(dict.fromkeys(slots, period))
+        if is_new:
+            self.writes.head = replace(self.head, revocations=self.head.revocations + len(slots))
+
     def apply(self, entry: Entry) -> None:
         """Appends an entry that has been decided, here or (on a restore) long ago."""
-        head, rows, data = self.head, self.writes.rows, entry.encode()
-        dealt, revocations, unsealed = head.dealt, head.revocations, head.unsealed
-        revision, digest = head.revision + 1, chain(head.digest, data)
+        rows, data = self.writes.rows, entry.encode()
+        revision, digest = self.head.revision + 1, chain(self.head.digest, data)
         match entry:
             case Enrolled():
-                holder = Holder(entry.name, entry.groups, entry.leaf, entry.time_ms, entry.run)
+                holder = Holder.of(entry)
                 rows[HOLDERS, entry.name.encode()] = holder.encode()
-                dealt += 1
+                for slot in holder.slots:
+                    self.writes.head = self.head.after_dealing(slot)
             case Revoked():
-                old = self.holder(entry.name)
-                if old is None or old.leaf != entry.leaf:
-                    raise RefusedError("the journal revokes a key that it never issued; it is damaged")
-                rows[HOLDERS, entry.name.encode()] = replace(old, revoked_from=entry.period).encode()
-                self.writes.revocations[entry.leaf] = entry.period
-                revocations += old.revoked_from is None
+                holder = self._known(entry.name)
+                if holder.slots != (entry.slots or (entry.leaf,)):
+                    raise RefusedError(_DAMAGED)
+                rows[HOLDERS, entry.name.encode()] = replace(holder, revoked_from=entry.period).encode()
+                self._shut_out(holder.slots, entry.period, is_new=holder.revoked_from is None)
+            case HandedOver():
+                holder = self._known(entry.name)
+                rows[HOLDERS, entry.name.encode()] = holder.with_slot(entry.slot).encode()
+                self.writes.head = self.head.after_dealing(entry.slot)
+                if holder.revoked_from is not None:
+                    self._shut_out([entry.slot], holder.revoked_from, is_new=True)
             case Sealed():
                 self.writes.seals[entry.period] = revision
-                unsealed = entry.period + 1
+                self.writes.head = replace(self.head, unsealed=entry.period + 1)
+            case Rotated():
+                rows[GENERATIONS, ROW] = self.generations.after(entry, revision).stored.encode()
+                self.writes.head = replace(self.head, later_dealt=(*self.head.later_dealt, 0))
+            case Linked() | Completed() | Retired():
+                rows[GENERATIONS, ROW] = self.generations.after(entry, revision).stored.encode()
             case OperatorAdded():
                 rows[OPERATORS, entry.key] = data
             case OperatorRemoved():
@@ -199,4 +285,4 @@ class Draft:
             case Answered():
                 rows[ANSWERS, entry.command_id] = data
         rows[LOG, revision.to_bytes(8)] = digest + data
-        self.writes.head = Head(revision, digest, dealt, revocations, unsealed)
+        self.writes.head = replace(self.head, revision=revision, digest=digest)

@@ -39,7 +39,7 @@ groups:
         expr: min(keytide_leaves_free / (keytide_leaves_free + keytide_holders + keytide_revoked)) < 0.1
         labels: {severity: warning}
         annotations:
-          summary: Under a tenth of the leaves are left, and the capacity cannot be raised.
+          summary: Under a tenth of the leaves are left. `keytide rotate` gives a new tree.
       - alert: KeytideRelayDown
         expr: up{job="keytide-relay"} == 0 or keytide_relay_ready == 0
         for: 5m

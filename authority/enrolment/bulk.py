@@ -1,10 +1,8 @@
 """Enrols a whole list. All of it is checked first, and a run that was interrupted can be run again."""
 
-import fcntl
 import logging
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +14,8 @@ from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.enrolment.standing import Action, Choices, Folder, lists_its_files
 from keytide.authority.enrolment.unfinished import PREFIX, Marker, marker_name, saying_what_changed
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.master import Master, check_recipient
+from keytide.authority.master import check_recipient
+from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import HOLDERS, Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import InputError, RefusedError, about
@@ -24,6 +23,7 @@ from keytide.reporting.text import counted, quoted
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.cores import parallel_map
+from keytide.storage.locks import alone_in
 from keytide.storage.outputs import TEMPORARY_FILES, open_output
 from keytide.storage.streams import StrPath
 
@@ -45,7 +45,7 @@ class Issuer(Protocol):
     bus_address: str
 
     @property
-    def master(self) -> Master: ...
+    def masters(self) -> Masters: ...
     def change(self, decide: Callable[[Draft], T]) -> T: ...
 
 
@@ -59,21 +59,9 @@ def with_defaults(names: NameList, groups: tuple[str, ...], wrap_to: str | None)
     return replace(names, rows=rows)
 
 
-@contextmanager
-def _alone_in(directory: Path) -> Iterator[None]:
-    """Two runs at once would each take the other for an interrupted one."""
-    descriptor = os.open(directory, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            log.warning("waiting for another `keytide enroll` to finish in %s", directory)
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        except OSError:
-            pass  # Some network file systems have no locks. The registry still deals no leaf twice.
-        yield
-    finally:
-        os.close(descriptor)
+def _state(holder: Holder | None) -> tuple[int, int | None] | None:
+    """What a plan rests on. A handover changes none of it."""
+    return None if holder is None else (holder.slots[0], holder.revoked_from)
 
 
 class _Run:
@@ -87,7 +75,7 @@ class _Run:
             self._folder.own.renew()
             self._folder = replace(self._folder, markers={})
             self._plan = self._make_plan()
-        self._revoked_from = authority.ledger.head().unsealed
+        self._revoked_from, self._lineage = authority.ledger.head().unsealed, authority.ledger.generations().lineage
 
     def _read_folder(self) -> Folder:
         """Runs that only add names share one marker. A run that replaces keys has its own, named for its list."""
@@ -110,14 +98,23 @@ class _Run:
 
     def _issue(self, items: list[Item], draft: Draft) -> list[tuple[Row, Holder]]:
         draft.prefetch(HOLDERS, (item.row.name.encode() for item in items))
-        self._revoked_from = draft.head.unsealed
+        self._revoked_from, self._lineage = draft.head.unsealed, draft.generations.lineage
+        for parameters in draft.open_generations():
+            self._authority.masters.of(parameters)
         issued = []
         for item in items:
             row = item.row
-            if draft.holder(row.name) != item.holder:
+            if _state(draft.holder(row.name)) != _state(item.holder):
                 raise RefusedError(f"{quoted(row.name)} was enrolled or revoked by someone else during this run")
             reissue, keep_groups = item.replaces_live_key, self._choices.keep_groups
-            done = draft.enroll(row.name, row.groups, reissue=reissue, keep_groups=keep_groups, run=self._folder.own.id)
+            done = draft.enroll(
+                row.name,
+                row.groups,
+                reissue=reissue,
+                keep_groups=keep_groups,
+                run=self._folder.own.id,
+                wrap_to=row.wrap_to,
+            )
             issued.append((row, done.holder))
         return issued
 
@@ -129,12 +126,12 @@ class _Run:
 
     def _write(self, pair: tuple[Row, Holder]) -> None:
         row, holder = pair
-        text = self._authority.master.key_file(holder, self._authority.bus_address, row.wrap_to)
-        marker = self._folder.markers.get(holder.run, self._folder.own)
+        text = self._authority.masters.key_file(holder, self._lineage, self._authority.bus_address, row.wrap_to)
+        marker = self._folder.markers.get(holder.run_id, self._folder.own)
 
         def note() -> None:
             if lists_its_files(marker):
-                marker.note_file(holder.leaf, text)
+                marker.note_file(holder.slots[0], text)
 
         path = self._directory / key_file_name(row.name)
         with open_output(path, replace=self._choices.force, before_placing=note) as file:
@@ -146,7 +143,7 @@ class _Run:
         issued = [
             item
             for item, holder in zip(fresh, holders, strict=True)
-            if holder and holder != item.holder and holder.run == self._folder.own.id
+            if holder and _state(holder) != _state(item.holder) and holder.run_id == self._folder.own.id
         ]
         revoked = sum(item.replaces_live_key for item in issued)
         return (
@@ -158,7 +155,7 @@ class _Run:
         """Whether a run of another list, which was interrupted, still needs the marker."""
         draft, listed = self._authority.ledger.draft(self._authority.actor), set(read_index(self._directory))
         return any(
-            holder.run == marker.id and draft.is_live(holder) and holder.name not in listed
+            holder.run_id == marker.id and draft.is_live(holder) and holder.name not in listed
             for holder in self._authority.ledger.holders()
         )
 
@@ -204,7 +201,10 @@ def enroll_all(
     is_new = not directory.exists()
     directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
-        with _alone_in(directory):
+        # Two runs at once would each take the other for an interrupted one.
+        with alone_in(
+            directory, lambda: log.warning("waiting for another `keytide enroll` to finish in %s", directory)
+        ):
             run = _Run(authority, names, directory, choices)
             run.carry_out(progress)
             return run.summary()

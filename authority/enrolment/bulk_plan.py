@@ -44,6 +44,7 @@ class Summary:
 
 _NOTES = {
     (Action.ISSUE, Standing.REVOKED): "revoked before, and enrolled again",
+    (Action.ISSUE, Standing.STRANDED): "left without a key by a rotation, and enrolled again",
     (Action.SKIP, Standing.REVOKED): "passed over as revoked",
     (Action.SKIP, Standing.REVOKED_MEANWHILE): "passed over, as revoked since the interrupted run",
     (Action.SKIP, Standing.LIVE_WITH_OTHER_GROUPS): "passed over, as enrolled in other groups",
@@ -119,7 +120,7 @@ def make_plan(ledger: Ledger, draft: Draft, names: NameList, directory: Path, fo
     if faults:
         replaced = plan.summary(0).revoked
         names.refuse(faults, f"--reissue would revoke {counted(replaced, 'live key')}" if replaced else None)
-    needed, free = len(plan.items[Action.ISSUE]), draft.parameters.capacity - draft.head.dealt
+    needed, free = len(plan.items[Action.ISSUE]), draft.free_leaves(draft.open_generations()[-1])
     if needed > free:
         raise RefusedError(f"{names.source} needs {needed:,} leaves, and the tree has {free:,} left")
     return plan

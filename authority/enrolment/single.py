@@ -43,18 +43,18 @@ def holds_key(path: StrPath, holder: Holder, parameters: Parameters, *, trust_wr
         if locked(data):
             return trust_wrapped
         key = KeyFile.decode(armor.unwrap(data))
-        return key.leaf == holder.leaf and key.parameters == parameters
+        return key.slot in holder.slots and key.parameters.id == parameters.id
     return False
 
 
 def _issued_by(draft: Draft, name: str, marker: Marker) -> Holder | None:
     holder = draft.holder(name)
-    return holder if holder and holder.run == marker.id and draft.is_live(holder) else None
+    return holder if holder and holder.run_id == marker.id and draft.is_live(holder) else None
 
 
 def _taken_up(ledger: Ledger, holder: Holder, *, reissue: bool) -> Enrolment:
     """The outcome of an interrupted run, from the journal."""
-    earlier = [key for key in ledger.all_keys() if key.name == holder.name and key.leaf != holder.leaf]
+    earlier = [key for key in ledger.all_keys() if key.name == holder.name and key.slots[0] != holder.slots[0]]
     if earlier and reissue:
         return Enrolment(holder, earlier[-1].revoked_from, replace(earlier[-1], revoked_from=None), resumed=True)
     return Enrolment(holder, None, earlier[-1] if earlier else None, resumed=True)
@@ -68,8 +68,15 @@ def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -
     def decide(draft: Draft) -> Enrolment:
         if holder := _issued_by(draft, name, marker):
             return _taken_up(ledger, holder, reissue=request.reissue)
+        for parameters in draft.open_generations():
+            bus_copy.masters.of(parameters)
         return draft.enroll(
-            name, request.groups, reissue=request.reissue, keep_groups=request.keep_groups, run=marker.id
+            name,
+            request.groups,
+            reissue=request.reissue,
+            keep_groups=request.keep_groups,
+            run=marker.id,
+            wrap_to=output.wrap_to,
         )
 
     def what_changed() -> str | None:
@@ -103,6 +110,7 @@ def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -
     ):
         marker.save()
         enrolment = bus_copy.change(actor, decide)
-        file.write(bus_copy.master.key_file(enrolment.holder, output.bus, output.wrap_to))
+        lineage = ledger.generations().lineage
+        file.write(bus_copy.masters.key_file(enrolment.holder, lineage, output.bus, output.wrap_to))
     marker.remove()
     return enrolment

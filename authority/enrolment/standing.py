@@ -39,6 +39,8 @@ class Choices:
 class Standing(Enum):
     NEW = auto()
     REVOKED = auto()
+    STRANDED = auto()
+    """A rotation gave it no handover."""
     REVOKED_MEANWHILE = auto()
     """This run issued its key before it was interrupted, and someone has revoked that since."""
     FILE_OWED = auto()
@@ -83,15 +85,17 @@ def _has_its_groups(row: Row, holder: Holder, choices: Choices) -> bool:
 def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: Folder, choices: Choices) -> Standing:
     if holder is None:
         return Standing.NEW
-    marker = folder.markers.get(holder.run)
+    marker = folder.markers.get(holder.run_id)
     if not draft.is_live(holder):
         return Standing.REVOKED_MEANWHILE if marker is folder.own else Standing.REVOKED
+    if draft.is_stranded(holder):
+        return Standing.STRANDED
     if not _has_its_groups(row, holder, choices):
         return Standing.LIVE_WITH_OTHER_GROUPS
     if marker and lists_its_files(marker):
-        if not marker.wrote(holder.leaf):
+        if not marker.wrote(holder.slots[0]):
             return Standing.FILE_OWED
-        is_in_place = marker.is_in_place(holder.leaf, path)
+        is_in_place = marker.is_in_place(holder.slots[0], path)
         if not is_in_place and os.path.lexists(path):
             return Standing.LEFT_BY_A_REISSUE
         if is_in_place and marker is folder.own and draft.now_ms - holder.enrolled_ms < _SAME_RUN_WITHIN_MS:
@@ -110,7 +114,7 @@ def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: 
 
 def action(found: Standing, choices: Choices) -> Action:
     match found:
-        case Standing.NEW:
+        case Standing.NEW | Standing.STRANDED:
             return Action.ISSUE
         case Standing.REVOKED if choices.skip_revoked:
             return Action.SKIP

@@ -29,7 +29,7 @@ from keytide.storage.streams import StrPath, naming
 log = logging.getLogger("keytide.authority")
 
 PREFIX = ".unfinished"
-_LEAF_SIZE, _DIGEST_SIZE = 4, 12
+_SLOT_SIZE, _DIGEST_SIZE = 6, 12
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _digest(contents: bytes) -> bytes:
 
 
 class Marker:
-    """A `run` record, and then a leaf and a digest for each file that has been written."""
+    """A `run` record, and then a slot and a digest for each file that has been written."""
 
     def __init__(self, path: Path | None) -> None:
         self.path = path
@@ -71,13 +71,13 @@ class Marker:
         self.was_left = False
         self._written: dict[int, bytes] = {}
         if data := read_marker(path):
-            start, size = len(_Run(self.id).encode()), _LEAF_SIZE + _DIGEST_SIZE
+            start, size = len(_Run(self.id).encode()), _SLOT_SIZE + _DIGEST_SIZE
             with about(path):
                 self.id = _Run.decode(data[:start]).id
             self.was_left = True
             for offset in range(start, len(data) - size + 1, size):
-                leaf = int.from_bytes(data[offset : offset + _LEAF_SIZE])
-                self._written[leaf] = data[offset + _LEAF_SIZE : offset + size]
+                slot = int.from_bytes(data[offset : offset + _SLOT_SIZE])
+                self._written[slot] = data[offset + _SLOT_SIZE : offset + size]
 
     def renew(self) -> None:
         """Begins a run of its own, whatever was left."""
@@ -85,22 +85,22 @@ class Marker:
 
     def save(self) -> None:
         if self.path:
-            files = b"".join(leaf.to_bytes(_LEAF_SIZE) + digest for leaf, digest in self._written.items())
+            files = b"".join(slot.to_bytes(_SLOT_SIZE) + digest for slot, digest in self._written.items())
             write_secret(self.path, _Run(self.id).encode() + files, replace=True)
 
-    def note_file(self, leaf: int, contents: bytes) -> None:
+    def note_file(self, slot: int, contents: bytes) -> None:
         if self.path:
             with naming(self.path), open(self.path, "ab", buffering=0) as file:
-                file.write(leaf.to_bytes(_LEAF_SIZE) + _digest(contents))
+                file.write(slot.to_bytes(_SLOT_SIZE) + _digest(contents))
                 os.fsync(file.fileno())
 
-    def wrote(self, leaf: int) -> bool:
-        return leaf in self._written
+    def wrote(self, slot: int) -> bool:
+        return slot in self._written
 
-    def is_in_place(self, leaf: int, path: Path) -> bool:
-        """Whether the file that was written for the leaf is still there."""
+    def is_in_place(self, slot: int, path: Path) -> bool:
+        """Whether the file that was written for the slot is still there."""
         with suppress(InputError):
-            return self._written.get(leaf) == _digest(read_limited(path))
+            return self._written.get(slot) == _digest(read_limited(path))
         return False
 
     def remove(self) -> None:

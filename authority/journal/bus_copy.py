@@ -10,24 +10,28 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from keytide.authority.journal.ledger import Ledger, behind
-from keytide.authority.master import Master
+from keytide.authority.journal.pages import genuine_page, make_pages
+from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import Head
+from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft
 from keytide.bus.base import BusRecord, MissingTopicError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
+from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import RevocationEvent, encrypt_to_authority
-from keytide.schemas.journal import Entries, JournalPage, Revoked
+from keytide.schemas.commands import RevocationEvent
+from keytide.schemas.journal import HandedOver, Linked, Retired, Revoked
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.records import Record, kind_of
+from keytide.schemas.slots import generation_of, leaf_of
 from keytide.schemas.topics import Topic, Topics
 
 T = TypeVar("T")
 
-_PAGE_BYTES = 256 * 1024
-_PAGE_ENTRIES = 2048
+_EVENT_BATCH = 2048
 _TAIL = 64
 
 
@@ -45,9 +49,9 @@ class Copied(Record):
 
 
 class BusCopy:
-    def __init__(self, ledger: Ledger, master: Master, bus: BlockingBus, topics: Topics, max_jump: int) -> None:
+    def __init__(self, ledger: Ledger, masters: Masters, bus: BlockingBus, topics: Topics, max_jump: int) -> None:
         self.ledger = ledger
-        self.master = master
+        self.masters = masters
         self.bus = bus
         self.topics = topics
         self.max_jump = max_jump
@@ -55,8 +59,13 @@ class BusCopy:
         self._lock = ProcessLock()
         self._tails_checked = False
 
+    def needed_topics(self) -> Topics:
+        """`topics` has the right names for good. A rotation adds two, and may add mailboxes."""
+        retention = self.topics.messages.retention or 0
+        return Topics(self.ledger.generations().parameters, retention, self.topics.messages.replicas)
+
     def create_topics(self) -> None:
-        self.bus.run(self.bus.bus.prepare(self.topics.all))
+        self.bus.run(self.bus.bus.prepare(self.needed_topics().all))
 
     def append(self, topic: Topic, records: Sequence[tuple[int, bytes]]) -> None:
         try:
@@ -94,14 +103,16 @@ class BusCopy:
                 self.check_tails()
             has_history = stored.revision or head.unsealed > self._parameters.first_period
             if has_history and not mark.revision:
+                self._check_links()
                 # The bus is new, and cannot say whether later periods went out on the old one.
                 _, head = self.ledger.change(
                     "recovery", lambda draft: draft.seal(None if accept_jump else self.max_jump)
                 )
+                self._restore_links(mark.announced)
             wanted = head.revision
             for _ in range(2):  # The second round is for a topic that turns out to be new.
                 if mark.revision < wanted:
-                    for page in self._pages(mark.revision, wanted):
+                    for page in make_pages(self.ledger, self.masters, mark.revision, wanted):
                         self.append(self.topics.journal, [(0, page.encode())])
                     # Reading back settles a race with a copy of this registry: the first page on the bus wins.
                     mark = self._read(mark)
@@ -128,8 +139,9 @@ class BusCopy:
                 cursor, seen, self._tails_checked = Cursor(), 0, False
             if not records:
                 return Copied(cursor.offset, cursor.anchor, seen, digest, mark.announced)
+            known = self.ledger.generations()
             for record in records:
-                page = JournalPage.genuine(record.value, self._parameters)
+                page, _ = genuine_page(record.value, known) or (None, None)
                 if page is None or page.last <= seen:
                     continue
                 if self.ledger.digest(page.last) != page.digest:
@@ -143,36 +155,72 @@ class BusCopy:
 
     def check_tails(self) -> None:
         """The newest chunks and events give a stale registry away even if the journal topic is lost."""
-        chunks = (Chunk.genuine(record.value, self._parameters) for record in self._tail(self.topics.updates))
+        # A thief could make a stolen generation say anything.
+        lineage = self.ledger.generations().lineage
+        sound = [each.parameters for each in lineage.generations if not each.stolen]
+        chunks = (Chunk.genuine(record.value, each) for record in self._tail(self.topics.updates) for each in sound)
         newest = max(filter(None, chunks), key=lambda chunk: chunk.period, default=None)
         if newest and self.ledger.snapshot(newest.period).seal != newest.revision:
             raise behind(f"the registry lacks the seal of period {newest.period}, whose update is on the bus")
-        events = (RevocationEvent.genuine(record.value, self._parameters) for record in self._tail(self.topics.events))
+        events = (RevocationEvent.genuine(r.value, each) for r in self._tail(self.topics.events) for each in sound)
         revision = max((event.revision for event in events if event), default=0)
         if revision > self.ledger.head().revision:
             raise behind(f"the registry lacks revision {revision}, a revocation that is on the bus")
         self._tails_checked = True
 
-    def _pages(self, after: int, through: int) -> Iterator[JournalPage]:
-        entries, size = [], 0
-        for revision, digest, entry in self.ledger.entries(after, through):
-            entries.append(entry)
-            size += len(entry)
-            if revision == through or size >= _PAGE_BYTES or len(entries) == _PAGE_ENTRIES:
-                encrypted = encrypt_to_authority(self._parameters, JournalPage.KIND, Entries(tuple(entries)).encode())
-                page = JournalPage(
-                    self._parameters.fingerprint, revision - len(entries) + 1, revision, digest, encrypted
-                )
-                yield page.signed(self.master.signer)
-                entries, size = [], 0
+    def lineage_on_the_bus(self, known: Generations) -> Lineage:
+        return known.lineage.extended(self.bus.run(BusFeed(self.bus.bus, self.topics).records()))
+
+    def _check_links(self) -> None:
+        """For a bus whose journal cannot be read: a later generation may have written it."""
+        known = self.ledger.generations()
+        if (newest := self.lineage_on_the_bus(known).newest.number) > known.newest.generation:
+            raise behind(f"the registry lacks generation {newest}, whose link is on the bus")
+
+    def _restore_links(self, announced: int) -> None:
+        """On a new bus they must be there before any chunk, like the first time."""
+        if self.ledger.head().generation > 1:
+            for _, _, data in self.ledger.entries(0, announced):
+                self._announce_link(data)
+
+    def _announce_link(self, entry: bytes) -> None:
+        if kind_of(entry) == Linked.KIND:
+            self.append(self.topics.links, [(0, Linked.decode(entry).link)])
+        elif kind_of(entry) == Retired.KIND:
+            self.append(self.topics.links, [(0, Retired.decode(entry).retirement)])
+
+    def announce_lineage(self) -> None:
+        """Puts the links and retirements that the bus lacks on it."""
+        if records := self.ledger.generations().lineage.records:
+            self.sync()  # A link leaves only once its entry is on the bus.
+            there = self.bus.run(BusFeed(self.bus.bus, self.topics).records())
+            self.append(self.topics.links, [(0, record) for record in records if record not in there])
+
+    def _event(self, known: Generations, revision: int, slot: int, period: int) -> Iterator[bytes]:
+        """None for an erased generation. A worker that lacks a new key signs with an older one."""
+        own = known.parameters[generation_of(slot) - 1]
+        if (generation := known.lineage.numbered(own.generation)) and generation.erased:
+            return
+        candidates = [own] if generation else []
+        candidates += [each.parameters for each in reversed(known.lineage.generations)]
+        master = next(filter(None, map(self.masters.find, candidates)), None) or self.masters.of(own)
+        event = RevocationEvent(master.parameters.fingerprint, revision, leaf_of(slot), period, own.generation)
+        yield event.signed(master.signer).encode()
 
     def _announce(self, after: int, through: int) -> None:
-        events = []
-        for revision, _, entry in self.ledger.entries(after, through):
-            if kind_of(entry) == Revoked.KIND:
-                revoked = Revoked.decode(entry)
-                event = RevocationEvent(self._parameters.fingerprint, revision, revoked.leaf, revoked.period)
-                events.append((0, event.signed(self.master.signer).encode()))
-            if events and (revision == through or len(events) == _PAGE_ENTRIES):
-                self.append(self.topics.events, events)
+        if after >= through:
+            return
+        known, events = self.ledger.generations(), list[bytes]()
+        for revision, _, data in self.ledger.entries(after, through):
+            kind = kind_of(data)
+            if kind == Revoked.KIND:
+                revoked = Revoked.decode(data)
+                for slot in revoked.slots or (revoked.leaf,):
+                    events += self._event(known, revision, slot, revoked.period)
+            elif kind == HandedOver.KIND and (handed := HandedOver.decode(data)).revoked_from is not None:
+                events += self._event(known, revision, handed.slot, handed.revoked_from)
+            else:
+                self._announce_link(data)
+            if events and (revision == through or len(events) >= _EVENT_BATCH):
+                self.append(self.topics.events, [(0, event) for event in events])
                 events = []

@@ -85,9 +85,9 @@ class History:
             self.shared = step.revision - 1  # The step follows from the registry's digest of that revision.
         self._bus_only.append(step)
 
-    def add(self, page: JournalPage, entries: tuple[bytes, ...]) -> None:
+    def add(self, page: JournalPage, entries: tuple[bytes, ...]) -> Fit:
         steps = _steps_from(self._digest(page.first - 1), page, entries)
-        match self._fit(page, entries, steps):
+        match fit := self._fit(page, entries, steps):
             case Fit.CONTINUES:
                 for step in steps or ():
                     if step.revision > self.last_revision:
@@ -96,3 +96,4 @@ class History:
                 self._losers.add(page.digest)
             case Fit.FOLLOWS_A_GAP:
                 self._highest_after_a_gap = max(self._highest_after_a_gap, page.last)
+        return fit

@@ -6,11 +6,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from keytide.authority.registry.contract import HOLDERS, LOG, MARKS, OPERATORS, Head, Holder, Registry, Snapshot
+from keytide.authority.registry.contract import (
+    GENERATIONS,
+    HOLDERS,
+    LOG,
+    MARKS,
+    OPERATORS,
+    Head,
+    Holder,
+    Registry,
+    Snapshot,
+)
+from keytide.authority.registry.generations import ROW, Generations, read_generations
 from keytide.authority.rules import Draft, newest_begun
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
-from keytide.schemas.journal import Enrolled, OperatorAdded, Revoked
+from keytide.schemas.journal import Enrolled, HandedOver, OperatorAdded, Revoked
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record, kind_of
 
@@ -76,15 +87,25 @@ class Ledger:
 
     def all_keys(self) -> list[Holder]:
         """Every key ever issued, oldest first. It reads the whole journal."""
-        found: dict[int, Holder] = {}
+        found: list[Holder] = []
+        newest: dict[str, int] = {}
         for *_, data in self.entries(0, self.head().revision):
             if kind_of(data) == Enrolled.KIND:
-                issued = Enrolled.decode(data)
-                found[issued.leaf] = Holder(issued.name, issued.groups, issued.leaf, issued.time_ms, issued.run)
+                issued = Holder.of(Enrolled.decode(data))
+                newest[issued.name] = len(found)
+                found.append(issued)
             elif kind_of(data) == Revoked.KIND:
                 revoked = Revoked.decode(data)
-                found[revoked.leaf] = replace(found[revoked.leaf], revoked_from=revoked.period)
-        return list(found.values())
+                found[newest[revoked.name]] = replace(found[newest[revoked.name]], revoked_from=revoked.period)
+            elif kind_of(data) == HandedOver.KIND:
+                handed = HandedOver.decode(data)
+                found[newest[handed.name]] = found[newest[handed.name]].with_slot(handed.slot)
+        return found
+
+    def generations(self) -> Generations:
+        """An empty registry knows of the first alone."""
+        (row,) = self.registry.get(GENERATIONS, [ROW])
+        return read_generations(self.parameters, row)
 
     def check_clock(self) -> None:
         self.parameters.schedule.check_clock(self.clock(), newest_begun(self.parameters, self.head()))

@@ -9,15 +9,20 @@ from dataclasses import dataclass
 from itertools import islice
 
 from keytide.authority.journal.bus_copy import BusCopy, Copied
-from keytide.authority.journal.history import History
+from keytide.authority.journal.history import Fit, History
 from keytide.authority.journal.ledger import Ledger
+from keytide.authority.journal.pages import genuine_page
+from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import LOG, Head, Writes
+from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas.commands import decrypt_as_authority
-from keytide.schemas.journal import Answered, Entries, JournalPage, Revoked, decode_entry
-from keytide.schemas.records import Record
+from keytide.schemas.journal import Answered, Entries, JournalPage, Linked, Retired, Revoked, Rotated, decode_entry
+from keytide.schemas.lineage import Lineage
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Record, kind_of
 
 _BATCH = 5000
 _LOST = (
@@ -97,14 +102,56 @@ def _nothing_stored(table: str, keys: Sequence[bytes]) -> list[bytes | None]:
     return [None] * len(keys)
 
 
-def check_bus(bus_copy: BusCopy, *, new_bus: bool) -> None:
-    """`new_bus` is the operator's word that a bus without a journal hides nothing."""
-    records = bus_copy.bus.scan(bus_copy.topics.journal, 0, bus_copy.bounds(bus_copy.topics.journal))
-    if not new_bus and not any(JournalPage.genuine(record.value, bus_copy.ledger.parameters) for record in records):
+def check_bus(bus_copy: BusCopy, *, new_bus: bool, known: Generations | None = None) -> tuple[History, Cursor]:
+    """Reads the journal, and changes nothing. `new_bus` is the operator's word that a bus without one hides nothing.
+
+    `known` are the generations of a backup that is not in the registry yet.
+    """
+    known = known or bus_copy.ledger.generations()
+    history, cursor, has_journal, topic = History(bus_copy.ledger), Cursor(), False, bus_copy.topics.journal
+    for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic)):
+        cursor = cursor.after(record)
+        if found := genuine_page(record.value, known):
+            has_journal, (page, signer) = True, found
+            entries = _entries_of(page, signer, bus_copy.masters)
+            if history.add(page, entries) is Fit.CONTINUES:
+                known = with_rotations(known, page.first, entries)
+    if not has_journal:
+        _check_keys(bus_copy.masters, [each.parameters for each in bus_copy.lineage_on_the_bus(known).generations])
+    _check_keys(bus_copy.masters, known.parameters)
+    if not has_journal and not new_bus:
         raise RefusedError(
             "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; "
             "use the bus that the authority last used or, if nobody was enrolled or revoked since, pass --new-bus"
         )
+    return history, cursor
+
+
+def with_rotations(known: Generations, first_revision: int, entries: Iterable[bytes]) -> Generations:
+    for revision, data in enumerate(entries, first_revision):
+        if kind_of(data) in (Rotated.KIND, Linked.KIND, Retired.KIND):
+            known = known.after(decode_entry(data), revision)
+    return known
+
+
+def _check_keys(masters: Masters, generations: Iterable[Parameters]) -> None:
+    for parameters in generations:
+        if masters.reader(parameters) is None:
+            raise _older_than(parameters)
+
+
+def _older_than(parameters: Parameters) -> BehindError:
+    return BehindError(
+        f"this master key is behind: it is from before the rotation to generation {parameters.generation}, which is on "
+        "the bus; restore a newer backup, or copy master.key from where `keytide rotate` was run"
+    )
+
+
+def _entries_of(page: JournalPage, signer: Parameters, masters: Masters) -> tuple[bytes, ...]:
+    key = masters.reader(signer)
+    if key is None:
+        raise _older_than(signer)
+    return Entries.decode(decrypt_as_authority(signer, key, page.KIND, page.encrypted_entries)).entries
 
 
 def _seal_up_to_now(ledger: Ledger) -> int:
@@ -117,22 +164,14 @@ def _seal_up_to_now(ledger: Ledger) -> int:
     return head.unsealed - 1
 
 
-def _read_history(bus_copy: BusCopy) -> tuple[History, Cursor]:
-    parameters, topic = bus_copy.ledger.parameters, bus_copy.topics.journal
-    history, cursor = History(bus_copy.ledger), Cursor()
-    for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic)):
-        cursor = cursor.after(record)
-        if page := JournalPage.genuine(record.value, parameters):
-            data = decrypt_as_authority(parameters, bus_copy.master.command_key, page.KIND, page.encrypted_entries)
-            history.add(page, Entries.decode(data).entries)
-    return history, cursor
-
-
-def recover(bus_copy: BusCopy, *, new_bus: bool) -> Recovery:
-    check_bus(bus_copy, new_bus=new_bus)
+def recover(bus_copy: BusCopy, *, new_bus: bool, lineage: Lineage | None = None) -> Recovery:
+    """`lineage` is the directory's, for an emptied registry whose journal has been written again by a later key."""
     ledger = bus_copy.ledger
     was_empty = ledger.registry.head() is None
-    history, cursor = _read_history(bus_copy)
+    known = ledger.generations()
+    for link in lineage.links[len(known.parameters) - 1 :] if lineage else ():
+        known = known.after(Rotated(0, "", link.encoded_parameters, 0), 0)
+    history, cursor = check_bus(bus_copy, new_bus=new_bus, known=known)
     if history.has_gap:
         raise RefusedError(_LOST)
     if was_empty:
@@ -155,4 +194,5 @@ def recover(bus_copy: BusCopy, *, new_bus: bool) -> Recovery:
     last = history.last_revision
     ledger.write_mark(Copied(cursor.offset, cursor.anchor, last, ledger.digest(last) or b"", announced=history.shared))
     bus_copy.sync()
+    bus_copy.announce_lineage()
     return Recovery(len(history.entries), revoked_again, sealed_through)

@@ -5,26 +5,46 @@ registry applies all of it only if that head still stands.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
 
+from keytide.schemas.journal import Enrolled
 from keytide.schemas.records import Digest, Record
+from keytide.schemas.slots import generation_of, leaf_of
 
-LOG, HOLDERS, OPERATORS, ANSWERS, MARKS = TABLES = ("log", "holders", "operators", "answers", "marks")
+TABLES = ("log", "holders", "operators", "answers", "marks", "generations")
+LOG, HOLDERS, OPERATORS, ANSWERS, MARKS, GENERATIONS = TABLES
+
+RUN_ID_SIZE = 16
 
 
 @dataclass(frozen=True)
 class Head(Record):
     KIND = "head"
+    ADDED_IN_2 = ("later_dealt",)
 
     revision: int
     digest: Digest
     dealt: int
-    """Leaves ever used."""
+    """Leaves ever used in the first generation."""
     revocations: int
-    """Leaves revoked, now or from a later period."""
+    """Slots revoked, now or from a later period."""
     unsealed: int
     """The first period that is not sealed."""
+    later_dealt: tuple[int, ...] = ()
+
+    @property
+    def generation(self) -> int:
+        """The newest, linked or not."""
+        return 1 + len(self.later_dealt)
+
+    def dealt_in(self, generation: int) -> int:
+        return (self.dealt, *self.later_dealt)[generation - 1]
+
+    def after_dealing(self, slot: int) -> "Head":
+        counts = [self.dealt, *self.later_dealt]
+        counts[generation_of(slot) - 1] += 1
+        return replace(self, dealt=counts[0], later_dealt=tuple(counts[1:]))
 
 
 @dataclass(frozen=True)
@@ -32,13 +52,47 @@ class Holder(Record):
     """The newest key of a name. Any older ones are revoked."""
 
     KIND = "holder"
+    ADDED_IN_2 = ("all_slots", "handed_over")
 
     name: str
     groups: tuple[str, ...]
     leaf: int
+    """In its newest generation."""
     enrolled_ms: int
     run: bytes = field(default=b"", repr=False)
     revoked_from: int | None = None
+    all_slots: tuple[int, ...] = field(default=(), repr=False)
+    handed_over: int = field(default=0, repr=False)
+    """How many of the slots, the last ones, came by a handover and not in its key file."""
+
+    @classmethod
+    def of(cls, entry: Enrolled) -> Self:
+        return cls(entry.name, entry.groups, entry.leaf, entry.time_ms, entry.run, None, entry.slots)
+
+    def with_slot(self, slot: int) -> Self:
+        return replace(self, leaf=leaf_of(slot), all_slots=(*self.slots, slot), handed_over=self.handed_over + 1)
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        """Oldest first. The first identifies the holder for good."""
+        return self.all_slots or (self.leaf,)
+
+    @property
+    def generation(self) -> int:
+        return generation_of(self.slots[-1])
+
+    @property
+    def leaves(self) -> dict[int, int]:
+        """By generation."""
+        return {generation_of(slot): leaf_of(slot) for slot in self.slots}
+
+    @property
+    def run_id(self) -> bytes:
+        return self.run[:RUN_ID_SIZE]
+
+    @property
+    def wrap_to(self) -> str | None:
+        return self.run[RUN_ID_SIZE:].decode() or None
 
 
 @dataclass
@@ -47,7 +101,7 @@ class Writes:
     rows: dict[tuple[str, bytes], bytes | None] = field(default_factory=dict)
     """By table and key. None deletes."""
     revocations: dict[int, int] = field(default_factory=dict)
-    """Leaf to period."""
+    """Slot to period."""
     seals: dict[int, int] = field(default_factory=dict)
     """The last period of a seal to its revision."""
     reset: bool = False
@@ -63,7 +117,10 @@ class Snapshot:
     seal: int | None
     """The revision that sealed the period."""
     revoked: list[int]
-    """The leaves that are shut out of the period, sorted."""
+    """The slots that are shut out of the period, sorted."""
+
+    def leaves(self, generation: int) -> list[int]:
+        return [leaf_of(slot) for slot in self.revoked if generation_of(slot) == generation]
 
 
 class Registry(Protocol):

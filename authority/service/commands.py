@@ -7,20 +7,25 @@ gets the same receipt. Nothing is stored for a stranger's command.
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from keytide.authority.authority import Authority
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.master import check_recipient
+from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import ANSWERS, HOLDERS, OPERATORS, Holder
+from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft, Refusal
 from keytide.authority.service.sightings import Sightings, look
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
 from keytide.schemas.journal import Answered, OperatorAdded
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.names import canonical, canonical_groups
 from keytide.schemas.records import Record
+from keytide.schemas.slots import leaf_of
 from keytide.scheme.cores import parallel_map
 
 log = logging.getLogger("keytide.commands")
@@ -41,8 +46,10 @@ def _is_timely(order: Order, now_ms: int) -> bool:
     return order.issued_ms - _SKEW_MS <= now_ms <= expires
 
 
-def _carry_out(draft: Draft, order: Order, operator: OperatorAdded, sightings: Sightings) -> tuple[int, int | None]:
-    """The leaf, and the period from which a key is shut out."""
+def _carry_out(
+    draft: Draft, order: Order, operator: OperatorAdded, sightings: Sightings, masters: Masters
+) -> tuple[int, int | None]:
+    """The holder's first slot, and the period from which a key is shut out."""
     if not _is_timely(order, draft.now_ms):
         raise Refusal("expired", order.name)
     if operator.revoke_only and order.action != REVOKE:
@@ -60,24 +67,26 @@ def _carry_out(draft: Draft, order: Order, operator: OperatorAdded, sightings: S
     except InputError:
         raise Refusal("invalid", order.name) from None
     # A command that was held back on the bus must not hit a key that its operator never knew of.
-    is_newer = holder is not None and sightings.issued_by(holder, draft.parameters) > order.issued_ms
+    is_newer = holder is not None and sightings.issued_by(holder, draft.generations) > order.issued_ms
     if is_newer and (order.action == REVOKE or order.reissue):
         raise Refusal("newer-key", name)
     if order.action == REVOKE:
         holder = draft.revoke(name, order.period)
-        return holder.leaf, holder.revoked_from
-    enrolment = draft.enroll(name, groups, reissue=order.reissue)
-    return enrolment.holder.leaf, holder.revoked_from if holder and enrolment.revives else enrolment.replaced_from
+        return holder.slots[0], holder.revoked_from
+    if not all(map(masters.find, draft.open_generations())):
+        raise Refusal("no-master-key", name)  # Waiting for it would hold up the revocations behind this one.
+    enrolment = draft.enroll(name, groups, reissue=order.reissue, wrap_to=check_recipient(order.wrap_to or ""))
+    return enrolment.holder.slots[0], holder.revoked_from if holder and enrolment.revives else enrolment.replaced_from
 
 
-def _key_on(ledger: Ledger, name: str, leaf: int) -> Holder:
+def _key_on(ledger: Ledger, name: str, slot: int) -> Holder:
     (newest,) = ledger.named([name])
-    if newest and newest.leaf == leaf:
+    if newest and newest.slots[0] == slot:
         return newest
-    return next(key for key in ledger.all_keys() if key.leaf == leaf)
+    return next(key for key in ledger.all_keys() if key.slots[0] == slot)
 
 
-def _decide(draft: Draft, order: Order, sightings: Sightings) -> tuple[str, Answered | None]:
+def _decide(draft: Draft, order: Order, sightings: Sightings, masters: Masters) -> tuple[str, Answered | None]:
     """The outcome to count, and the answer to send."""
     if earlier := draft.row(ANSWERS, order.id):
         return "repeated", Answered.decode(earlier) if _is_timely(order, draft.now_ms) else None
@@ -87,7 +96,7 @@ def _decide(draft: Draft, order: Order, sightings: Sightings) -> tuple[str, Answ
         operator = OperatorAdded.decode(row)
         draft.actor = f"operator {operator.label}"
         try:
-            leaf, period = _carry_out(draft, order, operator, sightings)
+            leaf, period = _carry_out(draft, order, operator, sightings, masters)
         except Refusal as error:
             refusal = error.code
     name = order.name[: limits.NAME_LENGTH]
@@ -97,15 +106,37 @@ def _decide(draft: Draft, order: Order, sightings: Sightings) -> tuple[str, Answ
     return refusal or "done", answer
 
 
+def _order_in(command: Command, known: Generations, masters: Masters) -> Order:
+    """An operator may have the file of any generation. Its own signature is what counts."""
+    for parameters in known.parameters:
+        if key := masters.reader(parameters):
+            with suppress(InputError):
+                return command.order(parameters, key)
+    raise InputError("the command is damaged, or is for another authority")
+
+
+def _receipt(authority: Authority, lineage: Lineage, order: Order, answer: Answered) -> bytes:
+    """Signed by the generation that the operator wrote to, unless that is erased."""
+    addressed = lineage.with_fingerprint(order.fingerprint)
+    master = authority.masters.of((addressed if addressed and not addressed.erased else lineage.newest).parameters)
+    key, leaf = None, None if answer.leaf is None else leaf_of(answer.leaf)
+    if order.action != REVOKE and answer.leaf is not None:
+        holder = _key_on(authority.ledger, canonical(order.name), answer.leaf)
+        if all(each.erased or authority.masters.find(each.parameters) for each in lineage.generations):
+            key = authority.masters.key_file(holder, lineage, authority.bus_address, holder.wrap_to or order.wrap_to)
+    receipt = Receipt(master.parameters.fingerprint, order.id, answer.refusal, leaf, answer.period, key)
+    return receipt.signed(master.signer).encode()
+
+
 def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
     """Raises only when the registry or the bus fails. Calling again with the same values is then right."""
-    parameters, master = authority.parameters, authority.master
+    masters, known = authority.masters, authority.ledger.generations()
     counts: Counter[str] = Counter()
     orders = []
     for value in values:
         fault = "malformed"
         try:
-            order = Command.decode(value).order(parameters, master.command_key)
+            order = _order_in(Command.decode(value), known, masters)
             fault = "unsigned"
             order.check_signature(order.operator)
             orders.append(order)
@@ -116,26 +147,16 @@ def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
         draft.prefetch(ANSWERS, (order.id for order in orders))
         draft.prefetch(OPERATORS, {order.operator for order in orders})
         draft.prefetch(HOLDERS, (order.name.encode() for order in orders))
-        return [_decide(draft, order, sightings) for order in orders]
-
-    def receipt(pair: tuple[Order, Answered]) -> tuple[int, bytes]:
-        order, answer = pair
-        key = None
-        if order.action != REVOKE and answer.leaf is not None:
-            holder = _key_on(authority.ledger, canonical(order.name), answer.leaf)
-            key = master.key_file(holder, authority.bus_address, check_recipient(order.wrap_to or ""))
-        signed = Receipt(parameters.fingerprint, order.id, answer.refusal, answer.leaf, answer.period, key)
-        return 0, signed.signed(master.signer).encode()
+        return [_decide(draft, order, sightings, masters) for order in orders]
 
     if orders:
         sightings = look(authority.ledger)
         results = authority.change(decide)
         counts.update(outcome for outcome, _ in results)
         answered = [(order, answer) for order, (_, answer) in zip(orders, results, strict=True) if answer]
-        heavy = any(order.action != REVOKE for order in orders)
-        authority.bus_copy.append(
-            authority.bus_copy.topics.receipts, list((parallel_map if heavy else map)(receipt, answered))
-        )
+        lineage, is_heavy = authority.ledger.generations().lineage, any(order.action != REVOKE for order in orders)
+        receipts = (parallel_map if is_heavy else map)(lambda pair: (0, _receipt(authority, lineage, *pair)), answered)
+        authority.bus_copy.append(authority.bus_copy.topics.receipts, list(receipts))
     log.info("commands: %s", ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items())))
     counts.update(dict((authority.ledger.read_mark(Counts) or Counts()).outcomes))
     authority.ledger.write_mark(Counts(tuple(sorted(counts.items()))))

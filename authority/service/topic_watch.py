@@ -27,7 +27,7 @@ class TopicWatch:
 
     def _check(self) -> list[Finding]:
         bus_copy = self._authority.bus_copy
-        bus, topics = bus_copy.bus, bus_copy.topics
+        bus, topics = bus_copy.bus, bus_copy.needed_topics()
         states = bus.run(bus.bus.describe(topics.all))
         if any(state.partitions == 0 for state in states):
             bus_copy.create_topics()

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from keytide.authority.authority import Authority
 from keytide.authority.publisher import Publisher
 from keytide.authority.service.command_reader import CommandReader
+from keytide.authority.service.generation_watch import GenerationWatch
 from keytide.authority.service.sightings import look
 from keytide.authority.service.topic_watch import TopicWatch
 from keytide.runtime.retry import Retry
@@ -34,6 +35,7 @@ class Worker:
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
         self.commands = CommandReader(authority, lambda: self.is_leader())
+        self.generation_watch = GenerationWatch(authority, lambda: self.is_leader())
         self.topic_watch = TopicWatch(authority)
         self.election_fault: Callable[[], str | None] = lambda: None
         self._probed_at: float | None = None
@@ -44,6 +46,7 @@ class Worker:
     def fault(self) -> str | None:
         """Why this worker is not ready, in words that are fit for a page with no login."""
         faults = (
+            self.generation_watch.fault,
             self._publishing.public_fault,
             self.commands.fault,
             self.election_fault(),

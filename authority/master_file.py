@@ -1,0 +1,88 @@
+"""`master.key`: the seed of each generation, in the clear or under a lock."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+
+from keytide.authority.master import check_recipient
+from keytide.native import core
+from keytide.reporting.errors import InputError
+from keytide.schemas import armor
+from keytide.schemas.ciphertext import locked
+from keytide.schemas.records import Record
+from keytide.storage.files import secret_from_environment
+from keytide.storage.identities import unlock_and_name
+from keytide.storage.streams import StrPath
+
+Secret = Annotated[bytes, 32]
+
+
+@dataclass(frozen=True, repr=False)
+class Secrets(Record):
+    KIND = "master-key"
+    ADDED_IN_2 = ("later_seeds", "journal_keys")
+
+    seed: Secret
+    """The oldest that is not erased."""
+    later_seeds: tuple[Secret, ...] = ()
+    journal_keys: tuple[Secret, ...] = ()
+    """What is left of erased generations: the keys that read their part of the journal."""
+
+    @property
+    def seeds(self) -> tuple[bytes, ...]:
+        return (self.seed, *self.later_seeds)
+
+    @classmethod
+    def of(cls, seeds: tuple[bytes, ...], journal_keys: tuple[bytes, ...]) -> Self:
+        return cls(seeds[0], seeds[1:], journal_keys)
+
+
+@dataclass(frozen=True)
+class Lock:
+    """How to keep the master key: under a passphrase, to an age recipient, or (neither) in the clear."""
+
+    passphrase: str | None = field(default=None, repr=False)
+    recipient: str | None = None
+
+    def store(self, secrets: Secrets) -> bytes:
+        text = armor.wrap(Secrets.KIND, secrets.encode())
+        if self.recipient is not None:
+            if self.passphrase is not None:
+                raise InputError("keep the master key under a passphrase or an age recipient, not both")
+            return core.age_lock(text, recipient=check_recipient(self.recipient))
+        if self.passphrase == "":
+            raise InputError("the passphrase is empty")
+        return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text
+
+
+@dataclass(frozen=True)
+class Unlock:
+    """How to open a locked master key. What is not given here is looked for in the environment."""
+
+    passphrase: str | None = field(default=None, repr=False)
+    identity: StrPath | None = None
+    ask: Callable[[], str] | None = None
+
+    def load(self, stored: bytes) -> tuple[Secrets, Lock]:
+        """With the lock that it was under."""
+        lock = Lock()
+        if ciphertext := locked(stored):
+            if b"\n-> scrypt " in ciphertext.header:
+                lock = Lock(passphrase=self._passphrase())
+                try:
+                    stored = core.age_unlock(ciphertext.whole(), passphrase=lock.passphrase)
+                except core.AgeError as error:
+                    raise InputError(str(error)) from None
+            elif identity := self.identity or os.environ.get("KEYTIDE_MASTER_IDENTITY"):
+                stored, recipient = unlock_and_name(identity, ciphertext.whole())
+                lock = Lock(recipient=recipient)
+            else:
+                raise InputError("it is locked to an age key; set KEYTIDE_MASTER_IDENTITY to the identity's file")
+        return Secrets.decode(armor.unwrap(stored)), lock
+
+    def _passphrase(self) -> str:
+        passphrase = self.passphrase or secret_from_environment("KEYTIDE_PASSPHRASE") or (self.ask and self.ask())
+        if not passphrase:
+            raise InputError("it is under a passphrase; set KEYTIDE_PASSPHRASE or KEYTIDE_PASSPHRASE_FILE")
+        return passphrase

@@ -1,0 +1,181 @@
+"""`rotate`: begins a generation or carries on with one that was begun, and ends when its handovers are on the bus."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from keytide.authority import rotation_rules
+from keytide.authority.enrolment.unfinished import saying_what_changed
+from keytide.authority.journal.bus_copy import BusCopy
+from keytide.authority.master import make_parameters
+from keytide.authority.registry.generations import Generations
+from keytide.authority.rotation.handing import Handing
+from keytide.authority.rules import Draft
+from keytide.reporting.errors import RefusedError
+from keytide.schemas import limits
+from keytide.schemas.parameters import Parameters, check_mailboxes, check_shape
+from keytide.schemas.signing import SigningKey, format_public_key
+from keytide.schemas.topics import Topics
+
+_PASSES_BEFORE_LINKING = 3
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What is None stays as it is."""
+
+    period: int | None = None
+    capacity: int | None = None
+    scheme: str | None = None
+    mailboxes: int | None = None
+    root: bytes | None = None
+    root_key: SigningKey | None = None
+    stolen: bool = False
+
+    def is_met_by(self, parameters: Parameters) -> bool:
+        names = ("capacity", "scheme", "mailboxes", "root")
+        return all(getattr(self, name) in (None, getattr(parameters, name)) for name in names)
+
+
+@dataclass(frozen=True)
+class Rotation:
+    generation: int
+    first_period: int
+    fingerprint: str
+    handed_over: int
+    stranded: tuple[str, ...]
+    """Live holders that got no handover, and must be enrolled again by hand."""
+    was_begun: bool
+    """An earlier run had begun this generation, or had even finished it."""
+    root_signed: bool
+
+
+class Rotator:
+    def __init__(self, bus_copy: BusCopy, actor: str, bus_address: str, wish: Wish, save: Callable[[], None]) -> None:
+        """`save` writes the parameters' file."""
+        self._save = save
+        self._bus_copy, self._ledger, self._masters = bus_copy, bus_copy.ledger, bus_copy.masters
+        self._actor, self._bus_address, self._wish = actor, bus_address, wish
+
+    def _check_root(self, old: Parameters) -> None:
+        given = self._wish.root_key
+        if old.root and (given is None or given.public_bytes != old.root):
+            raise RefusedError(
+                f"a link needs the root's signature; pass --root-key with the key of {format_public_key(old.root)}"
+            )
+        if given and not old.root and given.public_bytes != self._wish.root:
+            raise RefusedError(
+                "no root is pinned, so --root-key has no use; --root pins one for the rotations after this"
+            )
+
+    def _link(self, draft: Draft, *, stolen: bool) -> None:
+        old, new = draft.generations.parameters[-2:]
+        root, wanted = self._wish.root_key if old.root else None, self._wish.period
+        rotation_rules.link(
+            draft, wanted, self._masters.of(old).signer, self._masters.of(new).signer, root, stolen=stolen
+        )
+
+    def _prepare_topics(self, generations: list[Parameters]) -> None:
+        given, bus = self._bus_copy.topics.messages, self._bus_copy.bus
+        topics = Topics(generations, given.retention or 0, given.replicas)
+        bus.run(bus.bus.widen(topics.messages))
+        bus.run(bus.bus.prepare(topics.all))
+
+    def _begin(self, known: Generations, *, has_other_workers: bool) -> None:
+        wish, old = self._wish, known.newest
+        if has_other_workers and wish.period is None and not wish.stolen:
+            raise RefusedError("other workers need the new master.key before the cut-over; say when that is with --at")
+        if old.generation >= limits.GENERATIONS:
+            raise RefusedError(f"an authority has at most {limits.GENERATIONS} generations")
+        self._check_root(old)
+        self._masters.of(old)
+        scheme, capacity = wish.scheme or old.scheme, wish.capacity or old.capacity
+        mailboxes = old.mailboxes if wish.mailboxes is None else wish.mailboxes
+        check_shape(scheme, capacity, old.partitions, old.period_length)
+        check_mailboxes(mailboxes)
+        draft, seed = self._ledger.draft(self._actor), os.urandom(32)  # Never derived from an older seed.
+        holders = sum(draft.is_live(each) and each.generation == old.generation for each in self._ledger.holders())
+        shape = (scheme, capacity, old.partitions, old.period_length, draft.head.unsealed)
+        new = make_parameters(seed, *shape, mailboxes=mailboxes, root=wish.root or old.root, after=old)
+        rotation_rules.begin(draft, new, holders)  # A refusal comes before anything is touched.
+        self._prepare_topics([*known.parameters, new])
+        self._masters.add(seed)  # On disk before anything depends on it.
+
+        def decide(draft: Draft) -> None:
+            rotation_rules.begin(draft, new, holders)
+            if wish.stolen or wish.period is not None:
+                self._link(draft, stolen=wish.stolen)
+
+        self._bus_copy.change(self._actor, decide)
+
+    def _finish(self, progress: Callable[[int, int], None]) -> None:
+        known = self._ledger.generations()
+        old, new = known.parameters[-2:]
+        if not known.is_linked:
+            self._check_root(old)
+        if known.is_complete:
+            return
+        handing, passes = Handing(self._bus_copy, self._actor, self._bus_address, old, new), 0
+        while not self._ledger.generations().is_complete:
+            was_linked, dealt = self._ledger.generations().is_linked, self._ledger.head().dealt_in(old.generation)
+            handing.run(progress)
+            handing.write_directory()
+
+            def decide(draft: Draft, was_linked: bool = was_linked, dealt: int = dealt) -> None:
+                # Until the link, a name that is enrolled meanwhile needs a handover too. Then there is another pass.
+                if draft.generations.newest == new and (was_linked or draft.head.dealt_in(old.generation) == dealt):
+                    self._link(draft, stolen=False)
+                    rotation_rules.complete(draft)
+
+            self._bus_copy.change(self._actor, decide)
+            if not was_linked and (passes := passes + 1) >= _PASSES_BEFORE_LINKING:
+                # A fleet that never stops enrolling would keep the passes going. The link ends that.
+                self._bus_copy.change(self._actor, lambda draft: self._link(draft, stolen=False))
+
+    def _is_this_one(self, known: Generations, completed_before: int) -> bool:
+        """Whether the newest generation is the one that is asked for: by a run that was killed, or that ran beside."""
+        if known.newest.generation == 1:
+            return False
+        if self._wish.stolen and not (known.is_linked and known.lineage.links[-1].stolen):
+            return False
+        has_begun = known.is_complete and known.lineage.newest.first_period < self._ledger.head().unsealed
+        return not has_begun or known.completed > completed_before
+
+    def _what_changed(self) -> str | None:
+        known = self._ledger.generations()
+        if known.is_complete:
+            return None
+        return f"generation {known.newest.generation} is begun; run `keytide rotate` again to finish its handovers"
+
+    def run(self, completed_before: int, progress: Callable[[int, int], None], *, has_other_workers: bool) -> Rotation:
+        self._bus_copy.sync()
+        known = self._ledger.generations()
+        was_begun = self._is_this_one(known, completed_before)
+        if was_begun and not self._wish.is_met_by(known.newest):
+            raise RefusedError(
+                f"generation {known.newest.generation} is under way with other settings; run `keytide rotate` with "
+                "none to finish it, and rotate again once it has begun"
+            )
+        with saying_what_changed(self._what_changed):
+            if not was_begun:
+                if not known.is_complete:  # A theft during a rotation: devices go through both in turn.
+                    self._finish(progress)
+                self._begin(self._ledger.generations(), has_other_workers=has_other_workers)
+            self._save()  # After a theft, senders need the new file before the handovers are out.
+            self._finish(progress)
+        self._save()
+        return self._outcome(was_begun)
+
+    def _outcome(self, was_begun: bool) -> Rotation:
+        draft, handed, stranded = self._ledger.draft(self._actor), 0, []
+        newest = draft.generations.lineage.newest
+        for holder in self._ledger.holders():
+            handed += holder.generation == newest.number and holder.handed_over > 0
+            stranded += [holder.name] if draft.is_stranded(holder) else []
+        root_signed, fingerprint = (
+            draft.generations.lineage.links[-1].by_root is not None,
+            newest.parameters.fingerprint.hex(),
+        )
+        return Rotation(
+            newest.number, newest.first_period, fingerprint, handed, tuple(stranded), was_begun, root_signed
+        )

@@ -1,0 +1,117 @@
+"""The steps of a rotation, on a `Draft`. No I/O.
+
+1. There is one rotation at a time: `begin`, `hand_over` for each holder, `complete`. `link` comes at any point after
+   `begin`. Until it has, a new holder joins the old generations alone, and is handed over like the others.
+2. A generation starts, and is retired, only with a period that is not sealed. So no sealed period's updates change.
+3. A holder is handed over only while it has a period in the new generation, and none that is sealed shuts it out.
+   After a theft, only if it has a key of its own to wrap to: the thief knows every old vector.
+4. Generations are retired, and then erased, from the oldest on, and only once the next has all its handovers.
+"""
+
+from keytide.authority.registry.contract import Holder
+from keytide.authority.rules import Draft
+from keytide.reporting.errors import RefusedError
+from keytide.schemas.journal import Completed, HandedOver, Linked, Retired, Rotated
+from keytide.schemas.lineage import Generation
+from keytide.schemas.links import Link, Retirement
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.signing import SigningKey
+
+
+def begin(draft: Draft, new: Parameters, holders: int) -> None:
+    known = draft.generations
+    if not known.is_complete or new.generation != known.newest.generation + 1:
+        raise RefusedError(
+            "another `keytide rotate` has begun meanwhile; let it finish, or run it again where it began"
+        )
+    if holders > new.capacity:
+        raise RefusedError(f"{holders:,} holders do not fit a tree of {new.capacity:,} leaves; raise --capacity")
+    draft.apply(Rotated(draft.now_ms, draft.actor, new.encode(), holders))
+
+
+def link(
+    draft: Draft, wanted: int | None, old: SigningKey, new: SigningKey, root: SigningKey | None, *, stolen: bool
+) -> None:
+    known = draft.generations
+    if known.is_linked:
+        return
+    previous, first = known.lineage.newest.parameters, max(wanted or 0, draft.head.unsealed)
+    signed = Link(previous.fingerprint, known.newest.encode(), first, stolen).signed(old, new, root)
+    signed.check(previous)
+    draft.apply(Linked(draft.now_ms, draft.actor, signed.encode()))
+
+
+def has_use_for(draft: Draft, holder: Holder, number: int) -> bool:
+    """Whether the holder is live now, or was in some period of that generation."""
+    generation = draft.generations.lineage.numbered(number)
+    first = min(draft.head.unsealed, generation.first_period) if generation else draft.head.unsealed
+    return holder.revoked_from is None or holder.revoked_from > first
+
+
+def is_owed(draft: Draft, holder: Holder) -> bool:
+    known = draft.generations
+    number, follows_a_theft = known.newest.generation, known.is_linked and known.lineage.links[-1].stolen
+    if holder.generation != number - 1 or not has_use_for(draft, holder, number):
+        return False
+    if holder.revoked_from is not None and holder.revoked_from < draft.head.unsealed:
+        return False  # The sealed updates cover every leaf that is not dealt yet, so a key there would open them.
+    return draft.free_leaves(known.newest) > 0 and (holder.wrap_to is not None or not follows_a_theft)
+
+
+def hand_over(draft: Draft, name: str) -> Holder | None:
+    """By the holder as it stands in this draft, since it may have been revoked or replaced after it was listed."""
+    holder = draft.holder(name)
+    if holder is None or draft.generations.is_complete or not is_owed(draft, holder):
+        return None
+    slot = draft.next_slot(draft.generations.newest)
+    draft.apply(HandedOver(draft.now_ms, draft.actor, name, slot, holder.revoked_from))
+    return holder.with_slot(slot)
+
+
+def complete(draft: Draft) -> None:
+    if not draft.generations.is_complete:
+        draft.apply(Completed(draft.now_ms, draft.actor, draft.generations.newest.generation))
+
+
+def check_retirable(draft: Draft, number: int) -> Generation:
+    known = draft.generations
+    generation = known.lineage.numbered(number)
+    if generation is None:
+        raise RefusedError(f"there is no generation {number}; see `keytide status`")
+    if generation.retired_from is None and number >= known.completed:
+        cure = "`keytide rotate` first" if known.is_complete else "`keytide rotate` again, to finish the handovers"
+        raise RefusedError(f"devices still depend on generation {number}; run {cure}")
+    return generation
+
+
+def retire(draft: Draft, number: int, signer: SigningKey) -> None:
+    """`signer` is the newest linked generation's."""
+    lineage = draft.generations.lineage
+    if check_retirable(draft, number).retired_from is not None:
+        return
+    if older := [each.number for each in lineage.generations[: number - 1] if each.retired_from is None]:
+        raise RefusedError(f"retire generation {older[0]} first")
+    from_period = max(draft.head.unsealed, lineage.generations[number].first_period)
+    _announce(draft, Retirement(lineage.newest.parameters.fingerprint, number, from_period, False), signer)
+
+
+def erase(draft: Draft, number: int, signer: SigningKey, published_before: int) -> None:
+    """`published_before` is the first period whose update may not be out yet."""
+    lineage, generation = draft.generations.lineage, check_retirable(draft, number)
+    if generation.erased:
+        return
+    if older := [each.number for each in lineage.generations[: number - 1] if not each.erased]:
+        raise RefusedError(f"erase generation {older[0]} first")
+    if number >= draft.generations.completed:
+        raise RefusedError("its key is needed for the handovers; run `keytide rotate` again to finish them")
+    if generation.retired_from is None or published_before < generation.retired_from:
+        raise RefusedError(
+            f"generation {number} still has updates to come, from period {published_before}; erase it later"
+        )
+    _announce(draft, Retirement(lineage.newest.parameters.fingerprint, number, generation.retired_from, True), signer)
+
+
+def _announce(draft: Draft, retirement: Retirement, signer: SigningKey) -> None:
+    signed = retirement.signed(signer)
+    Retirement.verify(signed.encode(), draft.generations.lineage.newest.parameters)
+    draft.apply(Retired(draft.now_ms, draft.actor, signed.encode()))
