@@ -56,18 +56,27 @@ def _open_home(path: str) -> Subscriber:
         raise HomeError(str(error)) from None
 
 
+def _period_for(sender: Sender, wanted: PluginRecipient, now: float) -> int:
+    """After a theft the recipient is of a generation that may not have begun."""
+    schedule = sender.parameters.schedule
+    is_just_ahead = wanted.later_parameters is None and 0 < wanted.later_from - schedule.period_at(now) <= 2
+    return sender.choose_period(period=wanted.later_from if is_just_ahead else wanted.period)
+
+
 def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
     now, targets = time.time(), []
     for index, text in enumerate(_arguments(stanzas, "add-recipient")):
         with _blaming(wire, "recipient", index):
             wanted = PluginRecipient.parse(text)
             sender = Sender(Parameters.decode(wanted.parameters))
-            period = sender.choose_period(period=wanted.period)
+            if wanted.later_parameters and sender.choose_period() >= wanted.later_from:
+                sender = Sender(Parameters.decode(wanted.later_parameters))
+            period = _period_for(sender, wanted, now)
             targets.append((sender, Recipient(canonical(wanted.name), wanted.is_group), period, wanted.show_period))
     for index, home in enumerate(_home_paths(wire, stanzas)):
         with _blaming(wire, "identity", index), Subscriber.open(home) as subscriber:
             key = subscriber.home.current
-            sender = Sender(key.parameters)
+            sender = Sender(subscriber.home.lineage)
             targets.append((sender, Recipient(key.name), sender.choose_period(), False))
     if any(period < sender.parameters.schedule.period_at(now) for sender, _, period, _ in targets):
         wire.ask("msg", body=b"warning: the pinned period is past, so keys that were revoked since then can open this")

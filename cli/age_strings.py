@@ -1,6 +1,7 @@
 """`recipient` and `identity`, for the age command."""
 
 import os
+from dataclasses import replace
 
 import click
 
@@ -23,12 +24,19 @@ def recipient(
 ) -> None:
     """Print a recipient for `age -r`.
 
-    It encrypts to the period that is current at each use, unless --at or --period pins one.
+    It encrypts to the period that is current at each use, unless --at or --period pins one. After a
+    rotation, print it again.
     """
     options.check_one_recipient(names, groups)
     sender, whom = Sender.load(params), one_recipient(names, groups)
     pinned = choose_period(sender, at, period)
-    show(PluginRecipient(sender.parameters.encode(), whom.name, whom.is_group, pinned, show_period).to_text())
+    period, newest = sender.choose_period(period=pinned), sender.lineage.newest
+    current = sender.generation_for(period)
+    found = PluginRecipient(current.encode(), whom.name, whom.is_group, pinned, show_period)
+    if pinned is None and newest.number > 1:
+        later = None if current == newest.parameters else newest.parameters.encode()
+        found = replace(found, later_parameters=later, later_from=newest.first_period)
+    show(found.to_text())
 
 
 @click.command()

@@ -29,6 +29,8 @@ from keytide.schemas.periods import format_duration
 @click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
 @click.option("--partitions", type=int, metavar="N", help="Of the update topic. Default: 8.")
 @click.option("--retention", default="30d", metavar="LENGTH", help="Of updates and messages. Default: 30d.")
+@options.mailboxes(default=0)
+@options.root
 @options.replicas
 @options.lossy_redis
 @lock_options
@@ -84,7 +86,7 @@ def serve(directory: str, listen: str | None, accept_lossy_redis: bool, log_form
         start_logging(log_format)
         if accept_lossy_redis:
             authority.config = replace(authority.config, accept_lossy_redis=True)
-        _ = authority.master  # Any prompt comes now, not inside the event loop.
+        _ = authority.masters  # Any prompt comes now, not inside the event loop.
         run_until_stopped(run_worker(authority, listen))
 
 
@@ -96,7 +98,7 @@ def protect(directory: str, passphrase: bool, master_to: str | None, clear: bool
     """Lock the master key, change its lock, or take the lock off."""
     options.exactly_one(passphrase=passphrase, master_to=master_to, clear=clear)
     with open_authority(directory) as authority:
-        _ = authority.master  # The old passphrase is asked for first.
+        _ = authority.masters  # The old passphrase is asked for first.
         authority.protect(chosen_lock(passphrase, master_to, "KEYTIDE_NEW_PASSPHRASE"))
     show(
         "the master key is now unlocked" if clear else "the master key is now locked; older backups keep their own lock"

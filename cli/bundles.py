@@ -1,19 +1,22 @@
 """`export` and `import`: updates as a file."""
 
+import asyncio
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 from keytide.bus import bundle
 from keytide.cli import options
 from keytide.cli.public_source import public_source, source_options
-from keytide.cli.running import start_logging
-from keytide.cli.subscribe import key_options, open_home, report
+from keytide.cli.running import run_until_stopped, start_logging
+from keytide.cli.subscribe import HomeOptions, key_options, report
 from keytide.cli.terminal import say, show, show_done
+from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, name_of
-from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs
+from keytide.schemas.lineage import Lineage
+from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs, without
 
 
 def _periods(periods: list[int]) -> str:
@@ -23,27 +26,50 @@ def _periods(periods: list[int]) -> str:
 @click.command()
 @source_options
 @click.option("--since", metavar="TIME", help="Leave out earlier periods: a time, or an offset such as -7d.")
-@click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", required=True, help="The file to write.")
-def export(directory: str | None, params: str | None, bus: str | None, since: str | None, output: str) -> None:
-    """Save updates in a file, for a site with no network."""
+@click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The file to write.")
+@click.option("--site", type=options.DIRECTORY, metavar="DIR", help="Write a tree of files, for any web server.")
+@click.option("--follow", is_flag=True, help="Keep the site current, and prune it.")
+def export(
+    directory: str | None,
+    params: str | None,
+    bus: str | None,
+    since: str | None,
+    output: str | None,
+    site: str | None,
+    follow: bool,
+) -> None:
+    """Save updates in a file for a place with no network, or as a static web site."""
+    options.exactly_one(output=output, site=site)
+    if follow and not site:
+        raise click.UsageError("--follow goes with --site")
     path, address = public_source(directory, params, bus)
-    parameters = Parameters.load(path)
-    now, schedule = time.time(), parameters.schedule
+    lineage, settings = Lineage.load(path), Path(directory) if directory else None
+    now, schedule = time.time(), lineage.base.schedule
     if is_relative(since):
-        schedule.check_clock(now, parameters.first_period)
+        schedule.check_clock(now, lineage.base.first_period)
     first = None if since is None else schedule.choose(now, since)
-    found = bundle.export_updates(parameters, address, output, first, Path(directory) if directory else None)
-    show_done(f"exported {_periods(found.periods)} to {name_of(output)}", beside=output)
+    start_logging("text" if follow else "brief")
+    if site:
+        from keytide.relay import export_site
+
+        work = export_site(path, address, site, since=since, follow=follow, settings=settings)
+        if follow:
+            return run_until_stopped(work)
+        periods = sorted({period for held in asyncio.run(work).periods.values() for run in held for period in run})
+        if not periods:
+            raise InputError("the bus holds no update to export")
+        wanted = range(periods[0] if first is None else max(first, lineage.base.first_period), periods[-1])
+        found = bundle.Export(periods, without(wanted, runs(periods)))
+    else:
+        found = bundle.export_updates(lineage, address, output or "", first, settings)
+    show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)
     if found.missing:
         say(
             f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
-            f"({format_runs(found.missing)}); what has aged out of the bus comes back with "
-            + publish_hint(found.missing)
+            f"({format_runs(found.missing)}); what has aged out comes back with {publish_hint(found.missing)}"
         )
-    if schedule.period_at(now) > found.periods[-1]:
-        say(
-            f"warning: there is no update for period {schedule.period_at(now)}, the current one by this machine's clock"
-        )
+    if (current := schedule.period_at(now)) > found.periods[-1]:
+        say(f"warning: there is no update for period {current}, the current one by this machine's clock")
 
 
 @click.command("import")
@@ -52,22 +78,14 @@ def export(directory: str | None, params: str | None, bus: str | None, since: st
 @key_options
 @options.params(required=False, needs="bus")
 @options.bus(required=False)
-def import_updates(
-    path: str,
-    home: str | None,
-    key: str | None,
-    identity: str | None,
-    keep: str | None,
-    params: str | None,
-    bus: str | None,
-) -> None:
+def import_updates(path: str, home: str | None, params: str | None, bus: str | None, **given: Any) -> None:
     """Take exported updates into a home, or onto a site's own bus."""
     options.exactly_one(home=home, bus=bus)
     start_logging()
     if home:
-        with open_home(home, key, identity, keep) as subscriber:
+        with HomeOptions(**given).open(home) as subscriber:
             return report(subscriber, subscriber.import_updates(path))
     if not params or not bus:
         raise click.UsageError("--bus needs --params")
-    parameters = Parameters.load(params)
+    parameters = Lineage.load(params)
     show(f"imported {_periods(bundle.import_updates(parameters, bundle.read_bundle(path, parameters), bus))}")

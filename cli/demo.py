@@ -1,4 +1,4 @@
-"""`demo`: a worker, a small fleet of daemons and one revocation, all as real processes."""
+"""`demo`: a worker, a small fleet of daemons a revocation and a rotation, all as real processes."""
 
 import json
 import subprocess
@@ -146,6 +146,18 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
         ("the fleet, after", after, ("--to-group", "fleet"), set(_FLEET) - {_STOLEN}),
         (f"{_STOLEN}, after", after, ("--to", _STOLEN), set()),
     ]
+    _check(stage, cases)
+
+    stage.heading("5. A rotation: a new master key and an empty tree. The devices take their new keys by themselves.")
+    stage.echo("rotate --authority authority")
+    first = json.loads(stage.run("rotate", "--authority", "authority", "--json").stdout)["first_period"]
+    stage.await_period(first)
+    _check(stage, [("the fleet, in generation 2", first, ("--to-group", "fleet"), set(_FLEET) - {_STOLEN})])
+    stage.console.print(f"All as it should be: {_STOLEN} is shut out, and no other device was touched.", style="green")
+
+
+def _check(stage: _Stage, cases: list[tuple[str, int, tuple[str, str], set[str]]]) -> None:
+    """Each case is a label, a period, a recipient, and who should be able to read it."""
     table, wrong = Table("Encrypted to", *_FLEET), []
     for label, period, recipient, expected in cases:
         readers = stage.readers(label, period, *recipient)
@@ -154,14 +166,13 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.console.print(table)
     if wrong:
         raise KeytideError(f"the outcome is wrong for {'; '.join(wrong)}")
-    stage.console.print(f"All as it should be: {_STOLEN} is shut out, and no other device was touched.", style="green")
 
 
 @click.command()
 @options.bus(required=False)
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 def demo(bus: str | None, scheme: str) -> None:
-    """Run a small fleet, revoke a device, and see who can read what."""
+    """Run a small fleet, revoke a device, rotate, and see who can read what."""
     with ExitStack() as stack:
         stage = _Stage(stack)
         _play(stage, normalize(bus or stage.path / "bus.db"), scheme)

@@ -17,6 +17,8 @@ from keytide.storage.outputs import Contents
 def choose_period(sender: Sender, at: str | None, period: int | None) -> int | None:
     """Says what a time came to, and what follows from that. None leaves it to the moment of use."""
     if at is None and period is None:
+        if (chosen := sender.choose_period()) > sender.parameters.schedule.period_at(time.time()):
+            say(f"the master key was stolen, so this opens only with {sender.parameters.schedule.describe(chosen)}")
         return None
     if at is not None and period is not None:
         raise click.UsageError("give --at or --period, not both")

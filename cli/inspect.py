@@ -1,6 +1,6 @@
 """`inspect`: says what one of Keytide's files or records is. It prints no secret, and needs none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from io import BytesIO
 from itertools import chain
 from typing import Any, BinaryIO
@@ -19,20 +19,25 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.commands import Command, Receipt, RevocationEvent
 from keytide.schemas.frames import read_frames
+from keytide.schemas.handover import Handover
 from keytide.schemas.journal import JournalPage
-from keytide.schemas.key_file import KeyFile
+from keytide.schemas.key_file import KeyFile, KeySet
+from keytide.schemas.lineage import Lineage, verify_in
+from keytide.schemas.links import Link, Retirement
 from keytide.schemas.message import STANZA_TAG, Message
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_runs, runs
 from keytide.schemas.records import kind_of
 from keytide.schemas.signed import Statement
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.signing import SigningKey, format_public_key
 from keytide.storage.files import TEXT_FILE_SIZE
 from keytide.storage.streams import open_input
 from keytide.storage.versions import VERSION, check_version
 
 Facts = dict[str, Any]
-_STATEMENTS: dict[str, type[Statement]] = {cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage)}
+_STATEMENTS: dict[str, type[Statement]] = {
+    cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Retirement)
+}
 _DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database"}
 
 
@@ -45,11 +50,21 @@ def _parameters(parameters: Parameters) -> Facts:
         "partitions": parameters.partitions,
         "period_length": format_duration(parameters.period_length),
         "first_period": parameters.first_period,
+        "generation": parameters.generation,
+        "mailboxes": parameters.mailboxes,
+        "root": format_public_key(parameters.root) if parameters.root else None,
     }
 
 
-def _statement(cls: type[Statement], data: bytes, parameters: Parameters | None) -> Facts:
-    record = cls.verify(data, parameters) if parameters else cls.decode(data)
+def _lineage(lineage: Lineage) -> Facts:
+    """As of its newest generation."""
+    retired = [each.number for each in lineage.generations if each.retired_from is not None]
+    facts = _parameters(lineage.newest.parameters) | {"first_period": lineage.newest.first_period}
+    return facts | {"retired_generations": retired, "alarm": lineage.alarm}
+
+
+def _statement(cls: type[Statement], data: bytes, parameters: Lineage | None) -> Facts:
+    record = verify_in(parameters, cls, data)[0] if parameters else cls.decode(data)
     facts = {name: value for name, value in vars(record).items() if not isinstance(value, bytes | tuple | None)}
     if isinstance(record, Chunk):
         facts["nodes"] = len(record.nodes)
@@ -59,8 +74,11 @@ def _statement(cls: type[Statement], data: bytes, parameters: Parameters | None)
     return {"authority": record.fingerprint[:8].hex(), **facts, "signature": signature}
 
 
-def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
-    check_version(data[10 + len(kind)], kind)
+def _record(kind: str, data: bytes, parameters: Lineage | None) -> Facts:
+    check_version(data[10 + len(kind)], kind, 2)
+    if kind == Link.KIND:
+        link = Link.decode(data)
+        return _parameters(link.parameters) | {"first_period": link.first_period, "stolen": link.stolen}
     if kind in _STATEMENTS:
         return _statement(_STATEMENTS[kind], data, parameters)
     if kind == Parameters.KIND:
@@ -77,6 +95,14 @@ def _record(kind: str, data: bytes, parameters: Parameters | None) -> Facts:
     return {}
 
 
+def _later_chunks(read: Callable[[int], bytes]) -> Iterator[bytes]:
+    """Those in a bundle's second part, if it has one."""
+    if start := read(4):
+        pending = [start]
+        frames = read_frames(lambda size: pending.pop() if pending else read(size), limits.BUS_RECORD_SIZE)
+        yield from (data for data in frames if kind_of(data) == Chunk.KIND)
+
+
 def _framed(kind: str, head: bytes, rest: BinaryIO) -> Facts:
     again = BytesIO(head)
 
@@ -91,7 +117,7 @@ def _framed(kind: str, head: bytes, rest: BinaryIO) -> Facts:
         facts = {"revision": header.revision, "entries": sum(1 for _ in frames), "master_key_locked": locked}
         return {**facts, "bus": redacted(header.bus), **_parameters(Parameters.decode(header.parameters))}
     authority = BundleHeader.decode(next(frames, b"")).fingerprint[:8].hex()
-    periods = sorted({Chunk.decode(data).period for data in frames})
+    periods = sorted({Chunk.decode(data).period for data in chain(frames, _later_chunks(read))})
     return {"authority": authority, "periods": format_runs(runs(periods))}
 
 
@@ -127,7 +153,7 @@ def _ciphertext(read: Callable[[int], bytes]) -> Facts:
     }
 
 
-def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
+def describe(file: BinaryIO, parameters: Lineage | None = None) -> Facts:
     head = file.read(TEXT_FILE_SIZE)
     if head.startswith(b"SQLite format 3\0") and head[68:72] in _DATABASES:
         return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
@@ -136,7 +162,12 @@ def describe(file: BinaryIO, parameters: Parameters | None = None) -> Facts:
     label = None if kind_of(head) else armor.label_of(head)
     data = armor.unwrap(head) if label and label.startswith("KEYTIDE") and label != "KEYTIDE MESSAGE" else head
     if kind := kind_of(data):
-        return {"kind": kind, "version": VERSION, **_record(kind, data, parameters)}
+        facts = {"kind": kind, "version": data[10 + len(kind)], **_record(kind, data, parameters)}
+        if label and kind == Parameters.KIND and (lineage := Lineage.from_blocks(armor.unwrap_all(head))).records:
+            return facts | _lineage(lineage)
+        if label and kind == KeyFile.KIND:
+            return facts | {"generations": [key.parameters.generation for key in KeySet.from_text(head).keys]}
+        return facts
     blocks = chain([head], iter(lambda: file.read(limits.MIB), b""))
     return _ciphertext(lambda _: next(blocks, b""))
 
@@ -150,7 +181,7 @@ def inspect(source: str, params: str | None, as_json: bool) -> None:
 
     With --params, the signature of a record from the bus is checked too.
     """
-    parameters = Parameters.load(params) if params else None
+    parameters = Lineage.load(params) if params else None
     with open_input(source) as file, about(source):
         facts = describe(file, parameters)
     if as_json:
@@ -161,4 +192,5 @@ def inspect(source: str, params: str | None, as_json: bool) -> None:
             (", ".join(map(str, value)) or "none") if isinstance(value, list) else str(value),
         )
         for name, value in facts.items()
+        if value is not None
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import click
 
 from keytide.authority import Holder
+from keytide.authority.rules import Draft
 from keytide.cli import options
 from keytide.cli.terminal import to_json
 from keytide.cli.unlocking import open_authority
@@ -12,43 +13,58 @@ from keytide.reporting.errors import InputError
 from keytide.reporting.text import printable
 
 
-def _print_json(holders: Iterable[Holder]) -> None:
+def _print_json(holders: Iterable[Holder], draft: Draft) -> None:
     opening = "["
     for holder in holders:
-        row = {"name": holder.name, "groups": holder.groups, "revoked_from": holder.revoked_from, "leaf": holder.leaf}
+        row: dict[str, object] = {"name": holder.name, "groups": holder.groups}
+        row |= {"revoked_from": holder.revoked_from, "leaf": holder.leaf}
+        if draft.head.generation > 1:
+            row |= {"generation": holder.generation, "leaves": holder.leaves, "stranded": draft.is_stranded(holder)}
         print(opening, to_json(row), sep="\n", end="")
         opening = ","
     print("[]" if opening == "[" else "\n]")
 
 
-def _print_lines(holders: Iterable[Holder], unsealed: int) -> None:
+def _print_lines(holders: Iterable[Holder], draft: Draft) -> None:
     for holder in holders:
         state = "active"
-        if holder.revoked_from is not None:
-            verb = "expires with" if holder.revoked_from > unsealed else "revoked from"
-            state = f"{verb} period {holder.revoked_from}"
+        if draft.is_stranded(holder):
+            state = "got no handover: enrol it again"
+        elif holder.revoked_from is not None:
+            state = f"{'expires with' if draft.is_live(holder) else 'revoked from'} period {holder.revoked_from}"
+        place = f"leaf {holder.leaf:<10}"
+        if draft.head.generation > 1:
+            place = ", ".join(f"leaf {leaf} of generation {number}" for number, leaf in holder.leaves.items())
         groups = f"  groups: {', '.join(holder.groups)}" if holder.groups else ""
-        print(printable(f"{holder.name:24}  leaf {holder.leaf:<10}  {state}{groups}"))
+        print(printable(f"{holder.name:24}  {place}  {state}{groups}"))
 
 
 @click.command("list")
 @options.authority()
 @click.option("--all", "every_key", is_flag=True, help="Every key ever issued, replaced ones too.")
-@click.option("--leaf", "leaves", type=click.IntRange(0), multiple=True, metavar="N", help="The key on this leaf.")
+@click.option(
+    "--leaf",
+    "leaves",
+    type=click.IntRange(0),
+    multiple=True,
+    metavar="N",
+    help="The key on this leaf, in any generation.",
+)
 @options.as_json
 def list_holders(directory: str, every_key: bool, leaves: tuple[int, ...], as_json: bool) -> None:
     """List each name's newest key, and its groups."""
     with open_authority(directory) as authority:
+        draft = authority.ledger.draft(authority.actor)
         holders: Iterable[Holder]
         if leaves:
-            holders = [key for key in authority.all_keys() if key.leaf in leaves]
-            if unused := sorted(set(leaves) - {key.leaf for key in holders}):
+            holders = [key for key in authority.all_keys() if not set(leaves).isdisjoint(key.leaves.values())]
+            if unused := sorted(set(leaves) - {leaf for key in holders for leaf in key.leaves.values()}):
                 raise InputError(f"no key has been issued on leaf {unused[0]}")
         elif every_key:
             holders = sorted(authority.all_keys(), key=lambda key: key.name)
         else:
             holders = authority.holders()
         if as_json:
-            _print_json(holders)
+            _print_json(holders, draft)
         else:
-            _print_lines(holders, authority.ledger.head().unsealed)
+            _print_lines(holders, draft)

@@ -23,6 +23,8 @@ _SECTIONS = {
         "list": "listing",
         "publish": "authority",
         "serve": "authority",
+        "rotate": "rotation",
+        "retire": "rotation",
     },
     "Devices and senders": {
         "subscribe": "subscribe",
@@ -30,6 +32,7 @@ _SECTIONS = {
         "decrypt": "decrypt",
         "send": "messaging",
         "receive": "messaging",
+        "refresh": "refresh",
         "keygen": "operators",
         "recipient": "age_strings",
         "identity": "age_strings",

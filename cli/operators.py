@@ -8,8 +8,12 @@ from keytide.cli import options
 from keytide.cli.terminal import show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.text import quoted
+from keytide.schemas.journal import Entry, Linked, Retired, Rotated
+from keytide.schemas.links import Link, Retirement
+from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_time
 from keytide.schemas.signing import SigningKey, format_public_key
+from keytide.schemas.slots import generation_of, leaf_of
 
 
 @click.command()
@@ -63,6 +67,28 @@ def list_operators(directory: str, as_json: bool) -> None:
         show(f"{label:16}  {key}  {'revoke' if only else 'revoke, enrol'}")
 
 
+def _details(entry: Entry) -> dict[str, object]:
+    match entry:
+        case Rotated():
+            new = Parameters.decode(entry.parameters)
+            return {"generation": new.generation, "fingerprint": new.fingerprint, "holders": entry.holders}
+        case Linked():
+            link = Link.decode(entry.link)
+            return {"generation": link.parameters.generation, "first_period": link.first_period, "stolen": link.stolen}
+        case Retired():
+            retirement = Retirement.decode(entry.retirement)
+            return {"generation": retirement.generation, "period": retirement.from_period, "erased": retirement.erased}
+    details = {name: value for name, value in asdict(entry).items() if name not in ("time_ms", "actor", "run")}
+    if "key" in details:
+        details["key"] = format_public_key(details["key"])
+    if "slot" in details:
+        slot = details.pop("slot")
+        details |= {"generation": generation_of(slot), "leaf": leaf_of(slot)}
+    if slots := details.pop("slots", ()):
+        details["leaves"] = {generation_of(slot): leaf_of(slot) for slot in slots}
+    return details
+
+
 @click.command()
 @options.authority()
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
@@ -70,11 +96,7 @@ def audit(directory: str, as_json: bool) -> None:
     """Show who did what, and when."""
     with open_authority(directory) as authority:
         for revision, entry in authority.audit():
-            details = asdict(entry)
-            time, actor = format_time(details.pop("time_ms") / 1000), details.pop("actor")
-            details.pop("run", None)
-            if "key" in details:
-                details["key"] = format_public_key(details["key"])
+            time, actor, details = format_time(entry.time_ms / 1000), entry.actor, _details(entry)
             if as_json:
                 print(to_json({"revision": revision, "time": time, "actor": actor, "event": entry.KIND, **details}))
             else:

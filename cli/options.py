@@ -102,6 +102,11 @@ def params(required: bool = True, rivals: tuple[str, ...] = (), needs: str | Non
     return _place("params", "params", INPUT, "The authority's params.pub.", required, rivals, needs)
 
 
+def mailboxes(default: int | None) -> Callable[[F], F]:
+    text = "Split mail among this many mailboxes. A name then hides among fewer."
+    return click.option("--mailboxes", type=click.IntRange(0), default=default, metavar="N", help=text)
+
+
 def bus(required: bool = True) -> Callable[[F], F]:
     return click.option("--bus", metavar="URL", required=required, help="kafka://host:port, or an embedded bus's path.")
 
@@ -116,6 +121,10 @@ require_signer = click.option(
 )
 lossy_redis = click.option("--accept-lossy-redis", is_flag=True, help="Use a Redis that can lose acknowledged writes.")
 replicas = click.option("--replicas", type=click.IntRange(1), metavar="N", help="Of new Kafka topics. Default: 3.")
+root = click.option(
+    "--root", metavar="PUBLIC", help="Pin an offline key from `keytide keygen` that must sign each link."
+)
+trust = click.option("--trust", metavar="FINGERPRINT", help="Of two rival links, follow the one that leads here.")
 recipients = combined(
     click.option("--to", "names", metavar="NAME", multiple=True, help="A name."),
     click.option("--to-group", "groups", metavar="GROUP", multiple=True, help="A group."),

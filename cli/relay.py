@@ -1,9 +1,15 @@
 """`relay`."""
 
+import re
+from typing import Any
+
 import click
 
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
+from keytide.reporting.errors import InputError
+from keytide.schemas import limits
+from keytide.storage.files import read_text
 
 
 @click.command()
@@ -11,10 +17,35 @@ from keytide.cli.running import run_until_stopped, start_logging
 @options.bus()
 @click.option("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="Default: 127.0.0.1:8080.")
 @click.option("--cache", metavar="URL", help="A redis(s)://... cache to share with other relays.")
+@click.option("--accept-messages", is_flag=True, help="Take messages from senders.")
+@click.option("--message-size", type=click.IntRange(1, limits.BUS_RECORD_SIZE), metavar="BYTES", help="The largest.")
+@click.option(
+    "--message-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+)
+@click.option("--token-file", type=options.INPUT, metavar="FILE", help="Senders must give the bearer token in it.")
+@click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format
-def relay(params: str, bus: str, listen: str, cache: str | None, log_format: str) -> None:
-    """Serve updates over HTTP, to devices that cannot reach Kafka."""
-    from keytide.relay import serve
+def relay(
+    params: str,
+    bus: str,
+    listen: str,
+    cache: str | None,
+    accept_messages: bool,
+    message_size: int | None,
+    message_rate: float | None,
+    token_file: str | None,
+    proxies: int | None,
+    log_format: str,
+) -> None:
+    """Serve updates and mail over HTTP, to devices that cannot reach Kafka."""
+    from keytide.relay import MessageLimits, serve
 
+    token = read_text(token_file).strip() if token_file else None
+    if token is not None and not re.fullmatch(r"[\x21-\x7e]{8,}", token):
+        raise InputError(f"{token_file}: a token is one word of at least 8 ASCII characters")
+    given: dict[str, Any] = {"size": message_size, "rate": message_rate, "token": token, "proxies": proxies}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    if chosen and not accept_messages:
+        raise click.UsageError("the limits on messages go with --accept-messages")
     start_logging(log_format)
-    run_until_stopped(serve(params, bus, listen, cache))
+    run_until_stopped(serve(params, bus, listen, cache, MessageLimits(**chosen) if accept_messages else None))

@@ -39,7 +39,7 @@ def start_logging(style: str = "brief") -> None:
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
 
 
-def run_until_stopped(work: Coroutine[Any, Any, None]) -> None:
+def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
     async def run() -> None:
         task = asyncio.ensure_future(work)
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -1,13 +1,14 @@
 """`status` and `plan`."""
 
 import sys
+from contextlib import suppress
 from dataclasses import asdict
 
 import click
 
 from keytide.cli import options
 from keytide.cli.terminal import show_rows, to_json
-from keytide.reporting.errors import RevokedError
+from keytide.reporting.errors import InputError, RevokedError, UnavailableError
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration, format_runs, parse_duration
 
@@ -19,22 +20,38 @@ def _bars(values: list[int]) -> str:
     return "".join(_BLOCKS[value * 7 // max(values)] if value else "·" for value in values)
 
 
+def _key_fault(directory: str) -> str | None:
+    """After a rotation, whether this directory lacks the new key. A locked one is not asked for."""
+    from keytide.authority import Authority
+
+    with Authority.open(directory) as authority, suppress(InputError):
+        try:
+            if authority.ledger.head().generation > 1:
+                _ = authority.master
+        except UnavailableError as error:
+            return str(error)
+    return None
+
+
 def _authority_status(directory: str, as_json: bool) -> int:
     from keytide.authority.service.status import read_status
     from keytide.cli.unlocking import open_authority
 
     with open_authority(directory) as authority:
-        found = read_status(authority.ledger)
+        found, key_fault = read_status(authority.ledger), _key_fault(directory)
     rows, strip = found.rows(), [0] * min(_WIDTH, found.capacity)
     for first, _, count in found.revoked_ranges:
         strip[first * len(strip) // found.capacity] += count
     if found.updates:
         rows.append(("Update sizes", _bars([update.size for update in found.updates[-_WIDTH:]])))
+    if key_fault:
+        rows.append(("Master key", key_fault))
+    is_well = found.healthy and not key_fault
     if as_json:
-        print(to_json({"healthy": found.healthy, **asdict(found)}))
+        print(to_json({"healthy": is_well, **asdict(found), "master_key_fault": key_fault}))
     else:
         show_rows([*rows, ("Revoked ranges", _bars(strip))])
-    return 0 if found.healthy else 1
+    return 0 if is_well else 1
 
 
 def _home_status(home: str, as_json: bool) -> int:
@@ -43,7 +60,8 @@ def _home_status(home: str, as_json: bool) -> int:
 
     with Subscriber.open(home) as subscriber:
         found, daemon = subscriber.status(), daemon_runs(subscriber.home.path)
-    state = "up to date" if found.up_to_date else found.clock_fault or "behind: the current period's key has not come"
+    fault = found.rotation_fault or found.clock_fault or "behind: the current period's key has not come"
+    state = "up to date" if found.up_to_date else fault
     if found.revoked_from is not None:
         state = f"revoked from period {found.revoked_from}" + ("" if found.revoked_exactly else ", or earlier")
     if as_json:
@@ -52,6 +70,7 @@ def _home_status(home: str, as_json: bool) -> int:
         show_rows(
             [
                 ("Name", f"{found.name} (leaf {found.leaf} of authority {found.authority})"),
+                ("Generation", str(found.generation)),
                 ("Groups", ", ".join(found.groups) or "none"),
                 ("State", state),
                 ("Current period", f"{found.current_period}, by this machine's clock"),
@@ -88,15 +107,31 @@ def status(directory: str | None, home: str | None, as_json: bool) -> None:
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 @click.option("--partitions", type=int, default=8, metavar="N", help="Default: 8.")
 @click.option("--retention", default="30d", metavar="LENGTH", help="Default: 30d.")
+@options.mailboxes(default=0)
 @options.as_json
 def plan(
-    fleet: int, revoked: int, period_length: str, scheme: str, partitions: int, retention: str, as_json: bool
+    fleet: int,
+    revoked: int,
+    period_length: str,
+    scheme: str,
+    partitions: int,
+    retention: str,
+    mailboxes: int,
+    as_json: bool,
 ) -> None:
     """Work out update size, traffic, storage and compute time."""
     from keytide.authority.plan import plan as work_out
 
     length = parse_duration(period_length)
-    found = work_out(fleet, revoked, length, scheme=scheme, partitions=partitions, retention=parse_duration(retention))
+    found = work_out(
+        fleet,
+        revoked,
+        length,
+        scheme=scheme,
+        partitions=partitions,
+        retention=parse_duration(retention),
+        mailboxes=mailboxes,
+    )
     if as_json:
         return print(to_json(found))
     here = f"on this machine's {counted(found.cores, 'core')}"
@@ -111,5 +146,8 @@ def plan(
             ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} a day"),
             ("Computing an update", f"{found.update_seconds:,.2f} s {here}{slow}"),
             ("Computing all keys", f"{found.enrolment_seconds:,.0f} s {here}"),
+            ("A rotation", f"{found.rotation.describe(length)}; it computes all keys again"),
+            ("A receiver", f"downloads and tries {found.mail_share:.2%} of the mail to names, and all mail to groups"),
+            ("A recipient", f"hides among {counted(found.hidden_among, 'name')}"),
         ]
     )

@@ -1,8 +1,11 @@
 """`subscribe`."""
 
 import asyncio
+import logging
 import sys
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -17,19 +20,47 @@ from keytide.subscriber.hooks import Hooks, parse_command
 from keytide.subscriber.socket_client import daemon_runs
 from keytide.subscriber.status import describe_gaps, describe_revocation
 
+log = logging.getLogger("keytide.subscriber")
+
 key_options = options.combined(
     click.option("--key", type=options.INPUT, metavar="FILE", help="The key file. The home remembers it."),
     click.option("-i", "--identity", type=options.INPUT, metavar="FILE", help="The age or SSH key that unwraps it."),
     click.option("--keep", metavar="LENGTH", help="Drop periods older than this, such as 90d. Default: forever."),
+    options.trust,
+    click.option("--forget-erased", is_flag=True, help="Destroy the keys of generations that are erased."),
 )
 
 
-def open_home(home: str, key: str | None, identity: str | None, keep: str | None) -> Subscriber:
-    seconds = None if keep in (None, "forever") else parse_duration(keep or "")
-    subscriber = Subscriber.create(home, key, identity=identity) if key else Subscriber.open(home)
-    if keep is not None:
-        subscriber.keep(seconds)
-    return subscriber
+@dataclass(frozen=True)
+class HomeOptions:
+    key: str | None
+    identity: str | None
+    keep: str | None
+    trust: str | None
+    forget_erased: bool
+
+    def open(self, home: str, bus: str | None = None) -> Subscriber:
+        seconds = None if self.keep in (None, "forever") else parse_duration(self.keep or "")
+        if self.key:
+            subscriber = Subscriber.create(home, self.key, identity=self.identity, trust=self.trust)
+        else:
+            subscriber = Subscriber.open(home)
+        if self.identity:
+            subscriber.use_identity(self.identity)
+        if bus:
+            before = subscriber.home.bus
+            subscriber.use_bus(bus)
+            if subscriber.home.bus != before and not self.key:
+                log.warning(
+                    "this home now follows %s, and no longer %s", redacted(subscriber.home.bus), redacted(before)
+                )
+        if self.keep is not None:
+            subscriber.keep(seconds)
+        if self.trust:
+            subscriber.trust(self.trust)
+        if self.forget_erased:
+            subscriber.forget_erased()
+        return subscriber
 
 
 def report(subscriber: Subscriber, status: HomeStatus) -> None:
@@ -38,6 +69,8 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
         say(describe_gaps(status.gaps))
     if status.revoked_from is not None:
         raise RevokedError(f"the key of {quoted(status.name)} is {describe_revocation(subscriber.home)}")
+    if status.rotation_fault:
+        raise UnavailableError(status.rotation_fault)
     if status.newest_period is None:
         raise UnavailableError(
             "there is no update for this key yet; has the authority run `keytide publish` or `serve`?"
@@ -52,7 +85,9 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
 @click.command()
 @options.home()
 @key_options
-@click.option("--bus", metavar="URL", help="Kafka, a relay or an embedded bus. Default: the one in the key file.")
+@click.option(
+    "--bus", metavar="URL", help="Kafka, a relay, a site or an embedded bus. Default: the one in the key file."
+)
 @click.option("--once", is_flag=True, help="Fetch what is there, and stop.")
 @click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
 @click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
@@ -60,15 +95,13 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
 @options.log_format
 def subscribe(
     home: str,
-    key: str | None,
-    identity: str | None,
-    keep: str | None,
     bus: str | None,
     once: bool,
     on_key: str | None,
     on_revoked: str | None,
     listen: str | None,
     log_format: str,
+    **given: Any,
 ) -> None:
     """Follow the updates, and decrypt for local programs."""
     if once and listen:
@@ -80,12 +113,7 @@ def subscribe(
             f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
             "a new --key, --bus or --keep"
         )
-    with open_home(home, key, identity, keep) as subscriber:
-        if bus:
-            before = subscriber.home.bus
-            subscriber.use_bus(bus)
-            if once and subscriber.home.bus != before:
-                say(f"this home now follows {redacted(subscriber.home.bus)}, and no longer {redacted(before)}")
+    with HomeOptions(**given).open(home, bus) as subscriber:
         if not once:
             return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked, listen=listen))
         status = subscriber.sync()

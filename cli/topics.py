@@ -14,7 +14,7 @@ from keytide.cli.unlocking import open_authority
 
 
 def show_request(authority: Authority) -> None:
-    wanted, prefix = authority.config.topics(authority.parameters), name_prefix(authority.bus_address)
+    wanted, prefix = authority.topics(), name_prefix(authority.bus_address)
     show("Topics to ask for")
     for topic in wanted_topics(wanted, prefix):
         show(f"  {topic.name}  partitions={topic.partitions} replicas={topic.replicas}")
@@ -40,7 +40,7 @@ def topics(directory: str, check: bool, as_json: bool) -> None:
         findings = authority.check_topics() if check else []
         is_sound = all(finding.harm is Harm.NONE for finding in findings)
         if as_json:
-            wanted, prefix = authority.config.topics(authority.parameters), name_prefix(authority.bus_address)
+            wanted, prefix = authority.topics(), name_prefix(authority.bus_address)
             request = {"topics": wanted_topics(wanted, prefix), "acls": wanted_acls(wanted, prefix)}
             found = [{"topic": each.topic, "harm": each.harm.value, "text": each.text} for each in findings]
             print(to_json(request | ({"sound": is_sound, "findings": found} if check else {})))

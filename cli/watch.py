@@ -26,11 +26,15 @@ def watch(
 
     async def run() -> None:
         found = events.watch(
-            parameters, address, history=not only_new, follow=not once, directory=path.parent if directory else None
+            path, address, history=not only_new, follow=not once, directory=path.parent if directory else None
         )
         async with aclosing(found):
             async for event in found:
-                line = f"leaf {event.leaf} is revoked from {parameters.schedule.describe(event.effective_period)}"
-                show(to_json({"leaf": event.leaf, "effective_period": event.effective_period}) if as_json else line)
+                where = f" of generation {event.generation}" if event.generation > 1 else ""
+                line = (
+                    f"leaf {event.leaf}{where} is revoked from {parameters.schedule.describe(event.effective_period)}"
+                )
+                row = {"leaf": event.leaf, "effective_period": event.effective_period}
+                show(to_json(row | ({"generation": event.generation} if where else {})) if as_json else line)
 
     run_until_stopped(run())

@@ -89,8 +89,8 @@ def test_records_strings_and_a_locked_master_key(v1):
     assert read(JournalPage).last == 9
     assert PluginRecipient.parse((v1 / "recipient.txt").read_text()).parameters == parameters.encode()
     assert PluginIdentity.parse((v1 / "identity.txt").read_text()).home == b"/srv/keytide/home"
-    clear = Unlock().load((v1 / "authority/master.key").read_bytes())
-    assert Unlock("version 1").load((v1 / "master-locked.txt").read_bytes()) == clear
+    clear = Unlock().load((v1 / "authority/master.key").read_bytes())[0]
+    assert Unlock("version 1").load((v1 / "master-locked.txt").read_bytes())[0] == clear
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_a_newer_version_says_to_upgrade(v1, shell, file, command):
     path, data, shell.directory = v1 / file, (v1 / file).read_bytes(), v1
 
     def bump(record):
-        return record.replace(b"\x01", b"\x02", 1)
+        return record.replace(b"\x01", b"\x03", 1)
 
     if path.suffix == ".db":
         with closing(sqlite3.connect(path)) as connection:
@@ -133,6 +133,6 @@ def test_a_newer_redis_registry_says_to_upgrade(make_fleet, redis):
     fleet = make_fleet(registry=redis.url)
     with Redis.from_url(redis.url) as client:
         key = f"keytide:{{{fleet.parameters.id}}}:head"
-        client.set(key, client.get(key).replace(b"\x01", b"\x02", 1))
+        client.set(key, client.get(key).replace(b"\x01", b"\x03", 1))
     with pytest.raises(VersionError):
         fleet.authority.publish()

@@ -1,0 +1,86 @@
+"""`rotate` and `retire`."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from keytide.authority import Authority, Rotation
+from keytide.authority.directory import MASTER, PARAMS
+from keytide.cli import options
+from keytide.cli.terminal import progress, say, show_done, to_json
+from keytide.cli.unlocking import open_authority
+from keytide.reporting.text import counted, quoted
+from keytide.schemas.signing import SigningKey
+
+
+def _advice(done: Rotation, authority: Authority, directory: str, *, stolen: bool) -> Iterator[str]:
+    master, params = Path(directory, MASTER), Path(directory, PARAMS)
+    if done.was_begun:
+        yield "an earlier run had begun this generation; another can follow once its first period is published"
+    yield f"take a backup now, as older ones lack the new key, and copy {master} to every other worker"
+    if not stolen:
+        retire = f"keytide retire --authority {shlex.quote(directory)} {done.generation - 1}"
+        yield f"senders need {params} or `keytide refresh`; once they have it, run `{retire}`"
+        return
+    yield f"the old generations are retired; give every sender {params} now, or the thief reads what they encrypt"
+    if not done.root_signed:
+        yield "no root was pinned, so the thief can offer a link too: compare the fingerprint on each sender"
+    if authority.operators():
+        yield "check `keytide operator list` and `keytide audit` for anything that the thief may have added"
+
+
+@click.command()
+@options.authority()
+@click.option("--at", metavar="TIME", help="When the new generation starts. Default: once the handovers are out.")
+@click.option("--capacity", type=int, metavar="N", help="Of the new tree. Default: as it is.")
+@click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), help="Default: as it is.")
+@options.mailboxes(default=None)
+@options.root
+@click.option("--root-key", type=options.INPUT, metavar="FILE", help="The private key of the root that is pinned.")
+@click.option("--stolen", is_flag=True, help="The master key is stolen: retire it at once.")
+@options.as_json
+def rotate(directory: str, root_key: str | None, as_json: bool, **wish: Any) -> None:
+    """Start a new generation: a new master key and an empty tree.
+
+    Devices take their new keys by themselves. If it is interrupted, run it again.
+    """
+    root = SigningKey.load(root_key) if root_key else None
+    os.nice(10)  # Minutes of curve work, which must keep no revocation or update waiting.
+    with open_authority(directory) as authority:
+        with progress("Handing over") as advance:
+            done = authority.rotate(root_key=root, progress=advance, **wish)
+        start = authority.parameters.schedule.describe(done.first_period)
+        lines = [f"generation {done.generation} begins with {start}; {counted(done.handed_over, 'holder')} handed over"]
+        lines.append(f"its fingerprint is {done.fingerprint}")
+        if done.stranded:
+            lines.append(
+                f"{counted(len(done.stranded), 'holder')} got no handover, and must be enrolled again by hand:"
+            )
+            lines += [f"  {quoted(name)}" for name in done.stranded]
+        show_done(*([to_json(asdict(done))] if as_json else lines))
+        for line in _advice(done, authority, directory, stolen=wish["stolen"]):
+            say(line)
+
+
+@click.command()
+@options.authority()
+@click.argument("generation", type=click.IntRange(1))
+@click.option("--erase", is_flag=True, help="Also drop its master key. That cannot be undone.")
+def retire(directory: str, generation: int, erase: bool) -> None:
+    """Stop an old generation's updates."""
+    with open_authority(directory) as authority:
+        retired = authority.retire(generation, erase=erase)
+        since = authority.parameters.schedule.describe(retired.retired_from or 0)
+    show_done(f"generation {generation} is retired from {since}" + (", and erased" if retired.erased else ""))
+    if retired.erased:
+        say("backups, copies of master.key and devices' key files still open it, until they are destroyed too")
+    elif not retired.stolen:
+        say(
+            "warning: `encrypt` with an old params.pub cannot know this, and makes files that no device opens, as does "
+            "mail that was dated ahead with it; `keytide publish --period N` still serves such a period"
+        )
