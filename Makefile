@@ -55,6 +55,7 @@ services:
 	$(LOCAL)/need.sh ssh-keygen openssh-client
 	$(LOCAL)/need.sh setpriv util-linux
 	$(LOCAL)/unpack.sh prometheus
+	$(LOCAL)/unpack.sh nginx
 	$(LOCAL)/kafka.sh install
 	$(LOCAL)/redis.sh install
 

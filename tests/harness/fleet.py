@@ -1,6 +1,7 @@
 """An authority and its devices in one process, on a clock that the test moves."""
 
 import asyncio
+import tempfile
 import threading
 import time
 from contextlib import contextmanager, nullcontext, suppress
@@ -8,12 +9,13 @@ from pathlib import Path
 
 from keytide.authority import Authority
 from keytide.bus.bundle import export_updates
-from keytide.relay import serve
+from keytide.relay import export_site, serve
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError, RevokedError
+from keytide.schemas.lineage import genuine_in
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
-from tests.harness.processes import http_get, wait_for
+from tests.harness.processes import front, http_get, wait_for
 from tests.harness.servers import free_port
 
 
@@ -48,6 +50,10 @@ class Fleet:
     def period(self):
         return self.parameters.schedule.period_at(self.clock())
 
+    @property
+    def lineage(self):
+        return self.authority.ledger.generations().lineage
+
     def enroll(self, name, home=None, **options):
         key = self.path / f"{len(self.opened)}.key"
         self.authority.enroll(name, key, **options)
@@ -63,7 +69,8 @@ class Fleet:
         return [record.value for p in partitions for record in self.bus.scan(topic, p, self.bus.bounds(topic, p))]
 
     def chunks(self, period=None):
-        found = (Chunk.genuine(value, self.parameters) for value in self.records(self.topics.updates))
+        lineage = self.lineage
+        found = (genuine_in(lineage, Chunk, value) for value in self.records(self.topics.updates))
         return [chunk for chunk in found if chunk and period in (None, chunk.period)]
 
     def reads(self, subscriber, **address):
@@ -101,16 +108,16 @@ def flipped(data, position, bit=1):
 
 
 @contextmanager
-def relay_for(fleet):
+def relay_for(fleet, **options):
     """The address of a relay that runs in this process, once it has read the whole bus."""
     address, loop = f"127.0.0.1:{free_port()}", asyncio.new_event_loop()
-    task = loop.create_task(serve(fleet.params, fleet.bus_url, address))
+    task = loop.create_task(serve(fleet.params, fleet.bus_url, address, **options))
     thread = threading.Thread(target=loop.run_until_complete, args=(asyncio.wait([task]),))
     thread.start()
 
     def is_ready():
         with suppress(OSError):
-            return http_get(f"http://{address}/readyz")[0] == 200
+            return http_get(f"http://{address}/head.json")[0] == 200
 
     try:
         wait_for(is_ready, interval=0.005)
@@ -121,12 +128,24 @@ def relay_for(fleet):
         loop.close()
 
 
+def site_for(fleet):
+    """The address of a static host with what the bus holds now."""
+    root = Path(tempfile.mkdtemp(dir=fleet.path))
+    asyncio.run(export_site(fleet.params, fleet.bus_url, root))
+
+    def answer(request):
+        path = root / request.path[1:]
+        return (200, path.read_bytes()) if path.is_file() else (404, b"")
+
+    return front(answer)
+
+
 def sync_by(way, fleet, device):
-    """Brings a device up to date from its bus, a relay or a bundle."""
+    """Brings a device up to date from its bus, a relay, a static site or a bundle."""
     if way == "bundle":
         export_updates(fleet.parameters, fleet.bus_url, fleet.path / "bundle")
         return device.import_updates(fleet.path / "bundle")
-    with relay_for(fleet) if way == "relay" else nullcontext(fleet.bus_url) as address:
+    with {"relay": relay_for, "site": site_for, "bus": lambda _: nullcontext(fleet.bus_url)}[way](fleet) as address:
         device.use_bus(address)
         status = device.sync()
     device.use_bus(fleet.bus_url)

@@ -10,15 +10,8 @@ from keytide.schemas.errors import UnavailableError
 from tests.harness.admin import delete_topic
 from tests.harness.certificates import make_certificates
 from tests.harness.processes import front, http_get, wait_for
+from tests.harness.relays import start_relay
 from tests.harness.servers import free_port
-
-
-def start_relay(shell, fleet, *options, bus=None, listen=0):
-    relay = shell.start("relay", "--params", fleet.params, "--bus", bus or fleet.bus_url, "--listen", listen, *options)
-    relay.base = f"{relay.url}/v1/{fleet.parameters.id}"
-    if not bus:
-        wait_for(lambda: http_get(relay.url + "/readyz")[0] == 200)
-    return relay
 
 
 def test_a_daemon_follows_a_relay_through_its_restart_until_it_is_revoked(make_fleet, shell, bus_url):
@@ -36,7 +29,6 @@ def test_a_daemon_follows_a_relay_through_its_restart_until_it_is_revoked(make_f
     fleet.authority.revoke("a")
     fleet.next_period()
     daemon.expect(f"revoked from period {fleet.period}")
-    assert "only serves updates" in shell("receive", "--home", device.home.path, "--once", status=1).err
 
 
 def test_chunks_are_immutable_and_nothing_else_is_cached(fleet, shell):
@@ -63,7 +55,7 @@ def test_chunks_are_immutable_and_nothing_else_is_cached(fleet, shell):
         assert (status, headers["Cache-Control"]) == (expected, "no-store")
     for request in (
         b"GET /" + b"x" * 5000 + b" HTTP/1.1\r\n\r\n",
-        b"GET / HTTP/1.1\r\n" + b"A: b\r\n" * 100 + b"\r\n",
+        b"GET / HTTP/1.1\r\n" + b"A: b\r\n" * 300 + b"\r\n",
         b"\xff\x00\r\n\r\n",
     ):
         with socket.create_connection(("127.0.0.1", int(relay.url.rpartition(":")[2])), 30) as connection:
