@@ -1,0 +1,197 @@
+"""Who gets a key in the new generation, under crashes and races, and what a handover is good for."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+
+from keytide.authority import Authority
+from keytide.authority.rotation.handing import Handing
+from keytide.schemas.errors import InputError, RefusedError
+from keytide.schemas.handover import Handover
+from keytide.schemas.journal import HandedOver
+from keytide.scheme.derive import handover_key
+from keytide.sender import Sender
+from keytide.storage import outputs
+from keytide.subscriber.rotations import take_handover
+from tests.harness.fleet import flipped
+
+
+class Crash(BaseException):
+    pass
+
+
+def handovers(fleet):
+    new = fleet.authority.master.parameters
+    found = (Handover.genuine(value, new) for value in fleet.records(fleet.topics.handovers))
+    return {handover.old_leaf: handover for handover in found if handover}
+
+
+def rotate_with(fleet, step, interruption, **wish):
+    """Whether the rotation reached that durable step, before which the interruption comes."""
+    steps = itertools.count()
+
+    def guarded(real):
+        def run(*arguments):
+            if next(steps) == step:
+                interruption()
+            return real(*arguments)
+
+        return run
+
+    with Authority.open(fleet.authority.directory, clock=fleet.clock) as worker, pytest.MonkeyPatch.context() as patch:
+        for owner, name in (
+            (worker.ledger.registry, "commit"),
+            (worker.bus_copy.bus.bus, "append"),
+            (outputs, "sync_directory"),
+        ):
+            patch.setattr(owner, name, guarded(getattr(owner, name)))
+        with suppress(Crash):
+            worker.rotate(**wish)
+    return next(steps) > step
+
+
+def crash():
+    raise Crash
+
+
+def test_each_live_holder_gets_one_key_with_its_groups_and_its_expiry(make_fleet, registry_url):
+    fleet = make_fleet(registry=registry_url, ago=6)
+    plain, expiring, lost = map(fleet.enroll, "acd")
+    grouped = fleet.enroll("b", groups="north")
+    fleet.authority.revoke("d"), fleet.authority.revoke("c", at=fleet.clock.now + 3 * 3600), fleet.authority.publish()
+    done = fleet.authority.rotate(at=fleet.clock.now + 3600, capacity=8, scheme="dlin")
+    assert (done.generation, done.first_period, done.handed_over) == (2, fleet.period + 1, 3)
+    late, new_sender = fleet.enroll("e", groups="north"), Sender(fleet.lineage, clock=fleet.clock)
+    for periods_on in (1, 2, 3):
+        fleet.next_period()
+        for sender in (Sender(fleet.parameters, clock=fleet.clock), new_sender):
+            fleet.sender = sender
+            readers = [fleet.reads(device) for device in (plain, grouped, expiring, lost, late)]
+            assert readers == [True, True, periods_on < 3, False, True]
+            assert [fleet.reads(device, group="north") for device in (plain, grouped, late)] == [False, True, True]
+    assert [device.status().generation for device in (plain, expiring, lost, late)] == [2, 2, 1, 2]
+
+
+@pytest.mark.parametrize("announced", [False, True])
+def test_a_rotation_that_is_killed_at_any_step_is_finished_by_the_same_command(make_fleet, announced):
+    for step in itertools.count():
+        fleet = make_fleet(ago=2, capacity=4)
+        devices, wish = [fleet.enroll(name) for name in "ab"], {"at": fleet.clock.now + 3600} if announced else {}
+        fleet.authority.publish()
+        if not rotate_with(fleet, step, crash, **wish):
+            break
+        devices.append(fleet.enroll("c"))
+        assert fleet.authority.rotate(**wish).generation == 2
+        fleet.next_period()
+        fleet.sender = Sender.load(fleet.params)
+        assert all(fleet.reads(device, period=fleet.period) for device in devices), step
+        assert fleet.sender.generation_for(fleet.period).generation == 2
+        assert fleet.authority.ledger.head().dealt_in(2) == 3
+    assert step > 6
+
+
+@pytest.mark.parametrize("action", ["revoke", "reissue"])
+def test_a_revocation_at_any_step_of_a_rotation_holds_in_both_generations(make_fleet, action):
+    for step in itertools.count():
+        fleet = make_fleet(ago=2, capacity=4)
+        thief, live = fleet.enroll("a"), [fleet.enroll("b")]
+        fleet.authority.publish()
+
+        def interrupt(fleet=fleet, live=live):
+            with ThreadPoolExecutor() as pool:  # Away from the rotation's own event loop.
+                if action == "revoke":
+                    pool.submit(fleet.authority.revoke, "a").result()
+                else:
+                    live.append(pool.submit(fleet.enroll, "a", reissue=True).result())
+
+        if not rotate_with(fleet, step, interrupt):
+            break
+        fleet.next_period()
+        for sender in (fleet.sender, Sender(fleet.lineage, clock=fleet.clock)):
+            fleet.sender = sender
+            assert not fleet.reads(thief) and all(map(fleet.reads, live)), step
+        # Past the device's own scruples: no leaf that it was ever dealt has a node.
+        for generation, leaf in fleet.authority.all_keys()[0].leaves.items():
+            parameters = fleet.lineage.numbered(generation).parameters
+            chunks = [chunk for chunk in fleet.chunks(fleet.period) if chunk.fingerprint == parameters.fingerprint]
+            path = {(parameters.capacity + leaf) >> level for level in range(3)}
+            assert chunks and not path & {node for chunk in chunks for node, _ in chunk.nodes}, step
+    assert step > 6
+
+
+def test_a_holder_revoked_after_the_cut_over_and_before_its_handover_gets_none(make_fleet, monkeypatch):
+    fleet = make_fleet(ago=3)
+    thief, live = fleet.enroll("a"), fleet.enroll("b")
+    fleet.authority.publish()
+    with monkeypatch.context() as patch, suppress(Crash):
+        patch.setattr(Handing, "run", lambda *_: crash())
+        fleet.authority.rotate(at=fleet.clock.now + 3600)
+    fleet.next_period(), fleet.authority.revoke("a"), fleet.next_period()
+    assert fleet.authority.rotate().handed_over == 1
+    fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
+    assert fleet.reads(live) and not fleet.reads(thief) and thief.status().generation == 1
+
+
+def test_two_rotations_at_once_make_one_generation(fleet, shell):
+    devices = [fleet.enroll(f"d{i}") for i in range(8)]
+    fleet.authority.publish()
+    runs = [shell.start("rotate", "--authority", "authority", "--json") for _ in range(2)]
+    assert [run.wait(60) for run in runs] == [0, 0] and all('"generation": 2' in run.log for run in runs)
+    assert sum(isinstance(entry, HandedOver) for _, entry in fleet.authority.audit()) == len(devices)
+
+
+def test_a_handover_is_of_no_use_to_another_holder_or_an_older_leaf(fleet):
+    older, other = fleet.enroll("a"), fleet.enroll("a-much-longer-name")
+    newer = fleet.enroll("a", reissue=True)
+    fleet.authority.publish(), fleet.authority.rotate()
+    new, found = fleet.authority.master.parameters, handovers(fleet)
+    assert found.keys() == {other.home.current.leaf, newer.home.current.leaf}
+    assert len({len(handover.encode()) for handover in found.values()}) == 1
+    handover = found[newer.home.current.leaf]
+    assert b"a-much-longer-name" not in found[other.home.current.leaf].encode()
+    for key in (older.home.current, other.home.current):
+        size = len(key.leaf_vector)
+        for vector in (key.paths[0][start : start + size] for start in range(0, len(key.paths[0]), size)):
+            with pytest.raises(InputError, match="not for this key"):
+                handover.open(handover_key(vector, new.fingerprint))
+    assert b"keytide-key" in handover.open(handover_key(newer.home.current.leaf_vector, new.fingerprint))
+
+
+def test_a_bad_handover_changes_nothing_and_the_good_one_still_comes(make_fleet):
+    fleet, foreign = make_fleet(ago=1), make_fleet()
+    device, _, _ = fleet.enroll("a"), fleet.enroll("b"), foreign.enroll("a")
+    fleet.authority.rotate(), foreign.authority.rotate()
+    old, master = device.home.current, fleet.authority.master
+    good = handovers(fleet).pop(old.leaf)
+    (others,) = (each for each in handovers(fleet).values() if each != good)
+    bad = [flipped(good.encode(), 500), good.encode()[:-1], good.encode() + bytes(10**6), others.encode()]
+    bad += [handovers(foreign)[old.leaf].encode(), replace(others, old_leaf=old.leaf).signed(master.signer).encode()]
+    for value in bad:
+        with pytest.raises(InputError):
+            take_handover(device.home, old, master.parameters, value)
+    assert device.home.current == old
+    fleet.bus.append(fleet.topics.links, [(0, value) for value in (b"junk", *foreign.records(foreign.topics.links))])
+    fleet.bus.append(fleet.topics.handovers, [(0, value) for value in bad[:2]])
+    fleet.next_period()
+    status = device.sync()
+    assert (status.generation, status.junk > 0, status.rotation_fault) == (2, True, None)
+
+
+def test_a_full_tree_is_answered_by_a_rotation_and_too_small_a_one_is_refused(make_fleet):
+    fleet = make_fleet(capacity=4, ago=2)
+    for name in "abcd":
+        fleet.enroll(name)
+    with pytest.raises(RefusedError, match="keytide rotate"):
+        fleet.enroll("e")
+    with pytest.raises(RefusedError, match="do not fit"):
+        fleet.authority.rotate(capacity=2)
+    assert fleet.authority.rotate(capacity=8).generation == 2
+    fleet.next_period()
+    assert fleet.authority.enroll("f", fleet.path / "f.key").left_out_of == (1,)
+    fleet.authority.retire(1)
+    device, fleet.sender = fleet.enroll("e"), Sender(fleet.lineage, clock=fleet.clock)
+    fleet.next_period()
+    assert fleet.reads(device)

@@ -1,0 +1,76 @@
+"""A device takes its new key by itself, from any source, and misses nothing."""
+
+import pytest
+
+from keytide.sender import Sender
+from tests.harness.admin import delete_topic
+from tests.harness.fleet import inbox, sync_by
+from tests.harness.processes import wait_for
+from tests.harness.relays import start_relay
+
+
+def opens(device, sender, period):
+    return device.decrypt(sender.encrypt(b"x", to=device.status().name, period=period)) == b"x"
+
+
+@pytest.mark.parametrize("way", ["bus", "relay", "site", "bundle"])
+def test_a_device_that_slept_through_two_rotations_follows_them_in_turn(make_fleet, bus_url, way):
+    fleet = make_fleet(bus=bus_url, ago=3)
+    device, lost, first, senders = fleet.enroll("a"), fleet.enroll("b"), fleet.period, [fleet.sender]
+    fleet.authority.publish()
+    for _ in range(2):
+        fleet.authority.rotate(), fleet.next_period()
+        senders.append(Sender.load(fleet.params))
+    fleet.authority.revoke("b"), fleet.authority.retire(1), fleet.next_period()
+    status = sync_by(way, fleet, device)
+    assert (status.generation, status.gaps, status.up_to_date) == (3, [], True)
+    assert all(opens(device, sender, period) for sender in senders for period in range(first, fleet.period))
+    assert all(opens(device, sender, fleet.period) for sender in senders[1:])
+    assert sync_by(way, fleet, lost).revoked_from == fleet.period
+
+
+@pytest.mark.parametrize("through_a_relay", [False, True])
+def test_a_running_receiver_misses_no_message_across_the_cut_over(make_fleet, shell, bus_url, through_a_relay):
+    fleet = make_fleet(bus=bus_url, ago=2)
+    device, old_sender = fleet.enroll("a", groups="north"), Sender(fleet.parameters, clock=fleet.clock)
+    fleet.authority.publish()
+    if through_a_relay:
+        device.use_bus(start_relay(shell, fleet).url)
+    daemon, reader = (shell.start(command, "--home", device.home.path) for command in ("subscribe", "receive"))
+    fleet.send(b"before", to="a"), fleet.send(b"dated ahead", to="a", period=fleet.period + 1)
+    reader.expect("before")
+    fleet.authority.rotate(mailboxes=3)
+    fleet.clock.now += 3600
+    fleet.send(b"early", to="a"), fleet.send(b"to all", group="north")
+    assert fleet.sender.lineage.newest.number == 2
+    fleet.bus.append(fleet.topics.messages, [(0, old_sender.encrypt(b"old file", to="a", pad=True))], fleet.clock.now)
+    fleet.authority.publish()
+    for text in ("dated ahead", "early", "to all", "old file"):
+        reader.expect(text)
+    fleet.authority.retire(1), fleet.next_period(), fleet.send(b"after", to="a")
+    reader.expect("after")
+    wait_for(lambda: device.status().up_to_date)
+    assert opens(device, fleet.sender, fleet.period) and reader.log.count("before") == 1
+    assert daemon.stop() == reader.stop() == 0
+
+
+def test_a_site_with_no_network_gets_a_rotation_by_bundle(make_fleet, shell):
+    fleet = make_fleet(ago=1)
+    device = fleet.enroll("a")
+    (fleet.path / "old.pub").write_bytes(fleet.params.read_bytes())
+    fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
+    shell("export", "--authority", "authority", "-o", "bundle")
+    for _ in range(2):
+        shell("import", "bundle", "--params", "old.pub", "--bus", "site.db")
+    shell("subscribe", "--home", device.home.path, "--bus", "site.db", "--once")
+    assert opens(device, Sender.load(fleet.params), fleet.period) and device.status().generation == 2
+
+
+def test_a_new_bus_gets_the_links_and_handovers_again(make_fleet, bus_url):
+    fleet = make_fleet(bus=bus_url, ago=2)
+    device = fleet.enroll("a")
+    fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
+    for topic in fleet.topics.with_rotation:
+        delete_topic(bus_url, topic)
+    fleet.next_period(), fleet.send(b"mail", to="a")
+    assert [message.plaintext for message in inbox(device)] == [b"mail"] and device.status().generation == 2
