@@ -9,6 +9,7 @@ import itertools
 import logging
 import random
 import re
+import subprocess
 import tempfile
 import threading
 import time
@@ -30,11 +31,10 @@ from tests.harness.platform import Platform
 from tests.harness.processes import Shell, wait_for
 from tests.harness.servers import KafkaCluster, RedisWithSentinel, free_port
 
-SPARE = 2000
-
 
 class Run:
-    def __init__(self, stack, subscribers, seed):
+    def __init__(self, stack, subscribers, spare, seed):
+        self.spare, self.rotating = spare, None
         self.random, self.stopping = random.Random(seed), threading.Event()
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keytide-chaos-")))
         self.shell = Shell(path)
@@ -53,8 +53,8 @@ class Run:
             self.platform.configure(f"chaos.{topic.name}", compression_type="producer")
         self.committed, self.aborted, self.recoveries = set(), [], 0
         self.devices = {f"d{i}": fleet.enroll(f"d{i}", home=f"homes/d{i}", groups="all") for i in range(subscribers)}
-        fleet.authority.change(lambda draft: [draft.enroll(f"s{i}", (), reissue=False) for i in range(SPARE)])
-        self.enrolled = {holder.name: holder.leaf for holder in fleet.authority.holders()}
+        fleet.authority.change(lambda draft: [draft.enroll(f"s{i}", (), reissue=False) for i in range(spare)])
+        self.enrolled = {holder.name: holder.slots[0] for holder in fleet.authority.holders()}
         self.acknowledged, self.attempted, self.sent, self.doomed = {}, set(), [], []
         fleet.authority.add_operator("chaos", (key := SigningKey.generate()).public)
         self.operator = stack.enter_context(Operator(fleet.params, fleet.bus_url, key, timeout=5))
@@ -85,18 +85,18 @@ class Run:
         return thread
 
     def revoke(self, number):
-        names = [f"s{number * 7 % SPARE}", *self.doomed]
+        names = [f"s{number * 7 % self.spare}", *self.doomed]
         self.attempted.update(names)
         for name, receipt in zip(names, self.operator.revoke(names), strict=True):
             if not receipt.refusal:
-                self.acknowledged[receipt.leaf] = receipt.effective_period
+                self.acknowledged[name] = receipt.effective_period
                 with suppress(ValueError):
                     self.doomed.remove(name)
 
     def enrol(self, number):
         self.enrolled[f"n{number}"] = self.fleet.authority.enroll(
             f"n{number}", self.fleet.path / "new.key", force=True
-        ).holder.leaf
+        ).holder.slots[0]
 
     def send(self, number):
         name = self.readers[number % len(self.readers)]
@@ -129,7 +129,7 @@ class Run:
     def produce_as_another_team(self, number):
         """A command and a message in one compressed transaction. Every other one is aborted."""
         fleet, reader, commits = self.fleet, self.readers[0], number % 2
-        name = f"s{number * 11 % SPARE}" if commits else self.readers[1]
+        name = f"s{number * 11 % self.spare}" if commits else self.readers[1]
         message = fleet.sender.encrypt(b"foreign", to=reader, show_period=True, pad=True)
         try:
             if self.producer is None:
@@ -157,6 +157,20 @@ class Run:
             self.producer = None
         self.stopping.wait(1)
 
+    def rotate(self, kill_after):
+        """Beside the other faults. It is killed once, and run again until it ends well."""
+        lineage = self.fleet.sender.lineage
+        if lineage.links:
+            self.shell("retire", "--authority", "authority", lineage.newest.number - 1, status=None)
+        command = ("rotate", "--authority", "authority", "--at", "+15s")
+        first = self.shell.start(*command)
+        with suppress(subprocess.TimeoutExpired):
+            first.wait(kill_after)
+        first.kill()
+        status = first.wait()
+        while status != 0 and not self.finished.is_set():
+            status = self.shell.start(*command).wait()
+
     def recover_if_told_to(self, _):
         """As the operator does whom the alert has woken."""
         try:
@@ -178,6 +192,7 @@ class Run:
             getattr(faults, kind)()
             faults.linger()
         wait_for(lambda: not self.doomed, 180)
+        wait_for(lambda: self.rotating is None or not self.rotating.is_alive(), 600)
         self.stopping.set()
         for thread in threads:
             thread.join()
@@ -201,8 +216,12 @@ class Run:
             )
         for process in self.shell.daemons:
             assert "Traceback" not in process.log, process.log
-        revoked = checker.check_registry(fleet, self.enrolled, self.acknowledged, self.attempted)
-        checker.check_keys(fleet, self.devices.values(), periods, checker.read_updates(fleet, periods), revoked)
+        holders = checker.check_registry(fleet, self.enrolled, self.acknowledged, self.attempted)
+        updates = checker.read_updates(fleet)
+        for generation in fleet.lineage.generations:
+            own = [period for period in periods if generation.has_updates_for(period)]
+            checker.check_updates(generation.parameters, own, updates[generation.number], holders)
+            checker.check_keys(generation.parameters, self.devices.values(), own, updates[generation.number], holders)
         return periods
 
 
@@ -215,10 +234,10 @@ def main():
     disks.enter_namespace()
     logging.disable()
     with ExitStack() as stack:
-        run = Run(stack, options.subscribers, options.seed)
+        run = Run(stack, options.subscribers, min(2000, 20 * options.faults), options.seed)
         try:
             kinds = run.inject(options.faults)
-            periods = run.check()
+            periods, rotations = run.check(), len(run.fleet.lineage.links)
         except BaseException:
             for name, process in run.processes.items():
                 print(f"--- {name}\n{process.log[-1500:]}")
@@ -226,8 +245,8 @@ def main():
     print(", ".join(f"{count} {kind}" for kind, count in kinds.most_common()))
     print(
         f"the invariants hold over {len(periods)} periods, with {len(run.acknowledged)} revocations, "
-        f"{len(run.enrolled) - SPARE} enrolments and {len(run.sent)} messages acknowledged, "
-        f"{len(run.aborted)} transactions aborted and {run.recoveries} recoveries"
+        f"{len(run.enrolled) - run.spare} enrolments and {len(run.sent)} messages acknowledged, "
+        f"{len(run.aborted)} transactions aborted, {rotations} rotations and {run.recoveries} recoveries"
     )
 
 

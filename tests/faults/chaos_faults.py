@@ -1,6 +1,7 @@
 """The faults of `make chaos`. Each leaves the servers running when it returns."""
 
 import signal
+import threading
 import time
 from contextlib import suppress
 
@@ -24,6 +25,7 @@ WEIGHTS = {
     "fill_homes": 2,
     "fill_redis": 1,
     "fill_broker": 1,
+    "rotate": 0.6,
 }
 
 
@@ -124,3 +126,9 @@ class Faults:
             self.linger(3, 4)
         self._restart(broker)
         self._wait_for_replicas()
+
+    def rotate(self):
+        run = self._run
+        if run.rotating is None or not run.rotating.is_alive():
+            run.rotating = threading.Thread(target=run.rotate, args=(self._random.uniform(2, 12),), daemon=True)
+            run.rotating.start()

@@ -21,7 +21,7 @@ from keytide.sender import Sender, SigningKey
 from keytide.subscriber import receiving
 from tests.faults.world import Mail, World
 from tests.harness.admin import delete_topic, roll_back
-from tests.harness.fleet import sync_by
+from tests.harness.fleet import relay_for, sync_by
 
 NAMES = st.sampled_from("abcd")
 GROUPS = st.sampled_from([(), ("north",), ("north", "south")])
@@ -58,7 +58,7 @@ class Revocation(RuleBasedStateMachine):
             done = worker.enroll(name, path, groups=groups, reissue=reissue)
             world.acknowledge_all(earlier)
             if done.replaced_from is not None:
-                world.acknowledge(done.previous.leaf, done.replaced_from)
+                world.acknowledge(done.previous.slots[0], done.replaced_from)
         if path.exists():
             world.hand_out(path)
 
@@ -101,12 +101,39 @@ class Revocation(RuleBasedStateMachine):
         with Operator(fleet.params, fleet.bus_url, OPERATOR) as operator:
             order = replace(operator.order("revoke", name), issued_ms=now, expires_ms=now + 1000).signed(OPERATOR)
         world.attempt([name])
+        earlier = len(fleet.records(fleet.topics.receipts))
         for each in (fault, None):  # It is delivered again.
             with world.working(each) as worker:
                 answer_commands(worker, [Command.holding(order, fleet.parameters).encode()])
-        for receipt in (Receipt.genuine(value, fleet.parameters) for value in fleet.records(fleet.topics.receipts)):
+        for receipt in map(Receipt.decode, fleet.records(fleet.topics.receipts)[earlier:]):
             if not receipt.refusal:
-                world.acknowledge(receipt.leaf, receipt.effective_period)
+                holder = next(each for each in world.workers[0].holders() if each.name == name)
+                assert holder.leaf == receipt.leaf
+                world.acknowledge(holder.slots[0], receipt.effective_period)
+
+    @precondition(lambda self: len(self.fleet.lineage.links) < 2)
+    @rule(ahead=st.sampled_from([None, None, 2]), mailboxes=st.sampled_from([0, 2]), fault=FAULTS)
+    def rotate(self, ahead, mailboxes, fault):
+        world, wanted = self.world, self.fleet.lineage.newest.number + 1
+        at = ahead and self.fleet.clock.now + ahead * self.fleet.length
+        for each in (fault, None):  # It is run again.
+            if world.workers[1].ledger.generations().completed < wanted:
+                with world.working(each) as worker:
+                    worker.rotate(at=at, capacity=32, mailboxes=mailboxes)
+        self.back_up()
+
+    @rule(name=st.sampled_from("ab"), step=st.integers(0, 9))
+    def revoke_during_a_rotation(self, name, step):
+        if len(self.fleet.lineage.links) < 2:
+            self.rotate(None, 0, (step, name))
+            self.move_the_clock_and_publish(1, None)
+
+    @precondition(lambda self: self.fleet.lineage.links)
+    @rule(fault=FAULTS)
+    def retire_the_first_generation(self, fault):
+        self.fleet.clock.now = self.world.latest
+        with self.world.working(fault) as worker:
+            worker.retire(1)
 
     # The workers
 
@@ -173,7 +200,7 @@ class Revocation(RuleBasedStateMachine):
         world.catch_up()
         self._deliver_and_drop_the_mail()
         world.lost_chunks |= set(fleet.chunks()) - world.forged
-        for topic in fleet.topics.all:
+        for topic in fleet.topics.with_rotation:
             delete_topic(fleet.bus_url, topic)
         restore(self.backups[-1], directory, new_bus=True, clock=fleet.clock)
         world.move_to(directory)
@@ -207,20 +234,32 @@ class Revocation(RuleBasedStateMachine):
         fleet, now = self.fleet, self.fleet.clock.now + error
         recipient = Recipient(to, is_group=len(to) > 1)
 
+        sender, period = Sender(fleet.parameters, clock=lambda: now), fleet.parameters.schedule.period_at(now)
+
         async def post():
-            async with Sender(fleet.parameters, clock=lambda: now).outbox(fleet.bus_url) as outbox:
+            async with sender.outbox(fleet.bus_url) as outbox:
                 return await outbox.send(b"mail", **{"group" if recipient.is_group else "to": to})
 
         with suppress(ClockError):
-            self.world.mail.append(Mail(recipient, fleet.parameters.schedule.period_at(now), asyncio.run(post())))
+            sent = asyncio.run(post())
+            self.world.mail.append(Mail(recipient, period, sender.generation_for(period).generation, sent))
 
     def _device(self, which):
         return self.world.devices[which % len(self.world.devices)]
 
-    @rule(which=st.integers(0, 11), way=st.sampled_from(["bus", "relay", "bundle"]))
+    @rule(which=st.integers(0, 11), way=st.sampled_from(["bus", "relay", "site", "bundle"]))
     def follow(self, which, way):
         if set(self.fleet.chunks()) - self.world.forged:
             sync_by(way, self.fleet, self._device(which).subscriber)
+
+    @rule(which=st.integers(0, 11))
+    def receive_through_a_relay(self, which):
+        device = self._device(which)
+        if set(self.fleet.chunks()) - self.world.forged:
+            with relay_for(self.fleet) as address:
+                device.subscriber.use_bus(address)
+                device.receive()
+            device.subscriber.use_bus(self.fleet.bus_url)
 
     @rule(which=st.integers(0, 11), clock=st.sampled_from([86400.0, 4e9]))
     def receive_with_a_wrong_clock(self, which, clock):
@@ -254,7 +293,7 @@ class Revocation(RuleBasedStateMachine):
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(receiving, "more_mail_can_come", more_mail_can_come)
-            patch.setattr(receiving, "_WAIT", 0)
+            patch.setattr(receiving, "_WAIT", 0.02)
             world.homes[name].receive(once=False)
         list(due)
         world.check_mail(world.homes[name])

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
+from keytide.authority import rotation_rules
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.publisher import Publisher
@@ -100,7 +101,7 @@ def test_it_fails_when_a_stale_registry_drops_a_revocation(monkeypatch):
 
 
 def test_it_fails_when_only_the_newest_key_is_followed(monkeypatch):
-    monkeypatch.setattr(Holdings, "followed", property(lambda self: (self.current.leaf,)))
+    monkeypatch.setattr(Holdings, "followed", property(lambda self: (self.current.slot,)))
     with pytest.raises(AssertionError, match="invariant 5"):
         explore_only("change_groups_while_the_device_is_away")
 
@@ -109,3 +110,26 @@ def test_it_fails_when_a_revoked_home_waits_for_no_mail(monkeypatch):
     monkeypatch.setattr("keytide.subscriber.receiving.more_mail_can_come", lambda *_: False)
     with pytest.raises(AssertionError, match="invariant 5"):
         explore_only("expire_while_the_workers_are_down")
+
+
+def test_it_holds_through_rotations():
+    explore_only("rotate", "revoke_during_a_rotation", "retire_the_first_generation", "enrol", "follow")
+
+
+def test_it_fails_when_a_revocation_leaves_out_the_new_generation(monkeypatch):
+    holder = Draft.holder
+
+    def in_its_first_generation(self, name):
+        found = holder(self, name)
+        return found and replace(found, all_slots=found.all_slots[:1])
+
+    monkeypatch.setattr(Draft, "holder", in_its_first_generation)
+    with pytest.raises(AssertionError, match=r"invariant [15]"):
+        explore_only("revoke_during_a_rotation")
+
+
+def test_it_fails_when_a_holder_is_not_handed_over(monkeypatch):
+    is_owed = rotation_rules.is_owed
+    monkeypatch.setattr(rotation_rules, "is_owed", lambda draft, holder: holder.name != "a" and is_owed(draft, holder))
+    with pytest.raises(AssertionError, match=r"invariant [25]"):
+        explore_only("rotate")

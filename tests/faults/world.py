@@ -5,6 +5,8 @@
 3. No period has two different updates, and none appears before it starts.
 4. No leaf is dealt twice, and no acknowledged enrolment or revocation is lost.
 5. A live holder receives every acknowledged message, and no one else does.
+
+All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
 
 import itertools
@@ -17,12 +19,13 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError
-from keytide.schemas.journal import Enrolled
+from keytide.schemas.journal import Enrolled, HandedOver
 from keytide.schemas.names import Recipient
 from keytide.scheme.tree import Tree
+from keytide.sender import Sender
 from keytide.storage import outputs
 from keytide.subscriber import Subscriber
-from keytide.subscriber.key_store import read_key_file
+from keytide.subscriber.key_store import read_keys
 from tests.harness.fleet import Fleet, inbox
 
 
@@ -34,18 +37,23 @@ class Crash(BaseException):
 class Mail:
     recipient: Recipient
     period: int
+    generation: int
     id: str
+
+
+def first_key(path):
+    return read_keys(path).keys[0]
 
 
 class Device:
     def __init__(self, path, key_path):
         self.subscriber = Subscriber.create(path, key_path)
-        self.keys = [read_key_file(key_path)]
+        self.keys = [first_key(key_path)]
         self.received = set()
 
     def install(self, key_path):
         Subscriber.create(self.subscriber.home.path, key_path).close()
-        self.keys.append(read_key_file(key_path))
+        self.keys.append(first_key(key_path))
 
     def receive(self, **options):
         self.received.update(message.id for message in inbox(self.subscriber, **options))
@@ -60,7 +68,7 @@ class World:
         self.workers = [self.open(), self.open()]
         self.latest = self.fleet.clock.now
         self.copies = {}
-        """By leaf, a device with that one key, as a thief would have."""
+        """By slot, a device with that one key, as a thief would have."""
         self.homes = {}
         """By name, the device that is given each of the name's keys."""
         self.acknowledged, self.attempted, self.mail = {}, set(), []
@@ -73,9 +81,10 @@ class World:
         return self.fleet.path / str(next(self.numbers))
 
     def move_to(self, directory):
-        for worker in self.workers:
+        for worker in (*self.workers, self.fleet.authority):
             worker.close()
         self.directory = directory
+        self.fleet.authority = self.open()
         self.workers = [self.open(), self.open()]
 
     def move_clock(self, periods):
@@ -131,12 +140,12 @@ class World:
         self.acknowledged[leaf] = min(period, self.acknowledged.get(leaf, period))
 
     def attempt(self, names):
-        self.attempted.update(key.leaf for key in self.workers[1].all_keys() if key.name in names)
+        self.attempted.update(key.slots[0] for key in self.workers[1].all_keys() if key.name in names)
 
     def revoke(self, worker, names, at=None):
         self.attempt(names)
         for holder in worker.revoke(names, at=at).holders:
-            self.acknowledge(holder.leaf, holder.revoked_from)
+            self.acknowledge(holder.slots[0], holder.revoked_from)
 
     def leaves_out(self, names):
         return {leaf for leaf, copy in self.copies.items() if copy.keys[0].name in names}
@@ -148,65 +157,88 @@ class World:
 
     def hand_out(self, path):
         """Takes a key file away to its device."""
-        key = read_key_file(path)
-        if key.leaf in self.copies:
-            assert self.copies[key.leaf].keys[0] == key, "invariant 4: a leaf was dealt twice"
+        key = first_key(path)
+        if key.slot in self.copies:
+            assert self.copies[key.slot].keys[0] == key, "invariant 4: a leaf was dealt twice"
         else:
-            self.copies[key.leaf] = Device(self.new_path(), path)
+            self.copies[key.slot] = Device(self.new_path(), path)
         if key.name in self.homes:
             self.homes[key.name].install(path)
         else:
             self.homes[key.name] = Device(self.new_path(), path)
         path.unlink()
 
+    def _holders(self):
+        return {key.slots[0]: key for key in self.workers[0].all_keys()}
+
     def check_the_bus(self):
-        tree, versions = Tree(self.fleet.parameters.capacity), {}
-        chunks = set(self.fleet.chunks()) - self.forged
+        chunks, holders, versions = set(self.fleet.chunks()) - self.forged, self._holders(), {}
         for chunk in chunks | self.lost_chunks:
+            parameters = self.fleet.lineage.with_fingerprint(chunk.fingerprint).parameters
+            tree, number = Tree(parameters.capacity), parameters.generation
             assert chunk.period * self.fleet.length <= self.latest, "invariant 3: an update came early"
-            for leaf, start in self.acknowledged.items():
-                fits = set(tree.path(leaf)) & dict(chunk.nodes).keys()
+            for slot, start in self.acknowledged.items():
+                assert slot in holders, "invariant 4: a key was lost"
+                leaf = holders[slot].leaves.get(number)
+                fits = leaf is not None and set(tree.path(leaf)) & dict(chunk.nodes).keys()
                 assert chunk.period < start or not fits, "invariant 1: a revoked key has a node"
-            for leaf in range(chunk.first_leaf, chunk.end_leaf):
+            for place in ((number, chunk.period, leaf) for leaf in range(chunk.first_leaf, chunk.end_leaf)):
                 # On a new bus a period has a new seal, but the same nodes.
-                assert versions.setdefault((chunk.period, leaf), chunk.nodes) == chunk.nodes, "invariant 3: two updates"
-        assert len({(chunk.period, chunk.first_leaf) for chunk in chunks}) == len(chunks), "invariant 3: two seals"
+                assert versions.setdefault(place, chunk.nodes) == chunk.nodes, "invariant 3: two updates"
+        places = {(chunk.fingerprint, chunk.period, chunk.first_leaf) for chunk in chunks}
+        assert len(places) == len(chunks), "invariant 3: two seals"
 
     def _ends(self):
         after = self.fleet.parameters.schedule.period_at(self.latest) + 1
-        return {key.leaf: min(key.revoked_from or after, after) for key in self.workers[0].all_keys()}
+        return {slot: min(key.revoked_from or after, after) for slot, key in self._holders().items()}
 
     def check_mail(self, device):
         ends = self._ends()
 
         def entitled(sent):
-            pairs = itertools.product(sent, device.keys)
-            return {mail.id for mail, key in pairs if mail.recipient in key.recipients and mail.period < ends[key.leaf]}
+            return {
+                mail.id
+                for mail, key in itertools.product(sent, device.keys)
+                if mail.recipient in key.recipients
+                and mail.period < ends[key.slot]
+                and mail.generation >= key.parameters.generation
+            }
 
         assert entitled(self.mail) <= device.received <= entitled(self.mail + self.lost_mail), "invariant 5: mail"
 
+    def _check_the_registry(self):
+        dealt = []
+        for _, entry in self.workers[0].audit():
+            dealt += entry.slots or [entry.leaf] if isinstance(entry, Enrolled) else []
+            dealt += [entry.slot] if isinstance(entry, HandedOver) else []
+        revoked = {slot: key.revoked_from for slot, key in self._holders().items() if key.revoked_from is not None}
+        assert len(set(dealt)) == len(dealt) and set(self.copies) <= set(dealt), "invariant 4: enrolments"
+        assert all(revoked.get(slot, 2**60) <= start for slot, start in self.acknowledged.items()), "invariant 4"
+        assert revoked.keys() <= self.attempted, "invariant 2: a key was revoked unasked"
+
+    def _check_keys(self, generation):
+        """From a sender that knows of this generation alone."""
+        sender, ends = Sender(generation.parameters, clock=self.fleet.clock), self._ends()
+        periods = filter(generation.has_updates_for, range(generation.first_period, self.fleet.period + 1))
+        for period, (slot, copy) in itertools.product(periods, self.copies.items()):
+            opened, probe = None, sender.encrypt(b"x", to=copy.keys[0].name, period=period, show_period=True)
+            with suppress(NoKeyError):
+                opened = copy.subscriber.decrypt(probe)
+            came_later = copy.keys[0].parameters.generation > generation.number
+            assert opened or came_later or period >= ends[slot], "invariant 2: a key lacks a period"
+            assert not opened or period < ends[slot], "invariant 1: a revoked key opens"
+
     def settle(self):
         """With the faults over, everything that was promised must be there, by the real keys."""
-        fleet, worker = self.fleet, self.workers[0]
-        self.latest += fleet.length
+        self.latest += self.fleet.length
         self.catch_up()
         self.check_the_bus()
-        dealt = [entry.leaf for _, entry in worker.audit() if isinstance(entry, Enrolled)]
-        revoked = {key.leaf: key.revoked_from for key in worker.all_keys() if key.revoked_from is not None}
-        assert len(set(dealt)) == len(dealt) and set(self.copies) <= set(dealt), "invariant 4: enrolments"
-        assert all(revoked.get(leaf, 2**60) <= start for leaf, start in self.acknowledged.items()), "invariant 4"
-        assert revoked.keys() <= self.attempted, "invariant 2: a key was revoked unasked"
+        self._check_the_registry()
         for device in self.devices:
             device.receive()
             self.check_mail(device)
-        ends = self._ends()
-        for leaf, copy in self.copies.items():
-            for period in range(fleet.parameters.first_period, fleet.period + 1):
-                opened, probe = None, fleet.sender.encrypt(b"x", to=copy.keys[0].name, period=period, show_period=True)
-                with suppress(NoKeyError):
-                    opened = copy.subscriber.decrypt(probe)
-                assert opened or period >= ends[leaf], "invariant 2: a key lacks a period"
-                assert not opened or period < ends[leaf], "invariant 1: a revoked key opens"
+        for generation in self.fleet.lineage.generations:
+            self._check_keys(generation)
 
     def close(self):
         for opened in (*self.workers, *(device.subscriber for device in self.devices), self.fleet):
