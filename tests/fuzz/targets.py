@@ -11,17 +11,23 @@ from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.master import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
+from keytide.bus.handovers import Directory, Page
 from keytide.cli.age_wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core
 from keytide.network.listener import parse_listen
 from keytide.network.settings import load_settings
-from keytide.schemas import armor, bech32
+from keytide.schemas import armor, bech32, site
 from keytide.schemas.commands import Order
 from keytide.schemas.errors import KeytideError
+from keytide.schemas.handover import Handover
 from keytide.schemas.journal import Entries, decode_entry
+from keytide.schemas.key_file import KeyFile
+from keytide.schemas.lineage import Lineage
+from keytide.schemas.mail_page import MailPage
 from keytide.schemas.message import Address, Message
 from keytide.schemas.names import Recipient, canonical
+from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule
 from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.signing import parse_public_key
@@ -29,8 +35,10 @@ from keytide.scheme import blst_backend
 from keytide.subscriber import Subscriber
 from keytide.subscriber.socket_client import Reply, Request
 from tests.format.frozen import V1, thaw
+from tests.format.test_rotation_vectors import RECORDS as ROTATION
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="keytide-fuzz-")
+_FIRST = Lineage(Parameters.decode(ROTATION["parameters"]))
 
 
 def _saved(name, data):
@@ -111,6 +119,30 @@ def plugin_wire(data):
     list(Wire(io.BytesIO(data), io.BytesIO()).phase())
 
 
+def lineage(data):
+    """As a record from a bus, and as a sender's file."""
+    assert len(_FIRST.extended([data]).links) == (data == ROTATION["link"])
+    _FIRST.unrecognised([data])
+    Lineage.from_blocks(armor.unwrap_all(data))
+
+
+def handover(data):
+    """As a record, and as the key that is inside one."""
+    for decode in (Page.decode, Directory.decode):
+        with suppress(KeytideError):
+            decode(data).at_or_before(1)
+    with suppress(KeytideError):
+        KeyFile.decode(data)
+    assert Handover.decode(data).open(ROTATION["handover_key"]) == ROTATION["new_key"]
+
+
+def http_answer(data):
+    for decode in (site.decode_index, MailPage.decode, lambda body: Message.decode(body).check_points_are_encoded()):
+        with suppress(KeytideError):
+            decode(data)
+    site.Head.decode(data).encode()
+
+
 def _frozen(*patterns):
     return [path.read_bytes() for pattern in patterns for path in sorted(V1.glob(pattern))]
 
@@ -145,6 +177,14 @@ SEEDS = {
         *_frozen("identity.txt"),
     ],
     plugin_wire: [b"-> add-identity X\n\n-> wrap-file-key\nAAAA\n-> done\n\n"],
+    lineage: [ROTATION["link"], ROTATION["retirement"], _FIRST.extended(ROTATION.values()).to_text()],
+    handover: [ROTATION["handover"], ROTATION["new_key"], Page(bytes(32), bytes(24)).encode()],
+    http_answer: [
+        site.Head("ab", {"ab": [range(3, 9)]}, 1, ("ab",)).encode(),
+        site.encode_index([0, 8]),
+        MailPage(0, 1, ((0, 1, b"m"),)).encode(),
+        *_frozen("message.bin"),
+    ],
 }
 TARGETS = {target.__name__: target for target in SEEDS}
 
