@@ -1,15 +1,18 @@
 """A fleet gets a new Wi-Fi secret each period, and a stolen device stops getting it.
 
-Run it with no arguments. `controller` and `device` are the two parts to take into a real system.
+With --relay, all goes over HTTP. `controller` and `device` are the two parts to take into a real system.
 """
 
 import asyncio
 import secrets
+import socket
+import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
+from keytide import relay
 from keytide.authority import Authority
 from keytide.authority.service import serve
 from keytide.schemas.errors import RevokedError
@@ -42,7 +45,15 @@ async def device(home: Path, controller_key: str, apply: Callable[[int, str], No
                 apply(message.period, message.plaintext.decode())
 
 
-async def main(directory: Path) -> None:
+async def start_relay(params: Path, bus: str) -> tuple[str, asyncio.Task[None]]:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    task = asyncio.create_task(relay.serve(params, bus, address, accept_messages=relay.MessageLimits()))
+    await asyncio.sleep(1)  # For it to listen. Devices would try again, but a sender does not.
+    return f"http://{address}", task
+
+
+async def main(directory: Path, *, through_a_relay: bool) -> None:
     key, got = SigningKey.generate(), {name: dict[int, str]() for name in FLEET}
 
     async def run_device(name: str) -> None:
@@ -52,13 +63,18 @@ async def main(directory: Path) -> None:
             print(f"{name}: {error}")
 
     with Authority.create(directory / "authority", period_length="2s") as authority:
+        params, bus = directory / "authority/params.pub", authority.bus_address
+        tasks = [asyncio.create_task(serve(authority))]
+        if through_a_relay:
+            bus, task = await start_relay(params, bus)
+            tasks.append(task)
         for name in FLEET:
             authority.enroll(name, directory / f"{name}.key", groups="wifi")
-            Subscriber.create(directory / name, directory / f"{name}.key").close()
-        tasks = [asyncio.create_task(work) for work in (serve(authority), *map(run_device, FLEET))]
+            Subscriber.create(directory / name, directory / f"{name}.key", bus=bus).close()
+        tasks += [asyncio.create_task(run_device(name)) for name in FLEET]
         rounds, revoked_from = 0, None
         async with asyncio.timeout(60):
-            async for period, secret in controller(directory / "authority/params.pub", authority.bus_address, key):
+            async for period, secret in controller(params, bus, key):
                 shut_out = revoked_from is not None and period >= revoked_from
                 expected = [name for name in FLEET if not (shut_out and name == STOLEN)]
                 while not all(period in got[name] for name in expected):
@@ -79,4 +95,4 @@ async def main(directory: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        asyncio.run(main(Path(scratch)))
+        asyncio.run(main(Path(scratch), through_a_relay="--relay" in sys.argv))

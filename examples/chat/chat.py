@@ -33,7 +33,7 @@ async def talk(subscriber: Subscriber, key: SigningKey) -> None:
         loop.call_soon_threadsafe(lines.put_nowait, "")
 
     threading.Thread(target=read, daemon=True).start()
-    async with Sender(subscriber.home.current.parameters).outbox(subscriber.home.bus) as outbox:
+    async with Sender(subscriber.home.lineage).outbox(subscriber.home.bus) as outbox:
         while line := await lines.get():
             first, _, rest = line.strip().partition(" ")
             if first.startswith("@") and rest:
