@@ -24,6 +24,7 @@ PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
         ("docs/quick-start.md", "this key is revoked"),
         ("docs/fleet.md", "| a new Wi-Fi secret"),
         ("docs/messaging.md", "b'hello'"),
+        ("docs/rotation.md", "is retired from"),
         ("docs/files.md", "signed by ktsign1"),
     ],
 )
@@ -56,21 +57,23 @@ def test_links_lead_somewhere():
             assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)
 
 
-def test_the_wifi_example(shell):
-    lines = shell.program(sys.executable, ROOT / "examples/wifi_secret.py").out.splitlines()
+@pytest.mark.parametrize("options", [(), ("--relay",)])
+def test_the_wifi_example(shell, options):
+    lines = shell.program(sys.executable, ROOT / "examples/wifi_secret.py", *options).out.splitlines()
     reached = [line.partition("reached ")[2] for line in lines if "reached" in line]
     assert (reached[0], reached[-1]) == ("camera-1, camera-2, camera-3", "camera-1, camera-3")
 
 
-def test_the_chat_example(shell):
-    output = shell.program(sys.executable, ROOT / "examples/chat/three_names.py").out
+@pytest.mark.parametrize("options", [(), ("--relay",)])
+def test_the_chat_example(shell, options):
+    output = shell.program(sys.executable, ROOT / "examples/chat/three_names.py", *options).out
     assert "crew-2 sees: <dispatch> morning, all" in output and "dispatch sees: <crew-1> (to you)" in output
     assert "crew-1 sees: <dispatch> the new gate code" in output and "crew-2 sees: * this key is revoked" in output
 
 
 def test_the_demo(shell, bus_url):
     output = shell("demo", "--bus", bus_url, "--scheme", "dlin" if "kafka" in bus_url else "sxdh").out
-    assert output.count("●") == 5 and "All as it should be" in output
+    assert output.count("●") == 5 and "generation 2" in output and "All as it should be" in output
 
 
 def test_the_demo_fails_on_a_wrong_outcome(monkeypatch):
