@@ -88,7 +88,7 @@ down:
 	$(LOCAL)/cluster.sh stop
 	$(LOCAL)/redis.sh stop
 
-# About half an hour. BENCH="operations files" runs only those sections.
+# About an hour. BENCH="operations files" runs only those sections.
 bench: install services build/go/age .venv/extra-bench
 	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
 	cd benchmarks/ibe_peer && cargo build -q --release --locked

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, commands, devices, operations, scale
+from benchmarks import cluster, commands, devices, operations, rotation, scale, web
 from benchmarks.measure import PAGE, machine
 from tests.harness.servers import ROOT
 
@@ -24,6 +24,10 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "failover": cluster.failover,
     "daemon": devices.daemon,
     "relay": devices.relay,
+    "cache": web.cache,
+    "mail": web.mail,
+    "history": web.history,
+    "rotation": rotation.run,
 }
 
 

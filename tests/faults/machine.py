@@ -108,7 +108,7 @@ class Revocation(RuleBasedStateMachine):
         for receipt in map(Receipt.decode, fleet.records(fleet.topics.receipts)[earlier:]):
             if not receipt.refusal:
                 holder = next(each for each in world.workers[0].holders() if each.name == name)
-                assert holder.leaf == receipt.leaf
+                assert receipt.leaf in holder.leaves.values()
                 world.acknowledge(holder.slots[0], receipt.effective_period)
 
     @precondition(lambda self: len(self.fleet.lineage.links) < 2)

@@ -11,7 +11,7 @@ class Proxy:
     def __init__(self, target):
         self.port, self.target, self._open = free_port(), target, set()
         self._listener = socket.create_server(("127.0.0.1", self.port), backlog=512)
-        self.refusing = False
+        self.refusing, self.received = False, 0
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
@@ -27,12 +27,13 @@ class Proxy:
             for source, target in ((client, server), (server, client)):
                 source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._open.add(source)
-                threading.Thread(target=self._pump, args=(source, target), daemon=True).start()
+                threading.Thread(target=self._pump, args=(source, target, source is server), daemon=True).start()
 
-    def _pump(self, source, target):
+    def _pump(self, source, target, is_answer):
         with source:
             with suppress(OSError):
                 while data := source.recv(65536):
+                    self.received += len(data) * is_answer
                     target.sendall(data)
             with suppress(OSError):
                 target.shutdown(socket.SHUT_RDWR)
