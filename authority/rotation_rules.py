@@ -6,6 +6,7 @@
 3. A holder is handed over only while it has a period in the new generation, and none that is sealed shuts it out.
    After a theft, only if it has a key of its own to wrap to: the thief knows every old vector.
 4. Generations are retired, and then erased, from the oldest on, and only once the next has all its handovers.
+   One is erased only after the next has begun.
 """
 
 from keytide.authority.registry.contract import Holder
@@ -104,9 +105,12 @@ def erase(draft: Draft, number: int, signer: SigningKey, published_before: int) 
         raise RefusedError(f"erase generation {older[0]} first")
     if number >= draft.generations.completed:
         raise RefusedError("its key is needed for the handovers; run `keytide rotate` again to finish them")
-    if generation.retired_from is None or published_before < generation.retired_from:
+    # Until the next generation has begun, senders still need this one.
+    last_needed = max((generation.retired_from or 0) - 1, lineage.generations[number].first_period)
+    if generation.retired_from is None or published_before <= last_needed:
         raise RefusedError(
-            f"generation {number} still has updates to come, from period {published_before}; erase it later"
+            f"generation {number} is needed until period {last_needed} is published, so nothing has changed; "
+            "retire it now without --erase, and erase it after that"
         )
     _announce(draft, Retirement(lineage.newest.parameters.fingerprint, number, generation.retired_from, True), signer)
 

@@ -19,7 +19,8 @@ class RelayMail(HttpClient):
 
     def _has_no_mail(self, answer: Answer) -> UnavailableError:
         return UnavailableError(
-            f"{self.url} only serves updates (it answered {answer.reason}); mail needs a newer relay, or the bus itself"
+            f"{self.url} only serves updates (it answered {answer.reason}), like a site or a relay of the first "
+            "release; mail needs a current relay, or the bus itself"
         )
 
     async def _page(self, partition: int, **query: int) -> MailPage:

@@ -70,7 +70,7 @@ def rotate(directory: str, root_key: str | None, as_json: bool, **wish: Any) -> 
 @click.command()
 @options.authority()
 @click.argument("generation", type=click.IntRange(1))
-@click.option("--erase", is_flag=True, help="Also drop its master key. That cannot be undone.")
+@click.option("--erase", is_flag=True, help="Also drop its master key, for good. Every device must have its new key.")
 def retire(directory: str, generation: int, erase: bool) -> None:
     """Stop an old generation's updates."""
     with open_authority(directory) as authority:
@@ -78,6 +78,7 @@ def retire(directory: str, generation: int, erase: bool) -> None:
         since = authority.parameters.schedule.describe(retired.retired_from or 0)
     show_done(f"generation {generation} is retired from {since}" + (", and erased" if retired.erased else ""))
     if retired.erased:
+        say("relays and sites stop serving its handovers: a device that has not taken its own must be enrolled again")
         say("backups, copies of master.key and devices' key files still open it, until they are destroyed too")
     elif not retired.stolen:
         say(

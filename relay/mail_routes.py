@@ -63,7 +63,7 @@ class MailRoutes:
         if taking is None:
             raise web.HTTPForbidden(text="this relay takes no messages; it was started without --accept-messages\n")
         if not taking.allows(request.headers.get("Authorization", "")):
-            text = "this relay needs its token; set KEYTIDE_RELAY_TOKEN\n"
+            text = "the relay's token is missing or wrong; it goes in KEYTIDE_RELAY_TOKEN\n"
             raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": "Bearer"})
         if size is None:
             raise web.HTTPLengthRequired(text="a message needs a Content-Length\n")

@@ -200,6 +200,9 @@ class Home:
         newest = None if keep is None else self.newest()
         return Holdings(keys, lineage.generations, oldest_kept(base.schedule, base.first_period, newest, keep))
 
+    def holds(self, slot: int) -> bool:
+        return slot in self._revocations()
+
     def key(self, slot: int) -> KeyFile:
         return self._keys.load(slot)
 

@@ -36,6 +36,8 @@ class Intake:
         self.take_verified(chunks)
 
     def take_verified(self, chunks: Iterable[Chunk]) -> None:
+        if not self._home.holds(self._slot):
+            return  # Its generation has just been forgotten.
         generation = self._home.lineage.with_fingerprint(self.key.parameters.fingerprint)
         nodes, shut_out_of = {}, []
         for chunk in chunks if generation else ():

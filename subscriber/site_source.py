@@ -84,6 +84,7 @@ class SiteSource:
         self._polling.saw(newest, time.monotonic(), time.time())
         self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), time.time())
         await self._rotations.check(await self._client.records(use_last_head=True))
+        self._intakes = {slot: intake for slot, intake in self._intakes.items() if self._home.holds(slot)}
         if head != self._complete_for:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
             failed = await self._fetch_some(1)

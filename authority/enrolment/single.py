@@ -99,7 +99,8 @@ def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -
         marker.remove()
         return planned
     old = planned.previous if planned.replaced_from is not None and not planned.resumed else None
-    if old and not output.force and holds_key(output.path, old, ledger.parameters, trust_wrapped=False):
+    is_live = old is not None and not ledger.draft(actor).is_stranded(old)
+    if old and is_live and not output.force and holds_key(output.path, old, ledger.parameters, trust_wrapped=False):
         raise InputError(
             f"{name_of(output.path)} already exists, and holds the live key of {quoted(name)}; if an interrupted "
             "reissue wrote it, that is finished. To replace this key too, pass --force"

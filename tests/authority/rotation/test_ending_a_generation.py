@@ -8,12 +8,13 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.authority.master_file import Unlock
-from keytide.schemas.errors import InputError, NoKeyError
+from keytide.schemas.errors import InputError, NoKeyError, RefusedError
 from keytide.schemas.handover import Handover
 from keytide.schemas.links import Link
 from keytide.scheme.derive import handover_key
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
+from tests.harness.relays import start_relay
 
 AUTHORITY = ("--authority", "authority")
 
@@ -46,7 +47,10 @@ def test_a_retired_generation_gets_no_updates_and_still_serves_a_late_sender(mak
     assert (fleet.path / "old.pub").read_bytes() == fleet.params.read_bytes()
 
 
-def test_after_erasing_nothing_in_the_directory_or_the_home_opens_the_old_generation(make_fleet, shell):
+@pytest.mark.parametrize("through_a_relay", [False, True])
+def test_after_erasing_nothing_in_the_directory_or_the_home_opens_the_old_generation(
+    make_fleet, shell, through_a_relay
+):
     fleet = make_fleet(ago=3)
     device, keeper = fleet.enroll("a"), fleet.enroll("b")
     fleet.authority.publish(), device.sync()
@@ -55,8 +59,16 @@ def test_after_erasing_nothing_in_the_directory_or_the_home_opens_the_old_genera
     places = (fleet.authority.directory, device.home.path)
     assert seed in everything_in(*places) and old_key.leaf_vector in everything_in(*places)
     fleet.authority.rotate()
-    fleet.next_period(), fleet.authority.retire(1), fleet.next_period(2)
+    with pytest.raises(RefusedError, match="nothing has changed"):
+        fleet.authority.retire(1, erase=True)
+    device.sync(), fleet.next_period(), fleet.authority.retire(1), fleet.next_period(2)
     shell("retire", *AUTHORITY, 1, "--erase"), shell("retire", *AUTHORITY, 1, "--erase")
+    if through_a_relay:
+        device.use_bus(url := start_relay(shell, fleet).url)
+        assert (
+            "is erased"
+            in shell("subscribe", "--home", "asleep", "--key", "1.key", "--bus", url, "--once", status=1).err
+        )
     shell("subscribe", "--home", device.home.path, "--forget-erased", "--once")
     left = everything_in(*places)
     assert seed not in left and not any(
