@@ -152,7 +152,7 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.echo("rotate --authority authority")
     first = json.loads(stage.run("rotate", "--authority", "authority", "--json").stdout)["first_period"]
     stage.await_period(first)
-    _check(stage, [("the fleet, in generation 2", first, ("--to-group", "fleet"), set(_FLEET) - {_STOLEN})])
+    _check(stage, [("the fleet, in generation 2", first, ("--to-group", "fleet"), set[str](_FLEET) - {_STOLEN})])
     stage.console.print(f"All as it should be: {_STOLEN} is shut out, and no other device was touched.", style="green")
 
 

@@ -20,13 +20,13 @@ def _metadata_request(topics: list[str] | None = None) -> Any:
     return MetadataRequest(topics, allow_auto_topic_creation=_ours.isdisjoint(topics or ()))
 
 
-def _plan_no_fetches(fetcher: Any, assignment: Any) -> Any:
-    fetches, *others = _plan_requests(fetcher, assignment)
+def _plan_no_fetches(self: Any, assignment: Any) -> Any:
+    fetches, *others = _plan_requests(self, assignment)
     is_ours = any(place.topic in _ours for place in assignment.tps)
     return ([] if is_ours else fetches), *others
 
 
 def only_join(topics: Iterable[str]) -> None:
     _ours.update(topics)
-    vars(client)["MetadataRequest"] = _metadata_request
+    client.__dict__["MetadataRequest"] = _metadata_request
     Fetcher._get_actions_per_node = _plan_no_fetches

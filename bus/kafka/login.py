@@ -20,7 +20,7 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
         pairs = (pair.partition("=") for pair in (access.oauth_extensions or "").split(",") if pair.strip())
         self._extensions = {key.strip(): value.strip() for key, _, value in pairs}
 
-    async def token(self) -> str:
+    async def token(self) -> Any:
         return await asyncio.to_thread(self.tokens.current)
 
     def extensions(self) -> Any:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
@@ -54,7 +55,7 @@ async def fetch(link: Link, topic: str, partition: int, offset: int, wait: float
 def make_batches(values: Sequence[tuple[bytes, float]]) -> Iterator[bytes]:
     """Of values with their times. Uncompressed, as none of ours would shrink."""
 
-    def new_builder() -> DefaultRecordBatchBuilder:
+    def new_builder() -> Any:
         return DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, _BATCH_BYTES)
 
     builder, count = new_builder(), 0
