@@ -27,5 +27,9 @@ def combine(bases: Sequence[core.G1Vector], weights: Sequence[int]) -> core.G1Ve
     return core.G1Vector.combine(bases, _pack(weights))
 
 
+def combine_public(vectors: Sequence[core.G2Vector], weights: Sequence[int]) -> core.G2Vector:
+    return core.G2Vector.combine_public(vectors, _pack(weights))
+
+
 def power(base: core.Gt, exponent: int) -> core.Gt:
     return base.power(_pack([exponent]))

@@ -48,7 +48,7 @@ class Kem:
         """The payload key, or None if the capsule is not for this key. Both take the same steps."""
         c0, masked = capsule.encoded[:-SIGMA_SIZE], capsule.encoded[-SIGMA_SIZE:]
         sigma = _mask(masked, self.public.backend.pair(capsule.c0, key), c0)
-        expected = self.public.c0(identity, period, self._z(sigma, identity, period)).encode()
+        expected = self.public.own_c0(identity, period, self._z(sigma, identity, period)).encode()
         payload_key = _payload_key(sigma, capsule.encoded)
         return payload_key if compare_digest(expected, c0) else None
 

@@ -27,6 +27,9 @@ class Vector:
     def __add__(self, other: "Vector") -> "Vector":
         return Vector(tuple(curve.add(a, b) for a, b in zip(self.points, other.points, strict=True)), self.compress)
 
+    def add_encoded(self, data: bytes) -> "Vector":
+        return self + decode_g2(data)
+
 
 @dataclass(frozen=True, repr=False)
 class Gt:
@@ -61,7 +64,10 @@ def g2(exponents: Sequence[int]) -> Vector:
 
 def combine(bases: Sequence[Vector], weights: Sequence[int]) -> Vector:
     columns = zip(*(base.points for base in bases), strict=True)
-    return Vector(tuple(reduce(curve.add, _times(column, weights)) for column in columns), codec.G1_to_pubkey)
+    return Vector(tuple(reduce(curve.add, _times(column, weights)) for column in columns), bases[0].compress)
+
+
+combine_public = combine
 
 
 def pair(left: Vector, right: Vector) -> Gt:

@@ -13,19 +13,15 @@ inputs: the same r for two names, or the same r' for two periods, would give the
 why one leaf may hold several names: with one r for two of them, its holder could make the key of any.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import count
 from operator import mul
 
 from keytide.scheme.backend import G1_SIZE, G2_SIZE, Backend, G1Vector, G2Vector, Gt
 from keytide.scheme.derive import derive_scalars
 from keytide.scheme.dual_bases import dual_bases
+from keytide.scheme.folds import Folds
 from keytide.scheme.tree import Tree
-
-# The uses of one period after which a table of its own is likely to be repaid.
-_BUSY_PERIOD = 100
 
 Nodes = Mapping[int, bytes]
 """Encoded G2 vectors by node: a private key, or an update."""
@@ -63,8 +59,7 @@ class PublicKey:
         self.backend = backend
         self.gt_alpha = gt_alpha
         self.bases = bases
-        self._uses: Callable[[int], Iterator[int]] = lru_cache(8)(lambda _: count())
-        self._period_bases = lru_cache(8)(self._fold)
+        self._folds = Folds(backend, bases)
 
     def encode(self) -> tuple[bytes, bytes]:
         return self.gt_alpha.encode(), b"".join(base.encode() for base in self.bases)
@@ -78,14 +73,22 @@ class PublicKey:
         return cls(scheme, backend, backend.decode_gt(gt_alpha), vectors)
 
     def c0(self, identity: int, period: int, z: Sequence[int]) -> G1Vector:
-        if next(self._uses(period)) < _BUSY_PERIOD:
-            return self.backend.combine(self.bases, [k * factor for k in z for factor in (1, identity, period)])
-        return self.backend.combine(self._period_bases(period), [k * factor for k in z for factor in (1, identity)])
+        """For a sender, who has many names and few periods."""
+        if folded := self._folds.of_period(period):
+            return self.combine(folded, z, (1, identity))
+        return self.combine(self.bases, z, (1, identity, period))
 
-    def _fold(self, period: int) -> list[G1Vector]:
-        """`d1 + t·d3` and `d2` of each block, which saves a third of the work for a period in heavy use."""
-        blocks = zip(self.bases[::3], self.bases[1::3], self.bases[2::3], strict=True)
-        return [base for d1, d2, d3 in blocks for base in (self.backend.combine([d1, d3], [1, period]), d2)]
+    def own_c0(self, identity: int, period: int, z: Sequence[int]) -> G1Vector:
+        """The same for a holder, who has few names."""
+        if folded := self._folds.of_both(identity, period):
+            return self.combine(folded, z, (1,))
+        if folded := self._folds.of_identity(identity):
+            return self.combine(folded, z, (1, period))
+        return self.combine(self.bases, z, (1, identity, period))
+
+    def combine(self, bases: Sequence[G1Vector], z: Sequence[int], factors: Sequence[int]) -> G1Vector:
+        """Each block's bases, times its z and each base's factor."""
+        return self.backend.combine(bases, [k * factor for k in z for factor in factors])
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,7 +145,7 @@ def key_upd(master: MasterKey, tree: Tree, period: int, revocations: RevocationL
 def dec_key_gen(decode: Callable[[bytes], G2Vector], private_key: Nodes, update: Nodes) -> G2Vector | None:
     """The merged key `K_id · K_t`, which halves the pairings of Dec. None for a revoked leaf."""
     for node in private_key.keys() & update.keys():
-        return decode(private_key[node]) + decode(update[node])
+        return decode(private_key[node]).add_encoded(update[node])
     return None
 
 

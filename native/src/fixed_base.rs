@@ -1,6 +1,7 @@
 //! Constant-time multiplication of fixed points, many at a time.
 
 use crate::digits::{recode, row_length, windows};
+use crate::inversion::invert_all;
 use crate::raw::{Field, Point, Scalar, select};
 
 /// Row i holds the odd multiples of `2^(width·i)·base`, so a product is one entry of each row.
@@ -83,19 +84,4 @@ fn add_neighbours<P: Point>(runs: &mut [Vec<P>]) {
         }
         run.truncate(half + odd);
     }
-}
-
-/// Montgomery's trick. `values` is not empty and holds no zero.
-fn invert_all<F: Field>(values: &mut [F]) {
-    let mut products = values.to_vec();
-    for i in 1..values.len() {
-        products[i] = products[i - 1].mul(&values[i]);
-    }
-    let mut inverse = products[values.len() - 1].inverse();
-    for i in (1..values.len()).rev() {
-        let value = values[i];
-        values[i] = inverse.mul(&products[i - 1]);
-        inverse = inverse.mul(&value);
-    }
-    values[0] = inverse;
 }

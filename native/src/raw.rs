@@ -8,11 +8,12 @@ use std::{hint::black_box, mem::MaybeUninit, ptr, slice};
 pub type Scalar = [u8; 32];
 pub type G1 = blst_p1_affine;
 pub type G2 = blst_p2_affine;
+pub type Fp = blst_fp;
+pub type Fp2 = blst_fp2;
+pub type Fp6 = blst_fp6;
 pub type Fp12 = blst_fp12;
-/// One line of a Miller loop: three Fp2 coefficients, not an element of Fp6.
-pub type Line = blst_fp6;
-pub const LINES: usize = 68;
 pub const GT_SIZE: usize = 576;
+pub const OUTSIDE: &str = "is outside the subgroup";
 
 /// Calls a blst function whose first argument is its result.
 macro_rules! out {
@@ -89,12 +90,14 @@ pub trait Field: Copy + Default {
     fn sub(&self, other: &Self) -> Self;
     fn mul(&self, other: &Self) -> Self;
     fn square(&self) -> Self;
+    fn triple(&self) -> Self;
     fn inverse(&self) -> Self;
     fn negate_if(&self, flag: bool) -> Self;
 }
 
 macro_rules! field {
-    ($type:ty, $add:ident, $sub:ident, $mul:ident, $square:ident, $inverse:ident, $neg:ident) => {
+    ($type:ty, $add:ident, $sub:ident, $mul:ident, $square:ident, $triple:ident,
+     $inverse:ident, $neg:ident) => {
         impl Field for $type {
             fn add(&self, other: &Self) -> Self {
                 out!($add(self, other))
@@ -108,6 +111,9 @@ macro_rules! field {
             fn square(&self) -> Self {
                 out!($square(self))
             }
+            fn triple(&self) -> Self {
+                out!($triple(self))
+            }
             fn inverse(&self) -> Self {
                 out!($inverse(self))
             }
@@ -118,8 +124,14 @@ macro_rules! field {
     };
 }
 
-field! { blst_fp, blst_fp_add, blst_fp_sub, blst_fp_mul, blst_fp_sqr, blst_fp_inverse, blst_fp_cneg }
-field! { blst_fp2, blst_fp2_add, blst_fp2_sub, blst_fp2_mul, blst_fp2_sqr, blst_fp2_inverse, blst_fp2_cneg }
+field! {
+    blst_fp, blst_fp_add, blst_fp_sub, blst_fp_mul, blst_fp_sqr, blst_fp_mul_by_3,
+    blst_fp_inverse, blst_fp_cneg
+}
+field! {
+    blst_fp2, blst_fp2_add, blst_fp2_sub, blst_fp2_mul, blst_fp2_sqr, blst_fp2_mul_by_3,
+    blst_fp2_inverse, blst_fp2_cneg
+}
 
 /// An affine point of G1 or G2. The default `Sum` is the identity.
 pub trait Point: Words + Default + Send + Sync {
@@ -140,8 +152,15 @@ pub trait Point: Words + Default + Send + Sync {
     fn times(&self, scalar: &Scalar) -> Self::Sum;
     fn normalize(sums: &[Self::Sum]) -> Vec<Self>;
     fn encode(&self, output: &mut Vec<u8>);
-    /// Accepts only the canonical compressed form of a subgroup point other than the identity.
-    fn decode(bytes: &[u8]) -> Result<Self, &'static str>;
+    /// Accepts only the canonical compressed form of a point of the curve other than the identity.
+    fn decompress(bytes: &[u8]) -> Result<Self, &'static str>;
+    fn is_in_subgroup(&self) -> bool;
+
+    /// The same, and only of the subgroup.
+    fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
+        let point = Self::decompress(bytes)?;
+        point.is_in_subgroup().then_some(point).ok_or(OUTSIDE)
+    }
 }
 
 macro_rules! point {
@@ -196,7 +215,10 @@ macro_rules! point {
                 unsafe { $compress(bytes.as_mut_ptr(), self) };
                 output.extend_from_slice(&bytes);
             }
-            fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
+            fn is_in_subgroup(&self) -> bool {
+                holds!($in_group(self))
+            }
+            fn decompress(bytes: &[u8]) -> Result<Self, &'static str> {
                 let bytes: &[u8; $size] = bytes.try_into().or(Err("has the wrong length"))?;
                 let mut point = Self::default();
                 // SAFETY: blst reads exactly SIZE bytes and writes one point.
@@ -204,8 +226,8 @@ macro_rules! point {
                     BLST_ERROR::BLST_BAD_ENCODING => Err("is not canonically encoded"),
                     BLST_ERROR::BLST_POINT_NOT_ON_CURVE => Err("is not on the curve"),
                     BLST_ERROR::BLST_SUCCESS if point.is_identity() => Err("is at infinity"),
-                    BLST_ERROR::BLST_SUCCESS if holds!($in_group(&point)) => Ok(point),
-                    _ => Err("is outside the subgroup"),
+                    BLST_ERROR::BLST_SUCCESS => Ok(point),
+                    _ => Err(OUTSIDE),
                 }
             }
         }
@@ -223,15 +245,28 @@ point! {
     blst_p2s_to_affine, blst_p2_affine_compress, blst_p2_uncompress, blst_p2_affine_in_g2
 }
 
-pub fn lines(point: &G2) -> Vec<Line> {
-    let mut lines = vec![Line::default(); LINES];
-    // SAFETY: blst writes exactly LINES lines.
-    unsafe { blst_precompute_lines(lines.as_mut_ptr(), point) };
-    lines
+/// `Σ weight·point` by Pippenger's method, whose time depends on both. `points` is not empty.
+pub fn public_sum(points: &[G2], weights: &[Scalar]) -> blst_p2 {
+    let used = |weight: &Scalar| weight.iter().rposition(|&byte| byte != 0).unwrap_or(0) + 1;
+    let size = weights.iter().map(used).max().unwrap_or(1);
+    let packed: Vec<u8> = weights.iter().flat_map(|k| &k[..size]).copied().collect();
+    points.mult(&packed, (8 * size).min(255))
 }
 
-pub fn mul_by_line(value: &Fp12, line: &Line) -> Fp12 {
-    out!(blst_fp12_mul_by_xy00z0(value, line))
+pub fn one() -> Fp2 {
+    Fp12::default().fp6[0].fp2[0]
+}
+
+/// Times `ξ = 1 + u`.
+pub fn times_xi(value: &Fp2) -> Fp2 {
+    let [real, imaginary] = &value.fp;
+    let fp = [real.sub(imaginary), real.add(imaginary)];
+    Fp2 { fp }
+}
+
+/// Times `a + b·v + c·v·w`, for `[a, b, c]`.
+pub fn mul_by_line(value: &Fp12, fp2: [Fp2; 3]) -> Fp12 {
+    out!(blst_fp12_mul_by_xy00z0(value, &Fp6 { fp2 }))
 }
 
 pub fn square(value: &Fp12) -> Fp12 {
@@ -263,7 +298,7 @@ pub fn decode_gt(bytes: &[u8]) -> Result<Fp12, &'static str> {
     if value.to_bendian() != bytes {
         Err("is not canonically encoded")
     } else if !value.in_group() {
-        Err("is outside the subgroup")
+        Err(OUTSIDE)
     } else if holds!(blst_fp12_is_one(&value)) {
         Err("is the identity")
     } else {

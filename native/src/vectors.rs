@@ -3,9 +3,10 @@
 use crate::digits::is_reduced;
 use crate::fixed_base::{Table, multiply};
 use crate::lazy::Lazy;
-use crate::miller::pairing_product;
+use crate::lines::{Line, NormalLine, checked_lines, lines, normalize};
+use crate::miller;
 use crate::power::{PowerTable, power};
-use crate::raw::{self, Fp12, G1, G2, Line, Point, Scalar};
+use crate::raw::{self, Fp12, G1, G2, OUTSIDE, Point, Scalar};
 use once_cell::race::OnceBox;
 use pyo3::{exceptions::PyValueError, prelude::*};
 
@@ -15,6 +16,7 @@ const G1_PRICE: usize = 16;
 const G2_WIDTH: usize = 6;
 const G2_PRICE: usize = 32;
 const GT_PRICE: usize = 8;
+const NORMAL_LINES_PRICE: usize = 4;
 
 fn scalars(bytes: &[u8]) -> PyResult<&[Scalar]> {
     match bytes.as_chunks() {
@@ -35,9 +37,20 @@ fn plain_multiples<P: Point>(exponents: &[Scalar]) -> Vec<P::Sum> {
     exponents.iter().map(|k| P::generator().times(k)).collect()
 }
 
+fn bad_point(fault: &str) -> PyErr {
+    PyValueError::new_err(format!("a point {fault}"))
+}
+
 fn decode<P: Point>(bytes: &[u8]) -> PyResult<Vec<P>> {
     let points: Result<_, _> = bytes.chunks(P::SIZE).map(P::decode).collect();
-    points.map_err(|fault| PyValueError::new_err(format!("a point {fault}")))
+    points.map_err(bad_point)
+}
+
+fn add(left: &[G2], right: &[G2]) -> PyResult<Vec<G2>> {
+    same_length(left.len(), right.len())?;
+    let pairs = left.iter().zip(right);
+    let sums: Vec<_> = pairs.map(|(a, b)| a.add_to(&b.lift())).collect();
+    Ok(G2::normalize(&sums))
 }
 
 fn encode<P: Point>(points: &[P]) -> Vec<u8> {
@@ -123,12 +136,26 @@ pub struct G2Vector {
     /// Computing the lines is half of a plain Miller loop, so the first pairing repays them.
     /// Threads that race each compute them, and none waits: see `lazy`.
     lines: OnceBox<Vec<Vec<Line>>>,
+    normal_lines: Lazy<Vec<Vec<NormalLine>>>,
 }
 
 impl G2Vector {
     fn new(points: Vec<G2>) -> Self {
-        let lines = OnceBox::new();
-        Self { points, lines }
+        Self {
+            points,
+            lines: OnceBox::new(),
+            normal_lines: Lazy::new(),
+        }
+    }
+
+    fn lines(&self) -> &[Vec<Line>] {
+        let compute = || Box::new(self.points.iter().map(lines).collect());
+        self.lines.get_or_init(compute)
+    }
+
+    fn normal_lines(&self) -> Option<&Vec<Vec<NormalLine>>> {
+        let compute = || self.lines().iter().map(|l| normalize(l)).collect();
+        self.normal_lines.get(1, NORMAL_LINES_PRICE, compute)
     }
 }
 
@@ -167,15 +194,52 @@ impl G2Vector {
         py.detach(|| decode(data).map(Self::new))
     }
 
+    /// `Σ weight·vector`. It is not constant time, so it is never given a secret.
+    #[staticmethod]
+    fn combine_public(py: Python<'_>, vectors: Vec<Py<Self>>, weights: &[u8]) -> PyResult<Self> {
+        let weights = scalars(weights)?;
+        same_length(vectors.len(), weights.len())?;
+        let length = vectors.first().map_or(0, |first| first.get().points.len());
+        for vector in &vectors {
+            same_length(vector.get().points.len(), length)?;
+        }
+        Ok(py.detach(|| {
+            let sum_of_column = |i: usize| {
+                let column: Vec<G2> = vectors.iter().map(|each| each.get().points[i]).collect();
+                raw::public_sum(&column, weights)
+            };
+            let sums: Vec<_> = (0..length).map(sum_of_column).collect();
+            Self::new(G2::normalize(&sums))
+        }))
+    }
+
     fn encode(&self, py: Python<'_>) -> Vec<u8> {
         py.detach(|| encode(&self.points))
     }
 
     fn __add__(&self, other: &Self) -> PyResult<Self> {
-        same_length(self.points.len(), other.points.len())?;
-        let pairs = self.points.iter().zip(&other.points);
-        let sums: Vec<_> = pairs.map(|(a, b)| a.add_to(&b.lift())).collect();
-        Ok(Self::new(G2::normalize(&sums)))
+        add(&self.points, &other.points).map(Self::new)
+    }
+
+    /// `self + decode(data)`, with the same checks, for a sum that is about to be paired.
+    ///
+    /// `self` is in the subgroup, so the sum is in it only if the other term is. And the sum's lines,
+    /// which a pairing needs anyway, show whether it is.
+    fn add_encoded(&self, py: Python<'_>, data: &[u8]) -> PyResult<Self> {
+        py.detach(|| {
+            let terms: Result<Vec<_>, _> = data.chunks(G2::SIZE).map(G2::decompress).collect();
+            let points = add(&self.points, &terms.map_err(bad_point)?)?;
+            let check = |point: &G2| match point.is_identity() {
+                true => Ok(Vec::new()),
+                false => checked_lines(point).ok_or_else(|| bad_point(OUTSIDE)),
+            };
+            let lines = points.iter().map(check).collect::<PyResult<_>>()?;
+            Ok(Self {
+                points,
+                lines: OnceBox::with_value(Box::new(lines)),
+                normal_lines: Lazy::new(),
+            })
+        })
     }
 
     fn __len__(&self) -> usize {
@@ -203,18 +267,27 @@ fn contributing(left: &G1Vector, right: &G2Vector) -> PyResult<Vec<usize>> {
     Ok((0..left.points.len()).filter(contributes).collect())
 }
 
+fn pairs<'a, L>(
+    indices: &[usize],
+    left: &'a G1Vector,
+    lines: &'a [Vec<L>],
+) -> Vec<(&'a G1, &'a [L])> {
+    indices
+        .iter()
+        .map(|&i| (&left.points[i], &lines[i][..]))
+        .collect()
+}
+
 #[pymethods]
 impl Gt {
     /// `Π e(left_i, right_i)`.
     #[staticmethod]
     fn pair(py: Python<'_>, left: &G1Vector, right: &G2Vector) -> PyResult<Self> {
         let indices = contributing(left, right)?;
-        Ok(py.detach(|| {
-            let compute = || Box::new(right.points.iter().map(raw::lines).collect());
-            let lines = right.lines.get_or_init(compute);
-            let pairs = indices.iter().map(|&i| (&left.points[i], &lines[i][..]));
-            Self::new(pairing_product(pairs))
-        }))
+        Ok(Self::new(py.detach(|| match right.normal_lines() {
+            Some(lines) => miller::normal_pairing_product(&pairs(&indices, left, lines)),
+            None => miller::pairing_product(&pairs(&indices, left, right.lines())),
+        })))
     }
 
     /// The same product by one whole blst pairing per pair: the yardstick for tests and benchmarks.

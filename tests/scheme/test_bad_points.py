@@ -7,12 +7,15 @@ from py_ecc.bls.g2_primitives import G1_to_pubkey, G2_to_signature
 from py_ecc.bls.hash_to_curve import map_to_curve_G1, map_to_curve_G2
 from py_ecc.fields import optimized_bls12_381_FQ as FQ
 from py_ecc.fields import optimized_bls12_381_FQ2 as FQ2
+from py_ecc.optimized_bls12_381 import optimized_curve as curve
 
 from keytide.native import core
 from keytide.scheme import blst_backend as blst
 from keytide.scheme.backend import ORDER, load_backend
 
 P = FQ.field_modulus
+X = -0xD201000000010000
+COFACTOR = (X**8 - 4 * X**7 + 5 * X**6 - 4 * X**4 + 6 * X**3 - 4 * X**2 - 4 * X + 13) // 9
 G1, G2 = blst.g1([5]).encode(), blst.g2([5]).encode()
 GT = blst.pair(blst.g1([5]), blst.g2([1])).encode()
 
@@ -51,6 +54,26 @@ def test_bad_element_is_refused(backend, group, data, fault):
         getattr(load_backend(backend), f"decode_{group}")(data)
 
 
+@pytest.mark.parametrize("backend", ["blst", "py_ecc"])
+@pytest.mark.parametrize(("data", "fault"), [case[1:] for case in CASES if case[0] == "g2"], ids=lambda _: "")
+def test_adding_an_encoded_vector_refuses_the_same(backend, data, fault):
+    with pytest.raises(ValueError, match=fault):
+        load_backend(backend).g2([3] * (len(data) // 96)).add_encoded(data)
+
+
+@pytest.mark.parametrize("prime", [13, 23, 2713, 11953, 262069])
+def test_a_part_of_small_order_is_found_by_the_lines(prime):
+    """With order 13 the loop meets the identity, where its formulas do not apply."""
+    order = COFACTOR * ORDER
+    while order % prime == 0:
+        order //= prime
+    small = curve.multiply(map_to_curve_G2(FQ2([3, 4])), order)
+    assert COFACTOR % prime == 0 and not curve.is_inf(small)
+    for own, other in [(0, 0), (3, 0), (3, 5), (3, ORDER - 3)]:
+        with pytest.raises(ValueError, match="outside the subgroup"):
+            blst.g2([own]).add_encoded(G2_to_signature(curve.add(small, curve.multiply(curve.G2, other))))
+
+
 def test_gt_element_of_the_cyclotomic_group_but_not_of_order_r_is_refused():
     reference = load_backend("py_ecc")
     value = reference.FQ12(list(range(1, 13))) ** ((P**6 - 1) * (P**2 + 1))
@@ -67,6 +90,9 @@ def test_native_code_refuses_bad_shapes_without_a_panic():
         lambda: core.G1Vector.combine([one], b""),
         lambda: core.Gt.pair(two, blst.g2([1])),
         lambda: blst.g2([1]) + blst.g2([]),
+        lambda: blst.g2([1]).add_encoded(G2 * 2),
+        lambda: blst.combine_public([blst.g2([1]), blst.g2([1, 2])], [1, 1]),
+        lambda: blst.combine_public([blst.g2([1])], []),
         lambda: blst.decode_gt(GT).power(b""),
     ):
         with pytest.raises(ValueError):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from keytide.native import core
 from keytide.scheme import blst_backend as blst
+from keytide.scheme import ribe
 from keytide.scheme.backend import ORDER
 
 # Beside the plain edges: scalars whose last addition is a doubling, or whose top window wraps around r.
@@ -62,9 +63,36 @@ def test_gt_powers(warm, exponent):
 @given(vectors, vectors)
 @example([0, 1, ORDER - 1, 0, 1, 2], [1, ORDER - 1, 0, 0, 1, 3])
 @example([0] * 6, [0] * 6)
-def test_shared_miller_loop(left, right):
+def test_shared_miller_loop_before_and_after_its_lines_are_made_normal(left, right):
     left, right = blst.g1(left), blst.g2(right)
-    assert blst.pair(left, right).encode() == core.Gt.pair_plainly(left, right).encode()
+    assert {blst.pair(left, right).encode() for _ in range(6)} == {core.Gt.pair_plainly(left, right).encode()}
+
+
+@given(st.lists(st.lists(scalars, min_size=2, max_size=2), min_size=1, max_size=40), st.data())
+def test_public_sums(rows, data):
+    weight = data.draw(st.sampled_from([scalars, st.integers(0, 2**70), st.integers(0, 1)]))
+    weights = data.draw(st.lists(weight, min_size=len(rows), max_size=len(rows)))
+    plain = blst.g2([sum(map(mul, weights, column)) for column in zip(*rows, strict=True)])
+    assert blst.combine_public(list(map(blst.g2, rows)), weights).encode() == plain.encode()
+
+
+@given(vectors, st.lists(scalars.filter(bool), min_size=6, max_size=6))
+@example([1, 1, 0, 2, 5, 1], [1, ORDER - 1, 4, 3, 9, 2])
+def test_adding_an_encoded_vector(left, right):
+    plain, other = blst.g2(left) + blst.g2(right), blst.g1(BASES[0])
+    fast = blst.g2(left).add_encoded(blst.g2(right).encode())
+    assert fast.encode() == plain.encode()
+    assert {blst.pair(other, fast).encode() for _ in range(6)} == {core.Gt.pair_plainly(other, plain).encode()}
+
+
+@pytest.mark.parametrize("scheme", ribe.SCHEMES.values(), ids=ribe.SCHEMES)
+def test_folded_bases(scheme):
+    public, _ = ribe.setup(scheme, blst, bytes(32))
+    z = [ORDER - 5, 77][: scheme.blocks]
+    for identity, period in [(9, period) for period in range(120)] + [(9, 4)] * 120 + [(8, 4)]:
+        plain = public.combine(public.bases, z, (1, identity, period)).encode()
+        assert public.own_c0(identity, period, z).encode() == public.c0(identity, period, z).encode() == plain
+    assert public._folds.of_identity(9) and public._folds.of_both(9, 4) and public._folds.of_period(4)
 
 
 @given(vectors, vectors)
