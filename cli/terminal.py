@@ -9,6 +9,8 @@ from keytide.reporting.errors import KeytideError, explain
 from keytide.reporting.text import printable
 from keytide.storage.streams import STDOUT, is_same_file
 
+_shown_bar: Any = None
+
 
 def say(text: str) -> None:
     with suppress(OSError):  # There is nowhere left to say that.
@@ -51,6 +53,17 @@ def to_json(value: Any) -> str:
     return json.dumps(value, default=plain).replace("\x7f", "\\u007f")
 
 
+def _show_only(bar: Any) -> None:
+    """Two bars at once would write over each other."""
+    global _shown_bar
+    if bar is not _shown_bar:
+        if _shown_bar is not None:
+            _shown_bar.stop()
+        _shown_bar = bar
+        if bar is not None:
+            bar.start()
+
+
 @contextmanager
 def progress(label: str, *, in_bytes: bool = False) -> Iterator[Callable[[int, int | None], None]]:
     """Gives a function of (done, total). A bar appears only on a terminal, once the work proves long."""
@@ -69,12 +82,12 @@ def progress(label: str, *, in_bytes: bool = False) -> Iterator[Callable[[int, i
             columns = (label, rich.BarColumn(), count, rich.TimeRemainingColumn())
             bar = rich.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
             bar.add_task(label, total=total)
-            bar.start()
         if bar is not None:
+            _show_only(bar)
             bar.update(bar.task_ids[0], completed=done)
 
     try:
         yield advance
     finally:
         if bar is not None:
-            bar.stop()
+            _show_only(None)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Iterable
 
 from keytide.reporting.errors import HomeError, InputError
@@ -15,6 +16,7 @@ from keytide.subscriber.keyring import Keyring
 log = logging.getLogger("keytide.subscriber")
 
 _JUNK_LOG_EVERY = 60
+_SMALLEST_BATCH = 4
 
 
 class Intake:
@@ -56,26 +58,35 @@ class Intake:
             self._home.mark_revoked(self._slot, shut_out_of)
 
     def _store(self, newest_first: list[UpdateNode]) -> None:
-        newest, oldest_kept = self._home.newest() or 0, self._home.holdings().oldest_kept
-        older, faults = [], []
-        for node in newest_first:
-            if node.period < oldest_kept or not self._home.lacks(node.period, self._slot):
-                continue
+        wanted = [node for node in newest_first if self._home.lacks(node.period, self._slot)]
+        if wanted and wanted[0].period > (self._home.newest() or 0):
+            self._store_those_that_work([wanted.pop(0)])  # Not kept waiting for the older ones.
+        self._store_those_that_work(wanted)
+
+    def _store_those_that_work(self, nodes: list[UpdateNode]) -> None:
+        oldest_kept, by_node = self._home.holdings().oldest_kept, defaultdict(list)
+        for node in nodes:
+            if node.period >= oldest_kept:
+                by_node[node.node].append(node)
+        if working := [node for batch in by_node.values() for node in self._working(batch)]:
+            self._home.store(working)
+
+    def _working(self, batch: list[UpdateNode]) -> list[UpdateNode]:
+        """If the batch fails as a whole, each is tried alone, so that one bad update costs no other period."""
+        if len(batch) >= _SMALLEST_BATCH and self._keyring.prove_together(batch):
+            return batch
+        working, faults = [], []
+        for node in batch:
             try:
                 self._keyring.prove(node)
             except HomeError:
                 raise
             except InputError as error:
                 faults.append(str(error))
-                continue
-            if node.period > newest:  # Not kept waiting for the older ones.
-                self._home.store([node])
-                newest, oldest_kept = node.period, self._home.holdings().oldest_kept
             else:
-                older.append(node)
-        if older:
-            self._home.store(older)
+                working.append(node)
         self._skip(faults)
+        return working
 
     def _skip(self, faults: list[str]) -> None:
         if faults:

@@ -1,11 +1,10 @@
 """Derives period keys, in memory only, and tries them on messages."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import islice
 
 from keytide.reporting.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.message import Address, Message, Opened
@@ -13,15 +12,17 @@ from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.slots import generation_of
 from keytide.scheme.backend import G2Vector
+from keytide.scheme.batch_check import all_keys_work
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem
-from keytide.scheme.ribe import dec_key_gen
+from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home import Home, UpdateNode
+from keytide.subscriber.search import Order, Search
 from keytide.subscriber.status import why_nothing_opens
 
-# A period key with its Miller lines takes 120 to 180 kB.
+# A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96
 
 
@@ -63,20 +64,34 @@ class Keyring:
         self._period_key.cache_clear()
         self._decode.cache_clear()
 
+    def _private_nodes(self, slot: int, index: int) -> Nodes:
+        key = self.home.key(slot)
+        size, nodes = SCHEMES[key.parameters.scheme].node_size, Tree(key.parameters.capacity).path(key.leaf)
+        return {node: key.paths[index][i * size : (i + 1) * size] for i, node in enumerate(nodes)}
+
     def _derive(self, update: UpdateNode, index: int) -> _PeriodKey:
-        key = self.home.key(update.slot)
-        kem, path, recipient = self._kem(key.parameters), key.paths[index], key.recipients[index]
-        size, nodes = kem.public.scheme.node_size, Tree(key.parameters.capacity).path(key.leaf)
-        private = {node: path[i * size : (i + 1) * size] for i, node in enumerate(nodes)}
+        key, private = self.home.key(update.slot), self._private_nodes(update.slot, index)
+        kem, recipient = self._kem(key.parameters), key.recipients[index]
         try:
-            vector = (
-                dec_key_gen(self._decode, private, {update.node: update.vector}) if len(update.vector) == size else None
-            )
+            has_the_size = len(update.vector) == kem.public.scheme.node_size
+            vector = dec_key_gen(self._decode, private, {update.node: update.vector}) if has_the_size else None
             if vector is None:
                 raise ValueError("its node does not fit the key")
         except ValueError as error:
             raise InputError(f"the update for period {update.period} is not valid: {error}") from None
         return _PeriodKey(kem, recipient, identity_scalar(recipient.name, group=recipient.is_group), vector)
+
+    def prove_together(self, updates: Sequence[UpdateNode]) -> bool:
+        """Whether `prove` would pass each of these updates, which are of one slot and one node."""
+        slot, node = updates[0].slot, updates[0].node
+        key = self.home.key(slot)
+        public, identity = self._kem(key.parameters).public, identity_scalar(key.name, group=False)
+        try:
+            private = self._decode(self._private_nodes(slot, 0)[node])
+            vectors = {update.period: public.backend.decode_g2(update.vector) for update in updates}
+            return all_keys_work(public, identity, private, vectors, os.urandom(32))
+        except ValueError:
+            return False
 
     def prove(self, update: UpdateNode) -> None:
         """Tries a new key on a message of its own."""
@@ -121,25 +136,17 @@ class Keyring:
                     tried.add((generation_of(update.slot), recipient))
                     yield self._period_key(update, index)
 
-    def _likeliest_first(self, messages: Sequence[Message], hints: Iterable[float]) -> Iterator[int]:
-        """Outwards from each hint and from the newest period. The first comes without listing the others."""
-        shown = [message.shown_period for message in messages if message.shown_period is not None]
-        newest = self.home.newest()
-        if len(shown) == len(messages) or newest is None:
-            yield from dict.fromkeys(shown)
-            return
-        anchors = [*shown, *(min(self.parameters.schedule.period_at(hint), newest) for hint in hints), newest]
-        yield anchors[0]
-        rest = (period for period in self.home.periods() if period != anchors[0])
-        yield from sorted(rest, key=lambda period: min((abs(period - a), i) for i, a in enumerate(anchors)))
-
-    def open(self, messages: Sequence[Message], hints: Iterable[float], now: float) -> Opened:
-        """Opens any one of the messages, such as the stanzas of a file. `hints` are likely times."""
+    def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
+        """Opens any one of the messages, such as the stanzas of a file."""
         attempt = partial(self.try_period, [checked for checked in map(self.check, messages) if checked])
-        periods = self._likeliest_first(messages, hints)
-        if opened := next(map(attempt, islice(periods, 1)), None):
+        order = Order(self.home, messages, search)
+        if order.likeliest is not None and (opened := attempt(order.likeliest)):
             return opened
-        with closing(parallel_map(attempt, periods)) as results:
-            if opened := next(filter(None, results), None):
-                return opened
-        raise NoKeyError(why_nothing_opens(self.home, messages, now))
+        others = order.others()
+        with closing(parallel_map(attempt, others)) as results:
+            for done, opened in enumerate(results, 1):
+                if opened:
+                    return opened
+                if search.progress:
+                    search.progress(done, len(others))
+        raise NoKeyError(why_nothing_opens(self.home, messages, now, search.within))

@@ -2,7 +2,7 @@
 
 import os
 import socket
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,10 +12,13 @@ from keytide.schemas import limits
 from keytide.schemas.frames import frame, read_frame
 from keytide.schemas.message import Opened
 from keytide.schemas.names import Recipient
-from keytide.schemas.records import Record
+from keytide.schemas.records import Record, kind_of
+from keytide.subscriber.search import EVERY_PERIOD, Progress, Search
 
 SOCKET = "daemon.sock"
 FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB
+GREETING = 2
+"""The newest version of a request that the daemon reads."""
 _GREETING_TIMEOUT = 2
 
 
@@ -23,13 +26,27 @@ _GREETING_TIMEOUT = 2
 class Request(Record):
     KIND = "request"
     MAX_SIZE = FRAME_LIMIT
+    ADDED_IN_2 = ("first_period", "end_period", "wants_progress")
 
     messages: tuple[bytes, ...]
     hints: tuple[int, ...]
+    first_period: int = EVERY_PERIOD.start
+    end_period: int = EVERY_PERIOD.stop
+    wants_progress: bool = False
 
     def validate(self) -> None:
         if not 1 <= len(self.messages) <= limits.STANZAS or len(self.hints) > 8:
             raise InputError(f"a request holds 1 to {limits.STANZAS} messages, and at most 8 hints")
+
+
+@dataclass(frozen=True)
+class Searching(Record):
+    """Any number of these come before the reply, if the request wants them."""
+
+    KIND = "searching"
+
+    done: int
+    total: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,34 +78,45 @@ def socket_path(home: Path) -> Iterator[str]:
         os.close(descriptor)
 
 
-def _greeted(connection: socket.socket, home: Path) -> bool:
+def _greeting(connection: socket.socket, home: Path) -> int:
     """The daemon greets with one byte, so that one that hangs is noticed before a long search is left to it."""
     connection.settimeout(_GREETING_TIMEOUT)
     with socket_path(home) as path:
         connection.connect(path)
     greeting = connection.recv(1)
     connection.settimeout(None)
-    return bool(greeting)
+    return int.from_bytes(greeting)
 
 
 def daemon_runs(home: Path) -> bool:
     try:
         with socket.socket(socket.AF_UNIX) as connection:
-            return _greeted(connection, home)
+            return _greeting(connection, home) > 0
     except OSError:
         return False
 
 
-def ask_daemon(home: Path, messages: Sequence[bytes], hints: Sequence[float]) -> Opened | None:
-    """None if no daemon answers."""
+def _reply(read: Callable[[int], bytes], progress: Progress | None) -> Reply:
+    while kind_of(data := read_frame(read, FRAME_LIMIT)) == Searching.KIND and progress:
+        searching = Searching.decode(data)
+        progress(searching.done, searching.total)
+    return Reply.decode(data)
+
+
+def ask_daemon(home: Path, messages: Sequence[bytes], search: Search) -> Opened | None:
+    """None if no daemon answers, or only one that is too old to bound its search."""
     if not os.path.exists(os.path.join(home, SOCKET)):
         return None
+    hints = tuple(max(0, int(hint)) for hint in search.hints)
     try:
         with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as answers:
-            if not _greeted(connection, home):
+            version = _greeting(connection, home)
+            wants_progress = search.progress is not None and version >= 2
+            request = Request(tuple(messages), hints, search.within.start, search.within.stop, wants_progress)
+            if version < request.version:
                 return None
-            connection.sendall(frame(Request(tuple(messages), tuple(max(0, int(hint)) for hint in hints)).encode()))
-            reply = Reply.decode(read_frame(answers.read, FRAME_LIMIT))
+            connection.sendall(frame(request.encode()))
+            reply = _reply(answers.read, search.progress)
     except (OSError, InputError):
         return None
     if reply.status:

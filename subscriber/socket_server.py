@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError
@@ -15,36 +16,55 @@ from keytide.schemas.frames import frame, frame_size
 from keytide.schemas.message import Message, Opened
 from keytide.storage.outputs import give_to_owner_of
 from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.socket_client import FRAME_LIMIT, SOCKET, Reply, Request, socket_path
+from keytide.subscriber.search import Progress, Search
+from keytide.subscriber.socket_client import FRAME_LIMIT, GREETING, SOCKET, Reply, Request, Searching, socket_path
 
 log = logging.getLogger("keytide.subscriber")
 
 PATIENCE = 5
 """Seconds into a period for which a request waits for its update."""
 _TRANSFER_TIMEOUT = 10
+_REPORT_EVERY = 0.2
 
 
-async def _open(keyring: Keyring, request: Request) -> Opened:
+def _reporter(writer: asyncio.StreamWriter) -> Progress:
+    """For the searching thread. It ends the search once the client has gone."""
+    loop, reported_at = asyncio.get_running_loop(), time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal reported_at
+        if writer.is_closing():
+            raise ConnectionResetError
+        if time.monotonic() - reported_at > _REPORT_EVERY:
+            reported_at = time.monotonic()
+            loop.call_soon_threadsafe(writer.write, frame(Searching(done, total).encode()))
+
+    return report
+
+
+async def _open(keyring: Keyring, request: Request, writer: asyncio.StreamWriter) -> Opened:
+    within = range(request.first_period, request.end_period)
+    search = Search(request.hints, within, _reporter(writer) if request.wants_progress else None)
     messages, home, schedule = list(map(Message.decode, request.messages)), keyring.home, keyring.parameters.schedule
     now = time.time()
     current = schedule.period_at(now)
     awaited = not home.is_settled(current) and any(message.shown_period in (None, current) for message in messages)
     try:
-        return await asyncio.to_thread(keyring.open, messages, request.hints, now)
+        return await asyncio.to_thread(keyring.open, messages, search, now)
     except NoKeyError:
         deadline = time.monotonic() + min(PATIENCE, schedule.start(current) + PATIENCE - time.time())
         while awaited and not home.is_settled(current) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
         if not awaited or not home.is_settled(current):
             raise
-    return await asyncio.to_thread(keyring.open, messages, [now], time.time())
+    return await asyncio.to_thread(keyring.open, messages, replace(search, hints=[now]), time.time())
 
 
-async def _reply(keyring: Keyring, reader: asyncio.StreamReader) -> Reply:
+async def _reply(keyring: Keyring, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Reply:
     try:
         async with asyncio.timeout(_TRANSFER_TIMEOUT):
             data = await reader.readexactly(frame_size(await reader.readexactly(4), FRAME_LIMIT))
-        opened = await _open(keyring, Request.decode(data))
+        opened = await _open(keyring, Request.decode(data), writer)
     except HomeError:
         raise  # With no reply the client tries by itself, and finds the same.
     except (InputError, NoKeyError) as error:
@@ -77,9 +97,9 @@ async def serving(keyring: Keyring) -> AsyncIterator[None]:
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             with suppress(OSError, EOFError, KeytideError, asyncio.CancelledError):
-                writer.write(b"\x01")
+                writer.write(bytes([GREETING]))
                 async with turns:
-                    writer.write(frame((await _reply(keyring, reader)).encode()))
+                    writer.write(frame((await _reply(keyring, reader, writer)).encode()))
                     writer.transport.set_write_buffer_limits(0)
                     await asyncio.wait_for(writer.drain(), _TRANSFER_TIMEOUT)
         finally:

@@ -97,7 +97,15 @@ def describe_gaps(gaps: Sequence[range]) -> str:
     )
 
 
-def why_nothing_opens(home: Home, messages: Sequence[Message], now: float) -> str:
+def _describe_search(held: Sequence[range], within: range) -> str:
+    tried = [part for run in held if (part := range(max(run.start, within.start), min(run.stop, within.stop)))]
+    count, left_out = sum(map(len, tried)), sum(map(len, held)) - sum(map(len, tried))
+    which = f"tried {counted(count, 'period')} ({format_runs(tried)})" if tried else "tried no period"
+    bound = f", and left out the {left_out:,} beyond --since and --until" if left_out else ""
+    return f"{which}{bound}; it may be for another name, period or authority"
+
+
+def why_nothing_opens(home: Home, messages: Sequence[Message], now: float, within: range) -> str:
     status, schedule = read_status(home, now), home.current.parameters.schedule
     whom = quoted(status.name) + (f" and its {counted(len(status.groups), 'group')}" if status.groups else "")
     shown = sorted({message.shown_period for message in messages if message.shown_period is not None})
@@ -111,8 +119,7 @@ def why_nothing_opens(home: Home, messages: Sequence[Message], now: float) -> st
         else:
             facts.append(f"it is for {schedule.describe(period)}, for which no key is held")
     if hidden and status.periods:
-        tried = counted(sum(map(len, status.periods)), "period")
-        facts.append(f"tried {tried} ({format_runs(status.periods)}); it may be for another name, period or authority")
+        facts.append(_describe_search(status.periods, within))
     if hidden and status.gaps:
         facts.append(describe_gaps(status.gaps))
     if status.keep:

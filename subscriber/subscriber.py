@@ -19,12 +19,14 @@ from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.storage.streams import StrPath, descriptor_of, patient_reader, write_all
 from keytide.subscriber.home import Home
 from keytide.subscriber.key_store import read_keys
+from keytide.subscriber.search import EVERY_PERIOD, Progress, Search
 from keytide.subscriber.socket_client import ask_daemon
 from keytide.subscriber.status import HomeStatus, read_status
 
 if TYPE_CHECKING:
     from keytide.subscriber.keyring import Keyring
 
+Stanza = tuple[str, list[str], bytes]
 Signers = str | Iterable[str] | None
 """Public keys from `keytide keygen`. If any are given, a message must be signed by one of them."""
 
@@ -154,27 +156,59 @@ class Subscriber:
 
         return receive(self.keyring, required_signers(require_signer), once=once)
 
-    def decrypt(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> bytes:
-        """`at` is a hint of when the message is for. Raises `NoKeyError` if no held key opens it."""
-        return self.open_message(message, at=at, require_signer=require_signer).plaintext
+    def decrypt(
+        self,
+        message: bytes,
+        *,
+        at: Moment | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        require_signer: Signers = None,
+    ) -> bytes:
+        """Raises `NoKeyError` if no held key opens it.
 
-    def open_message(self, message: bytes, *, at: Moment | None = None, require_signer: Signers = None) -> Opened:
+        `at` is a hint of when the message is for. No period before `since` or after `until` is searched.
+        """
+        return self.open_message(message, at=at, since=since, until=until, require_signer=require_signer).plaintext
+
+    def open_message(
+        self,
+        message: bytes,
+        *,
+        at: Moment | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        require_signer: Signers = None,
+    ) -> Opened:
         """Like `decrypt`, with the recipient, period, signer and id."""
         signers = required_signers(require_signer)
-        opened = self._open([message], _hints(at))
+        opened = self._open([message], Search(_hints(at), self._between(since, until)))
         require_signed(opened, signers)
         return opened
 
-    def _open(self, messages: Sequence[bytes], hints: Sequence[float]) -> Opened:
-        decoded = [Message.decode(message) for message in messages]
-        return ask_daemon(self.home.path, messages, hints) or self.keyring.open(decoded, hints, time.time())
+    def _between(self, since: Moment | None, until: Moment | None) -> range:
+        if since is None and until is None:
+            return EVERY_PERIOD
+        schedule, now = self.home.lineage.base.schedule, time.time()
+        first = EVERY_PERIOD[0] if since is None else schedule.period_at(to_seconds(since, now))
+        last = EVERY_PERIOD[-1] if until is None else schedule.period_at(to_seconds(until, now))
+        if first > last:
+            raise InputError("the search would end before it begins; `since` must come before `until`")
+        return range(first, last + 1)
 
-    def unwrap(self, stanzas: Iterable[tuple[str, list[str], bytes]], hints: Sequence[float] = ()) -> Opened:
+    def _open(self, messages: Sequence[bytes], search: Search) -> Opened:
+        decoded = [Message.decode(message) for message in messages]
+        return ask_daemon(self.home.path, messages, search) or self.keyring.open(decoded, search, time.time())
+
+    def unwrap(self, stanzas: Iterable[Stanza], hints: Sequence[float] = ()) -> Opened:
         """Opens one of an age header's stanzas. The plaintext is the file key."""
+        return self._unwrap(stanzas, Search(hints))
+
+    def _unwrap(self, stanzas: Iterable[Stanza], search: Search) -> Opened:
         bodies = [body for tag, arguments, body in stanzas if tag == STANZA_TAG and not arguments]
         if not bodies:
             raise NoKeyError("it is an age file with no Keytide recipient; try `age --decrypt`")
-        opened = self._open(bodies, hints)
+        opened = self._open(bodies, search)
         # A signature on a file key would vouch for nothing: any recipient could put other contents under it.
         if len(opened.plaintext) != 16 or opened.signer:
             raise InputError("its Keytide stanza does not hold a plain file key")
@@ -186,23 +220,28 @@ class Subscriber:
         target: BinaryIO,
         *,
         at: Moment | None = None,
+        since: Moment | None = None,
+        until: Moment | None = None,
         written: float | None = None,
         require_signer: Signers = None,
+        progress: Progress | None = None,
     ) -> Opened:
         """Streams an age file, or opens a message; either may be armoured. The result has no plaintext.
 
-        `written` is the file's time, a weaker hint than `at`. If this raises, discard what `target` got.
+        `written` is the file's time, a weaker hint than `at`. `progress` is told how many periods a search has tried,
+        and of how many. If this raises, discard what `target` got.
         """
-        signers, hints = required_signers(require_signer), _hints(at, written)
+        signers = required_signers(require_signer)
+        search = Search(_hints(at, written), self._between(since, until), progress)
         ciphertext = open_ciphertext(patient_reader(source))
         found: list[Opened] = []
 
-        def unwrap(stanzas: list[tuple[str, list[str], bytes]]) -> bytes:
-            found.append(self.unwrap(stanzas, hints))
+        def unwrap(stanzas: list[Stanza]) -> bytes:
+            found.append(self._unwrap(stanzas, search))
             return found[0].plaintext
 
         if not ciphertext.header:
-            found.append(self._open([ciphertext.whole()], hints))
+            found.append(self._open([ciphertext.whole()], search))
             require_signed(found[0], signers)
             write_all(target, found[0].plaintext)
         elif signers:

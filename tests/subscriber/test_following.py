@@ -9,6 +9,7 @@ from keytide.schemas.errors import InputError, NoKeyError, UnavailableError
 from keytide.schemas.signing import SigningKey
 from keytide.subscriber import Subscriber
 from keytide.subscriber.follower import follow
+from keytide.subscriber.keyring import Keyring
 from tests.harness.admin import age_out, delete_topic
 
 
@@ -32,6 +33,29 @@ def test_junk_is_skipped_and_counted_and_never_taken_for_a_revocation(make_fleet
     assert (status.junk, status.revoked_from, status.newest_period) == (7, None, fleet.period)
     fleet.next_period()
     assert fleet.reads(device)
+
+
+@pytest.mark.parametrize("fault", ["another period's", "not points", "too short"])
+def test_one_bad_update_in_a_catch_up_costs_no_other_period(make_fleet, fault):
+    fleet = make_fleet(ago=12, partitions=1)
+    device, first = fleet.enroll("a"), fleet.period
+    fleet.next_period(12)
+    chunks = sorted(fleet.chunks(), key=lambda chunk: chunk.period)
+    ((node, vector),) = chunks[4].nodes
+    vector = {"another period's": vector, "not points": bytes(576), "too short": vector[:-96]}[fault]
+    chunks[5] = replace(chunks[5], nodes=((node, vector),)).signed(fleet.authority.master.signer)
+    age_out(fleet.bus_url, fleet.topics.updates, 0, 13)
+    fleet.bus.append(fleet.topics.updates, [(0, chunk.encode()) for chunk in chunks])
+    status = device.sync()
+    assert (status.junk, status.periods) == (1, [range(first, first + 5), range(first + 6, first + 13)])
+
+
+def test_a_catch_up_proves_its_periods_together(make_fleet, monkeypatch):
+    fleet, alone, prove = make_fleet(ago=12), [], Keyring.prove
+    device = fleet.enroll("a")
+    fleet.next_period(12)
+    monkeypatch.setattr(Keyring, "prove", lambda self, node: alone.append(node.period) or prove(self, node))
+    assert len(device.sync().periods[0]) == 13 and alone == [fleet.period]
 
 
 def test_silence_and_other_leaves_chunks_do_not_mean_revoked(fleet):
