@@ -18,7 +18,8 @@ from keytide.authority.journal.recovery import Recovery, recover
 from keytide.authority.master import Master, check_recipient, make_parameters
 from keytide.authority.master_file import Lock, Secrets, Unlock
 from keytide.authority.masters import Masters
-from keytide.authority.publisher import Publisher, Update
+from keytide.authority.progress import Update
+from keytide.authority.publisher import Publisher
 from keytide.authority.registry.contract import Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke

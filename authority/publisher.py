@@ -2,13 +2,16 @@
 
 An update depends only on the seed and on what was sealed. So publishing twice, or from two
 workers at once, writes the same bytes, and a crash at any point costs only work.
+
+Workers may share an update by its partitions. Each notes in the registry which it has written, and
+whoever finds them all there counts the period as published.
 """
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import islice
 
 from keytide.authority.chunking import Ahead, make_chunks
@@ -17,66 +20,35 @@ from keytide.authority.journal.ledger import behind
 from keytide.authority.journal.recovery import UncheckedJump
 from keytide.authority.master import Master
 from keytide.authority.masters import lacking
+from keytide.authority.progress import Amount, Part, Parts, PartsOut, Progress, Update, total, whole_update
 from keytide.authority.registry.contract import Head, Snapshot
 from keytide.authority.rules import check_jump
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record
 
 log = logging.getLogger("keytide.publisher")
 
 _SEND_CHUNKS = 48
-_HISTORY = 120
+_MOST_AWAITED = 8
+"""How many missed periods a worker may be ahead of the slowest."""
 
 
-@dataclass(frozen=True)
-class Update:
-    period: int
-    nodes: int
-    size: int
-    lag_ms: int
-    """From the period's start until the bus had all of it."""
-    generations: tuple[tuple[int, int, int], ...] = ()
-    """The number, nodes and size of each, once there is more than the first."""
+def _log_whole(update: Update) -> None:
+    nodes, size = counted(update.nodes, "node"), byte_size(update.size)
+    log.info("published period %d: %s, %s", update.period, nodes, size, extra={"period": update.period})
 
 
-@dataclass(frozen=True)
-class Progress(Record):
-    """Every period before `next` is published, except those from `backlog_start` up to `backlog_stop`."""
-
-    KIND = "progress"
-    ADDED_IN_2 = ("generations",)
-
-    next: int
-    backlog_start: int = 0
-    backlog_stop: int = 0
-    history: tuple[tuple[int, int, int, int], ...] = ()
-    generations: tuple[tuple[int, int, int], ...] = ()
-    """Of the newest update."""
-
-    @property
-    def backlog(self) -> range:
-        return range(self.backlog_start, self.backlog_stop)
-
-    def after(self, update: Update) -> "Progress":
-        backlog, period = self.backlog, update.period
-        if period > self.next:
-            backlog = range(backlog.start if backlog else self.next, period)
-        elif period == backlog.start:
-            backlog = backlog[1:]
-        history = {row[0]: row for row in ((period, update.nodes, update.size, update.lag_ms), *self.history)}
-        recent = tuple(sorted(history.values())[-_HISTORY:])
-        generations = update.generations if period >= self.next else self.generations
-        return Progress(max(self.next, period + 1), backlog.start, backlog.stop, recent, generations)
+def _parts_of(generations: list[Parameters], partitions: Sequence[int]) -> list[Part]:
+    return [Part(parameters.generation, partition) for parameters in generations for partition in partitions]
 
 
-@dataclass(frozen=True)
-class Share:
-    """What one generation adds to an update."""
-
-    nodes: int
-    size: int
+def _require_keys(generations: list[Parameters], wanted: list[Part], written: Parts) -> None:
+    """It comes after the writing, so that the devices of the other generations go on."""
+    unwritten = {part.generation for part in wanted if part not in written}
+    for parameters in generations:
+        if parameters.generation in unwritten:
+            raise lacking(parameters)
 
 
 class Publisher:
@@ -85,7 +57,7 @@ class Publisher:
         self._ledger = bus_copy.ledger
         self._parameters = bus_copy.ledger.parameters
         self._ahead = Ahead()
-        self._partly_out: tuple[int, dict[int, Share]] = (-1, {})
+        self._all = range(self._parameters.partitions)
         self.stopping = threading.Event()
 
     def _current(self) -> int:
@@ -98,27 +70,62 @@ class Publisher:
             max(self._parameters.first_period, self._ledger.head().unsealed - kept)
         )
 
-    def publish_due(self, actor: str, *, accept_jump: bool = False, yield_to_next: bool = False) -> Iterator[Update]:
-        """The current period first, then any that were missed. A worker passes `yield_to_next`."""
-        progress = self.progress()
+    def publish_due(
+        self,
+        actor: str,
+        *,
+        accept_jump: bool = False,
+        yield_to_next: bool = False,
+        partitions: Sequence[int] | None = None,
+    ) -> Iterator[Update]:
+        """The current period first, then any that were missed. Yields each update that it has made whole.
+
+        A worker passes `yield_to_next`, and its `partitions` if it shares the work.
+        """
+        own, progress = partitions or self._all, self.progress()
         self._bus_copy.sync(accept_jump=accept_jump)
+        if partitions and not self._ledger.read_mark(Progress):
+            self._ledger.write_mark(progress)  # So that all workers start from the same period.
         max_jump = None if accept_jump else self._bus_copy.max_jump
         self._settle_jump(max_jump)
         # Seal first: a second cover for this period would readmit a revoked leaf.
         current, _ = self._ledger.change(actor, lambda draft: draft.seal(max_jump))
         if current < self._parameters.first_period:
             return
-        if current >= progress.next or not self._bus_copy.bounds(self._bus_copy.topics.updates):
-            update = self._publish(current)
-            self._ledger.write_mark(progress := progress.after(update))
+        update = None
+        if current >= progress.next:
+            update = self._publish_share(current, own, progress)
+        elif not self._bus_copy.bounds(self._bus_copy.topics.updates, own[0]):
+            update = self._publish(current)  # The topic has been made anew.
+        if update:
+            progress = self._count(update, progress)
             yield update
             self._expire(current)
-        for period in range(progress.backlog_start, min(progress.backlog_stop, current + 1)):
-            update = self._publish(period)
-            self._ledger.write_mark(progress := progress.after(update))
-            yield update
-            if yield_to_next and self._current() != current:
+        yield from self._publish_missed(current, own, progress, yield_to_next=yield_to_next)
+
+    def _publish_missed(
+        self, current: int, own: Sequence[int], progress: Progress, *, yield_to_next: bool
+    ) -> Iterator[Update]:
+        """`Progress` takes them in order, so one that waits for another worker holds up the count of the rest."""
+        awaited = 0
+        for period in progress.missed(current):
+            progress = self._ledger.read_mark(Progress) or progress
+            if not progress.lacks(period):
+                continue
+            update = self._publish_share(period, own, progress, must_note=awaited > 0)
+            if update and not awaited:
+                progress = self._count(update, progress)
+                yield update
+            else:
+                awaited += 1
+            if awaited == _MOST_AWAITED or (yield_to_next and self._current() != current):
                 return
+
+    def _count(self, update: Update, before: Progress) -> Progress:
+        progress = (self._ledger.read_mark(Progress) or before).after(update)
+        self._ledger.write_mark(progress)
+        _log_whole(update)
+        return progress
 
     def _expire(self, current: int) -> None:
         """By the newest sealed period, which has passed the check on jumps."""
@@ -141,22 +148,30 @@ class Publisher:
             if period not in sealed:
                 known = f"periods {sealed.start} to {sealed[-1]} are" if sealed else "none is yet"
                 raise RefusedError(f"period {period} is not sealed ({known}); `keytide publish` seals what is due")
-        return [self._publish(period, retired_too=True) for period in periods]
+        updates = []
+        for period in periods:
+            updates.append(self._publish(period, retired_too=True))
+            _log_whole(updates[-1])
+        return updates
 
-    def _write(self, master: Master, period: int, snapshot: Snapshot) -> Share:
-        ready, revoked = self._ahead.nodes(master, period), snapshot.leaves(master.parameters.generation)
-        partitions, nodes, size = range(master.parameters.partitions), 0, 0
+    def _write(self, master: Master, period: int, snapshot: Snapshot, partitions: Sequence[int]) -> Parts:
+        generation = master.parameters.generation
+        ready, revoked = self._ahead.nodes(master, period), snapshot.leaves(generation)
+        parts: Parts = defaultdict(Amount)
         with closing(make_chunks(master, period, snapshot.seal or 0, revoked, partitions, ready)) as chunks:
             while batch := list(islice(chunks, _SEND_CHUNKS)):
                 if self.stopping.is_set():
                     raise UnavailableError("the worker is stopping")
                 self._bus_copy.append(self._bus_copy.topics.updates, [(made.partition, made.data) for made in batch])
-                nodes += sum(made.nodes for made in batch)
-                size += sum(len(made.data) for made in batch)
-        return Share(nodes, size)
+                for made in batch:
+                    parts[Part(generation, made.partition)] += Amount(made.nodes, len(made.data))
+        return dict(parts)
 
     def _generations_of(self, period: int, *, retired_too: bool = False) -> list[Parameters]:
-        """The newest first. A retired one is published only on request, for a sender who never heard of it."""
+        """The newest first. A retired one is published only on request, for a sender who never heard of it.
+
+        The answer is final once the period is sealed.
+        """
         return [
             each.parameters
             for each in reversed(self._ledger.generations().lineage.generations)
@@ -164,39 +179,70 @@ class Publisher:
             and (each.has_updates_for(period) or (retired_too and each.first_period <= period and not each.stolen))
         ]
 
-    def _publish(self, period: int, *, retired_too: bool = False) -> Update:
+    def _write_parts(self, period: int, generations: list[Parameters], wanted: list[Part]) -> Parts:
+        """Of the generations whose master key is here. The period is sealed."""
         snapshot = self._ledger.snapshot(period)
         if snapshot.seal is None:
             raise behind(f"the registry has lost the seal of period {period}")
-        # Read after the seal, so that it is final for this period.
-        generations = self._generations_of(period, retired_too=retired_too)
         # The very state that this update is made from must be the one on the bus.
         self._bus_copy.sync(Head.decode(snapshot.head or b""))
-        shares = self._partly_out[1] if self._partly_out[0] == period and not retired_too else {}
-        for parameters in generations:
-            master = self._bus_copy.masters.find(parameters)
-            if master and parameters.generation not in shares:
-                shares[parameters.generation] = self._write(master, period, snapshot)
-        for parameters in generations:
-            if parameters.generation not in shares:
-                self._partly_out = (period, shares)  # The others' devices go on, and are not sent theirs again.
-                raise lacking(parameters)
-        self._partly_out = (-1, {})
+        written: Parts = {}
+        for master in filter(None, map(self._bus_copy.masters.find, generations)):
+            if partitions := [part.partition for part in wanted if part.generation == master.parameters.generation]:
+                written |= self._write(master, period, snapshot, partitions)
         self._ahead.drop(period)
-        nodes, size = sum(share.nodes for share in shares.values()), sum(share.size for share in shares.values())
-        lag = max(0, int((self._ledger.clock() - self._parameters.schedule.start(period)) * 1000))
-        log.info(
-            "published period %d: %s, %s", period, counted(nodes, "node"), byte_size(size), extra={"period": period}
-        )
-        by_generation = tuple((number, share.nodes, share.size) for number, share in sorted(shares.items()))
-        return Update(period, nodes, size, lag, () if list(shares) == [1] else by_generation)
+        return written
 
-    def compute_ahead(self) -> None:
+    def _publish(self, period: int, *, retired_too: bool = False) -> Update:
+        """The whole of a sealed period, whatever is out already."""
+        generations = self._generations_of(period, retired_too=retired_too)
+        wanted = _parts_of(generations, self._all)
+        written = self._write_parts(period, generations, wanted)
+        _require_keys(generations, wanted, written)
+        return whole_update(period, written, self._lag_ms(period))
+
+    def _publish_share(
+        self, period: int, own: Sequence[int], progress: Progress, *, must_note: bool = False
+    ) -> Update | None:
+        """Writes what is not yet out of these partitions of a sealed period. None if others are still to come."""
+        generations = self._generations_of(period)
+        whole, out = _parts_of(generations, self._all), self._parts_out(period)
+        if wanted := [part for part in _parts_of(generations, own) if part not in out]:
+            written = self._write_parts(period, generations, wanted)
+            out |= written
+            if written and (must_note or any(part not in out for part in whole)):
+                self._note(period, own, written, progress)
+                out |= self._parts_out(period)  # Of two workers that end together, at least one sees the other's.
+            _require_keys(generations, wanted, written)
+        if any(part not in out for part in whole):
+            return None
+        return whole_update(period, {part: out[part] for part in whole}, self._lag_ms(period))
+
+    def _parts_out(self, period: int) -> Parts:
+        notes = self._ledger.read_marks(PartsOut, self._all)
+        return {part: amount for note in notes for part, amount in note.of(period).items()}
+
+    def _note(self, period: int, own: Sequence[int], written: Parts, progress: Progress) -> None:
+        """A worker's note goes by its first partition, which no other worker has for long."""
+        stored = next(iter(self._ledger.read_marks(PartsOut, own[:1])), PartsOut())
+        self._ledger.write_mark(stored.with_parts(period, written, progress), own[0])
+        share = f"{len({part.partition for part in written})} of {counted(len(self._all), 'partition')}"
+        size = byte_size(total(written.values()).size)
+        log.info("wrote %s of period %d: %s", share, period, size, extra={"period": period})
+
+    def _lag_ms(self, period: int) -> int:
+        return max(0, int((self._ledger.clock() - self._parameters.schedule.start(period)) * 1000))
+
+    def compute_ahead(
+        self, partitions: Sequence[int] | None = None, is_outdated: Callable[[], bool] = lambda: False
+    ) -> None:
         """Computes the next period's nodes, in memory only, and gives way when that period starts."""
         period = self._current() + 1
         snapshot = self._ledger.snapshot(period)
+
+        def should_stop() -> bool:
+            return self._current() >= period or self.stopping.is_set() or is_outdated()
+
         for master in filter(None, map(self._bus_copy.masters.find, self._generations_of(period))):
-            revoked, partitions = snapshot.leaves(master.parameters.generation), range(master.parameters.partitions)
-            self._ahead.compute(
-                master, period, revoked, partitions, lambda: self._current() >= period or self.stopping.is_set()
-            )
+            revoked = snapshot.leaves(master.parameters.generation)
+            self._ahead.compute(master, period, revoked, partitions or self._all, should_stop)

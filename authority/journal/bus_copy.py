@@ -74,12 +74,12 @@ class BusCopy:
             self.create_topics()
             self.bus.append(topic, records)
 
-    def bounds(self, topic: Topic) -> range:
+    def bounds(self, topic: Topic, partition: int = 0) -> range:
         try:
-            return self.bus.bounds(topic)
+            return self.bus.bounds(topic, partition)
         except MissingTopicError:
             self.create_topics()
-            return self.bus.bounds(topic)
+            return self.bus.bounds(topic, partition)
 
     def change(self, actor: str, decide: Callable[[Draft], T]) -> T:
         """Makes a change on a registry that is up to date, and returns once it is on the bus too."""

@@ -133,5 +133,11 @@ class Ledger:
         (row,) = self.registry.get(MARKS, [cls.KIND.encode()])
         return cls.decode(row) if row else None
 
-    def write_mark(self, mark: Record) -> None:
-        self.registry.mark(mark.KIND.encode(), mark.encode())
+    def read_marks(self, cls: type[R], numbers: Sequence[int]) -> list[R]:
+        """Of a kind that has several."""
+        rows = self.registry.get(MARKS, [f"{cls.KIND} {number}".encode() for number in numbers])
+        return [cls.decode(row) for row in rows if row]
+
+    def write_mark(self, mark: Record, number: int | None = None) -> None:
+        key = mark.KIND if number is None else f"{mark.KIND} {number}"
+        self.registry.mark(key.encode(), mark.encode())

@@ -1,7 +1,8 @@
-"""The workers of one authority are one faust-streaming app, which elects the one that publishes and answers.
+"""The workers of one authority are one faust-streaming app. It deals out the partitions of the updates, which each
+worker then publishes, and elects the one that answers commands.
 
-Faust's leadership is no lock, and nothing relies on it for safety: two leaders write the same bytes. Faust is given
-no record. Commands come through the bus's own reader, which takes committed records only and bounds what it unpacks.
+Neither is a lock, and nothing relies on them for safety: two workers write the same bytes. Faust is given no record.
+Commands come through the bus's own reader, which takes committed records only and bounds what it unpacks.
 """
 
 import asyncio
@@ -13,6 +14,7 @@ from typing import Any
 
 import faust
 from faust.auth import OAuthCredentials
+from faust.types import TP
 
 from keytide.authority.service.worker import Worker
 from keytide.bus.address import brokers, name_prefix
@@ -61,10 +63,12 @@ class Election:
         self._joined_at: float | None = None
         self._running, self._checking = Retry(log), Retry(log, longest=1)
         worker.is_leader = lambda: False
+        worker.assign(())
         worker.election_fault = lambda: self._checking.public_fault or self._running.public_fault
 
     def _make_app(self, scratch: str) -> Any:
         prefix = name_prefix(self._url)
+        election, updates = prefix + self._topics.election.name, prefix + self._topics.updates.name
         known = dict.fromkeys([*self._bus.known_brokers, *brokers(self._url)])
         app: Any = faust.App(
             prefix + self._topics.prefix,
@@ -72,7 +76,7 @@ class Election:
             broker_client_id=CLIENT_ID,
             broker_credentials=_credentials(self._access),
             broker_session_timeout=SESSION_TIMEOUT,
-            broker_heartbeat_interval=1,
+            broker_heartbeat_interval=0.25,
             broker_rebalance_timeout=SESSION_TIMEOUT,
             broker_request_timeout=10,
             consumer_auto_offset_reset="latest",
@@ -88,14 +92,18 @@ class Election:
             async for _ in stream:
                 pass
 
-        async def joined(*_: object, **__: object) -> None:
+        async def joined(_app: object, assigned: set[TP], **_: object) -> None:
             self._joined_at = time.monotonic()
+            own = {place.partition for place in assigned if place.topic == updates}
+            # A topic may have more partitions than are used.
+            self._worker.assign([number for number in range(self._topics.updates.partitions) if number in own])
 
         async def left(*_: object, **__: object) -> None:
+            """The worker keeps its partitions until it has new ones, so no update waits for the group."""
             self._joined_at = None
 
-        only_join([prefix + self._topics.election.name])
-        app.agent(app.topic(prefix + self._topics.election.name), name="member")(member)
+        only_join([election, updates])
+        app.agent(app.topic(election, updates), name="member")(member)
         app.on_partitions_assigned.connect(joined, weak=False)
         app.on_partitions_revoked.connect(left, weak=False)
         return app
@@ -103,11 +111,12 @@ class Election:
     async def _check_access(self) -> None:
         """Faust waits in silence for what is missing or denied, so that is asked of the broker directly."""
         await self._bus.check_group(self._topics.prefix)
-        try:
-            await self._bus.bounds(self._topics.election, 0)
-        except MissingTopicError:
-            await self._bus.prepare([self._topics.election])
-            raise
+        for topic in (self._topics.election, self._topics.updates):
+            try:
+                await self._bus.bounds(topic, 0)
+            except MissingTopicError:
+                await self._bus.prepare([topic])
+                raise
 
     async def _watch(self, app: Any, running: "asyncio.Task[None]") -> None:
         """A broker that is away is waited out. Only an app that cannot join while all is in order starts afresh."""
@@ -140,6 +149,7 @@ class Election:
                 await self._watch(app, running)
             finally:
                 self._worker.is_leader = lambda: False
+                self._worker.assign(())
                 with suppress(Exception):
                     await asyncio.wait_for(app.stop(), 5)
                 running.cancel()

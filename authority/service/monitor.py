@@ -24,7 +24,8 @@ _PAGE_HEADERS = {
 def _metrics(worker: Worker, status: Status | None) -> Iterator[Metric]:
     """With the registry out of reach there are still the worker's own, so that alerts fire."""
     yield gauge("ready", "1 if this worker can reach the registry and the bus, and may publish.", worker.fault is None)
-    yield gauge("leader", "1 if this worker is the one that publishes.", worker.is_leader())
+    yield gauge("leader", "1 if this worker is the one that answers commands.", worker.is_leader())
+    yield gauge("partitions", "How many partitions of each update this worker publishes.", len(worker.partitions))
     age, findings = worker.commands.oldest_age, worker.topic_watch.findings or []
     yield gauge("oldest_command_age_seconds", "How long the oldest unanswered command has waited.", age)
     harmful = sum(finding.harm in (Harm.LOSES_RECORDS, Harm.LESS_DURABLE) for finding in findings)
@@ -73,7 +74,7 @@ def routes(worker: Worker) -> list[web.RouteDef]:
         return metrics_response(_metrics(worker, await status()))
 
     async def page(_: web.Request) -> web.Response:
-        html = render(await status(), worker.is_leader(), worker.fault)
+        html = render(await status(), worker.is_leader(), len(worker.partitions), worker.fault)
         return web.Response(text=html, content_type="text/html", headers=_PAGE_HEADERS)
 
     return [web.get("/", page), web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", metrics)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.plan import Payback, payback
-from keytide.authority.publisher import Progress, Update
+from keytide.authority.progress import Progress, Update
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import newest_begun

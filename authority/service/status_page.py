@@ -5,7 +5,7 @@ from importlib.resources import files
 from string import Template
 
 from keytide.authority.service.status import Status
-from keytide.reporting.text import byte_size
+from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_time
 
 Bar = tuple[float, float, float, str]
@@ -60,10 +60,10 @@ def _trouble(status: Status | None) -> str | None:
     return status.clock_fault or "an update is overdue"
 
 
-def render(status: Status | None, leader: bool, fault: str | None) -> str:
+def render(status: Status | None, leader: bool, partitions: int, fault: str | None) -> str:
     trouble = fault or _trouble(status)
     state = f"Not well: {trouble}." if trouble else "Updates are on time."
-    content = ""
+    role, content = "the leader" if leader else "a standby", ""
     if status:
         rows = "".join(
             f'<tr><th scope="row">{label}</th><td>{escape(value)}</td></tr>' for label, value in status.rows()
@@ -71,6 +71,6 @@ def render(status: Status | None, leader: bool, fault: str | None) -> str:
         content = f"<table>{rows}</table>{_sizes(status)}{_leaves(status)}"
     return Template(files("keytide.authority.service").joinpath("status_page.html").read_text()).substitute(
         tone="bad" if trouble else "",
-        state=escape(f"{state} This worker is {'the leader' if leader else 'a standby'}."),
+        state=escape(f"{state} This worker is {role}, and publishes {counted(partitions, 'partition')}."),
         content=content,
     )

@@ -1,26 +1,27 @@
 """What `keytide serve` does on any bus: publish each period, and answer commands.
 
-The Faust app adds only leadership. All work on the registry and the curve
+The Faust app adds only leadership and a share of the partitions. All work on the registry and the curve
 runs in threads, so the event loop stays free for heartbeats and probes.
 """
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from keytide.authority.authority import Authority
 from keytide.authority.publisher import Publisher
 from keytide.authority.service.command_reader import CommandReader
 from keytide.authority.service.generation_watch import GenerationWatch
 from keytide.authority.service.sightings import look
+from keytide.authority.service.take_over import TakeOver
 from keytide.authority.service.topic_watch import TopicWatch
+from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 
 log = logging.getLogger("keytide.worker")
 
-TAKE_OVER_AFTER = 10
-"""Seconds that an update may be overdue before a standby publishes it. A leader can be stuck and yet alive."""
 _TICK = 0.5
 _PROBE_EVERY = 5
 
@@ -30,6 +31,11 @@ class Worker:
         authority.actor = "worker"
         self.authority = authority
         self.is_leader: Callable[[], bool] = lambda: True
+        self._all = range(authority.parameters.partitions)
+        self.partitions: Sequence[int] = self._all
+        """Those of each update that this worker publishes."""
+        self._reassigned = asyncio.Event()
+        self._take_over = TakeOver()
         # Its own, so that stopping the worker leaves `authority.publish` working.
         self._publisher = Publisher(authority.bus_copy)
         self._schedule = authority.parameters.schedule
@@ -39,8 +45,9 @@ class Worker:
         self.topic_watch = TopicWatch(authority)
         self.election_fault: Callable[[], str | None] = lambda: None
         self._probed_at: float | None = None
-        self._prepared: tuple[int, bool] | None = None
+        self._prepared: tuple[int, bool, Sequence[int]] | None = None
         self._was_leader = False
+        self._had: Sequence[int] = ()
 
     @property
     def fault(self) -> str | None:
@@ -54,34 +61,54 @@ class Worker:
         )
         return next(filter(None, faults), None if self._probed_at else "starting")
 
+    def assign(self, partitions: Sequence[int]) -> None:
+        if list(partitions) != list(self.partitions):
+            self.partitions = partitions
+            self._reassigned.set()
+
     async def publish_forever(self) -> None:
         clock = self.authority.ledger.clock
         try:
             while True:
                 started = self._schedule.period_at(clock())
+                self._reassigned.clear()
                 async with self._publishing():
-                    await asyncio.to_thread(self._tick, self.is_leader())
-                await asyncio.sleep(min(_TICK, max(0, self._schedule.start(started + 1) - clock())))
+                    await asyncio.to_thread(self._tick, self.is_leader(), self.partitions)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(_TICK, max(0, self._schedule.start(started + 1) - clock()))):
+                        await self._reassigned.wait()
         finally:
             self._publisher.stopping.set()
 
-    def _tick(self, leader: bool) -> None:
-        if leader != self._was_leader:
-            log.info("now the leader" if leader else "now a standby")
-            self._was_leader = leader
+    def _tick(self, leader: bool, own: Sequence[int]) -> None:
+        self._log_changes(leader, own)
         self.authority.check_registry()
-        is_probe_due = self._is_probe_due()
-        if self._should_publish(leader, is_probe_due):
-            for _ in self._publisher.publish_due(self.authority.actor, yield_to_next=True):
+        is_probe_due, started = self._is_probe_due(), time.monotonic()
+        period, awaited = self._schedule.period_at(self.authority.ledger.clock()), self._awaited()
+        share = self._all if self._take_over.is_due(awaited, started) else own
+        if len(share) > len(own) and awaited is not None:
+            log.warning("period %d is overdue, so this worker publishes the other partitions too", awaited)
+        # On a probe, publishing finds nothing to do unless the topic has been made anew.
+        if share and (awaited is not None or is_probe_due):
+            chosen = None if len(share) == len(self._all) else share
+            for _ in self._publisher.publish_due(self.authority.actor, yield_to_next=True, partitions=chosen):
                 self._probed_at = time.monotonic()
         elif is_probe_due:
             self.authority.bus_copy.sync()
+        self._take_over.saw(None if awaited is None else self._awaited(), started, time.monotonic())
         if is_probe_due:
             look(self.authority.ledger)
             self.authority.ledger.check_clock()
             self._probed_at = time.monotonic()
-        if leader:
-            self._compute_ahead_if_due()
+        if own:
+            self._compute_ahead_if_due(period + 1, own)
+
+    def _log_changes(self, leader: bool, own: Sequence[int]) -> None:
+        if leader != self._was_leader:
+            log.info("now the leader" if leader else "now a standby")
+        if own != self._had and (own or self._had):
+            log.info("now publishing %d of %s", len(own), counted(len(self._all), "partition"))
+        self._was_leader, self._had = leader, own
 
     def _is_probe_due(self) -> bool:
         """A worker with nothing to publish still tries the bus now and then, so that "ready" means that it is."""
@@ -89,21 +116,19 @@ class Worker:
             return True
         return time.monotonic() - self._probed_at > _PROBE_EVERY
 
-    def _should_publish(self, leader: bool, is_probe_due: bool) -> bool:
+    def _awaited(self) -> int | None:
+        """The oldest period that has begun and is not whole."""
         progress = self._publisher.progress()
-        overdue = self.authority.ledger.clock() - self._schedule.start(progress.next)
-        if not leader:
-            return overdue > TAKE_OVER_AFTER
-        # On a probe, publishing finds nothing to do unless the topic has been made anew.
-        return overdue >= 0 or bool(progress.backlog) or is_probe_due
+        if progress.backlog:
+            return progress.backlog_start
+        return progress.next if self.authority.ledger.clock() >= self._schedule.start(progress.next) else None
 
-    def _compute_ahead_if_due(self) -> None:
+    def _compute_ahead_if_due(self, following: int, own: Sequence[int]) -> None:
         """Once after publishing, and once more near the period's end, for the revocations that came in between."""
-        now = self.authority.ledger.clock()
-        following = self._schedule.period_at(now) + 1
-        if following > self._publisher.progress().next:
-            return  # A period has begun meanwhile, and comes first.
-        is_near_the_end = self._schedule.start(following) - now < max(1.5, self._schedule.length / 10)
-        if (following, is_near_the_end) != self._prepared:
-            self._prepared = (following, is_near_the_end)
-            self._publisher.compute_ahead()
+        left = self._schedule.start(following) - self.authority.ledger.clock()
+        if left <= 0:
+            return  # That period has begun meanwhile, and comes first.
+        is_near_the_end = left < max(1.5, self._schedule.length / 10)
+        if (following, is_near_the_end, own) != self._prepared:
+            self._prepared = (following, is_near_the_end, own)
+            self._publisher.compute_ahead(own, self._reassigned.is_set)

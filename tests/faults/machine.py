@@ -147,6 +147,18 @@ class Revocation(RuleBasedStateMachine):
     def publish_the_next_period_in_a_race(self, step, name):
         self.move_the_clock_and_publish(1, (step, name))
 
+    @rule(
+        periods=st.sampled_from([0, 1, 1, 3]), turns=st.lists(st.integers(0, 1), min_size=1, max_size=3), fault=FAULTS
+    )
+    def share_the_publishing(self, periods, turns, fault):
+        """The workers take turns, each with one partition. What they leave undone is left to whoever comes next."""
+        self.world.move_clock(periods)
+        for partition in turns:
+            with self.world.working(fault) as worker:
+                list(worker.publisher.publish_due("worker", partitions=[partition]))
+                worker.publisher.compute_ahead([partition])
+            self.world.workers.reverse()
+
     @rule()
     def publish_with_a_clock_far_ahead(self):
         self.fleet.clock.now += 100 * self.fleet.length

@@ -9,6 +9,7 @@ from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 from keytide.authority import rotation_rules
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
+from keytide.authority.progress import Update
 from keytide.authority.publisher import Publisher
 from keytide.authority.rules import Draft
 from keytide.schemas.signed import Signed
@@ -110,6 +111,17 @@ def test_it_fails_when_a_revoked_home_waits_for_no_mail(monkeypatch):
     monkeypatch.setattr("keytide.subscriber.receiving.more_mail_can_come", lambda *_: False)
     with pytest.raises(AssertionError, match="invariant 5"):
         explore_only("expire_while_the_workers_are_down")
+
+
+def test_it_fails_when_one_workers_share_counts_as_the_whole(monkeypatch):
+    publish_share = Publisher._publish_share
+
+    def hasty(self, period, *arguments, **options):
+        return publish_share(self, period, *arguments, **options) or Update(period, 0, 0, 0)
+
+    monkeypatch.setattr(Publisher, "_publish_share", hasty)
+    with pytest.raises(AssertionError, match=r"invariant [25]"):
+        explore_only("share_the_publishing")
 
 
 def test_it_holds_through_rotations():

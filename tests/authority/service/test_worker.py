@@ -53,21 +53,25 @@ def test_an_operator_with_no_master_key_enrols_and_revokes(make_fleet, shell, bu
 
 
 @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
-def test_when_the_leader_is_lost_another_takes_over_and_no_period_is_skipped(make_fleet, shell, kafka, redis, fault):
+def test_two_workers_share_and_when_one_is_lost_no_period_is_skipped(make_fleet, shell, kafka, redis, fault):
     fleet, key = make_fleet(bus=kafka.url, registry=redis.url, clock=time.time, period_length=1), SigningKey.generate()
     kept, stolen = fleet.enroll("kept"), fleet.enroll("stolen")
     fleet.authority.add_operator("ops", key.public)
     workers = [serve(shell), serve(shell)]
     wait_for(lambda: sorted(metric(worker, "leader") for worker in workers) == [0, 1])
+    wait_for(lambda: all("wrote 1 of 2 partitions" in worker.log for worker in workers))
+    assert [metric(worker, "partitions") for worker in workers] == [1, 1]
     standby, leader = sorted(workers, key=lambda worker: metric(worker, "leader"))
     leader.send_signal(fault)
     with Operator(fleet.params, kafka.url, key, timeout=90) as operator:
         period = operator.revoke("stolen")[0].effective_period
-    wait_for(lambda: metric(standby, "leader") == 1)
+    wait_for(lambda: metric(standby, "leader") == 1 and metric(standby, "partitions") == 2)
     leader.send_signal(signal.SIGCONT)
     last = fleet.period + 2
     wait_for(lambda: set(range(fleet.parameters.first_period, last + 1)) <= set(kept.home.periods()) or not kept.sync())
     assert stolen.sync().revoked_from == period
+    whole = {(each, partition) for each in range(fleet.parameters.first_period, last + 1) for partition in (0, 32)}
+    wait_for(lambda: whole <= {(chunk.period, chunk.first_leaf) for chunk in fleet.chunks()})
     versions = {}
     assert all(versions.setdefault((chunk.period, chunk.first_leaf), chunk) == chunk for chunk in fleet.chunks())
 
