@@ -1,25 +1,34 @@
-"""The daemon and the relay."""
+"""The daemon, a long search and the relay."""
 
 import asyncio
-import os
 import random
 import resource
+import statistics
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
-from benchmarks.measure import aim, fill, megabytes, table, targets
+from benchmarks.measure import (
+    aim,
+    cpu_seconds,
+    fill,
+    interleave,
+    megabytes,
+    on_cores,
+    pairing,
+    ratio,
+    run_measured,
+    table,
+    targets,
+)
 from keytide.bus.relay_client import RelayClient
 from keytide.network.settings import Access
 from keytide.schemas.chunk import Chunk
+from keytide.scheme.cores import core_count
 from tests.harness.fleet import Fleet
-from tests.harness.processes import Shell, http_get, wait_for
+from tests.harness.processes import BIN, Shell, http_get, wait_for
 from tests.harness.servers import Kafka
-
-
-def _cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def _relay(shell: Shell, fleet: Fleet) -> str:
@@ -42,21 +51,34 @@ def daemon(directory: Path) -> str:
                 device = fleet.enroll("a")
                 for _ in range(days * 24):
                     fleet.next_period()
-                address, start = _relay(shell, fleet) if "relay" in bus else fleet.bus_url, time.perf_counter()
+                address = _relay(shell, fleet) if "relay" in bus else fleet.bus_url
+                unit = [pairing() for _ in range(50)]
+                start = time.perf_counter()
                 process = shell.start("subscribe", "--home", device.home.path, "--bus", address)
                 wait_for(lambda device=device, fleet=fleet: device.home.newest() == fleet.period)
                 current = time.perf_counter() - start
-                wait_for(lambda device=device: len(device.home.periods()) > days * 24, 300, 0.5)
-                running[bus] = (process.pid, current, time.perf_counter() - start)
+                wait_for(lambda device=device: len(device.home.periods()) > days * 24, 300, 0.1)
+                whole = time.perf_counter() - start
+                unit += [pairing() for _ in range(50)]
+                each = (whole - current) / (days * 24) / statistics.median(unit)
+                aim(f"{bus}, catching up", f"{each:.1f} P a period", "3 P", each <= 3)
+                running[bus] = (process.pid, current, whole, each)
         time.sleep(2)
-        before = {bus: _cpu_seconds(pid) for bus, (pid, *_) in running.items()}
+        before = {bus: cpu_seconds(pid) for bus, (pid, *_) in running.items()}
         time.sleep(idle)
-        for bus, (pid, current, whole) in running.items():
-            share, size = (_cpu_seconds(pid) - before[bus]) / idle, megabytes(pid, "VmRSS")
+        for bus, (pid, current, whole, each) in running.items():
+            share, size = (cpu_seconds(pid) - before[bus]) / idle, megabytes(pid, "VmRSS")
             aim(f"{bus}, resident", f"{size:.0f} MB", "80 MB", size < 80)
             aim(f"{bus}, idle", f"{share:.2%}", "1%", share < 0.01)
-            rows.append((bus, f"{current:.1f} s", f"{whole:.0f} s", f"{size:.0f} MB", f"{share:.2%}"))
-    header = (f"After {days} days off", "Current key", f"All {days * 24:,} periods", "Resident", "Idle, of a core")
+            rows.append((bus, f"{current:.1f} s", f"{whole:.1f} s", f"{each:.1f} P", f"{size:.0f} MB", f"{share:.2%}"))
+    header = (
+        f"After {days} days off",
+        "Current key",
+        f"All {days * 24:,} periods",
+        "Each older one",
+        "Resident",
+        "Idle, of a core",
+    )
     return table(header, rows)
 
 
@@ -76,6 +98,36 @@ async def _long_poll(fleet: Fleet, url: str, leaves: list[int]) -> float:
     last = max(await polls)
     await asyncio.gather(*(client.close() for client in clients))
     return last - start
+
+
+def search(directory: Path) -> str:
+    """Rejects a foreign file, which tries every period with the name and two groups."""
+    timers, peaks = {}, {}
+    for periods in (721, 7210):
+        with closing(Fleet(directory / str(periods), ago=periods - 1, capacity=2**20, partitions=1)) as fleet:
+            device = fleet.enroll("a", groups=["north", "south"])
+            fleet.clock.now += (periods - 1) * fleet.length
+            fleet.authority.publish(accept_jump=True)
+            assert len(device.sync().periods[0]) == periods
+            (fleet.path / "foreign").write_bytes(fleet.sender.encrypt(b"x", to="b"))
+
+        def reject(cores: int, periods: int = periods, home: Path = device.home.path) -> float:
+            command = (BIN / "keytide", "decrypt", "--home", home, "foreign")
+            with on_cores(cores):
+                took, peaks[periods, cores] = run_measured(*command, cwd=home.parent, status=3)
+            return took
+
+        timers[str(periods)] = partial(reject, core_count())
+        timers.setdefault("one core", partial(reject, 1))
+    samples = interleave(timers, 3)
+    small, large = (peaks[periods, core_count()] for periods in (721, 7210))
+    growth, speed = ratio(samples, "7210", "721"), ratio(samples, "one core", "721")
+    times = f"{statistics.median(samples['721']):.1f} s and {statistics.median(samples['7210']):.0f} s"
+    return targets(
+        ("Time with 721 and with 7,210 periods", f"{times}: {growth:.1f}×", "in proportion", growth <= 11),
+        ("Peak memory with each", f"{small:.0f} MB and {large:.0f} MB", "no growth", large <= 1.05 * small),
+        (f"721 periods on {core_count()} cores against one, with start-up", f"{speed:.2f}×", "1.7×", speed >= 1.7),
+    )
 
 
 def relay(directory: Path) -> str:

@@ -83,11 +83,17 @@ def megabytes(pid: int, field: str) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
 
 
-def run_measured(*command: object, cwd: Path) -> tuple[float, float]:
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def run_measured(*command: object, cwd: Path, status: int = 0) -> tuple[float, float]:
     """Seconds and peak megabytes. GNU time is small, so the peak is the command's and not ours."""
     start = time.perf_counter()
     arguments = ["/usr/bin/time", "-f", "%M", *map(str, command)]
-    result = subprocess.run(arguments, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, check=True)
+    result = subprocess.run(arguments, cwd=cwd, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    assert result.returncode == status, result.stderr
     return time.perf_counter() - start, int(result.stderr.split()[-1]) * 1024 / 1e6
 
 

@@ -3,7 +3,7 @@
 import os
 import statistics
 from contextlib import ExitStack, closing
-from itertools import count
+from itertools import count, cycle
 from pathlib import Path
 
 from benchmarks import peers
@@ -18,17 +18,19 @@ from tests.harness.fleet import Fleet
 PLAINTEXT = os.urandom(1024)
 NEW, SAME = "Encrypt, a new name each time", "Encrypt, the same name and period"
 OPEN, FURTHER = "Open a message, with every check", "Each further key tried on it"
+REJECT, COLD = "Reject a message, with every check", "Each further key, if it must first be derived"
 TARGETS = {
     NEW: 1.4,
     SAME: 0.8,
     "The paper's Dec, on decoded input": 2.2,
     OPEN: 3.6,
-    "Reject a message, with every check": 3.6,
+    REJECT: 3.6,
     FURTHER: 2.8,
     "One node of an update, encoded": 0.65,
     "One node of a private key, encoded": 0.65,
 }
-COLD = "Each further key, if it must first be derived"
+"""DLIN may take a multiple of each."""
+SXDH_TARGETS = TARGETS | {OPEN: 2.8, REJECT: 2.8, FURTHER: 2.0, COLD: 3.2}
 
 
 def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
@@ -36,6 +38,12 @@ def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
     device, member = fleet.enroll("pump-7"), fleet.enroll("pump-8", groups=list("abcdefgh"))
     fleet.authority.publish()
     device.sync(), member.sync()
+    # With more periods than a keyring keeps ready, each must be derived when its turn comes, as in a long search.
+    older = stack.enter_context(closing(Fleet(directory / "older", ago=200, scheme=scheme, capacity=2**20)))
+    searcher = older.enroll("pump-7")
+    older.clock.now += 200 * older.length
+    older.authority.publish(accept_jump=True)
+    searcher.sync()
     sender, master, numbers = fleet.sender, fleet.authority.master, count()
     mine, other = (sender.encrypt(PLAINTEXT, to=name) for name in ("pump-7", "someone"))
     assert device.decrypt(mine) == PLAINTEXT
@@ -53,15 +61,8 @@ def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
             return
         raise AssertionError
 
-    checked = [device.keyring.check(Message.decode(other))]
-
-    def cold() -> float:
-        """A period whose node has not been decoded, as in a search through old periods."""
-        keyring = device.keyring
-        keyring._period_key.cache_clear()
-        keyring._decode.cache_clear()
-        keyring._decode(device.home.current.paths[0][: public.scheme.node_size])
-        return seconds(lambda: keyring.try_period(checked, fleet.period))
+    checked = [searcher.keyring.check(Message.decode(other))]
+    old_periods = cycle(searcher.home.periods())
 
     return dict(
         zip(
@@ -75,7 +76,7 @@ def _timers(directory: Path, scheme: str, stack: ExitStack) -> dict[str, Timer]:
                 lambda: (seconds(lambda: reject(member)) - seconds(lambda: reject(device))) / 8,
                 timed(lambda: key.update_nodes(next(numbers), range(1, 33)), per=32),
                 timed(lambda: ribe.pri_key_gen(key, master.tree, identity, next(numbers)), per=21),
-                cold,
+                timed(lambda: searcher.keyring.try_period(checked, next(old_periods))),
             ],
             strict=True,
         )
@@ -88,10 +89,10 @@ def run(directory: Path) -> str:
         for scheme in ("sxdh", "dlin"):
             for name, timer in _timers(directory / scheme, scheme, stack).items():
                 timers |= {f"P before {scheme} {name}": pairing, f"{scheme} {name}": timer}
-        timers |= stack.enter_context(peers.postguard())
+        timers |= stack.enter_context(peers.in_rust())
         timers["pymcl encaps"], timers["pymcl decaps"] = peers.on_pymcl()
         timers["age encaps"], timers["age decaps"] = peers.on_age(directory, PLAINTEXT)
-        interleave(timers, 15, 5)  # Lets the tables be built.
+        interleave(timers, 25, 5)  # Lets the tables be built.
         samples = interleave(timers, 41, 5)
         slow = dict(zip(("py_ecc encaps", "py_ecc decaps"), peers.on_py_ecc(), strict=True))
         slow_samples = interleave(slow | {name: timers[name] for name in (f"sxdh {NEW}", f"sxdh {OPEN}")}, 3)
@@ -100,12 +101,13 @@ def run(directory: Path) -> str:
         return ratio(samples, f"{scheme} {name}", f"P before {scheme} {name}")
 
     rows = []
-    for name, target in TARGETS.items():
-        allowed, sxdh, dlin = target * (2.5 if name in (NEW, SAME) else 1.7), cost("sxdh", name), cost("dlin", name)
+    for name, target in SXDH_TARGETS.items():
+        sxdh, dlin = cost("sxdh", name), cost("dlin", name)
         aim(f"{name}, SXDH", f"{sxdh:.2f} P", f"{target} P", sxdh <= target)
-        aim(f"{name}, DLIN", f"{dlin:.2f} P", f"{allowed:.2f} P", dlin <= allowed)
+        if name in TARGETS:
+            allowed = TARGETS[name] * (2.5 if name in (NEW, SAME) else 1.7)
+            aim(f"{name}, DLIN", f"{dlin:.2f} P", f"{allowed:.2f} P", dlin <= allowed)
         rows.append((name, f"{sxdh:.2f} P", f"{dlin:.2f} P"))
-    rows.append((COLD, f"{cost('sxdh', COLD):.2f} P", f"{cost('dlin', COLD):.2f} P"))
 
     def compare(peer: str, operation: str, ours: str, lead: float | None) -> str:
         source = slow_samples if peer == "py_ecc" else samples
@@ -120,6 +122,9 @@ def run(directory: Path) -> str:
     labels = {
         "CGW-KV": "`ibe` 0.3, CGW-KV",
         "CGW-FO": "`ibe` 0.3, CGW-FO",
+        "BF-G1": "Boneh-Franklin, names in G1",
+        "BF-G2": "Boneh-Franklin, names in G2",
+        "BF-known": "Boneh-Franklin, names in G2, with a table for the name",
         "pymcl": "The paper as printed, on pymcl",
         "py_ecc": "The paper as printed, on py_ecc",
         "age": "X25519 in age",

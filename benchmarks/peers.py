@@ -23,7 +23,7 @@ from tests.harness.servers import ROOT
 
 
 @contextmanager
-def postguard() -> Iterator[dict[str, Timer]]:
+def in_rust() -> Iterator[dict[str, Timer]]:
     program = ROOT / "benchmarks/ibe_peer/target/release/ibe-peer"
     with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1) as peer:
 
@@ -32,7 +32,8 @@ def postguard() -> Iterator[dict[str, Timer]]:
             peer.stdin.write(line + "\n")
             return float(peer.stdout.readline())
 
-        lines = [f"{scheme} {operation}" for scheme in ("CGW-KV", "CGW-FO") for operation in ("encaps", "decaps")]
+        schemes = ("CGW-KV", "CGW-FO", "BF-G1", "BF-G2", "BF-known")
+        lines = [f"{scheme} {operation}" for scheme in schemes for operation in ("encaps", "decaps")]
         yield {line: partial(ask, line) for line in lines}
 
 

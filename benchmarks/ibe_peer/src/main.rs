@@ -1,8 +1,25 @@
-//! Runs one operation of PostGuard's `ibe` crate for each line of input, and prints its seconds.
-//! The benchmark drives it so that its turns interleave with Keytide's.
+//! Runs one operation of PostGuard's `ibe` crate, or of Boneh-Franklin, for each line of input, and
+//! prints its seconds. The benchmark drives it so that its turns interleave with Keytide's.
 
+mod boneh_franklin;
+
+/// Keytide's own arithmetic, of which Boneh-Franklin needs only part.
+#[path = "../../../native/src"]
+#[allow(dead_code)]
+mod native {
+    pub mod digits;
+    pub mod fixed_base;
+    pub mod inversion;
+    pub mod lines;
+    pub mod miller;
+    pub mod power;
+    pub mod raw;
+}
+
+use boneh_franklin::{Kem, NamesInG1, NamesInG2};
 use ibe::kem::{IBKEM, cgw_fo::CGWFO, cgw_kv::CGWKV};
 use ibe::{Compress, Derive};
+use native::{digits, fixed_base, inversion, lines, miller, power, raw};
 use std::{hint::black_box, io, time::Instant};
 
 /// As in Keytide's figures, encapsulation starts from a name and ends in bytes, and decapsulation
@@ -31,13 +48,32 @@ fn timer<K: IBKEM>(decode: fn(&<K::Ct as Compress>::Output) -> K::Ct) -> impl Fn
     }
 }
 
+fn boneh_franklin_timer(kem: impl Kem) -> impl Fn(&str) -> f64 {
+    let (capsule, secret) = kem.encapsulate();
+    move |operation| {
+        let start = Instant::now();
+        if operation == "encaps" {
+            black_box(kem.encapsulate());
+        } else {
+            assert_eq!(kem.decapsulate(black_box(&capsule)), Some(secret));
+        }
+        start.elapsed().as_secs_f64()
+    }
+}
+
 fn main() -> io::Result<()> {
     let kv = timer::<CGWKV>(|bytes| <CGWKV as IBKEM>::Ct::from_bytes(bytes).unwrap());
     let fo = timer::<CGWFO>(|bytes| <CGWFO as IBKEM>::Ct::from_bytes(bytes).unwrap());
+    let in_g1 = boneh_franklin_timer(NamesInG1::new());
+    let in_g2 = boneh_franklin_timer(NamesInG2::new(false));
+    let known = boneh_franklin_timer(NamesInG2::new(true));
     for line in io::stdin().lines() {
         match line?.split_once(' ') {
             Some(("CGW-KV", operation)) => println!("{}", kv(operation)),
             Some(("CGW-FO", operation)) => println!("{}", fo(operation)),
+            Some(("BF-G1", operation)) => println!("{}", in_g1(operation)),
+            Some(("BF-G2", operation)) => println!("{}", in_g2(operation)),
+            Some(("BF-known", operation)) => println!("{}", known(operation)),
             _ => return Err(io::Error::other("expected a scheme and an operation")),
         }
     }
