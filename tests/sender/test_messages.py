@@ -75,7 +75,9 @@ def test_the_signer_is_reported_and_can_be_required(fleet, device):
 
 def test_a_signature_binds_recipient_period_and_authority(fleet, device):
     address = Address(fleet.parameters.fingerprint, Recipient("pump-7"), fleet.period)
-    capsule, key = fleet.sender._kem.encapsulate(identity_scalar("pump-7", group=False), fleet.period, bytes(32))
+    capsule, key = fleet.sender._kem(fleet.parameters).encapsulate(
+        identity_scalar("pump-7", group=False), fleet.period, bytes(32)
+    )
     header = Message("sxdh", None, capsule)
     assert device.decrypt(header.encrypt(key, address, b"x", KEY, pad=False)) == b"x"
     for change in (

@@ -35,6 +35,7 @@ def test_a_retired_generation_gets_no_updates_and_still_serves_a_late_sender(mak
     shutil.copy(fleet.params, fleet.path / "old.pub")
     assert "rotate" in shell("retire", *AUTHORITY, 1, status=1).err
     fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
+    fleet.authority.retire(1)  # By the fleet's clock. The command would seal up to the real one.
     assert "cannot know" in shell("retire", *AUTHORITY, 1).err
     fleet.authority.revoke("b"), fleet.next_period(2)
     assert fleet.parameters.fingerprint not in {chunk.fingerprint for chunk in fleet.chunks(fleet.period)}
