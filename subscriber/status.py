@@ -76,7 +76,10 @@ def describe_rotation_fault(home: Home) -> str | None:
     if fault := home.note(FAULT_NOTE):
         return str(fault)
     if own.erased:
-        return f"generation {own.number} is erased, and no handover has come for this key; it must be enrolled again"
+        return (
+            f"generation {own.number} is erased, and no handover has come for this key: it is revoked, or it must be "
+            "enrolled again"
+        )
     if own.retired_from is None and home.newest_signed() < awaited.first_period:
         return None
     return (

@@ -37,9 +37,14 @@ def has_room(count):
 
 
 class Revocation(RuleBasedStateMachine):
-    @initialize(capacity=st.sampled_from([16, 2, 4, 16]), length=st.sampled_from([3600, 7 * 86400]), run=st.booleans())
-    def start(self, capacity, length, run):
-        self.world = World(capacity, length)
+    @initialize(
+        capacity=st.sampled_from([16, 2, 4, 16]),
+        length=st.sampled_from([3600, 7 * 86400]),
+        run=st.booleans(),
+        wrapped=st.booleans(),
+    )
+    def start(self, capacity, length, run, wrapped):
+        self.world = World(capacity, length, wrapped)
         self.fleet, self.backups = self.world.fleet, []
         self.world.workers[0].add_operator("ops", OPERATOR.public)
         self.enrol("a", ("north",), False, None), self.enrol("b", (), False, None)
@@ -55,7 +60,7 @@ class Revocation(RuleBasedStateMachine):
         earlier = world.leaves_out([name] if reissue else [])
         world.attempt([name] if reissue else [])
         with world.working(fault) as worker:
-            done = worker.enroll(name, path, groups=groups, reissue=reissue)
+            done = worker.enroll(name, path, groups=groups, reissue=reissue, wrap_to=world.wrap_to)
             world.acknowledge_all(earlier)
             if done.replaced_from is not None:
                 world.acknowledge(done.previous.slots[0], done.replaced_from)
@@ -69,7 +74,7 @@ class Revocation(RuleBasedStateMachine):
     )
     def enrol_a_list(self, names, mode, fault):
         world, directory = self.world, self.fleet.path / "keys"
-        rows = NameList("list", [Row(number, name) for number, name in enumerate(names)], [])
+        rows = NameList("list", [Row(number, name, wrap_to=world.wrap_to) for number, name in enumerate(names)], [])
         replaced = names if mode == "reissue" else ""
         earlier = world.leaves_out(replaced)
         world.attempt(replaced)
@@ -129,11 +134,25 @@ class Revocation(RuleBasedStateMachine):
             self.move_the_clock_and_publish(1, None)
 
     @precondition(lambda self: self.fleet.lineage.links)
-    @rule(fault=FAULTS)
-    def retire_the_first_generation(self, fault):
+    @rule(erase=st.booleans(), fault=FAULTS)
+    def retire_the_first_generation(self, erase, fault):
         self.fleet.clock.now = self.world.latest
         with self.world.working(fault) as worker:
             worker.retire(1)
+        if erase:
+            self.move_the_clock_and_publish(1, None)
+            with self.world.working(fault) as worker:
+                worker.retire(1, erase=True)
+
+    @precondition(lambda self: self.world.wrap_to and not self.fleet.lineage.links)
+    @rule(fault=FAULTS)
+    def rotate_after_a_theft(self, fault):
+        """Every holder has a `wrap_to` key, so none may be left behind."""
+        for each in (fault, None):
+            if self.world.workers[1].ledger.generations().completed < 2:
+                with self.world.working(each) as worker:
+                    worker.rotate(stolen=True, capacity=32)
+        self.back_up()
 
     # The workers
 
@@ -247,6 +266,10 @@ class Revocation(RuleBasedStateMachine):
         recipient = Recipient(to, is_group=len(to) > 1)
 
         sender, period = Sender(fleet.parameters, clock=lambda: now), fleet.parameters.schedule.period_at(now)
+
+        first, *later = fleet.lineage.generations
+        if first.stolen:
+            period = max(period, later[0].first_period)  # The thief could read an earlier one.
 
         async def post():
             async with sender.outbox(fleet.bus_url) as outbox:

@@ -16,6 +16,7 @@ from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.rules import Holdings
 from tests.faults.machine import Revocation
+from tests.faults.world import World
 
 
 def explore(number=0, machine=Revocation):
@@ -124,8 +125,17 @@ def test_it_fails_when_one_workers_share_counts_as_the_whole(monkeypatch):
         explore_only("share_the_publishing")
 
 
+def test_it_holds_through_a_theft_and_an_erasure(monkeypatch):
+    ends, settle = [], World.settle
+    monkeypatch.setattr(World, "settle", lambda self: ends.append(self.fleet.lineage.generations[0]) or settle(self))
+    explore_only("rotate_after_a_theft", "retire_the_first_generation", "follow")
+    assert any(first.stolen and first.erased for first in ends)
+
+
 def test_it_holds_through_rotations():
-    explore_only("rotate", "revoke_during_a_rotation", "retire_the_first_generation", "enrol", "follow")
+    explore_only(
+        "rotate", "rotate_after_a_theft", "revoke_during_a_rotation", "retire_the_first_generation", "enrol", "follow"
+    )
 
 
 def test_it_fails_when_a_revocation_leaves_out_the_new_generation(monkeypatch):

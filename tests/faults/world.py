@@ -9,6 +9,7 @@
 All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
 
+import asyncio
 import itertools
 import shutil
 import tempfile
@@ -18,7 +19,7 @@ from dataclasses import dataclass
 import pytest
 
 from keytide.authority import Authority
-from keytide.schemas.errors import InputError, NoKeyError, RefusedError
+from keytide.schemas.errors import InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.journal import Enrolled, HandedOver
 from keytide.schemas.names import Recipient
 from keytide.scheme.tree import Tree
@@ -26,7 +27,8 @@ from keytide.sender import Sender
 from keytide.storage import outputs
 from keytide.subscriber import Subscriber
 from keytide.subscriber.key_store import read_keys
-from tests.harness.fleet import Fleet, inbox
+from tests.harness.fleet import Fleet
+from tests.harness.processes import Shell
 
 
 class Crash(BaseException):
@@ -41,30 +43,48 @@ class Mail:
     id: str
 
 
-def first_key(path):
-    return read_keys(path).keys[0]
+def first_key(path, identity):
+    return read_keys(path, identity).keys[0]
 
 
 class Device:
-    def __init__(self, path, key_path):
-        self.subscriber = Subscriber.create(path, key_path)
-        self.keys = [first_key(key_path)]
-        self.received = set()
+    def __init__(self, path, key_path, identity):
+        self.subscriber, self.identity = Subscriber.create(path, key_path, identity=identity), identity
+        self.keys = [first_key(key_path, identity)]
+        self.received, self.is_stranded = set(), False
 
     def install(self, key_path):
-        Subscriber.create(self.subscriber.home.path, key_path).close()
-        self.keys.append(first_key(key_path))
+        Subscriber.create(self.subscriber.home.path, key_path, identity=self.identity).close()
+        self.keys.append(first_key(key_path, self.identity))
 
     def receive(self, **options):
-        self.received.update(message.id for message in inbox(self.subscriber, **options))
+        """A key that is revoked as its generation ends gets no proof of that, and only finds no handover."""
+
+        async def read():
+            async for message in self.subscriber.receive(**({"once": True} | options)):
+                self.received.add(message.id)
+
+        self.is_stranded = False
+        try:
+            asyncio.run(read())
+        except RevokedError:
+            pass
+        except UnavailableError as error:
+            assert "no handover" in str(error), error
+            self.is_stranded = True
 
 
 class World:
-    def __init__(self, capacity, period_length):
+    def __init__(self, capacity, period_length, wrapped):
         self.fleet = Fleet(
             tempfile.mkdtemp(), ago=200, capacity=capacity, period_length=period_length, retention="9000d"
         )
         self.directory, self.numbers = self.fleet.authority.directory, itertools.count()
+        self.identity = self.wrap_to = None
+        if wrapped:
+            self.identity = self.new_path()
+            made = Shell(self.fleet.path).program("age-keygen", "-o", self.identity)
+            self.wrap_to = made.err.split()[-1]
         self.workers = [self.open(), self.open()]
         self.latest = self.fleet.clock.now
         self.copies = {}
@@ -157,15 +177,15 @@ class World:
 
     def hand_out(self, path):
         """Takes a key file away to its device."""
-        key = first_key(path)
+        key = first_key(path, self.identity)
         if key.slot in self.copies:
             assert self.copies[key.slot].keys[0] == key, "invariant 4: a leaf was dealt twice"
         else:
-            self.copies[key.slot] = Device(self.new_path(), path)
+            self.copies[key.slot] = Device(self.new_path(), path, self.identity)
         if key.name in self.homes:
             self.homes[key.name].install(path)
         else:
-            self.homes[key.name] = Device(self.new_path(), path)
+            self.homes[key.name] = Device(self.new_path(), path, self.identity)
         path.unlink()
 
     def _holders(self):
@@ -237,6 +257,9 @@ class World:
         for device in self.devices:
             device.receive()
             self.check_mail(device)
+            slots = {key.slot for key in device.keys}
+            newest = [holder for slot, holder in self._holders().items() if slot in slots][-1]
+            assert newest.revoked_from is not None or not device.is_stranded, "invariant 2: a live key has no handover"
         for generation in self.fleet.lineage.generations:
             self._check_keys(generation)
 
