@@ -1,0 +1,39 @@
+/** Bytes, and the format's integers, text and padding as bytes. */
+
+import { numberToBytesBE } from "@noble/curves/utils.js";
+import { InputError } from "../errors.js";
+
+export { equalBytes } from "@noble/ciphers/utils.js";
+export { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
+
+/** A string stands for its UTF-8. */
+export type Data = Uint8Array | ArrayBuffer | string;
+
+export const END_MARK = 0x80;
+
+export function bigEndian(value: number, size: number): Uint8Array {
+  return numberToBytesBE(BigInt(value), size);
+}
+
+/** Plain JavaScript can pass anything, and must not have "[object Object]" encrypted for it. */
+export function toBytes(data: unknown, what: string): Uint8Array {
+  if (typeof data === "string") return new TextEncoder().encode(data);
+  if (data instanceof ArrayBuffer) return new Uint8Array(data);
+  if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+  const found = data instanceof Promise ? "a promise; await it first" : data === null ? "null" : typeof data;
+  throw new InputError(`${what} must be a string or bytes, not ${found}`);
+}
+
+export function cut(data: Uint8Array, size: number): Uint8Array[] {
+  return Array.from({ length: Math.ceil(data.length / size) }, (_, i) => data.subarray(i * size, (i + 1) * size));
+}
+
+export function startsWith(data: Uint8Array, text: string): boolean {
+  return String.fromCharCode(...data.subarray(0, text.length)) === text;
+}
+
+/** What stands before the end mark and the zero bytes, or undefined if there is no such mark. */
+export function withoutPadding(padded: Uint8Array): Uint8Array | undefined {
+  const end = padded.findLastIndex((byte) => byte !== 0);
+  return padded[end] === END_MARK ? padded.slice(0, end) : undefined;
+}

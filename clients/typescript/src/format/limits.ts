@@ -1,0 +1,34 @@
+/** The bounds on everything that is read from outside. They are those of `docs/reference.md`. */
+
+export const KIB = 1024;
+export const MIB = 1024 * KIB;
+
+export const CAPACITY = 2 ** 32;
+export const PARTITIONS = 1024;
+export const MAILBOXES = 1023;
+export const GENERATIONS = 256;
+export const PERIOD_LENGTH = 366 * 86400;
+/** The end of the year 9999. */
+export const LAST_SECOND = 253402300799;
+
+export const NAME_LENGTH = 256;
+export const GROUPS = 16;
+export const ARRAY_LENGTH = 4096;
+
+export const TEXT_FILE_SIZE = 4 * MIB;
+export const PARAMETERS_SIZE = 8 * KIB;
+export const KEY_SIZE = 512 * KIB;
+export const RECORD_SIZE = 32 * KIB;
+export const CHUNK_NODES = 32;
+export const BUS_RECORD_SIZE = 1_000_000;
+export const HEAD_SIZE = MIB;
+export const MAIL_PAGE_SIZE = 2 * MIB;
+
+export const PLAINTEXT_SIZE = 16 * MIB;
+export const MESSAGE_SIZE = PLAINTEXT_SIZE + KIB;
+export const STANZAS = 256;
+
+export const HELD_MESSAGES = 10_000;
+export const HELD_BYTES = 64 * MIB;
+export const DELIVERED_IDS = 100_000;
+export const DATED_AHEAD = 366 * 86400;

@@ -1,0 +1,99 @@
+/** Periods, and the times that people give. Period t is `floor(unix seconds / length)`. */
+
+import { InputError, quoted } from "../errors.js";
+import * as limits from "./limits.js";
+
+/** A date, unix seconds, or text: ISO 8601, `now`, or an offset such as `+2h`. */
+export type Moment = Date | number | string;
+
+/** Periods that follow each other, with both ends. */
+export type Run = readonly [first: number, last: number];
+
+const UNITS: Readonly<Record<string, number>> = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
+const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:\d\d)?)?$/;
+
+export function clockSeconds(): number {
+  return Date.now() / 1000;
+}
+
+export function formatTime(seconds: number): string {
+  return `${new Date(Math.min(seconds, limits.LAST_SECOND) * 1000).toISOString().slice(0, 19)}Z`;
+}
+
+export function parseDuration(text: string): number {
+  const compact = text.replace(/\s/g, "");
+  if (!/^(\d{1,12}[wdhms]){1,5}$/.test(compact)) {
+    throw new InputError(`${quoted(text)} is not a length of time; write it like 90s, 15m, 1h30m, 7d or 2w`);
+  }
+  const parts = Array.from(
+    compact.matchAll(/(\d+)(\D)/g),
+    ([, count, unit = ""]) => Number(count) * (UNITS[unit] ?? 0),
+  );
+  return parts.reduce((sum, part) => sum + part);
+}
+
+/** Text without a zone is UTC, so that it means the same on every machine. */
+function parseTime(text: string, now: number): number {
+  if (text.toLowerCase() === "now") return now;
+  if (text.startsWith("+")) return now + parseDuration(text.slice(1));
+  if (text.startsWith("-")) return now - parseDuration(text.slice(1));
+  const [, day = "", time = "00:00", zone = "Z"] = ISO_TIME.exec(text.toUpperCase()) ?? [];
+  const milliseconds = day ? Date.parse(`${day}T${time}${zone}`) : NaN;
+  // Date.parse would take 30 February for a day in March.
+  if (Number.isNaN(milliseconds) || !new Date(day).toISOString().startsWith(day)) {
+    throw new InputError(`${quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00 or +2h`);
+  }
+  return milliseconds / 1000;
+}
+
+export function toSeconds(moment: Moment, now: number): number {
+  let seconds = NaN;
+  if (moment instanceof Date) seconds = moment.getTime() / 1000;
+  if (typeof moment === "string") seconds = parseTime(moment.trim(), now);
+  if (typeof moment === "number") seconds = moment;
+  if (!(seconds >= 0 && seconds <= limits.LAST_SECOND)) {
+    throw new InputError("a time must lie between the years 1970 and 9999; a number counts seconds, not milliseconds");
+  }
+  return seconds;
+}
+
+export class Schedule {
+  constructor(readonly length: number) {}
+
+  periodAt(seconds: number): number {
+    return Math.floor(seconds / this.length);
+  }
+
+  start(period: number): number {
+    return period * this.length;
+  }
+
+  /** The period that was asked for by number or by time, or else the current one. */
+  choose(now: number, { at, period }: { at?: Moment; period?: number }): number {
+    if (period === undefined) return this.periodAt(at === undefined ? now : toSeconds(at, now));
+    if (at !== undefined) throw new InputError("give a time or a period, not both");
+    if (!Number.isInteger(period) || period < 0 || this.start(period) > limits.LAST_SECOND) {
+      throw new InputError(`a period is a whole number, up to the year 9999; the current one is ${this.periodAt(now)}`);
+    }
+    return period;
+  }
+
+  describe(period: number): string {
+    return `period ${period} (${formatTime(this.start(period))} to ${formatTime(this.start(period + 1))})`;
+  }
+}
+
+export function runsOf(periods: Iterable<number>): Run[] {
+  const runs: [number, number][] = [];
+  for (const period of [...new Set(periods)].sort((a, b) => a - b)) {
+    const latest = runs.at(-1);
+    if (latest?.[1] === period - 1) latest[1] = period;
+    else runs.push([period, period]);
+  }
+  return runs;
+}
+
+export function formatRuns(runs: readonly Run[]): string {
+  const shown = runs.slice(-8).map(([first, last]) => (first === last ? `${first}` : `${first} to ${last}`));
+  return shown.join(", ") + (runs.length > 8 ? ` and ${runs.length - 8} earlier ranges` : "");
+}
