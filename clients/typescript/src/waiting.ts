@@ -1,0 +1,58 @@
+/** Giving way to the rest of the page or the program. */
+
+/** Ends early, and without an error, once the signal is aborted. */
+export function sleep(seconds: number, signal?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(wake, signal?.aborted ? 0 : Math.max(0, seconds * 1000));
+    signal?.addEventListener("abort", wake);
+    function wake(): void {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", wake);
+      resolve();
+    }
+  });
+}
+
+/** Lets input, painting and other tasks run. A timer would not do: a hidden tab gets one a second at best. */
+export function giveWay(): Promise<void> {
+  return new Promise((resolve) => {
+    const { port1, port2 } = new MessageChannel();
+    port1.onmessage = () => {
+      port1.close();
+      resolve();
+    };
+    port2.postMessage(null);
+  });
+}
+
+/** Seconds on a timer that setting the clock does not move. */
+export function steadySeconds(): number {
+  return performance.now() / 1000;
+}
+
+/** Runs pieces of work one after another, in the order in which they were asked for. */
+export class Turns {
+  #last: Promise<unknown> = Promise.resolve();
+
+  take<T>(work: () => Promise<T>): Promise<T> {
+    const result = this.#last.then(work);
+    this.#last = result.catch(() => undefined); // Its own caller gets the error.
+    return result;
+  }
+}
+
+/** A signal that is aborted with the first of the others. `release` aborts it too, and takes its listeners off them. */
+export function abortedWith(...sources: (AbortSignal | undefined)[]): { signal: AbortSignal; release: () => void } {
+  const controller = new AbortController();
+  const follow = () => {
+    const first = sources.find((source) => source?.aborted);
+    if (first) controller.abort(first.reason);
+  };
+  follow();
+  for (const source of sources) source?.addEventListener("abort", follow);
+  const release = () => {
+    for (const source of sources) source?.removeEventListener("abort", follow);
+    controller.abort();
+  };
+  return { signal: controller.signal, release };
+}
