@@ -1,0 +1,23 @@
+# The TypeScript client and the chat page. The Makefile at the top includes this. It needs Node 20.19 or later.
+CLIENT := clients/typescript
+CLIENT_BIN := $(CLIENT)/node_modules/.bin
+CLIENT_SOURCES := $(shell find $(CLIENT)/src)
+
+.PHONY: client-lint client-services
+
+$(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.json
+	@node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 1000 + +b < 20019 ? 1 : 0)' 2>/dev/null || \
+	{ echo "Node is missing or too old: install 20.19 or later, with npm" >&2; exit 1; }
+	cd $(CLIENT) && npm ci --include=dev --no-audit --no-fund --ignore-scripts
+	touch $@
+
+# The compiler is strict, so building is the check of the types too. It writes nothing if that fails.
+$(CLIENT)/dist/index.js: $(CLIENT)/node_modules/installed $(CLIENT)/tsconfig.json $(CLIENT_SOURCES)
+	cd $(CLIENT) && npm run --silent build
+
+client-lint: $(CLIENT)/dist/index.js
+	$(CLIENT_BIN)/eslint --config $(CLIENT)/eslint.config.js $(CLIENT)/src
+	$(CLIENT_BIN)/prettier --print-width 120 --log-level warn --check $(CLIENT) 'tests/clients/*.js'
+
+client-services: $(CLIENT)/dist/index.js
+	deploy/local/need.sh chromium chromium

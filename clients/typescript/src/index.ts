@@ -1,0 +1,30 @@
+export { openStore } from "#store";
+export {
+  AlarmError,
+  ClockError,
+  InputError,
+  KeytideError,
+  NoKeyError,
+  RefusedError,
+  RevokedError,
+  SignerError,
+  StateError,
+  UnavailableError,
+  VersionError,
+} from "./errors.js";
+export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age.js";
+export type { Data } from "./format/bytes.js";
+export type { Opened } from "./format/message.js";
+export { canonicalName, type Recipient } from "./format/names.js";
+export type { Moment, Run } from "./format/periods.js";
+export { SigningKey } from "./format/signing.js";
+export { Sender, type EncryptOptions, type SendOptions } from "./sender/sender.js";
+export { MemoryStore } from "./store/memory-store.js";
+export type { Changes, Store, Unlock } from "./store/store.js";
+export type { Status } from "./subscriber/status.js";
+export {
+  Subscriber,
+  type DecryptOptions,
+  type ReceiveOptions,
+  type SubscriberOptions,
+} from "./subscriber/subscriber.js";

@@ -1,0 +1,50 @@
+/** Opens age files with the `age-encryption` package, which is loaded only when one turns up. */
+
+import { explain, InputError, KeytideError, NoKeyError } from "../errors.js";
+import type { AgeIdentity } from "../format/age.js";
+import type { Data } from "../format/bytes.js";
+import { decodeText } from "../format/encodings.js";
+import * as limits from "../format/limits.js";
+
+/** The contents of a file from `age-keygen`, or an identity object for the `age-encryption` package. */
+export type Identity = Data | AgeIdentity;
+
+function identitiesIn(identity: Identity): (string | AgeIdentity)[] {
+  if (typeof identity === "object" && "unwrapFileKey" in identity) return [identity];
+  const text = decodeText(identity, "the identity", limits.TEXT_FILE_SIZE);
+  const keys = text.match(/AGE-SECRET-KEY-[0-9A-Z-]+/g);
+  if (keys) return keys;
+  const hint = text.includes("PRIVATE KEY") ? "; an SSH key works only with the Python subscriber" : "";
+  throw new InputError(`the identity has no AGE-SECRET-KEY line${hint}`);
+}
+
+/** `what` names the file in errors. */
+export async function decryptAgeFile(file: Uint8Array, identity: Identity, what: string): Promise<Uint8Array> {
+  const { Decrypter } = await import("age-encryption");
+  const decrypter = new Decrypter();
+  for (const each of identitiesIn(identity)) {
+    try {
+      decrypter.addIdentity(each);
+    } catch {
+      // The package's own error may repeat the secret.
+      throw new InputError("the identity's AGE-SECRET-KEY line is damaged; copy it again");
+    }
+  }
+  decrypter.addIdentity({
+    unwrapFileKey() {
+      throw new NoKeyError(`${what} is not encrypted to this identity`);
+    },
+  });
+  try {
+    return await decrypter.decrypt(file);
+  } catch (error) {
+    if (error instanceof KeytideError) throw error;
+    throw new InputError(`${what} is damaged: ${explain(error)}`);
+  }
+}
+
+/** For a key that was enrolled with `--wrap-to`, and for its handovers. */
+export function unwrapKey(file: Uint8Array, identity: Identity | undefined, what: string): Promise<Uint8Array> {
+  if (identity === undefined) throw new InputError(`${what} is wrapped to an age key; pass that as \`identity\``);
+  return decryptAgeFile(file, identity, what);
+}

@@ -1,0 +1,138 @@
+/** Fetches a subscriber's updates, believes only the chunks that check out, and keeps the one node that fits a key. */
+
+import { attempt, InputError, UnavailableError, VersionError, type Warn } from "../errors.js";
+import { nodeFor, verifyChunk, type UpdateNode } from "../format/chunk.js";
+import type { Key } from "../format/key-file.js";
+import { formatRuns, runsOf, type Run } from "../format/periods.js";
+import type { Offer, Site } from "../http/site.js";
+import { giveWay, Turns } from "../waiting.js";
+import type { Home } from "./home.js";
+import { checkUpdate, type Keyring } from "./keyring.js";
+import type { Rotations } from "./rotations.js";
+
+const BATCH = 16;
+
+/** A period that was offered and did not come. */
+interface Failure {
+  readonly period: number;
+  readonly reason: string;
+}
+
+export class Follower {
+  readonly #turns = new Turns();
+  /** After a failure, a browser's cache may hold the bad answer. */
+  #distrustsCache = false;
+
+  constructor(
+    private readonly site: Site,
+    private readonly home: Home,
+    private readonly keyring: Keyring,
+    private readonly rotations: Rotations,
+    private readonly warn: Warn,
+  ) {}
+
+  /** Takes all that the server offers now. */
+  sync(signal: AbortSignal): Promise<void> {
+    return this.#turns.take(async () => {
+      // Links come before chunks. Or a period could count as settled whose new generation is not yet known.
+      const offer = await this.learnLinks(signal);
+      await this.rotations.takeHandovers(offer);
+      if (await this.home.forgetErased()) this.keyring.forget();
+      const failures: Failure[] = [];
+      for (const { key } of this.home.holdings.followed) failures.push(...(await this.#catchUp(key, offer)));
+      await this.home.dropOldUpdates();
+      this.#distrustsCache = failures.length > 0 || this.rotations.fault !== undefined;
+      this.#report(failures);
+    });
+  }
+
+  async learnLinks(signal: AbortSignal): Promise<Offer> {
+    const head = await this.site.head(signal);
+    if (!head) return this.site.byLeaf(signal);
+    await this.rotations.learn(await this.site.lineageRecords(head, signal));
+    return this.site.tree(head, this.#distrustsCache ? "no-cache" : "default", signal);
+  }
+
+  #report(failures: readonly Failure[]): void {
+    const [first] = failures;
+    if (!first) return;
+    const periods = formatRuns(runsOf(failures.map(({ period }) => period)));
+    const text = `${this.site.http.url} offers periods that it has no valid chunk of (${periods}): ${first.reason}`;
+    const { newestSigned } = this.home.holdings;
+    if (failures.some(({ period }) => period >= newestSigned)) throw new UnavailableError(text);
+    this.warn(text);
+  }
+
+  /** The newest period goes first and alone, since it decides which of the others are wanted. */
+  async #catchUp(key: Key, offer: Offer): Promise<Failure[]> {
+    const lacking = this.#lacking(key, await offer.periods(key));
+    const failures: Failure[] = [];
+    for (let periods = take(lacking, 1); periods.length > 0; periods = take(lacking, BATCH)) {
+      const failed = await this.#fetch(key, periods, offer);
+      failures.push(...failed);
+      // The head is only the server's word. One that keeps offering what it cannot give is left for later.
+      if (failed.length === BATCH) break;
+    }
+    return failures;
+  }
+
+  /** The offered periods that are still wanted at the time when each is asked for, the newest first. */
+  *#lacking(key: Key, offered: readonly Run[]): Generator<number, void> {
+    let period = Infinity;
+    for (const [first, last] of offered.toReversed()) {
+      period = Math.min(period, last);
+      for (;;) {
+        const { keys, oldestKept } = this.home.holdings;
+        const held = keys.find((each) => each.key.id === key.id);
+        if (!held) return;
+        // What a stolen generation signs for the time after the theft, only the thief can have made.
+        const believedUntil = held.generation.stolen ? held.generation.retiredFrom : Infinity;
+        period = Math.min(period, held.shutOutFrom - 1, believedUntil - 1);
+        while (held.updates.has(period)) period--;
+        if (period < Math.max(first, oldestKept)) break;
+        yield period--;
+      }
+    }
+  }
+
+  async #fetch(key: Key, periods: readonly number[], offer: Offer): Promise<Failure[]> {
+    const answers = await Promise.all(
+      periods.map(async (period) => ({ period, record: await offer.chunk(key, period).catch(keepInputError) })),
+    );
+    const found = new Map<number, UpdateNode | "revoked">();
+    const failures: Failure[] = [];
+    for (const { period, record } of answers) {
+      await giveWay();
+      const update = record instanceof InputError ? record : attempt(() => this.#check(key, period, record));
+      if (update instanceof InputError) failures.push({ period, reason: update.message });
+      else found.set(period, update);
+    }
+    if (found.size > 0) await this.home.addUpdates(key, found);
+    return failures;
+  }
+
+  #check(key: Key, period: number, record: Uint8Array | undefined): UpdateNode | "revoked" {
+    if (!record) throw new InputError("a file is missing");
+    const update = nodeFor(verifyChunk(record, key.parameters), key.leaf, period);
+    if (update === "revoked") return update;
+    // A trial costs three times as much as the points' checks, so a backlog of older periods goes without.
+    if (period >= this.home.holdings.newestSigned) this.keyring.prove(key, period, update);
+    else checkUpdate(key, update);
+    return update;
+  }
+}
+
+function keepInputError(error: unknown): InputError {
+  if (error instanceof InputError && !(error instanceof VersionError)) return error;
+  throw error;
+}
+
+function take(numbers: Iterator<number, void>, count: number): number[] {
+  const taken = [];
+  while (taken.length < count) {
+    const next = numbers.next();
+    if (next.done) break;
+    taken.push(next.value);
+  }
+  return taken;
+}

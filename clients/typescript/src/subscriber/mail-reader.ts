@@ -1,0 +1,80 @@
+/** Reads one mailbox from a cursor on, and notices when mail has aged out or the topic has been made anew. */
+
+import { sha256 } from "@noble/hashes/sha2.js";
+import { UnavailableError, type Warn } from "../errors.js";
+import { bytesToHex } from "../format/bytes.js";
+import type { MailRecord } from "../format/mail-page.js";
+import type { RelayMail } from "../http/mail.js";
+import { sleep, steadySeconds } from "../waiting.js";
+import type { Cursor } from "./mail-state.js";
+
+/** Seconds that an empty long poll takes at least, so that a relay that does not wait is not hammered. */
+const SHORTEST_POLL = 1;
+
+export interface Reading {
+  readonly records: readonly MailRecord[];
+  /** Where they were read from, which is not the cursor that was given if its place is gone. */
+  readonly from: Cursor;
+}
+
+function anchorOf({ milliseconds, message }: MailRecord): string {
+  return `${milliseconds} ${bytesToHex(sha256(message))}`;
+}
+
+export function cursorAfter(record: MailRecord): Cursor {
+  return { offset: record.offset + 1, anchor: anchorOf(record) };
+}
+
+export class MailReader {
+  constructor(
+    private readonly mail: RelayMail,
+    private readonly warn: Warn,
+  ) {}
+
+  /** With no cursor, from the mailbox's beginning. */
+  async readOn(mailbox: number, cursor: Cursor | undefined, wait: number, signal: AbortSignal): Promise<Reading> {
+    const started = steadySeconds();
+    const reading =
+      (cursor && (await this.#readAt(mailbox, cursor, wait, signal))) ??
+      (await this.#startOver(mailbox, cursor, signal));
+    if (wait > 0 && reading.records.length === 0) await sleep(started + SHORTEST_POLL - steadySeconds(), signal);
+    return reading;
+  }
+
+  /** The records from `first` to `last` that the mailbox still holds. */
+  async *between(mailbox: number, first: number, last: number, signal: AbortSignal): AsyncGenerator<MailRecord> {
+    let offset = Math.max(first, await this.mail.first(mailbox, signal));
+    let isWhole = offset === first;
+    while (offset <= last) {
+      const page = await this.mail.read(mailbox, offset, { signal });
+      const records = page === "not held" ? [] : page.records;
+      yield* records.filter((record) => record.offset <= last);
+      isWhole &&= records.length > 0;
+      offset = (records.at(-1)?.offset ?? last) + 1;
+    }
+    if (!isWhole) this.warn("some mail that there was no room to hold aged out of the bus before its key came");
+  }
+
+  /** Undefined if the cursor's place is gone, or the record before it is another one now. */
+  async #readAt(mailbox: number, cursor: Cursor, wait: number, signal: AbortSignal): Promise<Reading | undefined> {
+    const page = await this.mail.read(mailbox, cursor.offset, { wait, signal });
+    if (page === "not held") return undefined;
+    // A new topic may have as many records as the old one had. A reader that waits finds out with the next.
+    if (cursor.anchor !== undefined && (wait === 0 || page.records.length > 0)) {
+      const earlier = await this.mail.read(mailbox, cursor.offset - 1, { size: 1, signal });
+      const before = earlier === "not held" ? undefined : earlier.records[0];
+      if (!before || anchorOf(before) !== cursor.anchor) return undefined;
+    }
+    return { records: page.records, from: cursor };
+  }
+
+  async #startOver(mailbox: number, cursor: Cursor | undefined, signal: AbortSignal): Promise<Reading> {
+    const first = await this.mail.first(mailbox, signal);
+    if (cursor && first > cursor.offset) {
+      this.warn(`${first - cursor.offset} of the bus's messages aged out unread; any for this holder are lost`);
+    }
+    const reading = await this.#readAt(mailbox, { offset: first }, 0, signal);
+    if (!reading) throw new UnavailableError(`the relay ${this.mail.http.url} does not hold the mail that it offers`);
+    return reading;
+  }
+}

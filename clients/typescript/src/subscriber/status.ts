@@ -1,0 +1,99 @@
+/** What a subscriber knows: the periods that it holds, and whether its key is revoked. */
+
+import { quoted } from "../errors.js";
+import type { Message } from "../format/message.js";
+import { formatRuns, formatTime, runsOf, type Run } from "../format/periods.js";
+import type { Holdings } from "./rules.js";
+
+/** Seconds by which two sound clocks may differ, or an update be late. */
+const GRACE = 30;
+
+export interface Status {
+  readonly name: string;
+  readonly groups: readonly string[];
+  readonly authority: string;
+  /** Of the newest key. */
+  readonly generation: number;
+  /** In seconds. */
+  readonly periodLength: number;
+  /** By this machine's clock. */
+  readonly currentPeriod: number;
+  /** Those whose update is held, the oldest first. */
+  readonly periods: readonly Run[];
+  /** The earliest period that a signed chunk has shut the holder out of. Silence never sets it. */
+  readonly revokedFrom: number | undefined;
+  readonly upToDate: boolean;
+  /** Why the last try to fetch updates failed, if it did. */
+  readonly syncFault: string | undefined;
+  /** Why the subscriber is not with the authority's newest generation, once that matters. */
+  readonly rotationFault: string | undefined;
+  readonly clockFault: string | undefined;
+}
+
+function describeRotationFault(holdings: Holdings, handoverFault: string | undefined): string | undefined {
+  const { lineage, current } = holdings;
+  const awaited = holdings.generationAfter(current);
+  if (lineage.alarm !== undefined || !awaited || holdings.isRevoked) return lineage.alarm;
+  if (handoverFault !== undefined) return handoverFault;
+  if (current.generation.erased) {
+    const { generation } = current.key.parameters;
+    return `generation ${generation} is erased, and no handover has come for this key; it must be enrolled again`;
+  }
+  if (current.generation.retiredFrom === Infinity && holdings.newestSigned < awaited.firstPeriod) return undefined;
+  return (
+    `generation ${awaited.parameters.generation} begins with period ${awaited.firstPeriod}, and no handover to it has ` +
+    "come for this key: the rotation is not finished, the key is revoked, or it must be enrolled again by hand"
+  );
+}
+
+export function readStatus(holdings: Holdings, now: number, faults: { sync?: string; handover?: string }): Status {
+  const { key } = holdings.current;
+  const { schedule } = key.parameters;
+  const periods = runsOf(holdings.periods());
+  const begun = schedule.start(holdings.newestSigned);
+  const clockFault =
+    now + GRACE < begun
+      ? `this machine's clock is behind: it says ${formatTime(now)}, and a period has begun at ${formatTime(begun)}`
+      : undefined;
+  const rotationFault = describeRotationFault(holdings, faults.handover);
+  const holds = (period: number) => holdings.holder.some(({ updates }) => updates.has(period));
+  const isCurrent = holds(holdings.newestSigned) && now - GRACE < begun + schedule.length;
+  return {
+    name: key.name,
+    groups: [...key.groups],
+    authority: key.parameters.authorityId,
+    generation: key.parameters.generation,
+    periodLength: schedule.length,
+    currentPeriod: schedule.periodAt(now),
+    periods,
+    revokedFrom: holdings.isRevoked ? holdings.revokedFrom : undefined,
+    upToDate: isCurrent && !holdings.isRevoked && !clockFault && !rotationFault,
+    syncFault: faults.sync,
+    rotationFault,
+    clockFault,
+  };
+}
+
+export function describeRevocation({ lineage, revokedFrom, isRevocationExact }: Holdings): string {
+  return `revoked from ${lineage.base.schedule.describe(revokedFrom)}${isRevocationExact ? "" : ", or earlier"}`;
+}
+
+export function whyNothingOpens(holdings: Holdings, status: Status, messages: readonly Message[]): string {
+  const { schedule } = holdings.lineage.base;
+  const facts = [`no held key opens it, for ${quoted(status.name)}${status.groups.length > 0 ? " or its groups" : ""}`];
+  const shown = new Set(messages.flatMap(({ shownPeriod }) => shownPeriod ?? []));
+  for (const period of [...shown].slice(0, 3)) {
+    const isHeld = holdings.keys.some(({ updates }) => updates.has(period));
+    const outcome = isHeld ? "whose key is held: so it is for another name or authority" : "for which no key is held";
+    facts.push(`it is for ${schedule.describe(period)}, ${outcome}`);
+  }
+  if (status.periods.length > 0 && messages.some(({ shownPeriod }) => shownPeriod === undefined)) {
+    facts.push(`tried the periods ${formatRuns(status.periods)}; it may be for another name, period or authority`);
+  }
+  facts.push(...[status.clockFault, status.rotationFault].filter((fault) => fault !== undefined));
+  if (holdings.isRevoked) facts.push(`this key is ${describeRevocation(holdings)}`);
+  else if ((status.periods.at(-1)?.[1] ?? -1) < status.currentPeriod) {
+    facts.push(`the current period, ${status.currentPeriod}, is not held yet; call sync()`);
+  }
+  return facts.join("\n  ");
+}

@@ -1,0 +1,261 @@
+/** The subscriber's API. */
+
+import { defaultPlace, openStore } from "#store";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { explain, InputError, NoKeyError, SignerError, StateError, type Warn } from "../errors.js";
+import { FILE_KEY_SIZE, isAgeFile, type AgeIdentity, type AgeStanza } from "../format/age.js";
+import { AGE_KIND, unwrapAll } from "../format/armor.js";
+import { bytesToHex, toBytes, utf8ToBytes, type Data } from "../format/bytes.js";
+import { readKeyFile, type KeyFile } from "../format/key-file.js";
+import { decodeMessage, type Message, type Opened } from "../format/message.js";
+import { clockSeconds, parseDuration, toSeconds, type Moment } from "../format/periods.js";
+import { HttpClient, isHttpAddress } from "../http/client.js";
+import { RelayMail } from "../http/mail.js";
+import { Site } from "../http/site.js";
+import { checkOptions } from "../options.js";
+import { loadCurve } from "../scheme/curve.js";
+import { Kem } from "../scheme/kem.js";
+import type { Store } from "../store/store.js";
+import { abortedWith } from "../waiting.js";
+import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
+import { decryptAgeFile, unwrapKey, type Identity } from "./age-files.js";
+import { likeliestFirst, messagesIn, withoutArmor } from "./ciphertext.js";
+import { Follower } from "./follower.js";
+import { Home } from "./home.js";
+import { checkMessage, Keyring } from "./keyring.js";
+import { MailReader } from "./mail-reader.js";
+import { receive } from "./receiving.js";
+import { Rotations } from "./rotations.js";
+import { Signers, type Requiring } from "./signers.js";
+import { readStatus, whyNothingOpens, type Status } from "./status.js";
+
+const OPTIONS = ["bus", "identity", "keep", "forgetErased", "onWarning"];
+
+export interface SubscriberOptions extends Reporting {
+  /** The address of a relay or a site. It is remembered, in place of the bus that the key file names. */
+  readonly bus?: string | URL;
+  /** A file under Node, the name of a database in a browser, or a store. By default each holder has its own. */
+  readonly state?: string | Store;
+  /** The age key that the key file and its handovers are wrapped to. It is never stored. */
+  readonly identity?: Identity;
+  /** Periods that are older than this, in seconds or as `90d`, are dropped and not fetched. By default all are kept. */
+  readonly keep?: number | string;
+  /** Destroys the keys of a generation once the authority has erased it. */
+  readonly forgetErased?: boolean;
+  /** As for `trust`, where it is the key file's link that raises the alarm. */
+  readonly trust?: string;
+}
+
+export interface DecryptOptions extends Requiring {
+  /** A hint of when the message is for, which shortens the search. */
+  readonly at?: Moment;
+}
+
+export interface ReceiveOptions extends Requiring {
+  /** Stops at the end of the mail that there is, and at the first fault. */
+  readonly once?: boolean;
+  /** Ends the loop, without an error. */
+  readonly signal?: AbortSignal;
+}
+
+export class Subscriber {
+  readonly #home: Home;
+  readonly #keyring = new Keyring();
+  readonly #rotations: Rotations;
+  readonly #follower: Follower;
+  readonly #reader: MailReader;
+  readonly #warn: Warn;
+  readonly #closing = new AbortController();
+  readonly #ownsStore: boolean;
+  #syncFault: string | undefined;
+
+  private constructor(home: Home, options: SubscriberOptions, warn: Warn) {
+    const { parameters } = home.holdings.current.key;
+    if (!isHttpAddress(home.bus)) {
+      throw new InputError("the key names a bus that is no relay or site; pass the address of one as `bus`");
+    }
+    const http = new HttpClient(home.bus);
+    Kem.of(parameters);
+    this.#home = home;
+    this.#warn = warn;
+    this.#ownsStore = typeof options.state !== "object";
+    this.#rotations = new Rotations(home, options.identity, warn);
+    this.#follower = new Follower(new Site(http, parameters.authorityId), home, this.#keyring, this.#rotations, warn);
+    this.#reader = new MailReader(new RelayMail(http, parameters.authorityId), warn);
+  }
+
+  /** From the contents of a key file. It goes on from the holder's state, if there is one, and contacts no one. */
+  static async create(key: Data, options: SubscriberOptions = {}): Promise<Subscriber> {
+    checkOptions(options, [...OPTIONS, "state", "trust"]);
+    const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
+    const keyFile = await readKeys(key, options.identity, warn);
+    const { name, parameters } = keyFile.keys[0];
+    const owner = `${parameters.authorityId}-${bytesToHex(sha256(utf8ToBytes(name))).slice(0, 32)}`;
+    return Subscriber.#start(options.state ?? defaultPlace(owner), keyFile, options, warn);
+  }
+
+  /** From a state that holds the key already. */
+  static async open(
+    state: string | Store,
+    options: Omit<SubscriberOptions, "state" | "trust"> = {},
+  ): Promise<Subscriber> {
+    checkOptions(options, OPTIONS);
+    return Subscriber.#start(
+      state,
+      undefined,
+      { ...options, state },
+      withoutRepeats(options.onWarning ?? warnOnConsole),
+    );
+  }
+
+  static async #start(
+    state: string | Store,
+    keyFile: KeyFile | undefined,
+    options: SubscriberOptions,
+    warn: Warn,
+  ): Promise<Subscriber> {
+    const settings = { keep: keptSeconds(options.keep), forgetErased: options.forgetErased ?? false, warn };
+    if (options.bus !== undefined) new HttpClient(options.bus); // A bad address is refused before it is remembered.
+    await loadCurve();
+    const store = typeof state === "string" ? await openStore(state) : state;
+    try {
+      const home = await Home.load(store, settings);
+      if (keyFile) await home.install(keyFile, options.trust);
+      if (options.bus !== undefined) await home.useBus(String(options.bus).trim());
+      return new Subscriber(home, options, warn);
+    } catch (error) {
+      if (store !== state) store.close();
+      throw error;
+    }
+  }
+
+  /** It contacts no one. */
+  status(): Status {
+    return readStatus(this.#home.holdings, clockSeconds(), { sync: this.#syncFault, handover: this.#rotations.fault });
+  }
+
+  /** Fetches the links, handovers and updates that the bus offers. */
+  sync(): Promise<Status> {
+    return this.#sync(this.#closing.signal);
+  }
+
+  /** Settles an alarm, by naming the generation that the right link leads to. */
+  async trust(fingerprint: string): Promise<void> {
+    try {
+      await this.#rotations.trust(fingerprint);
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      await this.#follower.learnLinks(this.#closing.signal); // The link may not have been seen yet.
+      await this.#rotations.trust(fingerprint);
+    }
+  }
+
+  /** The plaintext of a message or an age file, as bytes or as text. Throws `NoKeyError` if no held key opens it. */
+  async decrypt(ciphertext: Data, options: DecryptOptions = {}): Promise<Uint8Array> {
+    checkOptions(options, ["at", "requireSigner"]);
+    const data = withoutArmor(ciphertext);
+    if (!isAgeFile(data)) return (await this.openMessage(data, options)).plaintext;
+    if (options.requireSigner !== undefined) {
+      throw new SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`");
+    }
+    return decryptAgeFile(data, { unwrapFileKey: (stanzas) => this.#unwrap(stanzas, options.at) }, "the file");
+  }
+
+  /** Like `decrypt` for a message, with its recipient, period, signer and id. */
+  async openMessage(message: Data, options: DecryptOptions = {}): Promise<Opened> {
+    checkOptions(options, ["at", "requireSigner"]);
+    const signers = new Signers(options);
+    const data = withoutArmor(message);
+    if (isAgeFile(data)) throw new InputError("it is an age file and not a message; pass it to `decrypt`");
+    const opened = await this.#open([decodeMessage(data)], options.at);
+    const complaint = signers.complaint(opened);
+    if (complaint) throw complaint;
+    return opened;
+  }
+
+  /** For `Decrypter.addIdentity` of the `age-encryption` package. Where no key fits, it leaves the file to the next. */
+  ageIdentity(options: Pick<DecryptOptions, "at"> = {}): AgeIdentity {
+    checkOptions(options, ["at"]);
+    return {
+      unwrapFileKey: (stanzas) =>
+        this.#unwrap(stanzas, options.at).catch((error: unknown) => {
+          if (error instanceof NoKeyError) return null;
+          throw error;
+        }),
+    };
+  }
+
+  /**
+   * The holder's messages from a relay, each at least once: one counts as delivered when the loop asks for the next.
+   * It fetches updates itself, and throws `RevokedError` once no more mail can come.
+   */
+  async *receive(options: ReceiveOptions = {}): AsyncGenerator<Opened, void> {
+    checkOptions(options, ["once", "requireSigner", "signal"]);
+    this.#closing.signal.throwIfAborted();
+    const signers = new Signers(options);
+    const { signal, release } = abortedWith(this.#closing.signal, options.signal);
+    const parts = { home: this.#home, keyring: this.#keyring, reader: this.#reader, signers, signal, warn: this.#warn };
+    try {
+      yield* receive({ ...parts, sync: (ending) => this.#sync(ending) }, options.once ?? false);
+    } finally {
+      release();
+    }
+  }
+
+  /** Ends `receive`, and frees the period keys. A store that was passed in stays open. */
+  close(): void {
+    this.#closing.abort(new StateError("the subscriber is closed"));
+    this.#keyring.forget();
+    if (this.#ownsStore) this.#home.store.close();
+  }
+
+  async #sync(signal: AbortSignal): Promise<Status> {
+    try {
+      await this.#follower.sync(signal);
+      this.#syncFault = undefined;
+    } catch (error) {
+      if (!signal.aborted) this.#syncFault = explain(error);
+      throw error;
+    }
+    const status = this.status();
+    if (status.rotationFault !== undefined) this.#warn(status.rotationFault);
+    return status;
+  }
+
+  async #unwrap(stanzas: readonly AgeStanza[], at: Moment | undefined): Promise<Uint8Array> {
+    const { plaintext, signer } = await this.#open(messagesIn(stanzas), at);
+    // A signature on a file key would vouch for nothing: any recipient could put other contents under it.
+    if (plaintext.length !== FILE_KEY_SIZE || signer !== undefined) {
+      throw new InputError("the file's Keytide stanza does not hold a plain file key");
+    }
+    return plaintext;
+  }
+
+  async #open(messages: readonly Message[], at: Moment | undefined): Promise<Opened> {
+    const { holdings } = this.#home;
+    const { signal } = this.#closing;
+    const checked = messages.flatMap((message) => checkMessage(message, holdings) ?? []);
+    for (const period of likeliestFirst(holdings, messages, toSeconds(at ?? "now", clockSeconds()))) {
+      const opened = await this.#keyring.tryPeriod(holdings, checked, period, { signal });
+      if (opened) return opened;
+    }
+    throw new NoKeyError(whyNothingOpens(holdings, this.status(), messages));
+  }
+}
+
+function keptSeconds(keep: number | string | undefined): number {
+  const seconds = typeof keep === "string" ? parseDuration(keep) : (keep ?? Infinity);
+  if (!(seconds >= 1)) throw new InputError("`keep` must be at least 1s; for no limit, leave it out");
+  return seconds;
+}
+
+async function readKeys(text: Data, identity: Identity | undefined, warn: Warn): Promise<KeyFile> {
+  const what = "the key file";
+  let wrapped = toBytes(text, what);
+  if (!isAgeFile(wrapped)) {
+    const blocks = unwrapAll(text, what);
+    if (blocks[0].kind !== AGE_KIND) return readKeyFile(blocks, warn);
+    wrapped = blocks[0].data;
+  }
+  return readKeyFile(unwrapAll(await unwrapKey(wrapped, identity, what), what), warn);
+}
