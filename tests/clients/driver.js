@@ -1,0 +1,65 @@
+// Lets the Python tests call the built package: one JSON request a line in, and one answer a line out.
+
+import { createInterface } from "node:readline";
+import * as keytide from "../../clients/typescript/dist/index.js";
+import * as age from "../../clients/typescript/node_modules/age-encryption/dist/index.js";
+
+const warnings = [];
+console.warn = (text) => warnings.push(text);
+
+function nameOrNull(text) {
+  try {
+    return keytide.canonicalName(text);
+  } catch (error) {
+    if (error instanceof keytide.InputError) return null;
+    throw error;
+  }
+}
+
+const root = {
+  ...keytide,
+  encrypter: () => new age.Encrypter(),
+  decrypter: () => new age.Decrypter(),
+  memoryStore: () => new keytide.MemoryStore(),
+  aborter: () => new AbortController(),
+  names: (texts) => texts.map(nameOrNull),
+  warnings: () => warnings.splice(0),
+  // For the benchmark: how long a method takes in all, with each list of arguments in turn.
+  async seconds(target, method, calls) {
+    const start = performance.now();
+    for (const args of calls) await target[method](...args);
+    return (performance.now() - start) / 1000;
+  },
+  // Starts a call and answers at once, so that the test can act while it waits.
+  begin(target, method) {
+    const pending = target[method]();
+    pending.catch(() => undefined);
+    return { result: () => pending };
+  },
+};
+const objects = [root];
+
+function isPlain(value) {
+  if (typeof value === "function") return false;
+  if (typeof value !== "object" || value === null || Array.isArray(value)) return true;
+  return value.constructor === Object && Object.values(value).every((each) => typeof each !== "function");
+}
+
+function outward(name, value) {
+  if (this[name] instanceof Uint8Array) return { $bytes: Buffer.from(this[name]).toString("base64") };
+  return name === "" || isPlain(value) ? (value ?? null) : { $object: objects.push(value) - 1 };
+}
+
+function inward(_, value) {
+  if (value?.$bytes !== undefined) return Buffer.from(value.$bytes, "base64");
+  return value?.$object === undefined ? value : objects[value.$object];
+}
+
+for await (const line of createInterface({ input: process.stdin })) {
+  const { target, name, args } = JSON.parse(line, inward);
+  try {
+    console.log(JSON.stringify({ value: args ? await target[name](...args) : target[name] }, outward));
+  } catch (error) {
+    console.log(JSON.stringify({ error: `${error.name}: ${error.message}` }));
+  }
+}

@@ -1,0 +1,86 @@
+"""The TypeScript client's objects, in a Node process, as if they were Python's. Keywords become its options."""
+
+import base64
+import json
+import subprocess
+
+import pytest
+
+from tests.harness.servers import ROOT
+
+CLIENT = ROOT / "clients/typescript"
+
+
+class NodeError(Exception):
+    """Its text begins with the name of the error's class."""
+
+
+def throws(pattern):
+    return pytest.raises(NodeError, match=pattern)
+
+
+class Remote:
+    __iter__ = None  # Or `in` would ask for the items 0, 1, 2 and so on.
+
+    def __init__(self, process, number):
+        self.process, self.number = process, number
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return lambda *args, **options: self._ask(name=name, args=[*args, options] if options else args)
+
+    def __getitem__(self, name):
+        return self._ask(name=name)
+
+    def _ask(self, **request):
+        print(json.dumps({"target": self, **request}, default=_outward), file=self.process.stdin, flush=True)
+        answer = json.loads(self.process.stdout.readline(), object_hook=self._inward)
+        if "error" in answer:
+            raise NodeError(answer["error"])
+        return answer["value"]
+
+    def _inward(self, value):
+        if "$bytes" in value:
+            return base64.b64decode(value["$bytes"])
+        return Remote(self.process, value["$object"]) if "$object" in value else value
+
+
+def _outward(value):
+    if isinstance(value, bytes):
+        return {"$bytes": base64.b64encode(value).decode()}
+    return {"$object": value.number} if isinstance(value, Remote) else str(value)
+
+
+def start_node():
+    """The package's exports, and the few more of `driver.js`."""
+    command, pipe = ["node", ROOT / "tests/clients/driver.js"], subprocess.PIPE
+    return Remote(subprocess.Popen(command, stdin=pipe, stdout=pipe, encoding="utf-8"), 0)
+
+
+def stop_node(node):
+    with node.process as process:
+        process.kill()
+
+
+def sender_for(node, fleet):
+    return node["Sender"].load(fleet.params.read_bytes())
+
+
+def enrolled(fleet, name, **options):
+    """The text of a new key."""
+    path = fleet.path / "newest.key"
+    fleet.authority.enroll(name, path, force=True, **options)
+    return path.read_text()
+
+
+def subscriber_for(node, key, bus, **options):
+    return node["Subscriber"].create(key, **({"bus": bus, "state": node.memoryStore()} | options))
+
+
+def mail(device, **options):
+    """The plaintexts that `receive` delivers until it is at the end."""
+    loop, texts = device.receive(once=True, **options), []
+    while not (step := loop.next())["done"]:
+        texts.append(step["value"]["plaintext"])
+    return texts
