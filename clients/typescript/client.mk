@@ -2,8 +2,9 @@
 CLIENT := clients/typescript
 CLIENT_BIN := $(CLIENT)/node_modules/.bin
 CLIENT_SOURCES := $(shell find $(CLIENT)/src)
+CHAT_PAGE := examples/web_chat/page
 
-.PHONY: client-lint client-services
+.PHONY: client-lint client-services chat
 
 $(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.json
 	@node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 1000 + +b < 20019 ? 1 : 0)' 2>/dev/null || \
@@ -15,9 +16,16 @@ $(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.
 $(CLIENT)/dist/index.js: $(CLIENT)/node_modules/installed $(CLIENT)/tsconfig.json $(CLIENT_SOURCES)
 	cd $(CLIENT) && npm run --silent build
 
-client-lint: $(CLIENT)/dist/index.js
-	$(CLIENT_BIN)/eslint --config $(CLIENT)/eslint.config.js $(CLIENT)/src
-	$(CLIENT_BIN)/prettier --print-width 120 --log-level warn --check $(CLIENT) 'tests/clients/*.js'
+build/web_chat/chat.js: $(CLIENT)/dist/index.js $(wildcard $(CHAT_PAGE)/*.ts)
+	$(CLIENT_BIN)/esbuild $(CHAT_PAGE)/main.ts --bundle --minify --format=esm --log-level=warning --outfile=$@
 
-client-services: $(CLIENT)/dist/index.js
+client-lint: $(CLIENT)/dist/index.js
+	$(CLIENT_BIN)/tsc --project $(CHAT_PAGE)
+	$(CLIENT_BIN)/eslint --config $(CLIENT)/eslint.config.js $(CLIENT)/src $(CHAT_PAGE)
+	$(CLIENT_BIN)/prettier --print-width 120 --log-level warn --check $(CLIENT) $(CHAT_PAGE) 'tests/clients/*.js'
+
+client-services: build/web_chat/chat.js
 	deploy/local/need.sh chromium chromium
+
+chat: install build/web_chat/chat.js
+	@exec .venv/bin/python examples/web_chat/serve.py
