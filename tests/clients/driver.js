@@ -22,6 +22,11 @@ const root = {
   decrypter: () => new age.Decrypter(),
   memoryStore: () => new keytide.MemoryStore(),
   aborter: () => new AbortController(),
+  // Playwright's objects can be called from Python like any others.
+  async launchChromium(options) {
+    const { chromium } = await import("../../clients/typescript/node_modules/playwright-core/index.mjs");
+    return chromium.launch(options);
+  },
   names: (texts) => texts.map(nameOrNull),
   warnings: () => warnings.splice(0),
   // For the benchmark: how long a method takes in all, with each list of arguments in turn.
@@ -45,8 +50,10 @@ function isPlain(value) {
   return value.constructor === Object && Object.values(value).every((each) => typeof each !== "function");
 }
 
-function outward(name, value) {
-  if (this[name] instanceof Uint8Array) return { $bytes: Buffer.from(this[name]).toString("base64") };
+// It takes the value from its holder, as it was before any `toJSON`.
+function outward(name) {
+  const value = this[name];
+  if (value instanceof Uint8Array) return { $bytes: Buffer.from(value).toString("base64") };
   return name === "" || isPlain(value) ? (value ?? null) : { $object: objects.push(value) - 1 };
 }
 
