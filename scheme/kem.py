@@ -6,6 +6,7 @@ and the period. Opening recovers σ and computes all of `C0` again.
 
 from dataclasses import dataclass
 from hmac import compare_digest
+from operator import xor
 
 from keytide.scheme.backend import G1Vector, G2Vector, Gt, load_backend
 from keytide.scheme.derive import derive, derive_scalars
@@ -57,7 +58,7 @@ class Kem:
 
 
 def _mask(value: bytes, shared: Gt, c0: bytes) -> bytes:
-    return bytes(a ^ b for a, b in zip(value, derive("mask", SIGMA_SIZE, shared.encode(), c0), strict=True))
+    return bytes(map(xor, value, derive("mask", SIGMA_SIZE, shared.encode(), c0)))
 
 
 def _payload_key(sigma: bytes, capsule: bytes) -> bytes:

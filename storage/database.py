@@ -118,6 +118,10 @@ class Database:
     def query(self, statement: str, *arguments: object) -> list[Any]:
         return self.read(lambda connection: connection.execute(statement, arguments).fetchall())
 
+    def stamp(self) -> object:
+        """It differs after any write, by this process or another."""
+        return self.read(lambda link: (link, link.total_changes, link.execute("PRAGMA data_version").fetchall()))
+
     def execute(self, statement: str, *arguments: object) -> None:
         """One write, by itself or as part of this thread's transaction."""
         with self._guarded():

@@ -20,7 +20,7 @@ from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home import Home, UpdateNode
 from keytide.subscriber.search import Order, Search
-from keytide.subscriber.status import why_nothing_opens
+from keytide.subscriber.status import Explainer
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96
@@ -47,6 +47,7 @@ class Keyring:
         self.home = home
         self.parameters = home.lineage.base
         """For what all generations share: the id, the schedule and the partitions."""
+        self._explainer = Explainer(home)
         self._kems: dict[bytes, Kem] = {}
         self._decode = lru_cache(64)(self._kem(home.current.parameters).public.backend.decode_g2)
         self._period_key = lru_cache(_CACHED_KEYS)(self._derive)
@@ -100,14 +101,20 @@ class Keyring:
         if key.kem.decapsulate(key.kem.decode(capsule), key.identity, update.period, key.vector) != secret:
             raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
 
+    def _any_kem_of(self, scheme: str) -> Kem | None:
+        for kem in list(self._kems.values()):
+            if kem.public.scheme.name == scheme:
+                return kem
+        known = (generation.parameters for generation in reversed(self.home.lineage.generations))
+        return next((self._kem(parameters) for parameters in known if parameters.scheme == scheme), None)
+
     def check(self, message: Message) -> CheckedMessage | None:
         """None for a message of a scheme that no generation has, which must be another authority's."""
-        known = (generation.parameters for generation in reversed(self.home.lineage.generations))
-        parameters = next((each for each in known if each.scheme == message.scheme), None)
-        if parameters is None:
+        kem = self._any_kem_of(message.scheme)
+        if kem is None:
             return None
         try:
-            return CheckedMessage(message, self._kem(parameters).decode(message.capsule))
+            return CheckedMessage(message, kem.decode(message.capsule))
         except ValueError as error:
             raise InputError(f"the message is damaged: {error}") from None
 
@@ -139,7 +146,7 @@ class Keyring:
     def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file."""
         attempt = partial(self.try_period, [checked for checked in map(self.check, messages) if checked])
-        order = Order(self.home, messages, search)
+        order = Order(self.home, self.parameters.schedule, messages, search)
         if order.likeliest is not None and (opened := attempt(order.likeliest)):
             return opened
         others = order.others()
@@ -149,4 +156,4 @@ class Keyring:
                     return opened
                 if search.progress:
                     search.progress(done, len(others))
-        raise NoKeyError(why_nothing_opens(self.home, messages, now, search.within))
+        raise NoKeyError(self._explainer.explain(messages, now, search.within))

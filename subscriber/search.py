@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from keytide.schemas import limits
 from keytide.schemas.message import Message
+from keytide.schemas.periods import Schedule
 from keytide.subscriber.home import Home
 
 EVERY_PERIOD = range(limits.LAST_SECOND + 1)
@@ -24,13 +25,13 @@ class Search:
 class Order:
     """Outwards from each hint and from the newest period. The likeliest is known without listing the others."""
 
-    def __init__(self, home: Home, messages: Sequence[Message], search: Search) -> None:
+    def __init__(self, home: Home, schedule: Schedule, messages: Sequence[Message], search: Search) -> None:
         self._home, self._within = home, search.within
         self._shown = [message.shown_period for message in messages if message.shown_period is not None]
         self._newest = home.newest() if len(self._shown) < len(messages) else None
         self._anchors = list(self._shown)
         if self._newest is not None and self._within:
-            hinted = map(home.lineage.base.schedule.period_at, search.hints)
+            hinted = map(schedule.period_at, search.hints)
             self._anchors += [self._nearest_allowed(min(period, self._newest)) for period in (*hinted, self._newest)]
 
     def _nearest_allowed(self, period: int) -> int:

@@ -108,13 +108,28 @@ def _describe_search(held: Sequence[range], within: range) -> str:
     return f"{which}{bound}; it may be for another name, period or authority"
 
 
-def why_nothing_opens(home: Home, messages: Sequence[Message], now: float, within: range) -> str:
-    status, schedule = read_status(home, now), home.current.parameters.schedule
+class Explainer:
+    """Says why nothing opens a message. Reading the status costs as much as trying a key, so it is kept for the rest
+    of the second, unless the home changes."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self._last: tuple[object, HomeStatus] | None = None
+
+    def explain(self, messages: Sequence[Message], now: float, within: range) -> str:
+        stamp, last = (self._home.database.stamp(), int(now)), self._last
+        if last is None or last[0] != stamp:
+            last = self._last = (stamp, read_status(self._home, now))
+        return _why_nothing_opens(self._home, last[1], messages, within)
+
+
+def _why_nothing_opens(home: Home, status: HomeStatus, messages: Sequence[Message], within: range) -> str:
     whom = quoted(status.name) + (f" and its {counted(len(status.groups), 'group')}" if status.groups else "")
     shown = sorted({message.shown_period for message in messages if message.shown_period is not None})
     hidden = any(message.shown_period is None for message in messages)
     facts = []
     for period in shown[:3]:
+        schedule = home.lineage.base.schedule
         if home.nodes(period):
             facts.append(f"it is for period {period}, whose key is held: so it is for another name or authority")
         elif period > status.current_period:

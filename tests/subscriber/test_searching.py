@@ -10,7 +10,7 @@ from io import BytesIO
 import pytest
 
 from keytide.schemas.errors import InputError, NoKeyError
-from keytide.subscriber import socket_client
+from keytide.subscriber import Subscriber, socket_client
 from keytide.subscriber.keyring import Keyring
 from tests.harness.processes import BIN, wait_for
 from tests.harness.servers import ROOT
@@ -102,3 +102,15 @@ def test_a_long_search_shows_a_bar_on_a_terminal(old, shell, with_daemon):
                 shown += data
     os.close(ours)
     assert process.returncode == 3 and b"Searching periods" in shown and b"tried 2 periods" in shown
+
+
+def test_the_reason_for_a_refusal_follows_the_home_within_one_second(old, monkeypatch):
+    fleet, device, *_ = old
+    foreign, now = fleet.sender.encrypt(b"x", to="b"), fleet.clock.now
+    monkeypatch.setattr("time.time", lambda: now)
+    with Subscriber.open(device.home.path) as another_process:
+        for periods, writer in ((13, device), (14, another_process), (15, device)):
+            writer.sync()
+            with pytest.raises(NoKeyError, match=f"tried {periods} periods"):
+                device.decrypt(foreign)
+            fleet.next_period()
