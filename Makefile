@@ -1,4 +1,4 @@
-# Each target does its own set-up. It needs Python 3.11+, Rust 1.88+ and a C compiler.
+# Each target does its own set-up. It needs Python 3.11+. On Debian it installs Rust and a C compiler, which elsewhere you must.
 PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := native reporting runtime storage scheme schemas network bus authority subscriber sender relay cli
@@ -6,10 +6,12 @@ LOCAL := deploy/local
 FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo install test coverage current-age lint services up down bench chaos fuzz
+.PHONY: demo install test coverage current-age lint services up down bench chaos fuzz wheels
 
 demo: install
 	$(BIN)/keytide demo
+
+include clients/typescript/client.mk
 
 install: .venv/installed build/typing/linked
 
@@ -20,7 +22,8 @@ build/typing/linked: Makefile
 	touch $@
 
 .venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs)
-	@command -v cargo >/dev/null || { echo "Rust is missing: install 1.88 or later with rustup" >&2; exit 1; }
+	$(LOCAL)/need.sh cargo cargo-web
+	$(LOCAL)/need.sh cc gcc
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "building Keytide; the first time takes a few minutes"
 	$(BIN)/pip install -q -e '.[cluster]'
@@ -32,22 +35,24 @@ build/typing/linked: Makefile
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 
-test: lint services current-age build/format-1/installed
+test: lint services client-services current-age build/format-1/installed
 	$(BIN)/pytest -n 3 --dist loadgroup
 
-coverage: install .venv/extra-dev services current-age build/format-1/installed
+coverage: install .venv/extra-dev services client-services current-age build/format-1/installed
 	$(BIN)/coverage erase
 	$(BIN)/coverage run -m pytest -n 3 --dist loadgroup --ignore tests/test_install.py
 	$(BIN)/coverage combine -q
 	$(BIN)/coverage report
 
-lint: install .venv/extra-dev
+lint: install .venv/extra-dev client-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPYPATH=build/typing $(BIN)/mypy -p keytide
-	MYPYPATH=build/typing $(BIN)/mypy examples
+	MYPYPATH=build/typing $(BIN)/mypy examples deploy
 	$(BIN)/pyright
 	PYTHONPATH=build/typing $(BIN)/lint-imports
+	$(LOCAL)/need.sh cargo-clippy rust-web-clippy
+	$(LOCAL)/need.sh rustfmt rustfmt-web
 	for crate in native benchmarks/ibe_peer; do (cd $$crate && cargo fmt --check && cargo clippy -q --locked -- -D warnings) || exit; done
 
 services:
@@ -88,8 +93,14 @@ down:
 	$(LOCAL)/cluster.sh stop
 	$(LOCAL)/redis.sh stop
 
+# The sdist, and wheels for x86-64 and aarch64, into dist/. Each wheel is then installed and tried.
+wheels:
+	PYTHON=$(PYTHON) deploy/wheels/set_up.sh $(CURDIR)/build/wheels
+	deploy/wheels/build.sh $(CURDIR)/build/wheels
+	build/wheels/tools/bin/python deploy/wheels/try_out.py $(CURDIR)/build/wheels
+
 # About an hour. BENCH="operations files" runs only those sections.
-bench: install services build/go/age .venv/extra-bench
+bench: install services client-services build/go/age .venv/extra-bench
 	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
 	cd benchmarks/ibe_peer && cargo build -q --release --locked
 	$(BIN)/python -m benchmarks $(BENCH)
