@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, commands, devices, operations, rotation, scale, web
+from benchmarks import cluster, commands, devices, operations, rotation, scale, typescript, web
 from benchmarks.measure import PAGE, machine
 from tests.harness.servers import ROOT
 
@@ -30,6 +30,7 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "mail": web.mail,
     "history": web.history,
     "rotation": rotation.run,
+    "typescript": typescript.run,
 }
 
 
@@ -47,10 +48,9 @@ def main(names: list[str]) -> None:
         sys.exit(f"no such section: {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
     for marker in ROOT.glob("*/py.typed"):  # An installed wheel has its bytecode, so the checkout should too.
         compileall.compile_dir(marker.parent, maxlevels=1, quiet=1)
-    write_section("machine", machine())
     for name in names or SECTIONS:
         with tempfile.TemporaryDirectory(prefix="keytide-bench-") as directory:
-            write_section(name, SECTIONS[name](Path(directory)))
+            write_section(name, f"{SECTIONS[name](Path(directory))}\n\n{machine()}")
 
 
 if __name__ == "__main__":

@@ -113,4 +113,4 @@ def fill(fleet: Fleet, count: int) -> None:
 def machine() -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = model[1] if model else platform.machine()
-    return f"Measured on {core_count()} cores of {processor}, with Python {platform.python_version()} on Linux."
+    return f"*On {core_count()} cores of {processor}, with Python {platform.python_version()}.*"
