@@ -24,8 +24,6 @@ let loading: Promise<void> | undefined;
 export function loadCurve(): Promise<void> {
   loading ??= mcl.init(mcl.BLS12_381).then(() => {
     mcl.setETHserialization(true); // The standard compressed encoding, and big-endian scalars.
-    mcl.verifyOrderG1(true);
-    mcl.verifyOrderG2(true);
   });
   return loading;
 }
@@ -61,10 +59,12 @@ function split(bytes: Uint8Array, count: number, size: number): Uint8Array[] {
 }
 
 export function decodeG1(bytes: Uint8Array, count: number): G1[] {
+  mcl.verifyOrderG1(true); // Each time: the setting is shared with any other user of mcl in the program.
   return split(bytes, count, G1_SIZE).map((point) => decodeInto(new mcl.G1(), point));
 }
 
 export function decodeG2(bytes: Uint8Array, count: number): G2[] {
+  mcl.verifyOrderG2(true);
   return split(bytes, count, G2_SIZE).map((point) => decodeInto(new mcl.G2(), point));
 }
 
