@@ -6,6 +6,7 @@ import * as age from "../../clients/typescript/node_modules/age-encryption/dist/
 
 const warnings = [];
 console.warn = (text) => warnings.push(text);
+process.on("warning", ({ message }) => warnings.push(message));
 
 function nameOrNull(text) {
   try {
@@ -20,7 +21,11 @@ const root = {
   ...keytide,
   encrypter: () => new age.Encrypter(),
   decrypter: () => new age.Decrypter(),
-  memoryStore: () => new keytide.MemoryStore(),
+  async memoryStore(entries = {}) {
+    const store = new keytide.MemoryStore();
+    await store.write(new Map(Object.entries(entries)));
+    return store;
+  },
   aborter: () => new AbortController(),
   // Playwright's objects can be called from Python like any others.
   async launchChromium(options) {

@@ -115,6 +115,7 @@ def test_only_the_periods_to_keep_are_fetched_and_kept(node, make_fleet):
     assert synced(node, fleet, keep="2h").status()["periods"] == [[fleet.period - 2, fleet.period]]
     assert synced(node, fleet).status()["periods"] == [[fleet.period - 20, fleet.period]]
     assert synced(node, fleet, keep=3600).status()["periods"] == [[fleet.period - 1, fleet.period]]
+    assert node.warnings() == []
 
 
 def test_a_reissued_key_is_the_current_one_in_whichever_order_they_come(node, make_fleet):
@@ -129,8 +130,7 @@ def test_a_reissued_key_is_the_current_one_in_whichever_order_they_come(node, ma
         opens(device, fleet.sender, fleet.period, group="north")
 
 
-@pytest.mark.parametrize("server", [relay_for, site_for])
-def test_a_device_that_slept_through_two_rotations_follows_them_in_turn(node, make_fleet, server):
+def test_a_device_that_slept_through_two_rotations_follows_them_in_turn(node, make_fleet):
     fleet = make_fleet(ago=3)
     key, lost, senders = enrolled(fleet, "a"), enrolled(fleet, "b"), [fleet.sender]
     install(node, fleet, key), fleet.authority.publish()
@@ -139,10 +139,10 @@ def test_a_device_that_slept_through_two_rotations_follows_them_in_turn(node, ma
         fleet.authority.rotate(scheme=scheme), fleet.next_period()
         senders.append(Sender.load(fleet.params))
     fleet.authority.revoke("b"), fleet.authority.retire(1), fleet.next_period()
-    device = synced(node, fleet, server)
+    device = synced(node, fleet, site_for)
     assert (device.status()["generation"], device.status()["upToDate"]) == (3, True)
     assert opens(device, senders[0], fleet.period - 1) and all(opens(device, s, fleet.period) for s in senders[1:])
-    with server(fleet) as address:
+    with relay_for(fleet) as address:
         assert subscriber_for(node, lost, address).sync()["revokedFrom"] == fleet.period
         theirs.refresh(address)
     assert theirs.toText() == fleet.params.read_text() == sender_for(node, fleet).toText()

@@ -10,7 +10,8 @@ import type { Home } from "./home.js";
 import { checkUpdate, type Keyring } from "./keyring.js";
 import type { Rotations } from "./rotations.js";
 
-const BATCH = 16;
+/** Requests at a time. Each listens to one signal, and Node warns of more than ten listeners. */
+const BATCH = 8;
 
 /** A period that was offered and did not come. */
 interface Failure {
