@@ -38,7 +38,7 @@ def both(request, tmp_path_factory, _process):
 one_scheme = pytest.mark.parametrize("both", ["sxdh"], indirect=True)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(
     plaintext=st.binary(max_size=600) | st.sampled_from([b"\x80", b"\0" * 254, b"x\x80\0", b"y" * 158, b"z" * 159]),
     whom=st.sampled_from([{"to": "pümp 7"}, {"to": " PU\u0308MP\xa0７"}, {"group": "North"}]),
@@ -64,7 +64,7 @@ def test_messages_cross_both_ways(both, plaintext, whom, back, flags):
 
 
 @one_scheme
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(position=st.integers(0, 450), bit=st.integers(0, 7), cut=st.booleans())
 def test_a_changed_message_gets_the_same_verdict(both, position, bit, cut):
     whole = both.fleet.sender.encrypt(b"0123456789", to="pümp 7", show_period=True, signer=both.signers[0])

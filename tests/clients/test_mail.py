@@ -1,5 +1,6 @@
 """Mail through a real relay: nothing is lost, and nothing is dropped without a word."""
 
+import json
 import sqlite3
 import time
 from contextlib import closing
@@ -74,15 +75,24 @@ def test_mail_that_there_is_no_room_for_is_read_again(node, make_fleet):
     fleet = make_fleet(ago=1)
     key, ahead = enrolled(fleet, "a"), fleet.period + 1
     fleet.authority.publish()
-    filler = fleet.sender.encrypt(bytes(990_000), to="b", period=ahead + 1, show_period=True)
-    fillers = [(0, filler + bytes([i])) for i in range(limits.HELD_BYTES // len(filler))]
-    fleet.bus.append(fleet.topics.messages, fillers), fleet.send(b"x" * 900_000, to="a", period=ahead)
+    # Held mail is put straight into the state, since trying as many real messages would take half a minute.
+    held = json.dumps({"message": "", "periods": [ahead + 1]})
+    full = node.memoryStore({f"mail/held/{number}": held for number in range(limits.HELD_MESSAGES)})
+    fleet.send(b"first", to="a", period=ahead), fleet.send(b"", to="b"), fleet.send(b"second", to="a", period=ahead)
     with relay_for(fleet) as relay:
-        device = subscriber_for(node, key, relay)
+        device = subscriber_for(node, key, relay, state=full)
         assert mail(device) == [] and "no room" in node.warnings()[0]
         fleet.next_period(), until_offered(relay, ahead)
-        assert mail(device) == [b"x" * 900_000]
-        device.close()
+        assert mail(device) == [b"first", b"second"]
+
+
+def test_the_largest_message_crosses_both_ways(node, fleet):
+    key, python, largest = enrolled(fleet, "a"), fleet.enroll("b"), bytes(range(1, 200)) * 5020 + bytes(18)
+    fleet.authority.publish(), fleet.send(largest, to="a")
+    with relay_for(fleet, accept_messages=MessageLimits()) as relay:
+        assert len(largest) == 998_998 and mail(subscriber_for(node, key, relay)) == [largest]
+        sender_for(node, fleet).send(relay, largest, to="b")
+    assert [opened.plaintext for opened in inbox(python)] == [largest]
 
 
 def test_junk_and_unlisted_signers_are_passed_over_with_a_word(node, fleet):
