@@ -1,6 +1,7 @@
 """The tarball, as a new user gets it: in an empty project, under Node and through a bundler into a browser."""
 
 import json
+import re
 import shutil
 
 from keytide.relay import MessageLimits
@@ -52,13 +53,18 @@ def pack(shell):
     return shell.program("npm", "pack", copy).out.split()[-1]
 
 
+def manual(relay):
+    blocks = re.findall(r"^```js\n(.*?)^```", (ROOT / "docs/typescript.md").read_text(), re.MULTILINE | re.DOTALL)
+    return "".join(blocks).replace("http://127.0.0.1:8080", relay).encode()
+
+
 def test_the_tarball_runs_under_node_and_in_a_page_that_it_does_not_block(node, shell, fleet):
     (shell.directory / "package.json").write_text('{"type": "module"}')
     (shell.directory / "program.ts").write_text(PROGRAM)
     shell.program("npm", "install", "--prefer-offline", "--no-audit", "--no-fund", f"./{pack(shell)}")
     shell.program(TOOLS / "tsc", "--strict", "--module", "nodenext", "--skipDefaultLibCheck", "program.ts")
     bundle = shell.program(TOOLS / "esbuild", "--bundle", "--format=esm", "program.js").stdout
-    key = enrolled(fleet, "pump-7")
+    key = enrolled(fleet, "pump-7", groups="north")
     fleet.authority.publish()
 
     def page_server(request):
@@ -70,6 +76,9 @@ def test_the_tarball_runs_under_node_and_in_a_page_that_it_does_not_block(node, 
         script = f"import {{ run }} from './program.js'; console.log((await run(...{arguments})).join())"
         state = {"XDG_STATE_HOME": str(shell.directory / "state")}
         assert shell.program("node", "--input-type=module", input=script.encode(), env=state).out == "hello,hello\n"
+        (shell.directory / "pump-7.key").write_text(key)
+        printed = shell.program("node", "--input-type=module", input=manual(relay), env=state)
+        assert "north gate" in printed.out and "Wi-Fi secret" in printed.out and printed.err == ""
         assert len(list(shell.directory.glob("state/keytide/*"))) == 1
 
         fleet.send(*[b"a backlog"] * 100, to="another")
