@@ -77,10 +77,14 @@ def talk(context, shell, guide, folder):
     one.goto(address), until_shown(one, "Not signed", "while away"), until_shown(two, "Not signed", "while away")
     assert lines(one) == [*before, ("Not signed", "while away")] and one.inputValue("#text") == "a draft"
 
+    context.setOffline(True), one["keyboard"].press("Enter")
+    assert "Not sent" in one.innerText("#problem:visible") and one.inputValue("#text") == "a draft"
+    context.setOffline(False), one["keyboard"].press("Enter"), until_shown(two, "Signed by crew-1", "a draft")
+
     revocation = json.loads(shell("revoke", "--authority", folder / "authority", "crew-2", "--json").out)
     assert f"(period {revocation['effective_period']})" in two.innerText("#revoked:visible")
     before = lines(two)
-    one.fill("#text", ""), say(one, text="the new gate code")
+    say(one, text="the new gate code")
     two.reload()
     assert "This key is revoked" in two.innerText("#revoked:visible") and two.isDisabled("#text")
 
