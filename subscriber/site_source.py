@@ -18,7 +18,10 @@ from keytide.subscriber.relay_source import RelaySource
 from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.source import Reach
 
-_BATCH = 16
+_AT_ONCE = 16
+_BATCH = 16 * _AT_ONCE
+"""Checking is cheaper for many periods together."""
+_BATCH_SECONDS = 0.5
 _TRY_THE_TREE_EVERY = 300
 _WAIT_OF_SEVERAL = 2
 
@@ -92,20 +95,34 @@ class SiteSource:
                 raise UnavailableError(f"{self._client.url} offers period {newest}, but has no valid chunk of it yet")
         return True
 
+    async def _download(self, intake: Intake, periods: Iterator[int]) -> tuple[list[int], list[bytes]]:
+        """The periods that it has asked for, and what came. On a slow link it ends early, so that polling goes on."""
+        asked: list[int] = []
+        values: list[bytes] = []
+        deadline = time.monotonic() + _BATCH_SECONDS
+        while some := list(islice(periods, _AT_ONCE)):
+            requests = (self._client.chunk(intake.key.parameters, period, intake.key.leaf) for period in some)
+            found = [value for value in await _all_or_first_fault(requests) if value]
+            asked += some
+            values += found
+            if not found or time.monotonic() > deadline:
+                break
+        return asked, values
+
     async def _fetch_some(self, count: int) -> list[int]:
         """Returns the periods that were offered and did not come."""
         all_failed = []
         for slot, missing in list(self._missing.items()):
-            intake, batch = self._intakes[slot], list(islice(missing, count))
-            requests = (self._client.chunk(intake.key.parameters, period, intake.key.leaf) for period in batch)
-            values = await _all_or_first_fault(requests)
-            await asyncio.to_thread(intake.take, filter(None, values))
+            intake = self._intakes[slot]
+            batch, values = await self._download(intake, islice(missing, count))
+            await asyncio.to_thread(intake.take, values)
             oldest = self._home.holdings().oldest_kept
             failed = [period for period in batch if period >= oldest and self._home.lacks(period, slot)]
             if failed:
                 self._complete_for = None
             # The head is only the server's word. One that keeps offering what it cannot give is left for later.
-            if not batch or batch[-1] < oldest or len(failed) == _BATCH:
+            gives_nothing = len(failed) >= _AT_ONCE and failed[-_AT_ONCE:] == batch[-_AT_ONCE:]
+            if not batch or batch[-1] < oldest or gives_nothing:
                 del self._missing[slot]
             all_failed += failed
         return all_failed
