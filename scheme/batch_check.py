@@ -1,8 +1,8 @@
 """Checks that the updates of many periods all give working keys, with three products of pairings in all.
 
 A period's key works if `e(C0(t), private + update(t)) = (gT^α)^z` for a random z. This is the small-exponents test
-of Bellare, Garay and Rabin (Eurocrypt 1998): each equation is raised to a random 64-bit weight, and all are
-multiplied. Updates that are in the subgroup, and of which any is wrong, pass with a chance of 2^-64.
+of batch verification: each equation is raised to a random 64-bit weight, and all are multiplied. Updates that are in
+the subgroup, and of which any is wrong, pass with a chance of 2^-64.
 
 `C0(t)` is `C0(first) + (t − first)·step`, so the product falls into three parts. The private key is only ever
 paired: the sums, whose time depends on their input, are of public updates alone.

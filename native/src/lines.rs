@@ -1,8 +1,8 @@
 //! The lines of a Miller loop for one point of the twist, and the subgroup check that comes with them.
 //!
-//! The formulas are those of Costello, Lange and Naehrig (PKC 2010), in homogeneous coordinates. They
-//! have no branch on the point. Where one does not apply, as when a point meets itself, it gives a z of
-//! zero, and z then stays zero. That cannot happen inside the subgroup.
+//! The formulas are the usual ones in homogeneous coordinates, and have no branch on the point. Where
+//! one does not apply, as when a point meets itself, it gives a z of zero, and z then stays zero.
+//! That cannot happen inside the subgroup.
 
 use crate::inversion::invert_all;
 use crate::raw::{Field, Fp2, G2, Point, one, times_xi};
@@ -119,7 +119,7 @@ fn constants_of_minus_psi() -> &'static (Fp2, Fp2) {
 
 /// For any point of the twist but the identity. `None` if it is outside the subgroup.
 ///
-/// The test is blst's own, `ψ(Q) = x·Q` (Scott, ePrint 2021/1130), and the loop has just computed `x·Q`.
+/// The test is blst's own, `ψ(Q) = x·Q`, and the loop has just computed `x·Q`.
 pub fn checked_lines(point: &G2) -> Option<Vec<Line>> {
     let (lines, end) = walk(point);
     let (of_x, of_y) = constants_of_minus_psi();
