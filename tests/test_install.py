@@ -10,7 +10,11 @@ from tests.harness.servers import ROOT
 @pytest.mark.xdist_group("install")
 def test_the_sdist_builds_a_wheel_whose_demo_runs_outside_the_checkout(shell, tmp_path):
     source, installed = tmp_path / "source", tmp_path / "venv/bin"
-    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "target", "dist", "node_modules", "*.so", "*.egg-info"))
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "build", "target", "dist", "node_modules", "*.so", "*.egg-info"),
+    )
     # The wheel is built from the sdist. Cargo's cache spares it only the crates that we depend on.
     shell.program(sys.executable, "-m", "build", source, env={"CARGO_TARGET_DIR": str(ROOT / "native/target")})
     (wheel,) = source.glob("dist/keytide-*-cp311-abi3-*.whl")
