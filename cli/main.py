@@ -4,15 +4,16 @@ import gc
 import os
 import signal
 import sys
+from collections.abc import Mapping
 from importlib import import_module
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import click
 
 from keytide.cli.standard_streams import standard_streams
+from keytide.cli.suggestions import SuggestingGroup
 from keytide.cli.terminal import say
 from keytide.reporting.errors import KeytideError, explain
-from keytide.reporting.text import quoted
 
 _SECTIONS = {
     "Try it": {"demo": "demo"},
@@ -52,10 +53,16 @@ _SECTIONS = {
     },
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
-_OTHER_WORDS = {"add": "enroll", "ls": "list", "remove": "revoke", "sync": "subscribe", "help": "--help"}
 
 
-class _Commands(click.Group):
+class _Commands(SuggestingGroup):
+    other_words: ClassVar[Mapping[str, str]] = {
+        **SuggestingGroup.other_words,
+        "add": "enroll",
+        "remove": "revoke",
+        "sync": "subscribe",
+    }
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 
@@ -68,18 +75,6 @@ class _Commands(click.Group):
         gc.freeze()
         gc.enable()
         return next(value for value in values if isinstance(value, click.Command) and value.name == cmd_name)
-
-    def resolve_command(
-        self, ctx: click.Context, args: list[str]
-    ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[0] not in _MODULES and not args[0].startswith("-") and not ctx.resilient_parsing:
-            from difflib import get_close_matches
-
-            typed = args[0].lower()
-            near = [_OTHER_WORDS[typed]] if typed in _OTHER_WORDS else get_close_matches(typed, _MODULES, 2, 0.7)
-            hint = f" Did you mean {' or '.join(map(quoted, near))}?" if near else ""
-            raise click.UsageError(f"No such command {quoted(args[0])}.{hint}", ctx)
-        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, names in _SECTIONS.items():

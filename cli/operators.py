@@ -5,6 +5,7 @@ from dataclasses import asdict
 import click
 
 from keytide.cli import options
+from keytide.cli.suggestions import SuggestingGroup
 from keytide.cli.terminal import show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.text import quoted
@@ -27,7 +28,7 @@ def keygen(output: str) -> None:
     show_done(key.public, beside=output)
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 def operator() -> None:
     """Add, list and remove those who may send commands."""
 

@@ -68,9 +68,11 @@ def test_a_refused_name_says_which_character():
         canonical("Pumpé\u200b7")
 
 
-@pytest.mark.parametrize(("typed", "meant"), [("enrol", "enroll"), ("recieve", "receive"), ("ls", "list")])
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("enrol", "enroll"), ("recieve", "receive"), ("ls", "list"), ("operator ad", "add")]
+)
 def test_a_mistyped_command_gets_a_suggestion(shell, typed, meant):
-    assert f'Did you mean "{meant}"' in shell(typed, status=2).err
+    assert f'Did you mean "{meant}"' in shell(*typed.split(), status=2).err
 
 
 def test_places_come_from_the_environment_and_the_command_line_wins(fleet, shell):
