@@ -217,6 +217,12 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
         if revocation.already:
             unchanged = f"{counted(len(revocation.already), 'name')} unchanged, as a revocation is never put off"
             say(f"{unchanged}; revoked before: {some_of(revocation.already)}")
+            already = set(revocation.already)
+            changed = [entry for entry in revoked if entry[0] not in already]
+            if not as_json and changed:
+                revoked = changed
+            elif not as_json and shared.dry_run:
+                return show_done("would revoke nothing")
         return _report(revoked, authority.parameters.schedule, as_json, shared.dry_run)
     with shared.operator() as operator:
         receipts = list(zip(wanted, operator.revoke(wanted, at=at), strict=True))

@@ -181,3 +181,12 @@ def test_a_column_that_is_nearly_ours_is_named(fleet, shell):
 def test_force_never_replaces_the_authoritys_own_files(fleet, shell):
     for command in ("enroll a -o authority/master.key", "backup -o authority/registry.db"):
         assert "own files" in shell(*command.split(), "--authority", "authority", "--force", status=1).err
+
+
+def test_names_that_were_revoked_before_are_not_counted_again(listed, shell):
+    command = ("revoke", "--authority", "authority")
+    assert "would revoke nothing" in shell(*command, "--dry-run", "b").out
+    assert "would revoke 2 names" in shell(*command, "--dry-run", "a", "b", "c").out
+    assert len(json.loads(shell(*command, "--dry-run", "--json", "a", "b").out)["holders"]) == 2
+    done = shell(*command, "a", "b")
+    assert 'revoked "a" from' in done.out and 'revoked before: "b"' in done.err
