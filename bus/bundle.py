@@ -27,7 +27,7 @@ from keytide.schemas.handover import Handover
 from keytide.schemas.lineage import Generation, Lineage, genuine_in, verify_in
 from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import runs, without
+from keytide.schemas.periods import Schedule, runs, without
 from keytide.schemas.records import Digest, Record, kind_of
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import Contents, open_output
@@ -47,6 +47,11 @@ class Export:
     periods: list[int]
     missing: list[range]
     """Earlier than the newest, asked for, and not on the bus for every leaf."""
+
+
+def nothing_to_export(schedule: Schedule, since: int | None) -> InputError:
+    asked = "" if since is None else f" from {schedule.describe(since)} on; is the clock right?"
+    return InputError(f"the bus holds no update to export{asked}")
 
 
 def _as_lineage(known: Parameters | Lineage) -> Lineage:
@@ -89,10 +94,7 @@ class _Exporter:
     def outcome(self) -> Export:
         base, periods = self.lineage.base, sorted({period for _, period in self._leaves_covered})
         if not periods:
-            asked = (
-                "" if self._since is None else f" from {base.schedule.describe(self._since)} on; is the clock right?"
-            )
-            raise InputError(f"the bus holds no update to export{asked}")
+            raise nothing_to_export(base.schedule, self._since)
         first = periods[0] if self._since is None else max(self._since, base.first_period)
         return Export(periods, without(range(first, periods[-1] + 1), runs(filter(self._is_whole, periods))))
 

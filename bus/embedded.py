@@ -8,7 +8,7 @@ from pathlib import Path
 from sqlite3 import Connection
 
 from keytide.bus.base import BusRecord, MissingTopicError, OutOfRangeError, Times, TopicState, check_sizes, each_time
-from keytide.reporting.errors import UnavailableError
+from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.topics import Topic
 from keytide.storage.database import Database
@@ -39,6 +39,10 @@ class EmbeddedBus:
             inode = 0
         except OSError as error:
             raise UnavailableError(f"cannot reach the bus {self._path}: {error.strerror}") from None
+        if self._database is None and self._path.is_dir():
+            raise InputError(
+                f"{self._path} is a directory, and an embedded bus is a file; a site needs a web server in front of it"
+            )
         if self._database is None or inode != self._inode:  # The file may have been deleted and made anew.
             if not inode and not create:
                 raise MissingTopicError(f"there is no embedded bus at {self._path}; if it has moved, pass --bus")

@@ -13,7 +13,6 @@ from keytide.cli.public_source import public_source, source_options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.subscribe import HomeOptions, key_options, report
 from keytide.cli.terminal import say, show, show_done
-from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, name_of
 from keytide.schemas.lineage import Lineage
 from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs, without
@@ -48,6 +47,8 @@ def export(
     if is_relative(since):
         schedule.check_clock(now, lineage.base.first_period)
     first = None if since is None else schedule.choose(now, since)
+    if is_relative(since) and first is not None and first > schedule.period_at(now):
+        raise click.UsageError("--since is in the future; an offset into the past has a minus, such as -7d")
     start_logging("text" if follow else "brief")
     if site:
         from keytide.relay import export_site
@@ -57,7 +58,7 @@ def export(
             return run_until_stopped(work)
         periods = sorted({period for held in asyncio.run(work).periods.values() for run in held for period in run})
         if not periods:
-            raise InputError("the bus holds no update to export")
+            raise bundle.nothing_to_export(schedule, first)
         wanted = range(periods[0] if first is None else max(first, lineage.base.first_period), periods[-1])
         found = bundle.Export(periods, without(wanted, runs(periods)))
     else:

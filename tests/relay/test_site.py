@@ -80,6 +80,22 @@ def test_a_site_is_not_written_among_keys_or_over_anothers(make_fleet, shell):
     assert "another authority" in refused.err
 
 
+def test_a_start_in_the_future_is_named_as_the_cause(fleet, shell):
+    fleet.authority.publish()
+    command = ("export", "--authority", "authority", "--site", "www", "--since")
+    assert "--since is in the future" in shell(*command, "+1d", status=2).err
+    assert not (fleet.path / "www").exists()
+    assert "no update to export from period" in shell(*command, "2099-01-01T00:00Z", status=1).err
+
+
+def test_a_sites_directory_is_not_taken_for_an_embedded_bus(fleet, shell):
+    device = fleet.enroll("a")
+    fleet.authority.publish()
+    export(shell)
+    refused = shell("subscribe", "--home", device.home.path, "--bus", "www/keys", "--once", status=1)
+    assert "is a directory" in refused.err and "web server" in refused.err
+
+
 @pytest.mark.parametrize("habit", ["403", "page", "redirect", "gzip", "busy", "stale"])
 def test_a_device_copes_with_a_hosts_habits(make_fleet, shell, habit):
     fleet = make_fleet(ago=2)
