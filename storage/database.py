@@ -116,6 +116,9 @@ class Database:
         raise UnavailableError(f"{self.path} keeps changing while it is read; try again")
 
     def query(self, statement: str, *arguments: object) -> list[Any]:
+        with self._guarded():
+            if self._link and self._link.writable:  # It takes locks, so one statement sees one state by itself.
+                return self._link.connection.execute(statement, arguments).fetchall()
         return self.read(lambda connection: connection.execute(statement, arguments).fetchall())
 
     def stamp(self) -> object:
