@@ -299,7 +299,7 @@ class Authority:
             raise InputError(f"the capacity must be between 1 and {limits.CAPACITY}")
         self.check_registry()
         rounded, pinned = capacity and _power_of_two(capacity), parse_public_key(root) if root else None
-        wish = Wish(self._period_at(at), rounded, scheme, mailboxes, pinned, root_key, stolen)
+        wish = Wish(self._start_of_rotation(at), rounded, scheme, mailboxes, pinned, root_key, stolen, is_relative(at))
         rotator, completed = (
             Rotator(self.bus_copy, self.actor, self.bus_address, wish, self.settle_directory),
             self.ledger.generations().completed,
@@ -343,6 +343,16 @@ class Authority:
         if is_relative(at):
             self.ledger.check_clock()
         return None if at is None else self.parameters.schedule.choose(self.ledger.clock(), at)
+
+    def _start_of_rotation(self, at: Moment | None) -> int | None:
+        """A mistyped year would hold up every later rotation, since a link cannot be taken back."""
+        period, schedule, now = self._period_at(at), self.parameters.schedule, self.ledger.clock()
+        if period is not None and schedule.start(period) > now + limits.ROTATION_NOTICE:
+            raise InputError(
+                f"a rotation starts within a year, and {schedule.describe(period)} is further off; "
+                f"this machine's clock says {format_time(now)}"
+            )
+        return period
 
     def protect(self, lock: Lock) -> None:
         """Stores the master key anew, under another lock or none."""

@@ -18,12 +18,12 @@ from keytide.reporting.text import counted, quoted
 from keytide.schemas.signing import SigningKey
 
 
-def _advice(done: Rotation, authority: Authority, directory: str, *, stolen: bool) -> Iterator[str]:
+def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[str]:
     master, params = Path(directory, MASTER), Path(directory, PARAMS)
     if done.was_begun:
         yield "an earlier run had begun this generation; another can follow once its first period is published"
     yield f"take a backup now, as older ones lack the new key, and copy {master} to every other worker"
-    if not stolen:
+    if not done.stolen:
         retire = f"keytide retire --authority {shlex.quote(directory)} {done.generation - 1}"
         yield f"senders need {params} or `keytide refresh`; once they have it, run `{retire}`"
         return
@@ -63,7 +63,7 @@ def rotate(directory: str, root_key: str | None, as_json: bool, **wish: Any) -> 
             )
             lines += [f"  {quoted(name)}" for name in done.stranded]
         show_done(*([to_json(asdict(done))] if as_json else lines))
-        for line in _advice(done, authority, directory, stolen=wish["stolen"]):
+        for line in _advice(done, authority, directory):
             say(line)
 
 

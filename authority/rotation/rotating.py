@@ -31,10 +31,19 @@ class Wish:
     root: bytes | None = None
     root_key: SigningKey | None = None
     stolen: bool = False
+    is_offset: bool = False
+    """The period was given as an offset from now, so the same command names a later one when it is run again."""
 
     def is_met_by(self, parameters: Parameters) -> bool:
         names = ("capacity", "scheme", "mailboxes", "root")
         return all(getattr(self, name) in (None, getattr(parameters, name)) for name in names)
+
+    def agrees_with_start(self, first_period: int, unsealed: int) -> bool:
+        if self.period is None:
+            return True
+        wants_it_sooner = max(self.period, unsealed) < first_period
+        wants_it_later = self.period > first_period and not self.is_offset
+        return not wants_it_sooner and not wants_it_later
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,8 @@ class Rotation:
     was_begun: bool
     """An earlier run had begun this generation, or had even finished it."""
     root_signed: bool
+    stolen: bool
+    """It follows a theft, whether this run was told so or an earlier one."""
 
 
 class Rotator:
@@ -91,6 +102,8 @@ class Rotator:
         self._masters.of(old)
         scheme, capacity = wish.scheme or old.scheme, wish.capacity or old.capacity
         mailboxes = old.mailboxes if wish.mailboxes is None else wish.mailboxes
+        if capacity < old.partitions:
+            raise RefusedError(f"--capacity must be at least {old.partitions}, the number of partitions")
         check_shape(scheme, capacity, old.partitions, old.period_length)
         check_mailboxes(mailboxes)
         draft, seed = self._ledger.draft(self._actor), os.urandom(32)  # Never derived from an older seed.
@@ -141,6 +154,20 @@ class Rotator:
         has_begun = known.is_complete and known.lineage.newest.first_period < self._ledger.head().unsealed
         return not has_begun or known.completed > completed_before
 
+    def _check_same_wish(self, known: Generations) -> None:
+        cure = "to finish it, and rotate again once it has begun"
+        if not self._wish.is_met_by(known.newest):
+            raise RefusedError(
+                f"generation {known.newest.generation} is under way with other settings; run `keytide rotate` with "
+                f"none {cure}"
+            )
+        first_period = known.lineage.newest.first_period
+        if known.is_linked and not self._wish.agrees_with_start(first_period, self._ledger.head().unsealed):
+            raise RefusedError(
+                f"generation {known.newest.generation} begins with {known.newest.schedule.describe(first_period)}, "
+                f"and a start that is signed cannot be moved; run `keytide rotate` with no --at {cure}"
+            )
+
     def _what_changed(self) -> str | None:
         known = self._ledger.generations()
         if known.is_complete:
@@ -151,11 +178,8 @@ class Rotator:
         self._bus_copy.sync()
         known = self._ledger.generations()
         was_begun = self._is_this_one(known, completed_before)
-        if was_begun and not self._wish.is_met_by(known.newest):
-            raise RefusedError(
-                f"generation {known.newest.generation} is under way with other settings; run `keytide rotate` with "
-                "none to finish it, and rotate again once it has begun"
-            )
+        if was_begun:
+            self._check_same_wish(known)
         with saying_what_changed(self._what_changed):
             if not was_begun:
                 if not known.is_complete:  # A theft during a rotation: devices go through both in turn.
@@ -172,10 +196,14 @@ class Rotator:
         for holder in self._ledger.holders():
             handed += holder.generation == newest.number and holder.handed_over > 0
             stranded += [holder.name] if draft.is_stranded(holder) else []
-        root_signed, fingerprint = (
-            draft.generations.lineage.links[-1].by_root is not None,
-            newest.parameters.fingerprint.hex(),
-        )
+        link = draft.generations.lineage.links[-1]
         return Rotation(
-            newest.number, newest.first_period, fingerprint, handed, tuple(stranded), was_begun, root_signed
+            generation=newest.number,
+            first_period=newest.first_period,
+            fingerprint=newest.parameters.fingerprint.hex(),
+            handed_over=handed,
+            stranded=tuple(stranded),
+            was_begun=was_begun,
+            root_signed=link.by_root is not None,
+            stolen=link.stolen,
         )

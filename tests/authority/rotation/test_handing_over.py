@@ -195,3 +195,17 @@ def test_a_full_tree_is_answered_by_a_rotation_and_too_small_a_one_is_refused(ma
     device, fleet.sender = fleet.enroll("e"), Sender(fleet.lineage, clock=fleet.clock)
     fleet.next_period()
     assert fleet.reads(device)
+
+
+def test_a_start_lies_within_a_year_and_is_not_moved_in_silence(fleet):
+    authority, now = fleet.authority, fleet.clock.now
+    with pytest.raises(InputError, match="within a year"):
+        authority.rotate(at="2207-01-01")
+    with pytest.raises(RefusedError, match="--capacity must be at least"):
+        authority.rotate(capacity=1)
+    first_period = authority.rotate(at="+1d").first_period
+    for other in ("+2h", now + 7200, now + 2 * 86400):
+        with pytest.raises(RefusedError, match="cannot be moved"):
+            authority.rotate(at=other)
+    fleet.next_period()
+    assert {authority.rotate(at=same).first_period for same in ("+1d", now + 86400, None)} == {first_period}
