@@ -62,6 +62,8 @@ def _home_status(home: str, as_json: bool) -> int:
         found, daemon = subscriber.status(), daemon_runs(subscriber.home.path)
     fault = found.rotation_fault or found.clock_fault or "behind: the current period's key has not come"
     state = "up to date" if found.up_to_date else fault
+    if found.starts_with is not None and not found.clock_fault:
+        state = f"waiting: this key starts with period {found.starts_with}"
     if found.revoked_from is not None:
         state = f"revoked from period {found.revoked_from}" + ("" if found.revoked_exactly else ", or earlier")
     if as_json:

@@ -34,6 +34,8 @@ class HomeStatus:
     generation: int = 1
     """Of the newest key."""
     rotation_fault: str | None = None
+    starts_with: int | None = None
+    """For a home whose only generation has not begun, as after a theft: the first period that it can open."""
 
     @property
     def newest_period(self) -> int | None:
@@ -47,6 +49,8 @@ def read_status(home: Home, now: float) -> HomeStatus:
     clock_fault = schedule.describe_behind(now, begun) if schedule.is_behind(now, begun) else None
     newest = max(filter(None, (home.newest(each.slot) for each in holdings.holder)), default=None)
     is_current = newest is not None and now - _GRACE < schedule.start(newest + 1)
+    oldest = home.lineage.numbered(min(each.generation for each in holdings.keys))
+    is_early = oldest is not None and oldest.number > 1 and not held and now < schedule.start(oldest.first_period)
     return HomeStatus(
         name=key.name,
         groups=key.groups,
@@ -64,6 +68,7 @@ def read_status(home: Home, now: float) -> HomeStatus:
         clock_fault=clock_fault,
         generation=key.parameters.generation,
         rotation_fault=rotation_fault,
+        starts_with=oldest.first_period if oldest and is_early else None,
     )
 
 
@@ -93,6 +98,10 @@ def describe_revocation(home: Home) -> str:
     return f"revoked from {period}" + ("" if home.is_revocation_exact() else ", or earlier")
 
 
+def describe_start(home: Home, period: int) -> str:
+    return f"this key starts with {home.lineage.base.schedule.describe(period)}, which has not begun by this clock"
+
+
 def describe_gaps(gaps: Sequence[range]) -> str:
     return (
         f"no update is held for {counted(sum(map(len, gaps)), 'period')} ({format_runs(gaps)}); what has aged out "
@@ -103,9 +112,25 @@ def describe_gaps(gaps: Sequence[range]) -> str:
 def _describe_search(held: Sequence[range], within: range) -> str:
     tried = [part for run in held if (part := range(max(run.start, within.start), min(run.stop, within.stop)))]
     count, left_out = sum(map(len, tried)), sum(map(len, held)) - sum(map(len, tried))
-    which = f"tried {counted(count, 'period')} ({format_runs(tried)})" if tried else "tried no period"
+    if not tried:
+        return f"tried no period: --since and --until leave out all that are held ({format_runs(held)})"
+    which = f"tried {counted(count, 'period')} ({format_runs(tried)})"
     bound = f", and left out the {left_out:,} beyond --since and --until" if left_out else ""
     return f"{which}{bound}; it may be for another name, period or authority"
+
+
+def _describe_retirement(home: Home, period: int | None) -> list[str]:
+    """Of the last generation that was retired by the period. `encrypt` contacts no one, and so cannot have known."""
+    for generation in reversed(home.lineage.generations):
+        if generation.retired_from is not None and (period is None or period >= generation.retired_from):
+            fact = (
+                f"generation {generation.number} is retired from period {generation.retired_from}, and the sender "
+                "may still have its params.pub"
+            )
+            if generation.stolen or generation.erased:
+                return [f"{fact}; then it must be sent again, with the new one"]
+            return [f"{fact}; then `keytide publish --period {period or 'N'}` on the authority gives the key"]
+    return []
 
 
 class Explainer:
@@ -131,7 +156,8 @@ def _why_nothing_opens(home: Home, status: HomeStatus, messages: Sequence[Messag
     for period in shown[:3]:
         schedule = home.lineage.base.schedule
         if home.nodes(period):
-            facts.append(f"it is for period {period}, whose key is held: so it is for another name or authority")
+            others = "name or authority" if status.generation == 1 else "name, authority or generation"
+            facts.append(f"it is for period {period}, whose key is held: so it is for another {others}")
         elif period > status.current_period:
             facts.append(f"it is for period {period}, which begins at {format_time(schedule.start(period))}")
         else:
@@ -140,11 +166,15 @@ def _why_nothing_opens(home: Home, status: HomeStatus, messages: Sequence[Messag
         facts.append(_describe_search(status.periods, within))
     if hidden and status.gaps:
         facts.append(describe_gaps(status.gaps))
+    if status.generation > 1:
+        facts += _describe_retirement(home, None if hidden else max(shown))
     if status.keep:
         facts.append(f"this home keeps only the last {format_duration(status.keep)}; see `subscribe --keep`")
     facts += filter(None, (status.clock_fault, status.rotation_fault))
     if status.revoked_from is not None:
         facts.append(f"this key is {describe_revocation(home)}")
+    elif status.starts_with is not None:
+        facts.append(describe_start(home, status.starts_with))
     elif (status.newest_period or 0) < status.current_period:
         facts.append(f"the current period, {status.current_period}, is not held yet; run `keytide subscribe`")
     return "\n  ".join([f"no held key opens it, for {whom}", *facts])

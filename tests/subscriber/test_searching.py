@@ -53,7 +53,7 @@ def test_a_search_keeps_within_its_bounds_and_says_what_it_left_out(searcher):
         device.decrypt(message, since=start + fleet.length, at=start)
     with pytest.raises(NoKeyError, match=r"tried 3 periods .* left out the 10 beyond"):
         device.decrypt(message, until=start - 1)
-    with pytest.raises(NoKeyError, match="tried no period"):
+    with pytest.raises(NoKeyError, match="tried no period: --since and --until leave out all"):
         device.decrypt(message, since="+2d")
 
 

@@ -40,6 +40,9 @@ def test_a_retired_generation_gets_no_updates_and_still_serves_a_late_sender(mak
     fleet.authority.revoke("b"), fleet.next_period(2)
     assert fleet.parameters.fingerprint not in {chunk.fingerprint for chunk in fleet.chunks(fleet.period)}
     assert not fleet.reads(live)
+    for show_period, period in ((True, fleet.period), (False, "N")):
+        with pytest.raises(NoKeyError, match=f"generation 1 is retired.*`keytide publish --period {period}`"):
+            live.decrypt(fleet.sender.encrypt(b"late", to="a", show_period=show_period))
     shell("send", "--params", "old.pub", "--bus", fleet.bus_url, "--to", "a", input=b"followed")
     assert "followed" in shell("receive", "--home", live.home.path, "--once").out
     shell("publish", *AUTHORITY, "--period", fleet.period)
@@ -153,3 +156,20 @@ def test_with_a_root_no_link_counts_without_it(shell):
         Link(link.previous, link.encoded_parameters, link.first_period, True, link.by_old, link.by_new).check(
             lineage.base
         )
+
+
+def test_a_plain_rotate_that_finishes_one_after_a_theft_gives_the_warnings(fleet, shell):
+    fleet.authority.publish(), fleet.authority.rotate(stolen=True)
+    said = shell("rotate", *AUTHORITY).err
+    assert "the thief reads" in said and "compare the fingerprint" in said and "keytide retire" not in said
+
+
+def test_a_key_that_is_enrolled_after_a_theft_says_when_it_starts(fleet, shell):
+    fleet.authority.publish()
+    first_period = fleet.authority.rotate(stolen=True).first_period
+    device = fleet.enroll("a")
+    home = ("--home", device.home.path)
+    assert f"starts with period {first_period}" in shell("subscribe", *home, "--once", status=1).err
+    assert f"starts with period {first_period}" in shell("status", *home, status=1).out
+    fleet.next_period()
+    assert device.sync().starts_with is None

@@ -84,7 +84,8 @@ export function whyNothingOpens(holdings: Holdings, status: Status, messages: re
   const shown = new Set(messages.flatMap(({ shownPeriod }) => shownPeriod ?? []));
   for (const period of [...shown].slice(0, 3)) {
     const isHeld = holdings.keys.some(({ updates }) => updates.has(period));
-    const outcome = isHeld ? "whose key is held: so it is for another name or authority" : "for which no key is held";
+    const others = holdings.lineage.links.length > 0 ? "name, authority or generation" : "name or authority";
+    const outcome = isHeld ? `whose key is held: so it is for another ${others}` : "for which no key is held";
     facts.push(`it is for ${schedule.describe(period)}, ${outcome}`);
   }
   if (status.periods.length > 0 && messages.some(({ shownPeriod }) => shownPeriod === undefined)) {
