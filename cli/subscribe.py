@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import click
 
+from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import say, show
@@ -18,7 +20,7 @@ from keytide.schemas.periods import parse_duration
 from keytide.subscriber import HomeStatus, Subscriber
 from keytide.subscriber.hooks import Hooks, parse_command
 from keytide.subscriber.socket_client import daemon_runs
-from keytide.subscriber.status import describe_gaps, describe_revocation
+from keytide.subscriber.status import describe_gaps, describe_revocation, describe_start
 
 log = logging.getLogger("keytide.subscriber")
 
@@ -71,6 +73,8 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
         raise RevokedError(f"the key of {quoted(status.name)} is {describe_revocation(subscriber.home)}")
     if status.rotation_fault:
         raise UnavailableError(status.rotation_fault)
+    if status.starts_with is not None:
+        raise UnavailableError(describe_start(subscriber.home, status.starts_with))
     if status.newest_period is None:
         raise UnavailableError(
             "there is no update for this key yet; has the authority run `keytide publish` or `serve`?"
@@ -80,6 +84,13 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
         say(status.clock_fault)
     elif not status.up_to_date:
         say(f"it is period {status.current_period} here: the authority is late, or this clock is wrong")
+
+
+def _check_before_moving(bus: str) -> None:
+    """A server that is out of reach now may be the right one all the same. A path with nothing there is a slip."""
+    address = normalize(bus)
+    if not is_kafka(address) and not is_relay(address) and not os.path.exists(address):
+        raise UnavailableError(f"there is no embedded bus at {address}, so the home keeps the bus that it had")
 
 
 @click.command()
@@ -113,6 +124,8 @@ def subscribe(
             f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
             "a new --key, --bus or --keep"
         )
+    if once and bus and not given["key"]:
+        _check_before_moving(bus)
     with HomeOptions(**given).open(home, bus) as subscriber:
         if not once:
             return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked, listen=listen))

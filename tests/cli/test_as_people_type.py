@@ -84,3 +84,10 @@ def test_places_come_from_the_environment_and_the_command_line_wins(fleet, shell
     assert "Holders" in shell("status", "--authority", "authority", env=env).out
     assert "both" in shell("status", env=env, status=2).err
     assert 'revoked "a"' in shell("revoke", "a", env=env).out
+
+
+def test_a_mistyped_path_does_not_replace_a_homes_bus(fleet, shell):
+    home = ("--home", fleet.enroll("a").home.path)
+    fleet.authority.publish()
+    assert "keeps the bus" in shell("subscribe", *home, "--once", "--bus", "typo.db", status=1).err
+    assert "has the key" in shell("subscribe", *home, "--once").out
