@@ -53,7 +53,7 @@ def _parse_time(text: str, now: float) -> float:
         moment = datetime.fromisoformat(text.upper())
     except ValueError:
         raise InputError(
-            f"{quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00 or +2h"
+            f"{quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00, +2h or -7d"
         ) from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 

@@ -41,7 +41,7 @@ function parseTime(text: string, now: number): number {
   const milliseconds = day ? Date.parse(`${day}T${time}${zone}`) : NaN;
   // Date.parse would take 30 February for a day in March.
   if (Number.isNaN(milliseconds) || !new Date(day).toISOString().startsWith(day)) {
-    throw new InputError(`${quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00 or +2h`);
+    throw new InputError(`${quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00, +2h or -7d`);
   }
   return milliseconds / 1000;
 }
