@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,6 +18,9 @@ TIMEOUT = 10
 _TRY_NEXT_AFTER = 0.5
 _NEVER_MS = 3_600_000
 _LOG_EVERY = 300
+# A broker may ask for hours, as when a quota that a whole fleet shares has just been lowered. Yet it counts only the
+# last seconds (11 by default), and cannot take a wait back once the quota is lifted.
+_LONGEST_WAIT = 30
 # aiokafka has no classes for these codes.
 _LEADER_IS_CHANGING = (74, 75, 78)
 _NEWER_ERRORS = {87: "the record is not valid here, as on a compacted topic; run `keytide topics --check`"}
@@ -48,21 +51,30 @@ class Link:
 
     _said_at = float("-inf")
 
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
+    def __init__(self, connection: Any, reconnect: Callable[[], Awaitable[Any]]) -> None:
+        self._connection, self._reconnect = connection, reconnect
         self.address: Address = (connection.host, connection.port)
-        self._muted_until = 0.0
+        self._throttled_at = 0.0
+        self._throttle = 0.0
 
-    async def send(self, request: Any) -> Any:
-        if (pause := self._muted_until - time.monotonic()) > 0:
+    async def _wait_for_the_quota(self) -> None:
+        if (pause := self._throttled_at + min(self._throttle, _LONGEST_WAIT) - time.monotonic()) > 0:
             allow_more(pause)
             await asyncio.sleep(pause)
+        if self._throttle > _LONGEST_WAIT:  # The broker reads nothing on this connection until its own time is up.
+            self._connection.close()
+            self._connection = await self._reconnect()
+        self._throttle = 0
+
+    async def send(self, request: Any) -> Any:
+        await self._wait_for_the_quota()
         response = await self._connection.send(request)
         if throttle := getattr(response, "throttle_time_ms", 0) / 1000:
-            self._muted_until = time.monotonic() + throttle
+            self._throttled_at, self._throttle = time.monotonic(), throttle
             if throttle > 1 and time.monotonic() - Link._said_at > _LOG_EVERY:
                 Link._said_at = time.monotonic()
-                log.warning("this client is over its quota on Kafka, which asks it to wait %.0f s", throttle)
+                sooner = f"; it asks again in {_LONGEST_WAIT} s" if throttle > _LONGEST_WAIT else ""
+                log.warning("this client is over its quota on Kafka, which asks it to wait %.0f s%s", throttle, sooner)
         return response
 
     def close(self) -> None:
@@ -81,10 +93,13 @@ class Cluster:
         self.candidates = list(bootstrap)
         """The last to answer comes first. The others of the cluster are added, as the given ones may all go away."""
 
-    async def connect(self, address: Address) -> Link:
+    async def _open(self, address: Address) -> Connection:
         connection = Connection(*address, request_timeout_ms=_NEVER_MS, **self._options)
         await connection.connect()
-        return Link(connection)
+        return connection
+
+    async def connect(self, address: Address) -> Link:
+        return Link(await self._open(address), lambda: self._open(address))
 
     async def connect_any(self) -> Link:
         """Tries the next broker beside one that is slow, so that a silent one does not hide the others."""

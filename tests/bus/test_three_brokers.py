@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import re
+import threading
 import time
 
 import pytest
@@ -32,6 +34,27 @@ def test_a_quota_slows_a_reader_and_hides_nothing(make_fleet, cluster, caplog):
         assert [message.id for message in inbox(device)] == sent and "over its quota" in caplog.text
     finally:
         cluster.platform.set_quota("consumer_byte_rate", None)
+
+
+def test_a_reader_that_is_told_to_wait_for_hours_goes_on_once_the_quota_is_lifted(
+    make_fleet, cluster, caplog, monkeypatch
+):
+    monkeypatch.setattr("keytide.bus.kafka.cluster._LONGEST_WAIT", 2)
+    monkeypatch.setattr("keytide.bus.kafka.cluster.Link._said_at", float("-inf"))
+    fleet = make_fleet(bus=cluster.url)
+    device = fleet.enroll("a")
+    fleet.authority.publish()
+    device.sync()
+    sent, received = fleet.send(*(os.urandom(60_000) for _ in range(12)), to="a"), []
+    reader = threading.Thread(target=lambda: received.extend(inbox(device)), daemon=True)
+    cluster.platform.set_quota("consumer_byte_rate", 10)
+    try:
+        reader.start()
+        wait_for(lambda: re.search(r"asks it to wait \d{3,} s", caplog.text))
+    finally:
+        cluster.platform.set_quota("consumer_byte_rate", None)
+    wait_for(lambda: not reader.is_alive())
+    assert [message.id for message in received] == sent
 
 
 def test_no_request_of_ours_or_of_fausts_makes_the_broker_create_a_topic(make_fleet, cluster, shell):
