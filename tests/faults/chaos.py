@@ -35,6 +35,8 @@ from tests.harness.servers import KafkaCluster, RedisWithSentinel, free_port
 class Run:
     def __init__(self, stack, subscribers, spare, seed):
         self.spare, self.rotating = spare, None
+        self.patience = 240 + 10 * subscribers
+        """Seconds for each thing to settle after the faults. Every daemon catches up on the same few cores."""
         self.random, self.stopping = random.Random(seed), threading.Event()
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keytide-chaos-")))
         self.shell = Shell(path)
@@ -191,23 +193,24 @@ class Run:
             print(f"{number + 1}/{count} {kind}", flush=True)
             getattr(faults, kind)()
             faults.linger()
-        wait_for(lambda: not self.doomed, 180)
-        wait_for(lambda: self.rotating is None or not self.rotating.is_alive(), 600)
+        wait_for(lambda: not self.doomed, self.patience)
+        wait_for(lambda: self.rotating is None or not self.rotating.is_alive(), 2 * self.patience)
         self.stopping.set()
         for thread in threads:
             thread.join()
         return Counter(kinds)
 
     def check(self):
+        print("waiting for every device to have every period and message", flush=True)
         fleet = self.fleet
         periods = range(fleet.parameters.first_period, fleet.period + 2)
 
         def has_all(device):
             return all(device.home.is_settled(period) for period in reversed(periods))
 
-        wait_for(lambda: all(map(has_all, self.devices.values())), 240, 1)
-        wait_for(lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), 240, 1)
-        wait_for(lambda: self.committed <= {h.name for h in fleet.authority.holders() if h.revoked_from}, 240, 1)
+        wait_for(lambda: all(map(has_all, self.devices.values())), self.patience, 1)
+        wait_for(lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), self.patience, 1)
+        wait_for(lambda: self.committed <= {h.name for h in fleet.authority.holders() if h.revoked_from}, self.patience, 1)
         assert not {path.name for path in fleet.path.glob("mail/*/*")} & set(self.aborted), "aborted mail came"
         self.finished.set()
         for name, process in self.processes.items():
