@@ -56,7 +56,11 @@ class Ledger:
         return _head(self.registry.head())
 
     def draft(self, actor: str) -> Draft:
-        return Draft(self.parameters, self.head(), self.registry.get, self.clock(), actor)
+        """Its head and its generations are of one state, though a rotation or a failover comes between the reads."""
+        while True:
+            draft = Draft(self.parameters, self.head(), self.registry.get, self.clock(), actor)
+            if draft.generations.newest.generation == draft.head.generation or self.head() == draft.head:
+                return draft
 
     def change(self, actor: str, decide: Callable[[Draft], T]) -> tuple[T, Head]:
         """Returns, with the new head, once all that `decide` drafted is durable. If it raises, nothing is written."""

@@ -39,7 +39,8 @@ class Head(Record):
         return 1 + len(self.later_dealt)
 
     def dealt_in(self, generation: int) -> int:
-        return (self.dealt, *self.later_dealt)[generation - 1]
+        """Nothing, in a generation that began after this head was read."""
+        return (self.dealt, *self.later_dealt)[generation - 1] if generation <= self.generation else 0
 
     def after_dealing(self, slot: int) -> "Head":
         counts = [self.dealt, *self.later_dealt]

@@ -9,9 +9,11 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.authority.rotation.handing import Handing
+from keytide.authority.service.sightings import look
 from keytide.schemas.errors import InputError, RefusedError
 from keytide.schemas.handover import Handover
 from keytide.schemas.journal import HandedOver
+from keytide.schemas.slots import slot_of
 from keytide.scheme.derive import handover_key
 from keytide.sender import Sender
 from keytide.storage import outputs
@@ -209,3 +211,13 @@ def test_a_start_lies_within_a_year_and_is_not_moved_in_silence(fleet):
             authority.rotate(at=other)
     fleet.next_period()
     assert {authority.rotate(at=same).first_period for same in ("+1d", now + 86400, None)} == {first_period}
+
+
+def test_a_worker_that_reads_the_registry_just_as_a_rotation_begins_sees_one_state(fleet, monkeypatch):
+    fleet.enroll("a"), fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
+    with Authority.open(fleet.authority.directory, clock=fleet.clock) as worker:
+        registry = worker.ledger.registry
+        before = [registry.head()]
+        fleet.authority.rotate()
+        monkeypatch.setattr(registry, "head", lambda real=registry.head: before.pop() if before else real())
+        assert [place for place, _ in look(worker.ledger).counts] == [slot_of(3, 1)]
