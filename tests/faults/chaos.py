@@ -209,8 +209,12 @@ class Run:
             return all(device.home.is_settled(period) for period in reversed(periods))
 
         wait_for(lambda: all(map(has_all, self.devices.values())), self.patience, 1)
-        wait_for(lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), self.patience, 1)
-        wait_for(lambda: self.committed <= {h.name for h in fleet.authority.holders() if h.revoked_from}, self.patience, 1)
+        wait_for(
+            lambda: all((fleet.path / "mail" / name / sent).exists() for name, sent in self.sent), self.patience, 1
+        )
+        wait_for(
+            lambda: self.committed <= {h.name for h in fleet.authority.holders() if h.revoked_from}, self.patience, 1
+        )
         assert not {path.name for path in fleet.path.glob("mail/*/*")} & set(self.aborted), "aborted mail came"
         self.finished.set()
         for name, process in self.processes.items():
