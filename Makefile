@@ -6,7 +6,7 @@ LOCAL := deploy/local
 FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo install test coverage current-age lint services up down bench chaos fuzz wheels
+.PHONY: demo install compilers test test-set-up coverage current-age lint python-lint rust-lint services up down bench chaos fuzz wheels
 
 demo: install
 	$(BIN)/keytide demo
@@ -21,9 +21,11 @@ build/typing/linked: Makefile
 	for package in $(PACKAGES); do ln -sfn ../../../$$package $(@D)/keytide/$$package; done
 	touch $@
 
-.venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs)
-	$(LOCAL)/need.sh cargo cargo-web
-	$(LOCAL)/need.sh cc gcc
+compilers:
+	@$(LOCAL)/need.sh cargo cargo-web
+	@$(LOCAL)/need.sh cc gcc
+
+.venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "building Keytide; the first time takes a few minutes"
 	$(BIN)/pip install -q -e '.[cluster]'
@@ -35,22 +37,32 @@ build/typing/linked: Makefile
 	$(BIN)/pip install -q -r $@.txt
 	touch $@
 
-test: lint services client-services current-age build/format-1/installed
-	$(BIN)/pytest -n 3 --dist loadgroup
+# Downloads and builds run side by side, since each leaves the machine half idle.
+test:
+	$(MAKE) --jobs=4 --output-sync=target --no-print-directory test-set-up lint
+	$(BIN)/pytest -n 4 --dist loadgroup
 
-coverage: install .venv/extra-dev services client-services current-age build/format-1/installed
+test-set-up: install services client-services current-age .venv/extra-dev build/format-1/installed
+
+coverage: test-set-up
 	$(BIN)/coverage erase
 	$(BIN)/coverage run -m pytest -n 3 --dist loadgroup --ignore tests/test_install.py
 	$(BIN)/coverage combine -q
 	$(BIN)/coverage report
 
-lint: install .venv/extra-dev client-lint
+lint: python-lint rust-lint client-lint
+
+python-lint: install .venv/extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	MYPYPATH=build/typing $(BIN)/mypy -p keytide
 	MYPYPATH=build/typing $(BIN)/mypy examples deploy
 	$(BIN)/pyright
 	PYTHONPATH=build/typing $(BIN)/lint-imports
+
+# Both crates share a directory, so what both depend on is checked once.
+rust-lint: export CARGO_TARGET_DIR := $(CURDIR)/native/target
+rust-lint: compilers
 	$(LOCAL)/need.sh cargo-clippy rust-web-clippy
 	$(LOCAL)/need.sh rustfmt rustfmt-web
 	for crate in native benchmarks/ibe_peer; do (cd $$crate && cargo fmt --check && cargo clippy -q --locked -- -D warnings) || exit; done
@@ -74,7 +86,7 @@ build/go/age:
 	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2
 
 # The release that wrote format 1, from this repository's history. Tests run it beside today's code.
-build/format-1/installed:
+build/format-1/installed: | .venv/installed
 	rm -rf $(@D) && mkdir -p $(@D)/source
 	git archive -o $(@D)/source.tar $(FORMAT_1)
 	tar -xf $(@D)/source.tar -C $(@D)/source

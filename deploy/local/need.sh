@@ -8,6 +8,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 sudo=()
 [ "$(id -u)" = 0 ] || sudo=(sudo)
+exec 9<"$0" && flock 9  # One apt at a time, since make runs several of these.
 echo "installing $2"
 "${sudo[@]}" apt-get update -qq
 "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$2" >/dev/null

@@ -10,6 +10,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 sudo=()
 [ "$(id -u)" = 0 ] || sudo=(sudo)
+exec 9<"$(dirname "$0")/need.sh" && flock 9  # The lock that need.sh takes for apt.
 download=$(mktemp -d)
 trap 'rm -rf "$download"' EXIT
 chmod 777 "$download"
