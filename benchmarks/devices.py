@@ -104,7 +104,8 @@ def search(directory: Path) -> str:
     """Rejects a foreign file, which tries every period with the name and two groups."""
     timers, peaks = {}, {}
     for periods in (721, 7210):
-        with closing(Fleet(directory / str(periods), ago=periods - 1, capacity=2**20, partitions=1)) as fleet:
+        settings = {"capacity": 2**20, "partitions": 1, "retention": "400d"}
+        with closing(Fleet(directory / str(periods), ago=periods - 1, **settings)) as fleet:
             device = fleet.enroll("a", groups=["north", "south"])
             fleet.clock.now += (periods - 1) * fleet.length
             fleet.authority.publish(accept_jump=True)
