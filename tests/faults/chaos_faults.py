@@ -38,7 +38,8 @@ class Faults:
 
     def _kill(self, names):
         run, name = self._run, self._random.choice(names)
-        assert run.processes[name].poll() is None, f"{name} ended by itself:\n{run.processes[name].log}"
+        status = run.processes[name].poll()
+        assert status is None, f"{name} ended by itself, with status {status}:\n{run.processes[name].log}"
         run.processes[name].kill()
         run.processes[name].wait()
         self.linger(0, 1)
