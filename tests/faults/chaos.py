@@ -47,7 +47,8 @@ class Run:
         self.redis = stack.enter_context(RedisWithSentinel(self.disks["redis"], self.shell))
         stack.enter_context(self.shell)
         bus = "kafka://" + ",".join(f"127.0.0.1:{proxy.port}" for proxy in self.to_kafka) + "/chaos."
-        shape = {"period_length": 3, "capacity": 8192, "partitions": 4}
+        # Every daemon works in every period. Too many for its length would leave the workers no time to publish.
+        shape = {"period_length": max(3, subscribers // 6), "capacity": 8192, "partitions": 4}
         self.fleet = fleet = Fleet(path, clock=time.time, bus=bus, registry=self.redis.url, **shape)
         stack.enter_context(closing(fleet))
         self.platform, self.producer = Platform(bus), None
@@ -164,7 +165,7 @@ class Run:
         lineage = self.fleet.sender.lineage
         if lineage.links:
             self.shell("retire", "--authority", "authority", lineage.newest.number - 1, status=None)
-        command = ("rotate", "--authority", "authority", "--at", "+15s")
+        command = ("rotate", "--authority", "authority", "--at", f"+{5 * self.fleet.length}s")
         first = self.shell.start(*command)
         with suppress(subprocess.TimeoutExpired):
             first.wait(kill_after)
