@@ -85,7 +85,9 @@ def cache(directory: Path) -> str:
             return sum(served(relay, kind) for kind in ("head", "index", "chunk", "parameters"))
 
         async def one_period(url: str, context: ssl.SSLContext, count: int) -> tuple[float, float]:
-            connections = [await _Connection.to(url, context) for _ in range(count)]
+            connections: list[_Connection] = []
+            while len(connections) < count:  # Many at once, or nginx would drop the first as idle.
+                connections += await asyncio.gather(*(_Connection.to(url, context) for _ in range(100)))
             leaves, period = map(parameters.layout.leaf, draw.sample(range(100_000), count)), fleet.period + 1
             await asyncio.sleep(parameters.schedule.start(period) - 1 - time.time())
             before = requests()
