@@ -1,7 +1,8 @@
 """The steps of a rotation, on a `Draft`. No I/O.
 
-1. There is one rotation at a time: `begin`, `hand_over` for each holder, `complete`. `link` comes at any point after
-   `begin`. Until it has, a new holder joins the old generations alone, and is handed over like the others.
+1. There is one rotation at a time: `begin`, `hand_over` for each holder, `link`, `complete`. Until the link, a new
+   holder joins the old generations alone, and is handed over like the others. Only a theft is linked before the
+   leaves are dealt, since whoever is revoked between the cut-over and its turn can no longer be given one (rule 3).
 2. A generation starts, and is retired, only with a period that is not sealed. So no sealed period's updates change.
 3. A holder is handed over only while it has a period in the new generation, and none that is sealed shuts it out.
    After a theft, only if it has a key of its own to wrap to: the thief knows every old vector.
@@ -36,7 +37,8 @@ def link(
     known = draft.generations
     if known.is_linked:
         return
-    previous, first = known.lineage.newest.parameters, max(wanted or 0, draft.head.unsealed)
+    previous = known.lineage.newest.parameters
+    first = max(wanted or 0, known.newest.first_period, draft.head.unsealed)
     signed = Link(previous.fingerprint, known.newest.encode(), first, stolen).signed(old, new, root)
     signed.check(previous)
     draft.apply(Linked(draft.now_ms, draft.actor, signed.encode()))

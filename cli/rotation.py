@@ -22,6 +22,8 @@ def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[st
     master, params = Path(directory, MASTER), Path(directory, PARAMS)
     if done.was_begun:
         yield "an earlier run had begun this generation; another can follow once its first period is published"
+    if done.is_late:
+        yield "warning: it starts later than --at asked, since that period was sealed before the handovers were out"
     yield f"take a backup now, as older ones lack the new key, and copy {master} to every other worker"
     if not done.stolen:
         retire = f"keytide retire --authority {shlex.quote(directory)} {done.generation - 1}"
@@ -36,7 +38,7 @@ def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[st
 
 @click.command()
 @options.authority()
-@click.option("--at", metavar="TIME", help="When the new generation starts. Default: once the handovers are out.")
+@click.option("--at", metavar="TIME", help="The earliest start of the new generation. It waits for the handovers.")
 @click.option("--capacity", type=int, metavar="N", help="Of the new tree. Default: as it is.")
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), help="Default: as it is.")
 @options.mailboxes(default=None)

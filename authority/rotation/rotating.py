@@ -8,11 +8,13 @@ from keytide.authority import rotation_rules
 from keytide.authority.enrolment.unfinished import saying_what_changed
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.master import make_parameters
+from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation.handing import Handing
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError
 from keytide.schemas import limits
+from keytide.schemas.journal import Enrolled, decode_entry
 from keytide.schemas.parameters import Parameters, check_mailboxes, check_shape
 from keytide.schemas.signing import SigningKey, format_public_key
 from keytide.schemas.topics import Topics
@@ -38,12 +40,11 @@ class Wish:
         names = ("capacity", "scheme", "mailboxes", "root")
         return all(getattr(self, name) in (None, getattr(parameters, name)) for name in names)
 
-    def agrees_with_start(self, first_period: int, unsealed: int) -> bool:
-        if self.period is None:
-            return True
-        wants_it_sooner = max(self.period, unsealed) < first_period
-        wants_it_later = self.period > first_period and not self.is_offset
-        return not wants_it_sooner and not wants_it_later
+    def starts_before(self, first_period: int, unsealed: int) -> bool:
+        return self.period is not None and max(self.period, unsealed) < first_period
+
+    def starts_after(self, first_period: int) -> bool:
+        return self.period is not None and self.period > first_period and not self.is_offset
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Rotation:
     root_signed: bool
     stolen: bool
     """It follows a theft, whether this run was told so or an earlier one."""
+    is_late: bool
+    """The period that this run asked for was sealed before the handovers were out, so it starts with a later one."""
 
 
 class Rotator:
@@ -108,7 +111,8 @@ class Rotator:
         check_mailboxes(mailboxes)
         draft, seed = self._ledger.draft(self._actor), os.urandom(32)  # Never derived from an older seed.
         holders = sum(draft.is_live(each) and each.generation == old.generation for each in self._ledger.holders())
-        shape = (scheme, capacity, old.partitions, old.period_length, draft.head.unsealed)
+        earliest = max(wish.period or 0, draft.head.unsealed)  # Kept in the parameters, for a run that carries on.
+        shape = (scheme, capacity, old.partitions, old.period_length, earliest)
         new = make_parameters(seed, *shape, mailboxes=mailboxes, root=wish.root or old.root, after=old)
         rotation_rules.begin(draft, new, holders)  # A refusal comes before anything is touched.
         self._prepare_topics([*known.parameters, new])
@@ -116,8 +120,8 @@ class Rotator:
 
         def decide(draft: Draft) -> None:
             rotation_rules.begin(draft, new, holders)
-            if wish.stolen or wish.period is not None:
-                self._link(draft, stolen=wish.stolen)
+            if wish.stolen:
+                self._link(draft, stolen=True)
 
         self._bus_copy.change(self._actor, decide)
 
@@ -130,20 +134,37 @@ class Rotator:
             return
         handing, passes = Handing(self._bus_copy, self._actor, self._bus_address, old, new), 0
         while not self._ledger.generations().is_complete:
-            was_linked, dealt = self._ledger.generations().is_linked, self._ledger.head().dealt_in(old.generation)
+            was_linked, before = self._ledger.generations().is_linked, self._ledger.head()
             handing.run(progress)
             handing.write_directory()
 
-            def decide(draft: Draft, was_linked: bool = was_linked, dealt: int = dealt) -> None:
+            def decide(draft: Draft, was_linked: bool = was_linked, before: Head = before) -> None:
                 # Until the link, a name that is enrolled meanwhile needs a handover too. Then there is another pass.
-                if draft.generations.newest == new and (was_linked or draft.head.dealt_in(old.generation) == dealt):
+                has_newcomers = draft.head.dealt_in(old.generation) != before.dealt_in(old.generation)
+                if draft.generations.newest == new and (was_linked or not has_newcomers):
                     self._link(draft, stolen=False)
                     rotation_rules.complete(draft)
 
             self._bus_copy.change(self._actor, decide)
             if not was_linked and (passes := passes + 1) >= _PASSES_BEFORE_LINKING:
-                # A fleet that never stops enrolling would keep the passes going. The link ends that.
-                self._bus_copy.change(self._actor, lambda draft: self._link(draft, stolen=False))
+                self._link_with_newcomers(new, before.revision)
+
+    def _link_with_newcomers(self, new: Parameters, since: int) -> None:
+        """A fleet that never stops enrolling would keep the passes going. The link ends that.
+
+        Those enrolled after revision `since` get their leaves in the link's commit, and their keys in the next pass.
+        """
+
+        def decide(draft: Draft) -> None:
+            if draft.generations.newest != new or draft.generations.is_linked:
+                return
+            for _, _, data in self._ledger.entries(since, draft.head.revision):
+                entry = decode_entry(data)
+                if isinstance(entry, Enrolled):
+                    rotation_rules.hand_over(draft, entry.name)
+            self._link(draft, stolen=False)
+
+        self._bus_copy.change(self._actor, decide)
 
     def _is_this_one(self, known: Generations, completed_before: int) -> bool:
         """Whether the newest generation is the one that is asked for: by a run that was killed, or that ran beside."""
@@ -161,8 +182,9 @@ class Rotator:
                 f"generation {known.newest.generation} is under way with other settings; run `keytide rotate` with "
                 f"none {cure}"
             )
-        first_period = known.lineage.newest.first_period
-        if known.is_linked and not self._wish.agrees_with_start(first_period, self._ledger.head().unsealed):
+        first_period = known.lineage.newest.first_period if known.is_linked else known.newest.first_period
+        is_sooner = self._wish.starts_before(first_period, self._ledger.head().unsealed)
+        if is_sooner or (known.is_linked and self._wish.starts_after(first_period)):
             raise RefusedError(
                 f"generation {known.newest.generation} begins with {known.newest.schedule.describe(first_period)}, "
                 f"and a start that is signed cannot be moved; run `keytide rotate` with no --at {cure}"
@@ -206,4 +228,5 @@ class Rotator:
             was_begun=was_begun,
             root_signed=link.by_root is not None,
             stolen=link.stolen,
+            is_late=self._wish.period is not None and self._wish.period < newest.first_period,
         )

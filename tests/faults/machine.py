@@ -133,6 +133,21 @@ class Revocation(RuleBasedStateMachine):
             self.rotate(None, 0, (step, name))
             self.move_the_clock_and_publish(1, None)
 
+    @precondition(lambda self: len(self.fleet.lineage.links) < 2)
+    @rule(name=st.sampled_from("ab"), step=st.integers(0, 6))
+    def revoke_while_a_rotation_is_overdue(self, name, step):
+        """It is killed, and run again only when the start that it announced is long past."""
+        world, wanted = self.world, self.fleet.lineage.newest.number + 1
+        with world.working((step, "crash")) as worker:
+            worker.rotate(at=self.fleet.clock.now + self.fleet.length, capacity=32)
+        self.move_the_clock_and_publish(2, None)
+        self.revoke({name}, None, None)
+        self.move_the_clock_and_publish(1, None)
+        if world.workers[1].ledger.generations().completed < wanted:
+            with world.working(None) as worker:
+                worker.rotate(capacity=32)
+        self.back_up()
+
     @precondition(lambda self: self.fleet.lineage.links)
     @rule(erase=st.booleans(), fault=FAULTS)
     def retire_the_first_generation(self, erase, fault):

@@ -11,6 +11,7 @@ from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.progress import Update
 from keytide.authority.publisher import Publisher
+from keytide.authority.rotation.rotating import Rotator
 from keytide.authority.rules import Draft
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
@@ -155,3 +156,15 @@ def test_it_fails_when_a_holder_is_not_handed_over(monkeypatch):
     monkeypatch.setattr(rotation_rules, "is_owed", lambda draft, holder: holder.name != "a" and is_owed(draft, holder))
     with pytest.raises(AssertionError, match=r"invariant [25]"):
         explore_only("rotate")
+
+
+def test_it_fails_when_the_cut_over_does_not_wait_for_the_handovers(monkeypatch):
+    finish = Rotator._finish
+
+    def link_first(self, progress):
+        self._bus_copy.change("test", lambda draft: self._link(draft, stolen=False))
+        finish(self, progress)
+
+    monkeypatch.setattr(Rotator, "_finish", link_first)
+    with pytest.raises(AssertionError, match=r"invariant [25]"):
+        explore_only("revoke_while_a_rotation_is_overdue")

@@ -124,17 +124,71 @@ def test_a_revocation_at_any_step_of_a_rotation_holds_in_both_generations(make_f
     assert step > 6
 
 
-def test_a_holder_revoked_after_the_cut_over_and_before_its_handover_gets_none(make_fleet, monkeypatch):
-    fleet = make_fleet(ago=3)
-    thief, live = fleet.enroll("a"), fleet.enroll("b")
-    fleet.authority.publish()
-    with monkeypatch.context() as patch, suppress(Crash):
+def kill_before_the_handovers(fleet, **wish):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Crash):
         patch.setattr(Handing, "run", lambda *_: crash())
-        fleet.authority.rotate(at=fleet.clock.now + 3600)
-    fleet.next_period(), fleet.authority.revoke("a"), fleet.next_period()
-    assert fleet.authority.rotate().handed_over == 1
+        fleet.authority.rotate(**wish)
+
+
+def test_the_cut_over_waits_for_the_handovers_and_says_that_it_is_late(make_fleet):
+    fleet = make_fleet(ago=4)
+    lost, live = fleet.enroll("a"), fleet.enroll("b")
+    fleet.authority.publish()
+    at = fleet.clock.now + 3600
+    kill_before_the_handovers(fleet, at=at)
+    fleet.next_period(), fleet.authority.revoke("a")
+    last_live = fleet.period
+    fleet.next_period()
+    done = fleet.authority.rotate(at=at)
+    assert (done.first_period, done.is_late, done.handed_over) == (fleet.period + 1, True, 1)
+    fleet.next_period()
     fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
-    assert fleet.reads(live) and not fleet.reads(thief) and thief.status().generation == 1
+    assert fleet.reads(lost, period=last_live) and not fleet.reads(lost) and fleet.reads(live)
+
+
+def test_a_run_that_carries_on_keeps_the_start_that_was_asked_for(fleet):
+    fleet.enroll("a"), fleet.authority.publish()
+    kill_before_the_handovers(fleet, at="+5h")
+    with pytest.raises(RefusedError, match="cannot be moved"):
+        fleet.authority.rotate(at="+2h")
+    done = fleet.authority.rotate()
+    assert (done.first_period, done.is_late) == (fleet.period + 5, False)
+
+
+def test_a_fleet_that_never_stops_enrolling_is_linked_with_a_leaf_for_everyone(make_fleet, monkeypatch):
+    fleet, devices, write_directory = make_fleet(ago=3), [], Handing.write_directory
+    fleet.authority.publish()
+
+    def enrol_in_every_pass(handing):
+        write_directory(handing)
+        devices.append(fleet.enroll(f"d{len(devices)}"))
+
+    def stop_once_linked(handing, progress, run=Handing.run):
+        return crash() if fleet.lineage.links else run(handing, progress)
+
+    with monkeypatch.context() as patch, pytest.raises(Crash):
+        patch.setattr(Handing, "write_directory", enrol_in_every_pass)
+        patch.setattr(Handing, "run", stop_once_linked)
+        fleet.authority.rotate()
+    fleet.next_period(), fleet.authority.revoke(f"d{len(devices) - 1}")
+    last_live = fleet.period
+    fleet.next_period()
+    assert fleet.authority.rotate().handed_over == len(devices) == 3
+    fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
+    assert fleet.sender.generation_for(last_live).generation == 2
+    assert all(fleet.reads(device, period=last_live) for device in devices) and not fleet.reads(devices[-1])
+
+
+def test_after_a_theft_a_holder_revoked_between_the_cut_over_and_its_handover_gets_none(make_fleet, shell):
+    fleet = make_fleet(ago=3)
+    wrap_to = shell.program("age-keygen", "-o", fleet.path / "identity").err.split()[-1]
+    for name in "ab":
+        fleet.authority.enroll(name, fleet.path / f"{name}.key", wrap_to=wrap_to)
+    fleet.authority.publish()
+    kill_before_the_handovers(fleet, stolen=True)
+    fleet.next_period(), fleet.authority.revoke("a"), fleet.next_period()
+    fleet.authority.rotate(stolen=True)
+    assert {holder.name: holder.generation for holder in fleet.authority.holders()} == {"a": 1, "b": 2}
 
 
 def test_two_rotations_at_once_make_one_generation(fleet, shell):
