@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -21,9 +21,9 @@ from keytide.authority.registry.generations import ROW, Generations, read_genera
 from keytide.authority.rules import Draft, newest_begun
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
-from keytide.schemas.journal import Enrolled, HandedOver, OperatorAdded, Revoked
+from keytide.schemas.journal import Enrolled, HandedOver, OperatorAdded, Revoked, decode_entry
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record, kind_of
+from keytide.schemas.records import Record
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Record)
@@ -89,22 +89,33 @@ class Ledger:
         self.head()
         return map(Holder.decode, self.registry.scan(HOLDERS))
 
-    def all_keys(self) -> list[Holder]:
-        """Every key ever issued, oldest first. It reads the whole journal."""
+    def _key_entries(self) -> Iterator[Enrolled | Revoked | HandedOver]:
+        for *_, data in self.entries(0, self.head().revision):
+            entry = decode_entry(data)
+            if isinstance(entry, Enrolled | Revoked | HandedOver):
+                yield entry
+
+    def all_keys(self, names: Container[str] | None = None) -> list[Holder]:
+        """Every key ever issued, or those of some names, oldest first. It reads the whole journal."""
         found: list[Holder] = []
         newest: dict[str, int] = {}
-        for *_, data in self.entries(0, self.head().revision):
-            if kind_of(data) == Enrolled.KIND:
-                issued = Holder.of(Enrolled.decode(data))
-                newest[issued.name] = len(found)
-                found.append(issued)
-            elif kind_of(data) == Revoked.KIND:
-                revoked = Revoked.decode(data)
-                found[newest[revoked.name]] = replace(found[newest[revoked.name]], revoked_from=revoked.period)
-            elif kind_of(data) == HandedOver.KIND:
-                handed = HandedOver.decode(data)
-                found[newest[handed.name]] = found[newest[handed.name]].with_slot(handed.slot)
+        for entry in self._key_entries():
+            if names is not None and entry.name not in names:
+                continue
+            if isinstance(entry, Enrolled):
+                newest[entry.name] = len(found)
+                found.append(Holder.of(entry))
+            elif isinstance(entry, Revoked):
+                found[newest[entry.name]] = replace(found[newest[entry.name]], revoked_from=entry.period)
+            else:
+                found[newest[entry.name]] = found[newest[entry.name]].with_slot(entry.slot)
         return found
+
+    def replaced_keys(self) -> list[Holder]:
+        """Those whose name has a newer key. Each was revoked first, so only revoked names are held in memory."""
+        keys = self.all_keys({entry.name for entry in self._key_entries() if isinstance(entry, Revoked)})
+        newest = {key.name: key for key in keys}
+        return [key for key in keys if key is not newest[key.name]]
 
     def generations(self) -> Generations:
         """An empty registry knows of the first alone."""

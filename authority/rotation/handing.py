@@ -5,7 +5,7 @@ A leaf is journalled before its handover leaves. What is already out is learnt f
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 from keytide.authority import rotation_rules
 from keytide.authority.journal.bus_copy import BusCopy
@@ -68,7 +68,9 @@ class Handing:
         self._read_the_bus()
         draft, number, owed, dealt = self._ledger.draft(self._actor), self._new.parameters.generation, [], []
         is_under_way = number > draft.generations.completed
-        for holder in self._ledger.holders():
+        # On a new bus, a key that has been replaced since is still owed the periods in which it was live.
+        replaced = [] if is_under_way else self._ledger.replaced_keys()
+        for holder in chain(self._ledger.holders(), replaced):
             if is_under_way and rotation_rules.is_owed(draft, holder):
                 owed.append(holder.name)
             elif self._came_by_handover(holder) and rotation_rules.has_use_for(draft, holder, number):

@@ -74,3 +74,16 @@ def test_a_new_bus_gets_the_links_and_handovers_again(make_fleet, bus_url):
         delete_topic(bus_url, topic)
     fleet.next_period(), fleet.send(b"mail", to="a")
     assert [message.plaintext for message in inbox(device)] == [b"mail"] and device.status().generation == 2
+
+
+def test_a_new_bus_gets_the_handover_of_a_key_that_has_been_replaced_since(make_fleet):
+    fleet = make_fleet(ago=3)
+    asleep = fleet.enroll("a")
+    fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
+    last_live = fleet.period
+    fleet.enroll("a", reissue=True)
+    for topic in fleet.topics.with_rotation:
+        delete_topic(fleet.bus_url, topic)
+    fleet.next_period(), fleet.authority.publish(last_live)
+    fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
+    assert fleet.reads(asleep, period=last_live) and not fleet.reads(asleep)
