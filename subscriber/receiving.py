@@ -42,8 +42,12 @@ class _Receiver:
         self._missed: list[int] = []
         self._missed_changed_at = time.monotonic()
 
+    def _has_new_key_or_bus(self) -> bool:
+        """Then there is mail that this inbox does not read, however far it has come."""
+        return Assignment.of(self._home) != self._inbox.mailbox.assignment
+
     async def _step(self, wait: float) -> AsyncGenerator[Opened, None]:
-        if Assignment.of(self._home) != self._inbox.mailbox.assignment:  # The home has a new key or bus.
+        if self._has_new_key_or_bus():
             old, self._inbox = self._inbox, Inbox(self._keyring, self._signers)
             await old.close()
         async for opened in self._inbox.step(wait):
@@ -60,7 +64,7 @@ class _Receiver:
                     has_all_updates = True
                 async for opened in self._step(0):
                     yield opened
-                is_at_the_end = self._inbox.is_at_the_end
+                is_at_the_end = self._inbox.is_at_the_end and not self._has_new_key_or_bus()
 
     async def read_while_mail_can_come(self, retry: Retry) -> AsyncGenerator[Opened, None]:
         updates, is_over = asyncio.create_task(keep_up(self._keyring)), False
@@ -69,7 +73,7 @@ class _Receiver:
                 async with retry():
                     async for opened in self._step(_WAIT):
                         yield opened
-                    is_over = self._inbox.is_at_the_end and not self._more_can_come()
+                    is_over = self._inbox.is_at_the_end and not self._more_can_come() and not self._has_new_key_or_bus()
                 if updates.done():
                     updates.result()  # It ends only with a fault that trying again cannot mend.
         finally:

@@ -1,8 +1,12 @@
 """A device takes its new key by itself, from any source, and misses nothing."""
 
+import asyncio
+
 import pytest
 
 from keytide.sender import Sender
+from keytide.subscriber import receiving
+from keytide.subscriber.inbox import Inbox
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox, sync_by
 from tests.harness.processes import wait_for
@@ -87,3 +91,35 @@ def test_a_new_bus_gets_the_handover_of_a_key_that_has_been_replaced_since(make_
     fleet.next_period(), fleet.authority.publish(last_live)
     fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
     assert fleet.reads(asleep, period=last_live) and not fleet.reads(asleep)
+
+
+def test_receive_waits_for_the_new_mailbox_when_handover_and_expiry_come_in_one_step(make_fleet, monkeypatch):
+    fleet = make_fleet(ago=5)
+    device = fleet.enroll("a")
+    fleet.authority.publish(), fleet.authority.rotate(mailboxes=2)
+    fleet.authority.revoke("a", at=fleet.clock.now + 2 * fleet.length)
+    fleet.clock.now += fleet.length
+    fleet.send(b"mail", to="a")
+    fleet.clock.now += 2 * fleet.length
+    due = fleet.authority.publisher.publish_due("worker", accept_jump=True)
+    next(due)  # The current period. The one that the mail needs comes only if `receive` waits for it.
+    step, keep_up, rule = Inbox.step, receiving.keep_up, receiving.more_mail_can_come
+
+    async def step_and_then_follow(self, wait):
+        async for opened in step(self, wait):
+            yield opened
+        if self.is_at_the_end:
+            await keep_up(device.keyring, once=True)
+
+    async def follow_only_on_request(keyring, once=False):
+        await (keep_up(keyring, once=True) if once else asyncio.Event().wait())
+
+    def publish_if_waited_for(*facts):
+        if can_come := rule(*facts):
+            list(due)
+        return can_come
+
+    monkeypatch.setattr(Inbox, "step", step_and_then_follow)
+    monkeypatch.setattr(receiving, "keep_up", follow_only_on_request)
+    monkeypatch.setattr(receiving, "more_mail_can_come", publish_if_waited_for)
+    assert [message.plaintext for message in inbox(device, once=False)] == [b"mail"]
