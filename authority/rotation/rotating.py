@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from keytide.authority import rotation_rules
@@ -12,7 +13,7 @@ from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation.handing import Handing
 from keytide.authority.rules import Draft
-from keytide.reporting.errors import RefusedError
+from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
 from keytide.schemas.journal import Enrolled, decode_entry
 from keytide.schemas.parameters import Parameters, check_mailboxes, check_shape
@@ -121,6 +122,9 @@ class Rotator:
         def decide(draft: Draft) -> None:
             rotation_rules.begin(draft, new, holders)
             if wish.stolen:
+                # Mail may be waiting for a period that has begun. A doubtful clock must not hold this up, though.
+                with suppress(ClockError):
+                    draft.seal(self._bus_copy.max_jump)
                 self._link(draft, stolen=True)
 
         self._bus_copy.change(self._actor, decide)

@@ -92,7 +92,7 @@ def test_after_erasing_nothing_in_the_directory_or_the_home_opens_the_old_genera
 
 
 def test_after_a_theft_the_old_master_key_and_the_bus_open_nothing_new(make_fleet, shell, age_key):
-    fleet, (identity, recipient) = make_fleet(ago=1), age_key
+    fleet, (identity, recipient) = make_fleet(), age_key
     bare = fleet.enroll("bare")
     shell("enroll", *AUTHORITY, "wrapped", "--wrap-to", recipient, "-o", "wrapped.key")
     wrapped = Subscriber.create(fleet.path / "wrapped", fleet.path / "wrapped.key", identity=identity)
@@ -173,3 +173,21 @@ def test_a_key_that_is_enrolled_after_a_theft_says_when_it_starts(fleet, shell):
     assert f"starts with period {first_period}" in shell("status", *home, status=1).out
     fleet.next_period()
     assert device.sync().starts_with is None
+
+
+def test_mail_for_a_period_that_had_begun_before_a_theft_still_opens(make_fleet):
+    fleet = make_fleet(ago=2)
+    device = fleet.enroll("a")
+    fleet.authority.publish()
+    fleet.clock.now += fleet.length
+    waiting = fleet.sender.encrypt(b"waiting", to="a")
+    assert fleet.authority.rotate(stolen=True).first_period == fleet.period + 1
+    fleet.authority.publish(), device.sync()
+    assert device.decrypt(waiting) == b"waiting"
+
+
+def test_a_clock_that_has_jumped_does_not_hold_up_the_answer_to_a_theft(fleet):
+    fleet.authority.publish()
+    unsealed = fleet.period + 1
+    fleet.clock.now += 400 * 86400
+    assert fleet.authority.rotate(stolen=True).first_period == unsealed
