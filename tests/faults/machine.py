@@ -167,6 +167,9 @@ class Revocation(RuleBasedStateMachine):
             if self.world.workers[1].ledger.generations().completed < 2:
                 with self.world.working(each) as worker:
                     worker.rotate(stolen=True, capacity=32)
+        # What a sender with a clock ahead of the seals has sent to the stolen generation must not open.
+        end = self.fleet.lineage.generations[0].retired_from
+        self.world.mail = [mail for mail in self.world.mail if end is None or mail.period < end]
         self.back_up()
 
     # The workers
@@ -254,7 +257,8 @@ class Revocation(RuleBasedStateMachine):
 
     def _deliver_and_drop_the_mail(self):
         """What is on a lost bus is gone, so later keys cannot be owed it."""
-        for device in self.world.devices if self.world.mail else ():
+        has_erased = self.fleet.lineage.generations[0].erased  # Its updates and handovers cannot be made again.
+        for device in self.world.devices if self.world.mail or has_erased else ():
             device.receive()
             self.world.check_mail(device)
         self.world.lost_mail += self.world.mail

@@ -189,7 +189,8 @@ class World:
         path.unlink()
 
     def _holders(self):
-        return {key.slots[0]: key for key in self.workers[0].all_keys()}
+        """By each of its slots, since a key file that is written after an erasure starts with a later one."""
+        return {slot: key for key in self.workers[0].all_keys() for slot in key.slots}
 
     def check_the_bus(self):
         chunks, holders, versions = set(self.fleet.chunks()) - self.forged, self._holders(), {}
@@ -234,7 +235,8 @@ class World:
         revoked = {slot: key.revoked_from for slot, key in self._holders().items() if key.revoked_from is not None}
         assert len(set(dealt)) == len(dealt) and set(self.copies) <= set(dealt), "invariant 4: enrolments"
         assert all(revoked.get(slot, 2**60) <= start for slot, start in self.acknowledged.items()), "invariant 4"
-        assert revoked.keys() <= self.attempted, "invariant 2: a key was revoked unasked"
+        first_slots = {key.slots[0] for key in self._holders().values()}
+        assert revoked.keys() & first_slots <= self.attempted, "invariant 2: a key was revoked unasked"
 
     def _check_keys(self, generation):
         """From a sender that knows of this generation alone."""
