@@ -333,6 +333,8 @@ class Revocation(RuleBasedStateMachine):
         """The current period comes first, and the missed ones only if `receive` waits for them."""
         world, worker, rule = self.world, self.world.workers[0], receiving.more_mail_can_come
         world.catch_up()
+        if self.fleet.lineage.links and world.homes[name].keys[-1].slot in world.acknowledged:
+            return  # Revoked as its generation ended, it would get no proof of that, and wait for ever.
         world.revoke(worker, [name], self.fleet.clock.now + 2 * self.fleet.length)
         world.move_clock(1)
         self.send(name, 0)
