@@ -141,17 +141,20 @@ class Rotator:
             was_linked, before = self._ledger.generations().is_linked, self._ledger.head()
             handing.run(progress)
             handing.write_directory()
-
-            def decide(draft: Draft, was_linked: bool = was_linked, before: Head = before) -> None:
-                # Until the link, a name that is enrolled meanwhile needs a handover too. Then there is another pass.
-                has_newcomers = draft.head.dealt_in(old.generation) != before.dealt_in(old.generation)
-                if draft.generations.newest == new and (was_linked or not has_newcomers):
-                    self._link(draft, stolen=False)
-                    rotation_rules.complete(draft)
-
-            self._bus_copy.change(self._actor, decide)
+            self._complete_unless_outrun(old, new, before, was_linked=was_linked)
             if not was_linked and (passes := passes + 1) >= _PASSES_BEFORE_LINKING:
                 self._link_with_newcomers(new, before.revision)
+
+    def _complete_unless_outrun(self, old: Parameters, new: Parameters, before: Head, *, was_linked: bool) -> None:
+        """Until the link, a name that was enrolled during the pass needs a handover too. Then there is another pass."""
+
+        def decide(draft: Draft) -> None:
+            has_newcomers = draft.head.dealt_in(old.generation) != before.dealt_in(old.generation)
+            if draft.generations.newest == new and (was_linked or not has_newcomers):
+                self._link(draft, stolen=False)
+                rotation_rules.complete(draft)
+
+        self._bus_copy.change(self._actor, decide)
 
     def _link_with_newcomers(self, new: Parameters, since: int) -> None:
         """A fleet that never stops enrolling would keep the passes going. The link ends that.
