@@ -179,9 +179,8 @@ def test_a_fleet_that_never_stops_enrolling_is_linked_with_a_leaf_for_everyone(m
     assert all(fleet.reads(device, period=last_live) for device in devices) and not fleet.reads(devices[-1])
 
 
-def test_after_a_theft_a_holder_revoked_between_the_cut_over_and_its_handover_gets_none(make_fleet, shell):
-    fleet = make_fleet(ago=3)
-    wrap_to = shell.program("age-keygen", "-o", fleet.path / "identity").err.split()[-1]
+def test_after_a_theft_a_holder_revoked_between_the_cut_over_and_its_handover_gets_none(make_fleet, age_key):
+    fleet, (_, wrap_to) = make_fleet(ago=3), age_key
     for name in "ab":
         fleet.authority.enroll(name, fleet.path / f"{name}.key", wrap_to=wrap_to)
     fleet.authority.publish()
