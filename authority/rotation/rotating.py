@@ -194,7 +194,7 @@ class Rotator:
         if is_sooner or (known.is_linked and self._wish.starts_after(first_period)):
             raise RefusedError(
                 f"generation {known.newest.generation} begins with {known.newest.schedule.describe(first_period)}, "
-                f"and a start that is signed cannot be moved; run `keytide rotate` with no --at {cure}"
+                f"and a start that is set cannot be moved; run `keytide rotate` with no --at {cure}"
             )
 
     def _what_changed(self) -> str | None:
