@@ -39,8 +39,11 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _clear_of_the_hour():
-    """Most tests publish one period of an hour, and their commands must run within it."""
-    wait_for(lambda: time.time() % 3600 < 3555)
+    """Most tests publish one period of an hour, and their commands must run within it.
+
+    In a period's first 30 seconds its update is not yet late, so a test that withholds it would see no complaint.
+    """
+    wait_for(lambda: 31 < time.time() % 3600 < 3555, seconds=90)
 
 
 @pytest.fixture(scope="session")
