@@ -5,6 +5,8 @@ PACKAGES := native reporting runtime storage scheme schemas network bus authorit
 LOCAL := deploy/local
 FORMAT_1 := 8aafcfe
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Many container images set this. Then each command that a test starts would compile the packages again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install compilers test test-set-up coverage current-age lint python-lint rust-lint services up down bench chaos fuzz wheels
 
