@@ -1,4 +1,4 @@
-# Builds the wheels and the sdist for a tag such as v0.2.0, and attaches them to a draft release.
+# Builds the wheels and the sdist for a tag such as v0.3.0, and attaches them to a draft release.
 name: release
 
 on:
