@@ -42,6 +42,15 @@ def link(
     signed = Link(previous.fingerprint, known.newest.encode(), first, stolen).signed(old, new, root)
     signed.check(previous)
     draft.apply(Linked(draft.now_ms, draft.actor, signed.encode()))
+    confirm_erasures(draft, new)
+
+
+def confirm_erasures(draft: Draft, signer: SigningKey) -> None:
+    """Readers may take only the newest generation's word for an erasure. `signer` is that one's."""
+    lineage = draft.generations.lineage
+    newest, erased = lineage.newest.parameters.fingerprint, [each for each in lineage.generations if each.erased]
+    if erased and not any(each.erased and each.fingerprint == newest for each in lineage.retirements):
+        _announce(draft, Retirement(newest, erased[-1].number, erased[-1].retired_from or 0, True), signer)
 
 
 def has_use_for(draft: Draft, holder: Holder, number: int) -> bool:

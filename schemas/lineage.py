@@ -4,7 +4,10 @@
 2. It never goes back: a link that it has followed stays, whatever is withheld later.
 3. Two valid links from one generation raise an alarm. Nothing is sent, and no further link is followed, until the
    user trusts one. That alone can undo a step.
-4. A period belongs to the newest generation that has begun by then. A stolen one is never encrypted to.
+4. A period belongs to the newest generation that has begun by then. A stolen one is never encrypted to, and nothing
+   that it has signed for a period from the theft's link on is believed.
+5. Once a reader's links have pinned a root, an old master key has no say. A rival link from before the root raises no
+   alarm, and only the newest generation can say that one is erased. A stolen generation never can.
 """
 
 import re
@@ -37,11 +40,25 @@ class Generation:
     first_period: int
     retired_from: int | None = None
     erased: bool = False
-    stolen: bool = False
+    stolen_from: int | None = None
+    """The first period of the generation that answered the theft."""
 
     @property
     def number(self) -> int:
         return self.parameters.generation
+
+    @property
+    def stolen(self) -> bool:
+        return self.stolen_from is not None
+
+    def is_believed_for(self, period: int) -> bool:
+        """Otherwise only the thief can have signed it."""
+        return self.stolen_from is None or period < self.stolen_from
+
+    @property
+    def can_be_served(self) -> bool:
+        """Whether `publish --period` can still give its updates, retired or not."""
+        return not self.erased and not self.stolen
 
     def has_updates_for(self, period: int) -> bool:
         return self.first_period <= period and (self.retired_from is None or period < self.retired_from)
@@ -66,11 +83,14 @@ class Lineage:
         starts = [(self.base, self.base.first_period), *((link.parameters, link.first_period) for link in self.links)]
         found = []
         for index, (parameters, first_period) in enumerate(starts):
-            thefts = [link.first_period for link in self.links[index:] if link.stolen]
-            own = [each for each in self.retirements if each.generation == parameters.generation]
-            retired_from = min([*thefts, *(each.from_period for each in own)], default=None)
-            erased = any(each.erased for each in own)
-            found.append(Generation(parameters, first_period, retired_from, erased, stolen=bool(thefts)))
+            number, later = parameters.generation, self.links[index:]
+            stolen_from = min((link.first_period for link in later if link.stolen), default=None)
+            # No generation ends before the next has begun, whatever a retirement says.
+            ends = [max(r.from_period, later[0].first_period) for r in self.retirements if r.generation == number]
+            retired_from = min(ends if stolen_from is None else [*ends, stolen_from], default=None)
+            # They are erased from the oldest on, so one record speaks for the older ones too.
+            erased = any(each.erased and each.generation >= number for each in self.retirements)
+            found.append(Generation(parameters, first_period, retired_from, erased, stolen_from))
         return found
 
     @property
@@ -82,6 +102,11 @@ class Lineage:
 
     def with_fingerprint(self, fingerprint: bytes) -> Generation | None:
         return next((each for each in self.generations if each.parameters.fingerprint == fingerprint), None)
+
+    def tells_the_time(self, fingerprint: bytes, period: int) -> bool:
+        """Whether a chunk shows that its period has begun. An old master key could sign one for any period."""
+        owner = generation_for(self.generations, period)
+        return owner.parameters.fingerprint == fingerprint and owner.is_believed_for(period)
 
     @property
     def alarm(self) -> str | None:
@@ -114,6 +139,8 @@ class Lineage:
             known = [link for link in offered if link.signed_bytes in followed_before]
             if chosen := [link for link in (*known, *offered) if link.parameters.fingerprint in trusted]:
                 step = chosen[:1]
+            elif known and self._is_behind_the_root(current):
+                step = known
             elif len(offered) > 1 or rivals:
                 step = known
                 rivals += [link for link in offered if link not in known and len(offered) > 1]
@@ -124,33 +151,62 @@ class Lineage:
             followed += step
             current = step[0].parameters
 
-    def _with_retirements(self, offered: Iterable[Retirement]) -> Self:
-        kept: dict[tuple[int, bool], Retirement] = {}
-        for retirement in offered:
-            signer = self.with_fingerprint(retirement.fingerprint)
-            if (
-                signer
-                and signer.number > retirement.generation
-                and Retirement.genuine(retirement.encode(), signer.parameters)
-            ):
-                kept.setdefault((retirement.generation, retirement.erased), retirement)
+    def _is_behind_the_root(self, parameters: Parameters) -> bool:
+        return parameters.root is None and self.newest.parameters.root is not None
+
+    def _may_erase(self, signer: Generation) -> bool:
+        has_root = self.newest.parameters.root is not None
+        return signer == self.newest or not (has_root or signer.stolen)
+
+    def _with_retirements(self, known: Iterable[Retirement], offered: Iterable[Retirement] = ()) -> Self:
+        """`known` counted when they were learnt, and so they still do."""
+        kept: dict[tuple[int, int, bool], Retirement] = {}
+        for is_known, retirements in ((True, known), (False, offered)):
+            for retirement in retirements:
+                signer = self.with_fingerprint(retirement.fingerprint)
+                if signer is None or signer.number <= retirement.generation:
+                    continue
+                place = (signer.number, retirement.generation, retirement.erased)
+                is_allowed = is_known or not retirement.erased or self._may_erase(signer)
+                if place not in kept and is_allowed and Retirement.genuine(retirement.encode(), signer.parameters):
+                    kept[place] = retirement
         return replace(self, retirements=tuple(kept.values()))
 
     def extended(self, values: Iterable[bytes], trust: str | None = None) -> Self:
         """With all that counts among records from anywhere. `trust` is the fingerprint of a link's generation."""
-        links, retirements = [*self.links, *self.rivals], list(self.retirements)
-        for value in values:
-            with suppress(InputError):
-                if kind_of(value) == Link.KIND:
-                    links.append(Link.decode(value))
-                elif kind_of(value) == Retirement.KIND:
-                    retirements.append(Retirement.decode(value))
+        offered_links, retirements = _decoded(values)
+        links = [*self.links, *self.rivals, *offered_links]
         trusted = self.trusted if trust is None else _trusting(self.trusted, links, trust)
         followed, rivals = self._follow(links, trusted)
         if trust is not None and trusted[-1] not in [link.parameters.fingerprint for link in followed]:
             raise InputError("the link to trust is not valid, or lies beyond another that must be settled first")
         chosen = replace(self, links=tuple(followed), rivals=tuple(rivals), trusted=trusted)
-        return chosen._with_retirements(retirements)
+        return chosen._with_retirements(self.retirements, retirements)
+
+    def with_own(self, values: Sequence[bytes]) -> Self:
+        """Like `extended`, for records from the reader's own store."""
+        followed = self.extended(value for value in values if kind_of(value) == Link.KIND)
+        return followed._with_retirements([*followed.retirements, *_decoded(values)[1]])
+
+    def overruled(self, values: Iterable[bytes]) -> list[str]:
+        """A warning for each link that claims a theft, and is passed over only for the root.
+
+        It may be true: a thief who came before any root can pin one of their own.
+        """
+        warnings = []
+        for link in _decoded(values)[0]:
+            old, new = self.with_fingerprint(link.previous), link.parameters
+            if not link.stolen or old is None or self.with_fingerprint(new.fingerprint):
+                continue
+            taken = self.numbered(new.generation)
+            is_settled = taken is not None and taken.parameters.fingerprint in self.trusted
+            if not is_settled and self._is_behind_the_root(old.parameters) and _holds(link, old.parameters):
+                warnings.append(
+                    f"passed over a link which says that generation {old.number} is stolen, since a root was pinned "
+                    f"after that one. Only if the authority's operator confirms {new.fingerprint.hex()}, name it with "
+                    "--trust, to `keytide refresh` or `keytide subscribe`"
+                )
+        return warnings
 
     def unrecognised(self, values: Iterable[bytes]) -> list[str]:
         """Why each of the records that `extended` passed over does not count."""
@@ -196,7 +252,7 @@ class Lineage:
             return lineage
         lineage = replace(lineage, trusted=tuple(Trust.decode(data).fingerprint for data in all_of(Trust.KIND)))
         retirements = [Retirement.decode(data).encode() for data in all_of(Retirement.KIND)]
-        return lineage.extended([*all_of(_RIVAL), *retirements])
+        return lineage.with_own([*all_of(_RIVAL), *retirements])
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
@@ -205,7 +261,7 @@ class Lineage:
 
 
 def verify_in(lineage: Lineage, cls: type[S], data: bytes) -> tuple[S, Generation]:
-    """A statement of any of the generations."""
+    """A statement of any of the generations, stolen ones too."""
     record = cls.decode(data)
     generation = lineage.with_fingerprint(record.fingerprint)
     if generation is None:
@@ -220,6 +276,22 @@ def genuine_in(lineage: Lineage, cls: type[S], data: bytes) -> S | None:
         return verify_in(lineage, cls, data)[0]
     except InputError:
         return None
+
+
+def linked_to(values: Iterable[bytes]) -> set[bytes]:
+    """The fingerprints that these records' links lead to, whether or not they hold."""
+    return {link.parameters.fingerprint for link in _decoded(values)[0]}
+
+
+def _decoded(values: Iterable[bytes]) -> tuple[list[Link], list[Retirement]]:
+    links, retirements = [], []
+    for value in values:
+        with suppress(InputError):
+            if kind_of(value) == Link.KIND:
+                links.append(Link.decode(value))
+            elif kind_of(value) == Retirement.KIND:
+                retirements.append(Retirement.decode(value))
+    return links, retirements
 
 
 def _holds(link: Link, old: Parameters) -> bool:

@@ -42,7 +42,7 @@ class Generations:
 
     @cached
     def lineage(self) -> Lineage:
-        return Lineage(self.base).extended(self.stored.records)
+        return Lineage(self.base).with_own(self.stored.records)
 
     @property
     def newest(self) -> Parameters:

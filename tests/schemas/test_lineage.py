@@ -114,3 +114,53 @@ def test_a_file_with_a_link_that_does_not_hold_is_damaged(tmp_path):
     (tmp_path / "params.pub").write_bytes(forged.to_text())
     with pytest.raises(InputError, match="not signed by both"):
         Lineage.load(tmp_path / "params.pub")
+
+
+def retirement(signer, number, from_period=25, erased=False):
+    return Retirement(signer.parameters.fingerprint, number, from_period, erased).signed(signer.signer).encode()
+
+
+PINNED = master("b", ONE, ROOT)
+UNDER_THE_ROOT = master("c", PINNED, ROOT)
+ROOTED = [link(ONE, PINNED), link(PINNED, UNDER_THE_ROOT, ROOT, first_period=30)]
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("stolen", [False, True])
+def test_a_key_from_before_the_root_raises_no_alarm(steps, stolen):
+    known, fork = START.extended(ROOTED[:steps]), [link(ONE, RIVAL, stolen=stolen)]
+    assert known.extended(fork) == known
+    # A thief can pin a root too, so a claim of theft is heard, and can be trusted.
+    assert [RIVAL.parameters.fingerprint.hex() in warning for warning in known.overruled(fork)] == [True] * stolen
+    assert known.extended(fork, RIVAL.parameters.fingerprint.hex()).newest.parameters == RIVAL.parameters
+
+
+def test_a_root_that_a_reader_has_not_seen_yet_wins_no_fork():
+    assert START.extended([*ROOTED, link(ONE, RIVAL)]).alarm
+
+
+def test_under_a_root_only_the_newest_generation_erases(tmp_path):
+    def erased(lineage):
+        return [each.erased for each in lineage.generations]
+
+    by_the_second = retirement(PINNED, 1, erased=True)
+    assert erased(START.extended([*ROOTED, by_the_second])) == [False, False, False]
+    assert erased(START.extended([*ROOTED, retirement(UNDER_THE_ROOT, 2, 30, erased=True)])) == [True, True, False]
+    (tmp_path / "params.pub").write_bytes(START.extended([ROOTED[0], by_the_second]).extended(ROOTED).to_text())
+    assert erased(Lineage.load(tmp_path / "params.pub")) == [True, False, False]
+
+
+def test_a_stolen_generation_erases_nothing_and_is_not_believed_after_the_theft():
+    cured = START.extended([FIRST, link(TWO, THREE, first_period=30, stolen=True), retirement(TWO, 1, erased=True)])
+    one, two, _ = cured.generations
+    assert not one.erased and [two.is_believed_for(period) for period in (29, 30)] == [True, False]
+
+
+def test_no_retirement_ends_a_generation_before_the_next_begins():
+    assert START.extended([FIRST, retirement(TWO, 1, from_period=0)]).generations[0].retired_from == 20
+
+
+def test_only_a_periods_own_generation_tells_the_time():
+    known = START.extended([FIRST])
+    told = [known.tells_the_time(each.parameters.fingerprint, period) for each in (ONE, TWO) for period in (19, 20)]
+    assert told == [True, False, False, True]
