@@ -3,7 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PACKAGES := native reporting runtime storage scheme schemas network bus authority subscriber sender relay cli
 LOCAL := deploy/local
+# The commit that released each format.
 FORMAT_1 := 8aafcfe
+FORMAT_2 := e9ab3c0
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Many container images set this. Then each command that a test starts would compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -44,7 +46,7 @@ test:
 	$(MAKE) --jobs=4 --output-sync=target --no-print-directory test-set-up lint
 	$(BIN)/pytest -n 4 --dist loadgroup
 
-test-set-up: install services client-services current-age .venv/extra-dev build/format-1/installed
+test-set-up: install services client-services current-age .venv/extra-dev build/format-1/installed build/format-2/installed
 
 coverage: test-set-up
 	$(BIN)/coverage erase
@@ -87,15 +89,18 @@ build/go/age:
 	@command -v go >/dev/null || { echo "Go is missing: install 1.25 or later" >&2; exit 1; }
 	GOBIN=$(CURDIR)/build/go go install filippo.io/age/cmd/age@v1.3.2
 
-# The release that wrote format 1, from this repository's history. Tests run it beside today's code.
-build/format-1/installed: | .venv/installed
+# The releases, from this repository's history. Tests run them beside today's code.
+build/format-%/installed: | .venv/installed
 	rm -rf $(@D) && mkdir -p $(@D)/source
-	git archive -o $(@D)/source.tar $(FORMAT_1)
+	git archive -o $(@D)/source.tar $(FORMAT_$*)
 	tar -xf $(@D)/source.tar -C $(@D)/source
 	$(PYTHON) -m venv $(@D)
 	CARGO_TARGET_DIR=$(CURDIR)/native/target $(@D)/bin/pip install -q $(@D)/source
 	rm -rf $(@D)/source $(@D)/source.tar
 	touch $@
+
+# They share a target directory, where each build leaves its library under the same name.
+build/format-2/installed: | build/format-1/installed
 
 # One broker, or three with BROKERS=3.
 up:
