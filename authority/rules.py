@@ -32,6 +32,7 @@ from keytide.authority.registry.contract import (
 from keytide.authority.registry.generations import ROW, Generations, read_generations
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
+from keytide.schemas import limits
 from keytide.schemas.commands import REFUSALS
 from keytide.schemas.journal import (
     Answered,
@@ -48,6 +49,7 @@ from keytide.schemas.journal import (
     Sealed,
     chain,
 )
+from keytide.schemas.key_file import key_size
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
@@ -104,7 +106,7 @@ class Enrolment:
     resumed: bool = False
     """An interrupted run had issued the key, and only its file was missing."""
     left_out_of: tuple[int, ...] = ()
-    """Open generations whose tree is full. What senders encrypt to those, this key does not open."""
+    """Generations with no room for it, in their tree or in its file. What senders encrypt to those, this key does not open."""
 
     @property
     def revives(self) -> bool:
@@ -173,9 +175,20 @@ class Draft:
         return slot_of(parameters.generation, parameters.layout.leaf(self.head.dealt_in(parameters.generation)))
 
     def open_generations(self) -> list[Parameters]:
-        """Those that are linked, and still have updates to come."""
-        known, unsealed = self.generations.lineage.generations, self.head.unsealed
-        return [each.parameters for each in known if each.retired_from is None or each.retired_from > unsealed]
+        """Those in which a new key gets a leaf. Retired ones too, since `publish --period` still serves them."""
+        return [each.parameters for each in self.generations.lineage.generations if each.can_be_served]
+
+    def _with_room_for(self, groups: tuple[str, ...]) -> list[Parameters]:
+        """The open generations, less the full ones, and the retired ones that would make its file too large."""
+        chosen, size = list[Parameters](), 0
+        for generation in reversed(self.generations.lineage.generations):
+            parameters = generation.parameters
+            if generation.can_be_served and self.free_leaves(parameters) > 0:
+                size += key_size(parameters, groups)
+                is_in_use = generation.retired_from is None or generation.retired_from >= self.head.unsealed
+                if is_in_use or size <= limits.KEY_FILE_SIZE:
+                    chosen.insert(0, parameters)
+        return chosen
 
     def enroll(
         self,
@@ -196,8 +209,9 @@ class Draft:
         if old and keep_groups:
             groups = canonical_groups(groups + old.groups)
         replaced_from = self.revoke(name).revoked_from if replaces else None
-        slots = tuple(self.next_slot(each) for each in open_ones if self.free_leaves(each) > 0)
-        full = tuple(each.generation for each in open_ones if self.free_leaves(each) <= 0)
+        joined = self._with_room_for(groups)
+        slots = tuple(map(self.next_slot, joined))
+        full = tuple(each.generation for each in open_ones if each not in joined)
         time_ms = self.now_ms
         if self.clock_is_behind:
             # Dated too early, the key could be hit by a command that was signed before it existed.

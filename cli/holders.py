@@ -112,7 +112,7 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
     if done.revives and done.previous:
         yield f"this name had been revoked, from period {done.previous.revoked_from}; its old key stays revoked"
     for number in done.left_out_of:
-        yield f"the tree of generation {number} is full, so this key opens nothing that is encrypted to that one"
+        yield f"generation {number} is full, or its key would not fit the file, so this key opens nothing of that one"
     if done.dropped_groups:
         yield f"the new key is not in the old one's groups {some_of(done.dropped_groups, 16)}; --keep-groups keeps them"
     if done.dropped_expiry is not None:

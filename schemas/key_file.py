@@ -1,5 +1,6 @@
 """A holder's private key, with all else that a device needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -12,6 +13,15 @@ from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS, Parameters
 from keytide.schemas.signed import Signed
 from keytide.schemas.slots import slot_of
+
+
+def _path_size(parameters: Parameters) -> int:
+    return parameters.capacity.bit_length() * DIMENSIONS[parameters.scheme] * 96
+
+
+def key_size(parameters: Parameters, groups: Sequence[str]) -> int:
+    """At most, for one generation's key and the link that comes with it."""
+    return (1 + len(groups)) * _path_size(parameters) + limits.PARAMETERS_SIZE
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +60,7 @@ class KeyFile(Signed):
     def validate(self) -> None:
         parameters = self.parameters
         self.check_signature(parameters.signing_key)
-        size = parameters.capacity.bit_length() * DIMENSIONS[parameters.scheme] * 96
+        size = _path_size(parameters)
         if self.leaf >= parameters.capacity or [len(path) for path in self.paths] != [size] * len(self.recipients):
             raise InputError("the key does not fit its parameters")
 
@@ -60,7 +70,7 @@ class KeyFile(Signed):
 
 @dataclass(frozen=True, repr=False)
 class KeySet:
-    """What a key file holds: one holder's key in each open generation, oldest first, and the links between them."""
+    """What a key file holds: one holder's key in each of its generations, oldest first, and their links."""
 
     keys: tuple[KeyFile, ...]
     lineage: Lineage

@@ -116,12 +116,13 @@ def _order_in(command: Command, known: Generations, masters: Masters) -> Order:
 
 
 def _receipt(authority: Authority, lineage: Lineage, order: Order, answer: Answered) -> bytes:
-    """Signed by the generation that the operator wrote to, unless that is erased."""
+    """Signed by the generation that the operator wrote to, unless that is erased. A new key's leaf is that one's."""
     addressed = lineage.with_fingerprint(order.fingerprint)
     master = authority.masters.of((addressed if addressed and not addressed.erased else lineage.newest).parameters)
     key, leaf = None, None if answer.leaf is None else leaf_of(answer.leaf)
     if order.action != REVOKE and answer.leaf is not None:
         holder = _key_on(authority.ledger, canonical(order.name), answer.leaf)
+        leaf = holder.leaves.get(master.parameters.generation, leaf)
         if all(each.erased or authority.masters.find(each.parameters) for each in lineage.generations):
             key = authority.masters.key_file(holder, lineage, authority.bus_address, holder.wrap_to or order.wrap_to)
     receipt = Receipt(master.parameters.fingerprint, order.id, answer.refusal, leaf, answer.period, key)
