@@ -1,16 +1,18 @@
 """Revokes and enrols from a machine that has no master key, by signed commands on the bus."""
 
+import logging
 import os
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from keytide.authority.enrolment.unfinished import marker_name, place_beside, read_marker, saying_what_changed
 from keytide.authority.master import check_recipient
+from keytide.bus.base import DeniedError, Unknown
 from keytide.bus.blocking import BlockingBus
+from keytide.bus.link_reader import describe_blindness
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import RefusedError, UnavailableError, about
@@ -26,6 +28,8 @@ from keytide.schemas.signing import SigningKey
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import open_output, write_secret
 from keytide.storage.streams import StrPath
+
+log = logging.getLogger("keytide.authority")
 
 _LIFETIME = 3600
 _BATCH = 250
@@ -58,7 +62,12 @@ class Operator:
         raise TypeError("an Operator holds connections, and is not sent to other processes; make one there")
 
     def _follow_links(self) -> None:
-        self.lineage = self.lineage.extended(self._bus.run(BusFeed(self._bus.bus, self.topics).records()))
+        """Where they cannot be read it goes on, since the workers read a command to any generation."""
+        answer = self._bus.run(BusFeed(self._bus.bus, self.topics).records())
+        if not isinstance(answer, Unknown):
+            self.lineage = self.lineage.extended(answer)
+        elif not answer.is_usual:
+            log.warning("%s", describe_blindness(answer))
         self.lineage.check_no_alarm()
 
     def _addressee(self) -> Parameters:
@@ -170,12 +179,16 @@ class Operator:
         return receipt
 
     def _is_revoked(self, leaf: int | None, fingerprint: bytes) -> bool:
-        """False where this operator may not read the events."""
-        with suppress(UnavailableError):
-            records = self._bus.scan(self.topics.events, 0, self._bus.bounds(self.topics.events))
-            events = (genuine_in(self.lineage, RevocationEvent, record.value) for record in records)
-            return any(event and (event.leaf, event.fingerprint) == (leaf, fingerprint) for event in events)
-        return False
+        """An operator need not have the right to the events. Any other fault is raised."""
+        try:
+            records = list(self._bus.scan(self.topics.events, 0, self._bus.bounds(self.topics.events)))
+        except DeniedError as error:
+            log.warning("cannot tell whether the key of the interrupted run has been revoked since: %s", error)
+            return False
+        generation = self.lineage.with_fingerprint(fingerprint)
+        place = (generation.number if generation else 1, leaf)
+        events = (genuine_in(self.lineage, RevocationEvent, record.value) for record in records)
+        return any(event and (event.generation, event.leaf) == place for event in events)
 
     def submit(self, orders: Sequence[Order]) -> list[Receipt]:
         offset = self._bus.bounds(self.topics.receipts).stop

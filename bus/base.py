@@ -47,12 +47,25 @@ class TopicState:
     """Under Kafka's names. None if this user may not read them."""
 
 
+@dataclass(frozen=True)
+class Unknown:
+    """The third answer, beside "it is there" and "it is not": this reader could not find out."""
+
+    reason: str
+    is_usual: bool = False
+    """An authority that has never rotated looks the same, so nothing need be said unless it has."""
+
+
 class MissingTopicError(UnavailableError):
     pass
 
 
 class DeniedError(UnavailableError):
     """The bus is there, and does not allow this user that."""
+
+
+class NoMailError(UnavailableError):
+    """The server answers, and serves only updates."""
 
 
 class OutOfRangeError(UnavailableError):

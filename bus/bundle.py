@@ -1,9 +1,11 @@
 """Updates as a file, for a site with no network. It is framed records, so it needs no more trust than a bus.
 
 The first generation's chunks come first, and are all that the first release reads. After a rotation a second part
-follows: the links, the handovers by generation, and the later generations' chunks.
+follows: the links, the handovers by generation, and the later generations' chunks. A third has the farewells. The
+second release stops before that one.
 """
 
+import logging
 import math
 import time
 from collections import Counter
@@ -13,18 +15,20 @@ from dataclasses import dataclass
 from io import BufferedReader
 from itertools import groupby, islice, pairwise
 from pathlib import Path
-from typing import cast
+from typing import BinaryIO, cast
 
+from keytide.bus.base import Unknown
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.handovers import locate_all, write_directory
+from keytide.bus.link_reader import LinkReader
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.frames import END, frame, read_framed_file, read_frames
-from keytide.schemas.handover import Handover
-from keytide.schemas.lineage import Generation, Lineage, genuine_in, verify_in
+from keytide.schemas.handover import Farewell, Handover, Kind
+from keytide.schemas.lineage import Generation, Lineage, genuine_in, stranger_in, verify_in
 from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule, runs, without
@@ -33,7 +37,9 @@ from keytide.schemas.topics import Topics
 from keytide.storage.outputs import Contents, open_output
 from keytide.storage.streams import StrPath, open_input
 
-Item = Chunk | Handover | Lineage
+log = logging.getLogger("keytide.bundle")
+
+Item = Chunk | Handover | Farewell | Lineage
 
 
 @dataclass(frozen=True)
@@ -61,30 +67,40 @@ def _as_lineage(known: Parameters | Lineage) -> Lineage:
 class _Exporter:
     def __init__(self, source: BlockingBus, known: Lineage, since: int | None) -> None:
         self._source, self._since, self._topics = source, since, Topics(known)
-        self.lineage = known.extended(source.run(BusFeed(source.bus, self._topics).records()))
+        self._feed = BusFeed(source.bus, self._topics)
+        self._links = LinkReader(self._feed, log)
+        self.lineage = source.run(self._links.follow(known))
         self._leaves_covered: Counter[tuple[int, int]] = Counter()
         """By generation and period."""
 
     def chunks(self, generations: Sequence[Generation]) -> Iterator[bytes]:
-        topic, wanted = self._topics.updates, {each.parameters.fingerprint: each.parameters for each in generations}
+        topic, wanted = self._topics.updates, {each.parameters.fingerprint: each for each in generations}
         for partition in range(topic.partitions):
             seen = set()
             for record in self._source.scan(topic, partition, self._source.bounds(topic, partition)):
                 chunk = genuine_in(self.lineage, Chunk, record.value)
-                parameters = wanted.get(chunk.fingerprint) if chunk else None
-                if not chunk or not parameters or parameters.layout.partition_of(chunk.first_leaf) != partition:
+                if chunk is None and stranger_in(self.lineage, Chunk, record.value):
+                    self._links.met_a_stranger()
+                generation = wanted.get(chunk.fingerprint) if chunk else None
+                if not chunk or not generation or not generation.is_believed_for(chunk.period):
                     continue
-                place = (parameters.generation, chunk.period)
+                if generation.parameters.layout.partition_of(chunk.first_leaf) != partition:
+                    continue
+                place = (generation.number, chunk.period)
                 if chunk.period >= (self._since or 0) and (place, chunk.first_leaf) not in seen:
                     seen.add((place, chunk.first_leaf))
                     self._leaves_covered[place] += chunk.end_leaf - chunk.first_leaf
                     yield record.value
 
-    def handovers(self) -> Iterator[bytes]:
+    def for_leaves(self, kind: Kind) -> Iterator[bytes]:
         topic = self._topics.handovers
         for old, new in pairwise(self.lineage.generations):
-            for record in () if old.erased else self._source.scan(topic, 0, self._source.bounds(topic)):
-                if Handover.genuine(record.value, new.parameters):
+            if kind is Handover and old.erased:
+                continue
+            if kind is Handover and not self._source.run(self._feed.has_all(kind, new.parameters)):
+                log.warning("the bus does not have all the handovers to generation %d; export again later", new.number)
+            for record in self._source.scan(topic, 0, self._source.bounds(topic)):
+                if kind.genuine(record.value, new.parameters):
                     yield record.value
 
     def _is_whole(self, period: int) -> bool:
@@ -113,13 +129,29 @@ def export_updates(
         file.writelines(map(frame, exporter.chunks([first])))
         file.write(END)
         if exporter.lineage.records:
-            for part in (exporter.lineage.records, exporter.handovers(), exporter.chunks(later)):
+            for part in (exporter.lineage.records, exporter.for_leaves(Handover), exporter.chunks(later)):
                 file.writelines(map(frame, part))
             file.write(END)
+            if farewells := list(exporter.for_leaves(Farewell)):
+                file.writelines([*map(frame, farewells), END])
         return exporter.outcome()
 
 
-def _second_part(frames: Iterator[bytes], lineage: Lineage) -> Iterator[Item]:
+def _later_parts(file: BinaryIO) -> Iterator[bytes]:
+    for _ in ("the second", "the third"):
+        if cast(BufferedReader, file).peek(1):
+            yield from read_frames(file.read, limits.BUS_RECORD_SIZE)
+
+
+def _verified(lineage: Lineage, data: bytes) -> Item:
+    if kind_of(data) == Handover.KIND:
+        return verify_in(lineage, Handover, data)[0]
+    if kind_of(data) == Farewell.KIND:
+        return verify_in(lineage, Farewell, data)[0]
+    return verify_in(lineage, Chunk, data)[0]
+
+
+def _after_a_rotation(frames: Iterator[bytes], lineage: Lineage) -> Iterator[Item]:
     for is_link, values in groupby(frames, lambda data: kind_of(data) in (Link.KIND, Retirement.KIND)):
         if is_link:
             records = list(islice(values, 4 * limits.GENERATIONS))
@@ -129,12 +161,7 @@ def _second_part(frames: Iterator[bytes], lineage: Lineage) -> Iterator[Item]:
             yield lineage
             lineage.check_no_alarm()
             continue
-        for data in values:
-            yield (
-                verify_in(lineage, Handover, data)[0]
-                if kind_of(data) == Handover.KIND
-                else verify_in(lineage, Chunk, data)[0]
-            )
+        yield from (_verified(lineage, data) for data in values)
 
 
 def read_bundle(path: StrPath, known: Parameters | Lineage) -> Iterator[Item]:
@@ -146,8 +173,7 @@ def read_bundle(path: StrPath, known: Parameters | Lineage) -> Iterator[Item]:
             raise InputError("it holds the updates of another authority")
         for data in frames:
             yield verify_in(lineage, Chunk, data)[0]
-        if cast(BufferedReader, file).peek(1):
-            yield from _second_part(read_frames(file.read, limits.BUS_RECORD_SIZE), lineage)
+        yield from _after_a_rotation(_later_parts(file), lineage)
 
 
 class _Importer:
@@ -174,23 +200,26 @@ class _Importer:
     def take_links(self, lineage: Lineage) -> None:
         self._lineage = lineage
         self._target.run(self._target.bus.prepare([self._topics.links, self._topics.handovers]))
-        there = self._target.run(self._feed.records())
+        answer = self._target.run(self._feed.records())
+        there = [] if isinstance(answer, Unknown) else answer
         self._target.append(self._topics.links, [(0, record) for record in lineage.records if record not in there])
 
-    def take_handovers(self, handovers: Iterator[Handover]) -> None:
+    def take_for_leaves(self, kind: Kind, handovers: Iterator[Handover | Farewell]) -> None:
         topic, bus = self._topics.handovers, self._target.bus
         for fingerprint, of_one_generation in groupby(handovers, lambda handover: handover.fingerprint):
             new = self._parameters(fingerprint)
-            places = self._target.run(locate_all(bus, self._topics, new, self._target.bounds(topic)))
+            places = self._target.run(locate_all(bus, self._topics, new, self._target.bounds(topic), kind))
             lacking, start = (
                 (each for each in of_one_generation if each.old_leaf not in places),
                 self._target.bounds(topic).stop,
             )
             while batch := list(islice(lacking, 64)):
                 self._target.append(topic, [(0, handover.encode()) for handover in batch])
-            added = self._target.run(locate_all(bus, self._topics, new, range(start, self._target.bounds(topic).stop)))
-            if added or not self._feed.directories(new):
-                self._target.run(write_directory(bus, self._topics, new, places | added))
+            added = self._target.run(
+                locate_all(bus, self._topics, new, range(start, self._target.bounds(topic).stop), kind)
+            )
+            if added or not self._feed.directories(new, kind):
+                self._target.run(write_directory(bus, self._topics, new, places | added, kind))
 
 
 def import_updates(known: Parameters | Lineage, items: Iterable[Item], bus: StrPath) -> list[int]:
@@ -201,7 +230,9 @@ def import_updates(known: Parameters | Lineage, items: Iterable[Item], bus: StrP
             if kind is Chunk:
                 importer.take_chunks(item for item in group if isinstance(item, Chunk))
             elif kind is Handover:
-                importer.take_handovers(item for item in group if isinstance(item, Handover))
+                importer.take_for_leaves(Handover, (item for item in group if isinstance(item, Handover)))
+            elif kind is Farewell:
+                importer.take_for_leaves(Farewell, (item for item in group if isinstance(item, Farewell)))
             else:
                 for lineage in (item for item in group if isinstance(item, Lineage)):
                     importer.take_links(lineage)

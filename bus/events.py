@@ -8,11 +8,12 @@ from pathlib import Path
 
 from keytide.bus.base import Bus, BusRecord, OutOfRangeError
 from keytide.bus.cursor import Cursor, read_on
+from keytide.bus.link_reader import LinkReader
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import BusFeed
 from keytide.runtime.retry import Retry
 from keytide.schemas.commands import RevocationEvent
-from keytide.schemas.lineage import Lineage, genuine_in
+from keytide.schemas.lineage import Lineage, genuine_in, stranger_in
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.topics import Topic, Topics
 from keytide.storage.streams import StrPath
@@ -34,8 +35,8 @@ async def watch(
     """
     lineage = Lineage(params) if isinstance(params, Parameters) else Lineage.load(params)
     topics, source, retry = Topics(lineage), open_bus(bus, directory), Retry(log, enabled=follow)
-    cursor, placed, feed = Cursor(), history, BusFeed(source, topics)
-    known: dict[tuple[int, int], int] = {}
+    cursor, placed, links = Cursor(), history, LinkReader(BusFeed(source, topics), log)
+    known: dict[tuple[bytes, int], int] = {}
     try:
         while True:
             records: list[BusRecord] = []
@@ -44,21 +45,35 @@ async def watch(
                     cursor, placed = await _at_the_end(source, topics.events), True
                 found = (await read_on(source, topics.events, cursor, 10 * follow)).records
                 if found:  # A generation's link is on the bus before its first event.
-                    lineage = lineage.extended(await feed.records())
+                    lineage = await links.follow(lineage)
+                    if any(stranger_in(lineage, RevocationEvent, record.value) for record in found):
+                        links.met_a_stranger()
+                        lineage.check_no_alarm()
                 records = found
             for record in records:
                 cursor = cursor.after(record)
-                event = genuine_in(lineage, RevocationEvent, record.value)
-                signer = lineage.with_fingerprint(event.fingerprint) if event else None
-                if event and signer and signer.stolen and event.generation != signer.number:
-                    continue  # Only the thief would speak for a later generation with that key.
-                if event and event.effective_period < known.get((event.generation, event.leaf), math.inf):
-                    known[event.generation, event.leaf] = event.effective_period
+                event = _believed(lineage, record.value)
+                if event is None:
+                    continue
+                # A theft can undo a generation that had no link yet, and its number is then used again.
+                tree = lineage.numbered(event.generation)
+                place = (tree.parameters.fingerprint if tree else b"", event.leaf)
+                if event.effective_period < known.get(place, math.inf):
+                    known[place] = event.effective_period
                     yield event
             if not records and not follow:
                 return
     finally:
         await source.close()
+
+
+def _believed(lineage: Lineage, value: bytes) -> RevocationEvent | None:
+    """A stolen key speaks for no later generation, and for no period after the theft."""
+    event = genuine_in(lineage, RevocationEvent, value)
+    signer = lineage.with_fingerprint(event.fingerprint) if event else None
+    if event is None or signer is None or not signer.is_believed_for(event.effective_period):
+        return None
+    return None if signer.stolen and event.generation != signer.number else event
 
 
 async def _at_the_end(source: Bus, topic: Topic) -> Cursor:

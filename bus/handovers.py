@@ -1,7 +1,8 @@
 """Finds one handover among a fleet's, without reading the others.
 
 When all are written, pages that map old leaves to offsets are put behind them, and a directory of those pages on the
-links topic. Neither is signed: a handover is, so a lie only withholds.
+links topic. Neither is signed: a handover is, so a lie only withholds. Farewells are found in the same way, by a
+directory of their own.
 """
 
 import struct
@@ -10,12 +11,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.bus.base import Log, OutOfRangeError, scan
+from keytide.bus.base import Log, OutOfRangeError, Unknown, scan
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.handover import Handover
+from keytide.schemas.handover import Farewell, Handover, Kind
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record, kind_of
+from keytide.schemas.records import Digest, Record
 from keytide.schemas.topics import Topics
 
 _ENTRY = struct.Struct(">IQ")
@@ -52,21 +53,33 @@ class Directory(_Table):
     KIND = "handover-directory"
 
 
+@dataclass(frozen=True, repr=False)
+class FarewellDirectory(Directory):
+    KIND = "farewell-directory"
+
+
+DIRECTORIES: dict[Kind, type[Directory]] = {Handover: Directory, Farewell: FarewellDirectory}
+
+
 def _packed(entries: Iterable[tuple[int, int]]) -> bytes:
     return b"".join(_ENTRY.pack(*entry) for entry in entries)
 
 
-async def locate_all(bus: Log, topics: Topics, new: Parameters, offsets: range) -> dict[int, int]:
-    """The offset of each old leaf's handover."""
+async def locate_all(
+    bus: Log, topics: Topics, new: Parameters, offsets: range, kind: Kind = Handover
+) -> dict[int, int]:
+    """The offset of each old leaf's record."""
     found: dict[int, int] = {}
     async for records in scan(bus, topics.handovers, 0, offsets):
         for record in records:
-            if handover := Handover.genuine(record.value, new):
-                found[handover.old_leaf] = record.offset
+            if genuine := kind.genuine(record.value, new):
+                found[genuine.old_leaf] = record.offset
     return found
 
 
-async def write_directory(bus: Log, topics: Topics, new: Parameters, places: dict[int, int]) -> None:
+async def write_directory(
+    bus: Log, topics: Topics, new: Parameters, places: dict[int, int], kind: Kind = Handover
+) -> None:
     entries, start = sorted(places.items()), (await bus.bounds(topics.handovers, 0)).stop
     first_leaves = {}
     for index in range(0, len(entries), _PAGE_ENTRIES):
@@ -76,7 +89,8 @@ async def write_directory(bus: Log, topics: Topics, new: Parameters, places: dic
     pages: dict[int, int] = {}
     async for records in scan(bus, topics.handovers, 0, range(start, (await bus.bounds(topics.handovers, 0)).stop)):
         pages |= {first_leaves[record.value]: record.offset for record in records if record.value in first_leaves}
-    await bus.append(topics.links, [(0, Directory(new.fingerprint, _packed(sorted(pages.items()))).encode())])
+    directory = DIRECTORIES[kind](new.fingerprint, _packed(sorted(pages.items())))
+    await bus.append(topics.links, [(0, directory.encode())])
 
 
 class _Misled(Exception):
@@ -90,7 +104,9 @@ async def _record_at(bus: Log, topics: Topics, offset: int) -> bytes:
     raise _Misled
 
 
-async def _look_up(bus: Log, topics: Topics, new: Parameters, directory: Directory, leaf: int) -> bytes | None:
+async def _look_up(
+    bus: Log, topics: Topics, new: Parameters, directory: Directory, leaf: int, kind: Kind
+) -> bytes | None:
     place = directory.at_or_before(leaf)
     if place is None:
         return None
@@ -102,25 +118,43 @@ async def _look_up(bus: Log, topics: Topics, new: Parameters, directory: Directo
     if page.fingerprint == new.fingerprint and (place is None or place[0] != leaf):
         return None
     value = await _record_at(bus, topics, place[1]) if place else b""
-    handover = Handover.genuine(value, new)
-    if handover is None or handover.old_leaf != leaf:
+    genuine = kind.genuine(value, new)
+    if genuine is None or genuine.old_leaf != leaf:
         raise _Misled
     return value
 
 
-async def find(bus: Log, topics: Topics, new: Parameters, directories: list[Directory], leaf: int) -> bytes | None:
+async def is_intact(bus: Log, topics: Topics, new: Parameters, directory: Directory, kind: Kind) -> bool:
+    """Whether the topic still has what the directory points to. A topic loses its oldest records first, or all."""
+    first_leaves = [leaf for leaf, _ in _ENTRY.iter_unpack(directory.entries)]
+    try:
+        for leaf in first_leaves[:1] + first_leaves[1:][-1:]:
+            if await _look_up(bus, topics, new, directory, leaf, kind) is None:
+                return False
+    except _Misled:
+        return False
+    return True
+
+
+async def find(
+    bus: Log, topics: Topics, new: Parameters, directories: list[Directory], leaf: int, kind: Kind = Handover
+) -> bytes | Unknown | None:
     """By any of the directories. If one leads astray, as after the topic was copied, all of the topic is read."""
-    was_misled = False
+    if not directories:
+        return Unknown("the rotation is not finished")
+    misleading = 0
     for directory in directories:
         try:
-            if found := await _look_up(bus, topics, new, directory, leaf):
+            if found := await _look_up(bus, topics, new, directory, leaf, kind):
                 return found
         except _Misled:
-            was_misled = True
-    if was_misled:
+            misleading += 1
+    if misleading:
         async for records in scan(bus, topics.handovers, 0, await bus.bounds(topics.handovers, 0)):
-            for value in (record.value for record in records if kind_of(record.value) == Handover.KIND):
-                handover = Handover.genuine(value, new)
-                if handover and handover.old_leaf == leaf:
-                    return value
+            for record in records:
+                genuine = kind.genuine(record.value, new)
+                if genuine and genuine.old_leaf == leaf:
+                    return record.value
+    if misleading == len(directories):
+        return Unknown(f"the bus has lost records of {topics.handovers.name}; `keytide publish` writes them again")
     return None

@@ -2,7 +2,16 @@
 
 from collections.abc import Sequence
 
-from keytide.bus.base import BusRecord, Content, DeniedError, OutOfRangeError, Times, check_sizes, each_time
+from keytide.bus.base import (
+    BusRecord,
+    Content,
+    DeniedError,
+    NoMailError,
+    OutOfRangeError,
+    Times,
+    check_sizes,
+    each_time,
+)
 from keytide.bus.http_client import Answer, HttpClient
 from keytide.network.settings import Access
 from keytide.reporting.errors import ClockError, InputError, UnavailableError
@@ -18,7 +27,7 @@ class RelayMail(HttpClient):
         self._token = {"Authorization": f"Bearer {access.token}"} if access.token else {}
 
     def _has_no_mail(self, answer: Answer) -> UnavailableError:
-        return UnavailableError(
+        return NoMailError(
             f"{self.url} only serves updates (it answered {answer.reason}), like a site or a relay of the first "
             "release; mail needs a current relay, or the bus itself"
         )

@@ -1,13 +1,17 @@
-"""Where a reader learns of rotations: links, retirements and handovers, all unchecked."""
+"""Where a reader learns of rotations: links, retirements, handovers and farewells, all unchecked."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Protocol
 
 from keytide.bus import handovers
-from keytide.bus.base import DeniedError, Log, MissingTopicError
+from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, OutOfRangeError, Unknown
 from keytide.bus.cursor import Cursor, read_on
-from keytide.bus.handovers import Directory
+from keytide.bus.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.handover import Handover, Kind
+from keytide.schemas.lineage import Lineage, genuine_in, stranger_in
 from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import kind_of
@@ -15,19 +19,32 @@ from keytide.schemas.topics import Topics
 
 _MOST_RECORDS = 2048
 _MOST_DIRECTORIES = 4
+_TAIL = 8
+
+
+@dataclass(frozen=True)
+class Signs:
+    """What the newest updates show."""
+
+    begun: int | None = None
+    """The latest period that they prove to have begun."""
+    written: float | None = None
+    has_strangers: bool = False
+    """Some are of a generation that the reader does not know."""
+    may_be_old: bool = False
+    """All of this came from a copy, such as a cache or a static site."""
 
 
 class RotationFeed(Protocol):
-    async def records(self) -> list[bytes]:
+    async def records(self) -> list[bytes] | Unknown:
         """All the links and retirements on offer."""
         ...
 
-    async def handovers(self, new: Parameters, old_leaf: int) -> list[bytes]:
-        """What is offered as the leaf's handover, as of the last call of `records`."""
+    async def for_leaf(self, kind: Kind, new: Parameters, old_leaf: int) -> bytes | Unknown | None:
+        """The leaf's handover or farewell, as of the last call of `records`. None if it has none."""
         ...
 
-    async def check_is_sound(self) -> None:
-        """Raises if the last call of `records` could not have shown a link, had there been one."""
+    async def signs(self, lineage: Lineage) -> Signs: ...
 
     async def close(self) -> None: ...
 
@@ -38,42 +55,68 @@ class BusFeed:
         self._cursor = Cursor()
         self._records: dict[bytes, None] = {}
         self._directories: list[Directory] = []
-        self.denial: DeniedError | None = None
+        self._tail: tuple[range, list[BusRecord]] = (range(0), [])
 
     def _take(self, value: bytes) -> None:
+        """Past the bound the oldest go. The authority writes its own again, so a flood hides none for long."""
         kind = kind_of(value)
-        if kind in (Link.KIND, Retirement.KIND) and len(value) <= Link.MAX_SIZE and len(self._records) < _MOST_RECORDS:
+        if kind in (Link.KIND, Retirement.KIND) and len(value) <= Link.MAX_SIZE:
             self._records[value] = None
-        elif kind == Directory.KIND:
-            with suppress(InputError):
-                self._directories = [*self._directories[-_MOST_RECORDS // 8 :], Directory.decode(value)]
+            if len(self._records) > _MOST_RECORDS:
+                del self._records[next(iter(self._records))]
+        for cls in DIRECTORIES.values():
+            if kind == cls.KIND:
+                with suppress(InputError):
+                    self._directories = [*self._directories[-_MOST_RECORDS // 2 :], cls.decode(value)]
 
-    async def records(self) -> list[bytes]:
-        """An authority that has never rotated may have no such topic, and its readers no right to it."""
+    async def records(self) -> list[bytes] | Unknown:
         try:
             while records := (await read_on(self._bus, self._topics.links, self._cursor)).records:
                 for record in records:
                     self._take(record.value)
                 self._cursor = self._cursor.after(records[-1])
-            self.denial = None
-        except MissingTopicError:
+        except MissingTopicError as error:
             self._cursor = Cursor()
+            return Unknown(str(error), is_usual=True)
         except DeniedError as error:
-            self.denial = error
+            return Unknown(str(error))
         return list(self._records)
 
-    def directories(self, new: Parameters) -> list[Directory]:
-        """The newest first. There is none until all of the generation's handovers are on the bus."""
-        return [each for each in reversed(self._directories) if each.fingerprint == new.fingerprint][:_MOST_DIRECTORIES]
+    def directories(self, new: Parameters, kind: Kind = Handover) -> list[Directory]:
+        """The newest first. There is none until all of the generation's records of that kind are on the bus."""
+        own = (each for each in reversed(self._directories) if each.fingerprint == new.fingerprint)
+        return [each for each in own if type(each) is DIRECTORIES[kind]][:_MOST_DIRECTORIES]
 
-    async def handovers(self, new: Parameters, old_leaf: int) -> list[bytes]:
-        found = await handovers.find(self._bus, self._topics, new, self.directories(new), old_leaf)
-        return [found] if found else []
+    async def has_all(self, kind: Kind, new: Parameters) -> bool:
+        """Whether they have all been written, and are still there."""
+        with suppress(MissingTopicError):
+            for newest in self.directories(new, kind)[:1]:
+                return await handovers.is_intact(self._bus, self._topics, new, newest, kind)
+        return False
 
-    async def check_is_sound(self) -> None:
-        if self.denial:
-            raise self.denial
-        await self._bus.bounds(self._topics.updates, 0)  # It is this authority's bus.
+    async def for_leaf(self, kind: Kind, new: Parameters, old_leaf: int) -> bytes | Unknown | None:
+        try:
+            return await handovers.find(self._bus, self._topics, new, self.directories(new, kind), old_leaf, kind)
+        except (DeniedError, MissingTopicError) as error:
+            return Unknown(str(error))
+
+    async def signs(self, lineage: Lineage) -> Signs:
+        """None where this reader may not see the updates. `MissingTopicError` if it is not this authority's bus."""
+        topic = self._topics.updates
+        try:
+            held = await self._bus.bounds(topic, 0)
+            if held != self._tail[0]:
+                self._tail = (held, await self._bus.read(topic, 0, held[-_TAIL:].start) if held else [])
+        except (DeniedError, OutOfRangeError):
+            return Signs()
+        records = self._tail[1]
+        chunks = [(chunk, record) for record in records if (chunk := genuine_in(lineage, Chunk, record.value))]
+        timely = [pair for pair in chunks if lineage.tells_the_time(pair[0].fingerprint, pair[0].period)]
+        return Signs(
+            begun=max((chunk.period for chunk, _ in timely), default=None),
+            written=max((record.time for _, record in timely), default=None),
+            has_strangers=any(stranger_in(lineage, Chunk, record.value) for record in records),
+        )
 
     async def close(self) -> None:
         await self._bus.close()

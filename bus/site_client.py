@@ -2,14 +2,26 @@
 
 from bisect import bisect_right
 
+from keytide.bus.base import Unknown
 from keytide.bus.http_client import HttpClient
+from keytide.bus.rotation_feed import Signs
 from keytide.network.settings import Access
 from keytide.reporting.errors import InputError, UnavailableError, VersionError
 from keytide.schemas import armor, limits, site
+from keytide.schemas.handover import Handover, Kind
+from keytide.schemas.lineage import Lineage, named_by
 from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import kind_of
 from keytide.storage.files import TEXT_FILE_SIZE
+
+
+class NoHeadError(UnavailableError):
+    """The server answers, and has no tree. A relay of the first release is such a one."""
+
+
+class CutOffError(UnavailableError):
+    """The relay has lost the bus, and says that it can still serve by leaf."""
 
 
 class SiteClient(HttpClient):
@@ -17,21 +29,26 @@ class SiteClient(HttpClient):
         super().__init__(url, access)
         self._authority_id = authority_id
         self._records: list[bytes] = []
+        self._records_for: tuple[int, frozenset[str]] | None = None
+        self._is_live = False
         self.last_head: site.Head | None = None
 
-    async def head(self) -> site.Head | None:
-        """None where the server has no tree to offer, as a relay of the first release has not."""
-        answer = await self.request(site.HEAD, limits.MIB)
-        if answer.is_missing or answer.status == 503:
-            return None
-        if answer.status != 200:
+    async def head(self, path: str = site.HEAD) -> site.Head:
+        answer = await self.request(path, limits.MIB)
+        if answer.status == 503 and site.HAS_A_CACHE.encode() in answer.body:
+            raise CutOffError(str(self.refusal(answer)))
+        if answer.status != 200 and not answer.is_missing:
             raise self.refusal(answer)
         try:
-            head = site.Head.decode(answer.body)
+            head = site.Head.decode(b"" if answer.is_missing else answer.body)
         except VersionError:
             raise
         except InputError:
-            return None
+            said = answer.reason if answer.status != 200 else "with a web page" if answer.is_page else "something else"
+            raise NoHeadError(
+                f"{self.url} offers no {site.HEAD} (it answered {said}): it is no relay or site, or one of the first "
+                "release, which only serves updates and knows of no rotation"
+            ) from None
         if head.authority != self._authority_id:
             raise UnavailableError(f"{self.url} is a relay or a site of another authority")
         self.last_head = head
@@ -50,26 +67,55 @@ class SiteClient(HttpClient):
         path = site.chunk_path(parameters.generation_id, period, first_leaves[position - 1])
         return await self.get(path, limits.CHUNK_SIZE)
 
-    async def records(self, *, use_last_head: bool = False) -> list[bytes]:
-        """The links and retirements on offer."""
-        head = self.last_head if use_last_head else await self.head()
-        if head and head.lineage != len(self._records):
-            try:
-                blocks = armor.unwrap_all(await self.get(site.PARAMS, TEXT_FILE_SIZE) or b"")
-            except InputError as error:
-                raise UnavailableError(f"{self.url}/{site.PARAMS}: {error}") from None
-            self._records = [data for _, data in blocks if kind_of(data) in (Link.KIND, Retirement.KIND)]
-            if len(self._records) < head.lineage:
-                raise UnavailableError(f"{self.url}/{site.PARAMS} is older than its head; try again")
+    async def records(self) -> list[bytes]:
+        """By the relay's own word where it gives that, since a cache may have kept a head from before a rotation."""
+        try:
+            head, self._is_live = await self.head(site.live_head_path(self._authority_id)), True
+        except NoHeadError:
+            head, self._is_live = await self.head(), False
+        return await self.records_of(head)
+
+    async def records_of(self, head: site.Head) -> list[bytes]:
+        """The links and retirements that the head stands for."""
+        stamp = (head.lineage, frozenset(head.periods))
+        if stamp != self._records_for:
+            self._records = await self._fetch_records(head) if head.lineage else []
+            self._records_for = stamp
         return self._records
 
-    async def handovers(self, new: Parameters, old_leaf: int) -> list[bytes]:
-        # Not asked for before the head offers it, or the 404 could stick in a cache.
-        if self.last_head is None or new.generation_id not in self.last_head.handovers:
-            return []
-        found = await self.get(site.handover_path(new.generation_id, old_leaf), limits.BUS_RECORD_SIZE)
-        return [found] if found else []
+    async def _fetch_records(self, head: site.Head) -> list[bytes]:
+        text = await self.get(site.PARAMS, TEXT_FILE_SIZE)
+        if text is None:
+            raise UnavailableError(f"{self.url} has rotated, by its head, but does not give {site.PARAMS}")
+        try:
+            blocks = armor.unwrap_all(text)
+        except InputError as error:
+            raise UnavailableError(f"{self.url}/{site.PARAMS}: {error}") from None
+        records = [data for _, data in blocks if kind_of(data) in (Link.KIND, Retirement.KIND)]
+        named = {fingerprint[:8].hex() for fingerprint in named_by(records)}
+        if len(records) < head.lineage or not named.issuperset(head.periods):
+            raise UnavailableError(f"{self.url}/{site.PARAMS} is older than its head; try again")
+        return records
 
-    async def check_is_sound(self) -> None:
-        if self.last_head is None:
-            raise UnavailableError(f"{self.url} offers no {site.HEAD}: it is not up, too old, or no relay or site")
+    async def for_leaf(self, kind: Kind, new: Parameters, old_leaf: int) -> bytes | Unknown | None:
+        # Not asked for before the head offers it, or the 404 could stick in a cache.
+        if kind is Handover and (self.last_head is None or new.generation_id not in self.last_head.handovers):
+            return Unknown("the rotation is not finished")
+        path = site.handover_path(new.generation_id, old_leaf, kind.KIND)
+        answer = await self.request(path, limits.BUS_RECORD_SIZE)
+        if answer.status in (404, 410):
+            return None
+        if answer.status != 200 or answer.is_page:
+            # Some hosts say this of a file that they lack. Others say it of one that they keep back.
+            return Unknown(f"{self.url} answered {'with a web page' if answer.status == 200 else answer.reason}")
+        return answer.body
+
+    async def signs(self, lineage: Lineage) -> Signs:
+        """As of the last head. That is not signed, so its word may only put a message off."""
+        offered, begun = self.last_head.periods if self.last_head else {}, list[int]()
+        starts = [each.first_period for each in lineage.generations]
+        for parameters in (each.parameters for each in lineage.generations):
+            for run in offered.get(parameters.generation_id, ()):
+                ends = [run[-1], *(start - 1 for start in starts if start - 1 in run)]
+                begun += [period for period in ends if lineage.tells_the_time(parameters.fingerprint, period)]
+        return Signs(max(begun, default=None), may_be_old=not self._is_live)

@@ -14,7 +14,9 @@ from keytide.cli.streams import reading
 from keytide.cli.terminal import show, show_done, to_json
 from keytide.reporting.text import counted
 from keytide.schemas import limits
+from keytide.schemas.periods import is_relative
 from keytide.sender import Sender, SigningKey
+from keytide.sender.refreshing import remember
 from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
 
@@ -40,16 +42,24 @@ def send(
     options.check_one_recipient(names, groups)
     start_logging()
     sender, signer = Sender.load(params), SigningKey.load(sign) if sign else None
-    period = choose_period(sender, at, period)
+    period, known = choose_period(sender, at, period), sender.lineage
+    if is_relative(at):
+        period = None  # The bus may know the time better than this machine.
     with reading(source, "Reading") as file:
         plaintext = file.read(limits.BUS_RECORD_SIZE)
 
     async def post() -> str:
         async with sender.outbox(bus) as outbox:
             to, group = next(iter(names), None), next(iter(groups), None)
-            return await outbox.send(plaintext, to=to, group=group, period=period, signer=signer)
+            return await outbox.send(
+                plaintext, to=to, group=group, at=at if period is None else None, period=period, signer=signer
+            )
 
-    show_done(asyncio.run(post()))
+    try:
+        show_done(asyncio.run(post()))
+    finally:
+        if sender.lineage != known:
+            remember(params, sender.lineage)
 
 
 def _as_text(plaintext: bytes) -> str | None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from aiohttp import web
 
 from keytide.reporting.errors import UnavailableError
+from keytide.schemas import site
 
 FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
 A_SECOND = {"Cache-Control": "public, max-age=1"}
@@ -24,8 +25,9 @@ def number(text: str, name: str, most: int) -> int:
     return int(text)
 
 
-def not_up() -> web.HTTPException:
-    return web.HTTPServiceUnavailable(text="the relay is not up with the bus\n")
+def not_up(*, has_a_cache: bool = False) -> web.HTTPException:
+    more = f"; {site.HAS_A_CACHE}" if has_a_cache else ""
+    return web.HTTPServiceUnavailable(text=f"the relay is not up with the bus{more}\n")
 
 
 def not_held() -> web.HTTPException:

@@ -87,6 +87,10 @@ class PartitionIndex:
         self._periods = {number: period for number, period in self._periods.items() if min(period.offsets) >= offset}
         self._newest_first = None
 
+    def forget_periods_from(self, first: int) -> None:
+        self._periods = {number: period for number, period in self._periods.items() if number < first}
+        self._newest_first = None
+
 
 class RecentFiles:
     """By their paths in the tree."""

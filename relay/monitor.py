@@ -33,6 +33,8 @@ class _Readiness:
         """Once ready, it allows an update some time, or all relays would drop out at each period's start."""
         if not self._store.is_up_with_the_bus:
             return "not up with the bus"
+        if self._store.lineage.alarm:
+            return "two links lead from one generation; start it again with the authority's own params.pub"
         schedule = self._store.parameters.schedule
         grace = min(_LONGEST_GRACE, schedule.length) if self._has_been_ready else 0
         if (self._store.newest_period() or 0) < schedule.period_at(time.time() - grace):

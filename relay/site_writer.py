@@ -13,15 +13,17 @@ from itertools import pairwise
 from pathlib import Path
 
 from keytide.bus.base import Bus, scan
+from keytide.bus.handovers import Directory
 from keytide.bus.opening import open_bus
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.runtime.retry import Retry
 from keytide.schemas import site
-from keytide.schemas.handover import Handover
+from keytide.schemas.chunk import Chunk
+from keytide.schemas.handover import Farewell, Handover, Kind
 from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import Moment, is_relative, runs, to_seconds
+from keytide.schemas.periods import Moment, format_runs, is_relative, runs, to_seconds
 from keytide.schemas.topics import Topics
 from keytide.storage.files import read_limited
 from keytide.storage.locks import alone_in
@@ -39,6 +41,9 @@ class _Writer:
         self._since, self._prunes = since, prunes
         self._periods: dict[str, set[int]] = {}
         self._handovers: set[str] = set()
+        self._copied: set[Directory] = set()
+        """Those whose records this run has written, or found in place."""
+        self._params: bytes | None = None
         self._written: site.Head | None = None
         if (directory / site.HEAD).exists():
             with suppress(InputError):  # One that a power cut has emptied is written afresh.
@@ -47,6 +52,7 @@ class _Writer:
             if self._written.authority != store.parameters.id:
                 raise InputError(f"{directory} holds the site of another authority")
             self._periods = {name: self._whole(name) for name in self._written.periods if name.isalnum()}
+            self._forget_what_is_damaged()
             self._handovers = {name for name in self._written.handovers if name.isalnum()}
 
     def _whole(self, generation_id: str) -> set[int]:
@@ -55,7 +61,37 @@ class _Writer:
         folders = (path.parent.name for path in (self._directory / site.UPDATES / generation_id).glob(last))
         return {int(name) for name in folders if name.isdecimal()}
 
+    def _is_intact(self, parameters: Parameters, period: int) -> bool:
+        name = parameters.generation_id
+        try:
+            for partition in range(parameters.partitions):
+                leaves = parameters.layout.leaves(partition)
+                reached = leaves.start
+                for leaf in site.decode_index(read_limited(self._directory / site.index_path(name, period, partition))):
+                    chunk = Chunk.verify(
+                        read_limited(self._directory / site.chunk_path(name, period, leaf)), parameters
+                    )
+                    if chunk.period != period or chunk.first_leaf != leaf or leaf > reached:
+                        return False
+                    reached = chunk.end_leaf
+                if reached != leaves.stop:
+                    return False
+        except InputError:
+            return False
+        return True
+
+    def _forget_what_is_damaged(self) -> None:
+        """It is then written again, if the bus still has it."""
+        for parameters in (each.parameters for each in self._store.lineage.generations):
+            periods = self._periods.get(parameters.generation_id, set())
+            if damaged := sorted(period for period in periods if not self._is_intact(parameters, period)):
+                log.warning("the site's files are damaged in these periods: %s", format_runs(runs(damaged)))
+                periods.difference_update(damaged)
+
     def _put(self, path: str, data: bytes) -> None:
+        with suppress(InputError):
+            if read_limited(self._directory / path) == data:
+                return
         (self._directory / path).parent.mkdir(parents=True, exist_ok=True)
         with open_output(self._directory / path, Contents.PUBLIC, replace=True) as file:
             file.write(data)
@@ -81,20 +117,29 @@ class _Writer:
             self._put(site.index_path(parameters.generation_id, period, partition), site.encode_index(index or ()))
         return True
 
-    async def _write_handovers(self, new: Parameters) -> None:
-        topic = Topics(new).handovers
+    async def _write_for_leaves(self, kind: Kind, new: Parameters) -> bool:
+        """Whether all of them are in the site. Not while the bus lacks some."""
+        feed, topic = self._store.feed, Topics(new).handovers
+        directories = feed.directories(new, kind)
+        if directories and directories[0] in self._copied:
+            return True
+        if not await feed.has_all(kind, new):
+            return False
         async for records in scan(self._bus, topic, 0, await self._bus.bounds(topic, 0)):
             for record in records:
-                if handover := Handover.genuine(record.value, new):
-                    await asyncio.to_thread(
-                        self._put, site.handover_path(new.generation_id, handover.old_leaf), record.value
-                    )
+                if genuine := kind.genuine(record.value, new):
+                    path = site.handover_path(new.generation_id, genuine.old_leaf, kind.KIND)
+                    await asyncio.to_thread(self._put, path, record.value)
+        self._copied.add(directories[0])
+        return True
 
     def _write_head(self, offered: site.Head, lineage: Lineage) -> site.Head:
         periods = {name: runs(sorted(self._periods.get(name, ()))) for name in offered.periods}
-        head = replace(offered, periods=periods, lineage=len(lineage.records), handovers=tuple(sorted(self._handovers)))
-        if not (self._directory / site.PARAMS).exists() or not self._written or head.lineage != self._written.lineage:
-            self._put(site.PARAMS, lineage.to_text())
+        handovers = tuple(sorted(self._handovers.intersection(offered.periods)))
+        head = replace(offered, periods=periods, lineage=len(lineage.records), handovers=handovers)
+        if (params := lineage.to_text()) != self._params:
+            self._put(site.PARAMS, params)
+            self._params = params
         if head != self._written:
             self._put(site.HEAD, head.encode())
             self._written = head
@@ -109,22 +154,36 @@ class _Writer:
         for name, periods in self._periods.items():
             gone += [Path(site.UPDATES, name, str(period)) for period in periods if period < oldest]
             self._periods[name] = {period for period in periods if period >= oldest}
-        for old, new in pairwise(lineage.generations):
-            if old.erased and new.parameters.generation_id in self._handovers:
-                self._handovers.remove(new.parameters.generation_id)
-                gone.append(Path(site.HANDOVERS, new.parameters.generation_id))
         self._write_head(offered, lineage)
         for folder in gone:
             shutil.rmtree(self._directory / folder, ignore_errors=True)
 
+    def _withdraw(self, offered: site.Head, lineage: Lineage) -> None:
+        """Takes away what must not be served: an erased generation's handovers, and what only a thief has signed."""
+        erased = [new.parameters.generation_id for old, new in pairwise(lineage.generations) if old.erased]
+        self._handovers.difference_update(erased)
+        forged = []
+        for generation in lineage.generations:
+            name = generation.parameters.generation_id
+            later = {period for period in self._whole(name) if not generation.is_believed_for(period)}
+            self._periods.get(name, set()).difference_update(later)
+            forged += [self._directory / site.UPDATES / name / str(period) for period in later]
+        self._write_head(offered, lineage)
+        for folder in forged:
+            shutil.rmtree(folder)
+        for name in erased:
+            for path in (self._directory / site.HANDOVERS / name).glob(f"*.{Handover.KIND}"):
+                path.unlink()
+
     async def catch_up(self) -> site.Head:
         """The newest period first."""
         offered, lineage, oldest = self._store.head(), self._store.lineage, self._oldest_wanted()
-        for parameters in (generation.parameters for generation in reversed(lineage.generations)):
-            name = parameters.generation_id
-            if name in offered.handovers and name not in self._handovers:
-                await self._write_handovers(parameters)
-                self._handovers.add(name)
+        for parameters in (generation.parameters for generation in reversed(lineage.generations[1:])):
+            await self._write_for_leaves(Farewell, parameters)
+            if parameters.generation_id in offered.handovers and await self._write_for_leaves(Handover, parameters):
+                self._handovers.add(parameters.generation_id)
+        if any(not generation.can_be_served for generation in lineage.generations):
+            self._withdraw(offered, lineage)
         missing = [
             (period, generation.parameters)
             for generation in lineage.generations

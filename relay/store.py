@@ -6,8 +6,9 @@ import time
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from keytide.bus.base import Bus, BusRecord, OutOfRangeError
+from keytide.bus.base import Bus, BusRecord, OutOfRangeError, Unknown
 from keytide.bus.cursor import Cursor
+from keytide.bus.link_reader import LinkReader
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.rotation_feed import BusFeed
 from keytide.relay.index import PartitionIndex, RecentFiles
@@ -15,7 +16,8 @@ from keytide.reporting.errors import UnavailableError
 from keytide.runtime.retry import Retry
 from keytide.schemas import site
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.lineage import Generation, Lineage, genuine_in
+from keytide.schemas.handover import Handover, Kind
+from keytide.schemas.lineage import Generation, Lineage, genuine_in, stranger_in
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs
 from keytide.schemas.topics import Topics
@@ -36,7 +38,9 @@ class Store:
         self.lineage, self.parameters = lineage, lineage.base
         self._bus, self._cache = bus, cache
         self._topic = Topics(lineage).updates
-        self._feed, self._offered, self._learning = BusFeed(bus, Topics(lineage)), list[bytes](), asyncio.Lock()
+        self.feed = BusFeed(bus, Topics(lineage))
+        self._links, self._learning = LinkReader(self.feed, log), asyncio.Lock()
+        self._has_met_a_stranger = False
         self._partitions = range(self.parameters.partitions)
         self._indexes: dict[bytes, list[PartitionIndex]] = {}
         self._scans = [NewestFirst(bus, self._topic, number, Cursor()) for number in self._partitions]
@@ -47,6 +51,11 @@ class Store:
         self._fetching = asyncio.Semaphore(4)
         self._head: site.Head | None = None
         self._has_learned = False
+        """Whether the last look at the links could have shown a rotation."""
+
+    @property
+    def has_a_cache(self) -> bool:
+        return self._cache is not None
 
     @property
     def is_up_with_the_bus(self) -> bool:
@@ -77,14 +86,27 @@ class Store:
 
     async def learn_of_rotations(self) -> None:
         async with self._learning:
-            offered = await self._feed.records()
-            if offered != self._offered:
-                self.lineage, self._offered = self.lineage.extended(offered), offered
-                if self.lineage.alarm:
-                    log.warning("%s", self.lineage.alarm)
+            try:
+                lineage = await self._links.follow(self.lineage)
+                if self._has_met_a_stranger:
+                    self._links.met_a_stranger()
+            except UnavailableError:
+                self._has_learned = False
+                raise
+            if lineage != self.lineage:
+                self._adopt(lineage)
             if self._head and (self._head.lineage, self._head.handovers) != self._rotation_facts():
                 self._head = None
             self._has_learned = True
+
+    def _adopt(self, lineage: Lineage) -> None:
+        self.lineage, self._head = lineage, None
+        if lineage.alarm:
+            log.warning("%s. Then start this again with the authority's own params.pub", lineage.alarm)
+        for generation in lineage.generations:
+            for partition in self._partitions:
+                if generation.stolen_from is not None:
+                    self._index(generation.parameters, partition).forget_periods_from(generation.stolen_from)
 
     async def _tidy(self) -> None:
         while True:
@@ -130,6 +152,9 @@ class Store:
             generation = self.lineage.with_fingerprint(chunk.fingerprint) if chunk else None
             if chunk is None or generation is None:
                 strangers.append(record)
+                self._has_met_a_stranger |= stranger_in(self.lineage, Chunk, record.value) is not None
+                continue
+            if not generation.is_believed_for(chunk.period):
                 continue
             parameters = generation.parameters
             # A genuine chunk can be copied into the wrong partition.
@@ -155,7 +180,7 @@ class Store:
 
     def _rotation_facts(self) -> tuple[int, tuple[str, ...]]:
         steps = pairwise(self.lineage.generations)
-        handed = [new.parameters for old, new in steps if not old.erased and self._feed.directories(new.parameters)]
+        handed = [new.parameters for old, new in steps if not old.erased and self.feed.directories(new.parameters)]
         return len(self.lineage.records), tuple(parameters.generation_id for parameters in handed)
 
     def head(self) -> site.Head:
@@ -172,7 +197,7 @@ class Store:
         def has(generation: Generation, period: int) -> bool:
             return any(period in run for run in periods[generation.parameters.generation_id])
 
-        lasts = sorted({run[-1] for held in periods.values() for run in held[-1:]}, reverse=True)
+        lasts = sorted({run[-1] for held in periods.values() for run in held}, reverse=True)
         generations = self.lineage.generations
         return next((p for p in lasts if all(has(each, p) for each in generations if each.has_updates_for(p))), None)
 
@@ -181,6 +206,9 @@ class Store:
 
     async def chunk(self, parameters: Parameters, period: int, leaf: int) -> bytes | None:
         """The one that spans the leaf."""
+        generation = self.lineage.with_fingerprint(parameters.fingerprint)
+        if generation is None or not generation.is_believed_for(period):
+            return None  # The shared cache may still have the thief's.
         partition = parameters.layout.partition_of(leaf)
         place = self._index(parameters, partition).locate(period, leaf)
         path = site.chunk_path(parameters.generation_id, period, place[0]) if place else ""
@@ -203,11 +231,18 @@ class Store:
                 )
         return self._recent.get(path)
 
-    async def handover(self, new: Parameters, old_leaf: int) -> bytes | None:
-        if new.generation_id not in self.head().handovers:
+    async def for_leaf(self, kind: Kind, new: Parameters, old_leaf: int) -> bytes | None:
+        """A farewell holds no secret, so it is served after an erasure too."""
+        is_offered = (
+            new.generation_id in self.head().handovers if kind is Handover else self.feed.directories(new, kind)
+        )
+        if not is_offered:
             return None
         async with self._fetching:
-            return next(iter(await self._feed.handovers(new, old_leaf)), None)
+            answer = await self.feed.for_leaf(kind, new, old_leaf)
+        if isinstance(answer, Unknown):
+            raise UnavailableError(answer.reason)
+        return answer
 
     async def newest(self, leaf: int, periods: range, wait: float) -> bytes | None:
         """The first generation's chunk of the latest of `periods` that there is, waiting for one if need be."""
@@ -228,4 +263,5 @@ class Store:
 
     async def periods(self, leaf: int) -> list[int]:
         held = self._index(self.parameters, self.parameters.layout.partition_of(leaf)).periods(leaf)
-        return sorted({*held, *(await asyncio.to_thread(self._cache.periods) if self._cache else ())})
+        cached = await asyncio.to_thread(self._cache.periods) if self._cache else []
+        return sorted({*held, *filter(self.lineage.generations[0].is_believed_for, cached)})

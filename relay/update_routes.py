@@ -1,11 +1,13 @@
 """Updates over HTTP: as a tree of files that any cache can share, and by leaf, for devices of the first release."""
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from keytide.relay.answers import A_SECOND, FOR_EVER, needing_the_bus, not_held, not_up, number
 from keytide.relay.monitor import Traffic
 from keytide.relay.store import Store
 from keytide.schemas import limits, site
+from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs
 
@@ -32,10 +34,13 @@ def tree_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
     async def params(_: web.Request) -> web.Response:
         return served("parameters", store.lineage.to_text(), A_SECOND, "text/plain")
 
-    async def head(_: web.Request) -> web.Response:
-        if not store.is_up_with_the_bus:
-            raise not_up()
-        return served("head", store.head().encode(), A_SECOND, "application/json")
+    def head_under(headers: dict[str, str]) -> Handler:
+        async def head(_: web.Request) -> web.Response:
+            if not store.is_up_with_the_bus:
+                raise not_up(has_a_cache=store.has_a_cache)
+            return served("head", store.head().encode(), headers, "application/json")
+
+        return head
 
     async def index(request: web.Request) -> web.Response:
         partition = number(request.match_info["partition"], "the partition", store.parameters.partitions - 1)
@@ -52,15 +57,17 @@ def tree_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
 
     async def handover(request: web.Request) -> web.Response:
         leaf = number(request.match_info["leaf"], "the leaf", limits.CAPACITY - 1)
+        kind = Farewell if request.match_info["kind"] == Farewell.KIND else Handover
         with needing_the_bus():
-            return served("handover", await store.handover(generation(request), leaf), FOR_EVER)
+            return served(kind.KIND, await store.for_leaf(kind, generation(request), leaf), FOR_EVER)
 
     return [
         web.get(f"/{site.PARAMS}", params),
-        web.get(f"/{site.HEAD}", head),
+        web.get(f"/{site.HEAD}", head_under(A_SECOND)),
+        web.get(f"/{site.live_head_path(store.parameters.id)}", head_under({})),
         web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{partition}}.json", index),
         web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{leaf}}.chunk", chunk),
-        web.get(f"/{site.HANDOVERS}/{{generation}}/{{leaf}}.handover", handover),
+        web.get(f"/{site.HANDOVERS}/{{generation}}/{{leaf}}.{{kind:handover|farewell}}", handover),
     ]
 
 

@@ -1,6 +1,6 @@
-"""A holder's key of a new generation, on its way to the holder of the old one.
+"""What a new generation has for a leaf of the old one: a handover if it is live, and a farewell if it is revoked.
 
-It is public, so it shows no name and is padded. Only the old leaf is in the clear.
+A handover holds the new key. It is public, so it shows no name and is padded. Only the old leaf is in the clear.
 """
 
 import os
@@ -52,3 +52,20 @@ class Handover(Statement):
             return ChaCha20Poly1305(key).decrypt(self.nonce, self.payload, None).rstrip(b"\0").removesuffix(_END)
         except InvalidTag:
             raise InputError("the handover is not for this key") from None
+
+
+@dataclass(frozen=True)
+class Farewell(Statement):
+    """Signed by the new generation. The old one may end before any of its chunks shows the revocation."""
+
+    KIND = "farewell"
+
+    old_leaf: int
+    revoked_from: int
+
+    def validate(self) -> None:
+        if self.old_leaf >= limits.CAPACITY or self.revoked_from > limits.LAST_SECOND:
+            raise InputError("the farewell has no valid leaf or period")
+
+
+Kind = type[Handover] | type[Farewell]

@@ -270,6 +270,15 @@ def verify_in(lineage: Lineage, cls: type[S], data: bytes) -> tuple[S, Generatio
     return record, generation
 
 
+def stranger_in(lineage: Lineage, cls: type[S], data: bytes) -> S | None:
+    """A statement of a generation that is not known. It is unchecked: junk, or the sign of a link that has not come."""
+    try:
+        record = cls.decode(data)
+    except InputError:
+        return None
+    return None if lineage.with_fingerprint(record.fingerprint) else record
+
+
 def genuine_in(lineage: Lineage, cls: type[S], data: bytes) -> S | None:
     """Like `verify_in`, for readers that pass over junk."""
     try:
@@ -278,9 +287,9 @@ def genuine_in(lineage: Lineage, cls: type[S], data: bytes) -> S | None:
         return None
 
 
-def linked_to(values: Iterable[bytes]) -> set[bytes]:
-    """The fingerprints that these records' links lead to, whether or not they hold."""
-    return {link.parameters.fingerprint for link in _decoded(values)[0]}
+def named_by(values: Iterable[bytes]) -> set[bytes]:
+    """The fingerprints at both ends of these records' links, whether or not they hold."""
+    return {end for link in _decoded(values)[0] for end in (link.previous, link.parameters.fingerprint)}
 
 
 def _decoded(values: Iterable[bytes]) -> tuple[list[Link], list[Retirement]]:

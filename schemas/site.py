@@ -14,6 +14,8 @@ from keytide.storage.versions import VERSION, check_version
 
 PARAMS, HEAD = "params.pub", "head.json"
 UPDATES, HANDOVERS = "updates", "handovers"
+HAS_A_CACHE = "its shared cache serves by leaf"
+"""In a relay's 503 for the head, when it can go on without the bus."""
 _MOST_RUNS = 2000
 
 
@@ -25,8 +27,13 @@ def chunk_path(generation_id: str, period: int, first_leaf: int) -> str:
     return f"{UPDATES}/{generation_id}/{period}/{first_leaf}.chunk"
 
 
-def handover_path(generation_id: str, old_leaf: int) -> str:
-    return f"{HANDOVERS}/{generation_id}/{old_leaf}.handover"
+def handover_path(generation_id: str, old_leaf: int, kind: str = "handover") -> str:
+    return f"{HANDOVERS}/{generation_id}/{old_leaf}.{kind}"
+
+
+def live_head_path(authority_id: str) -> str:
+    """A relay's head as it is now. No cache keeps it, and a static host has none."""
+    return f"v1/{authority_id}/head"
 
 
 def _encode(**fields: object) -> bytes:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 
 from keytide.reporting.errors import ClockError, InputError
+from keytide.runtime.forking import ProcessLock
 from keytide.schemas.lineage import Lineage, generation_for
 from keytide.schemas.message import Address, Message
 from keytide.schemas.names import Recipient
@@ -30,7 +31,14 @@ class Encryptor:
         self.clock = clock
         self._random = random
         self._kems: dict[bytes, Kem] = {}
+        self._learning = ProcessLock()
         self._kem(self.lineage.newest.parameters)
+
+    def learn(self, lineage: Lineage) -> None:
+        """Adds its links to those that are known. Whatever other threads learn meanwhile, none is lost."""
+        with self._learning:
+            if lineage != self.lineage:
+                self.lineage = self.lineage.extended(lineage.records)
 
     def _kem(self, parameters: Parameters) -> Kem:
         if parameters.fingerprint not in self._kems:
@@ -41,9 +49,10 @@ class Encryptor:
             self._kems[parameters.fingerprint] = kem
         return self._kems[parameters.fingerprint]
 
-    def choose_period(self, at: Moment | None = None, period: int | None = None) -> int:
+    def choose_period(self, at: Moment | None = None, period: int | None = None, now: float | None = None) -> int:
         """The period that was asked for, or else the current one. Never one that no key will ever open."""
-        now, schedule, first = self.clock(), self.parameters.schedule, self.parameters.first_period
+        now = self.clock() if now is None else now
+        schedule, first = self.parameters.schedule, self.parameters.first_period
         chosen = -1 if is_relative(at) and now < schedule.start(first) else schedule.choose(now, at, period)
         if chosen >= schedule.period_at(now) >= first:
             return self._past_any_theft(chosen)

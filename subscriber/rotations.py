@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 
-from keytide.bus.base import DeniedError, MissingTopicError
+from keytide.bus.base import DeniedError, MissingTopicError, Unknown
 from keytide.bus.rotation_feed import RotationFeed
 from keytide.reporting.errors import InputError
 from keytide.schemas.ciphertext import locked
@@ -72,7 +72,8 @@ class Rotations:
     async def check(self, offered: list[bytes] | None = None) -> None:
         """Comes before any new chunk is taken. Or a period could count as settled whose new generation is unknown."""
         async with self._one_at_a_time:
-            offered = await self._feed.records() if offered is None else offered
+            answer = await self._feed.records() if offered is None else offered
+            offered = self._offered if isinstance(answer, Unknown) else answer
             if offered != self._offered:
                 learn(self._keyring, offered)
                 self._count_junk([record for record in offered if record not in self._offered])
@@ -93,7 +94,7 @@ class Rotations:
         for held, generation in self._home.holdings().handovers_wanted():
             old, new = self._home.key(held.slot), generation.parameters
             try:
-                for value in await self._feed.handovers(new, old.leaf):
+                if isinstance(value := await self._feed.for_leaf(Handover, new, old.leaf), bytes):
                     take_handover(self._home, old, new, value)
                     return True
             except (InputError, DeniedError, MissingTopicError) as error:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Iterable, Iterator, Sequence
 from itertools import islice
 
-from keytide.bus.site_client import SiteClient
+from keytide.bus.site_client import CutOffError, NoHeadError, SiteClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import site
@@ -80,13 +80,14 @@ class SiteSource:
 
     async def _poll(self) -> bool:
         """Whether the server offers the tree."""
-        head = await self._client.head()
-        if head is None:
+        try:
+            head = await self._client.head()
+        except (NoHeadError, CutOffError):
             return False
         newest = max((run[-1] for held in head.periods.values() for run in held[-1:]), default=None)
         self._polling.saw(newest, time.monotonic(), time.time())
         self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), time.time())
-        await self._rotations.check(await self._client.records(use_last_head=True))
+        await self._rotations.check(await self._client.records_of(head))
         self._intakes = {slot: intake for slot, intake in self._intakes.items() if self._home.holds(slot)}
         if head != self._complete_for:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}

@@ -102,7 +102,8 @@ class Subscriber:
         async def fetch() -> list[bytes]:
             feed = open_feed(self.home.bus, self.keyring.parameters, self.home.path)
             try:
-                return await feed.records()
+                answer = await feed.records()
+                return answer if isinstance(answer, list) else []
             finally:
                 await feed.close()
 

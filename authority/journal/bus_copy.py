@@ -5,6 +5,7 @@ rolled back or emptied meets a signed page that it cannot match. The place where
 kept in the registry itself, and rolls back with it.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -15,9 +16,10 @@ from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft
-from keytide.bus.base import BusRecord, MissingTopicError
+from keytide.bus.base import BusRecord, DeniedError, MissingTopicError, Unknown
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
+from keytide.bus.link_reader import describe_blindness
 from keytide.bus.rotation_feed import BusFeed
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.forking import ProcessLock
@@ -30,6 +32,7 @@ from keytide.schemas.slots import generation_of, leaf_of
 from keytide.schemas.topics import Topic, Topics
 
 T = TypeVar("T")
+log = logging.getLogger("keytide.authority")
 
 _EVENT_BATCH = 2048
 _TAIL = 64
@@ -168,8 +171,18 @@ class BusCopy:
             raise behind(f"the registry lacks revision {revision}, a revocation that is on the bus")
         self._tails_checked = True
 
+    def links_on_the_bus(self, feed: BusFeed | None = None) -> list[bytes]:
+        answer = self.bus.run((feed or BusFeed(self.bus.bus, self.topics)).records())
+        if not isinstance(answer, Unknown):
+            return answer
+        if not answer.is_usual:
+            if self.ledger.generations().newest.generation > 1:
+                raise DeniedError(answer.reason)
+            log.warning("%s", describe_blindness(answer))
+        return []
+
     def lineage_on_the_bus(self, known: Generations) -> Lineage:
-        return known.lineage.extended(self.bus.run(BusFeed(self.bus.bus, self.topics).records()))
+        return known.lineage.extended(self.links_on_the_bus())
 
     def _check_links(self) -> None:
         """For a bus whose journal cannot be read: a later generation may have written it."""
@@ -193,7 +206,7 @@ class BusCopy:
         """Puts the links and retirements that the bus lacks on it."""
         if records := self.ledger.generations().lineage.records:
             self.sync()  # A link leaves only once its entry is on the bus.
-            there = self.bus.run(BusFeed(self.bus.bus, self.topics).records())
+            there = self.links_on_the_bus()
             self.append(self.topics.links, [(0, record) for record in records if record not in there])
 
     def _event(self, known: Generations, revision: int, slot: int, period: int) -> Iterator[bytes]:
