@@ -70,6 +70,12 @@ def is_owed(draft: Draft, holder: Holder) -> bool:
     return draft.free_leaves(known.newest) > 0 and (holder.wrap_to is not None or not follows_a_theft)
 
 
+def is_left_behind(draft: Draft, key: Holder, number: int) -> bool:
+    """Whether the key is revoked, and that generation is the first in which it has no leaf."""
+    is_under_way = number > draft.generations.completed
+    return key.generation == number - 1 and not draft.is_live(key) and not (is_under_way and is_owed(draft, key))
+
+
 def hand_over(draft: Draft, name: str) -> Holder | None:
     """By the holder as it stands in this draft, since it may have been revoked or replaced after it was listed."""
     holder = draft.holder(name)

@@ -111,9 +111,19 @@ class Ledger:
                 found[newest[entry.name]] = found[newest[entry.name]].with_slot(entry.slot)
         return found
 
+    def _keys_of_revoked_names(self) -> list[Holder]:
+        """Only these are held in memory."""
+        return self.all_keys({entry.name for entry in self._key_entries() if isinstance(entry, Revoked)})
+
+    def revoked_keys(self) -> list[Holder]:
+        """Those that are only set to expire too."""
+        if not self.head().revocations:
+            return []
+        return [key for key in self._keys_of_revoked_names() if key.revoked_from is not None]
+
     def replaced_keys(self) -> list[Holder]:
-        """Those whose name has a newer key. Each was revoked first, so only revoked names are held in memory."""
-        keys = self.all_keys({entry.name for entry in self._key_entries() if isinstance(entry, Revoked)})
+        """Those whose name has a newer key. Each was revoked first."""
+        keys = self._keys_of_revoked_names()
         newest = {key.name: key for key in keys}
         return [key for key in keys if key is not newest[key.name]]
 

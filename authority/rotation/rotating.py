@@ -11,7 +11,7 @@ from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.master import make_parameters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rotation.handing import Handing
+from keytide.authority.rotation.handing import Handing, write_farewells
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
@@ -140,6 +140,7 @@ class Rotator:
         while not self._ledger.generations().is_complete:
             was_linked, before = self._ledger.generations().is_linked, self._ledger.head()
             handing.run(progress)
+            write_farewells(self._bus_copy, self._actor, new)
             handing.write_directory()
             self._complete_unless_outrun(old, new, before, was_linked=was_linked)
             if not was_linked and (passes := passes + 1) >= _PASSES_BEFORE_LINKING:
