@@ -79,7 +79,9 @@ def _home_status(home: str, as_json: bool) -> int:
                 ("Periods held", format_runs(found.periods) or "none"),
                 ("Periods missing", format_runs(found.gaps) or "none"),
                 ("Periods kept", f"the last {format_duration(found.keep)}" if found.keep else "all"),
+                *([("Mail missed", found.missed_mail)] if found.missed_mail else []),
                 ("Bus", found.bus),
+                *([("Rotations", f"would go unnoticed: {found.links_unknown}")] if found.links_unknown else []),
                 ("Junk skipped", counted(found.junk, "record")),
                 ("Daemon", "running" if daemon else "not running"),
             ]

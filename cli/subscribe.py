@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from keytide.cli.terminal import say, show
 from keytide.reporting.errors import KeytideError, RevokedError, UnavailableError
 from keytide.reporting.text import quoted, redacted
 from keytide.schemas.periods import parse_duration
-from keytide.subscriber import HomeStatus, Subscriber
+from keytide.subscriber import HomeStatus, Subscriber, notes
 from keytide.subscriber.hooks import Hooks, parse_command
 from keytide.subscriber.socket_client import daemon_runs
 from keytide.subscriber.status import describe_gaps, describe_revocation, describe_start
@@ -61,7 +61,7 @@ class HomeOptions:
         if self.trust:
             subscriber.trust(self.trust)
         if self.forget_erased:
-            subscriber.forget_erased()
+            subscriber.home.set_note(notes.FORGETS_ERASED, 1)  # The command that follows acts on it.
         return subscriber
 
 
@@ -102,6 +102,7 @@ def _check_before_moving(bus: str) -> None:
 @click.option("--once", is_flag=True, help="Fetch what is there, and stop.")
 @click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
 @click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
+@click.option("--on-fault", metavar="COMMAND", help="Run this when the home is cut off, or has missed something.")
 @click.option("--listen", metavar="HOST:PORT", help="Serve health and metrics. A bare port is on loopback.")
 @options.log_format
 def subscribe(
@@ -110,6 +111,7 @@ def subscribe(
     once: bool,
     on_key: str | None,
     on_revoked: str | None,
+    on_fault: str | None,
     listen: str | None,
     log_format: str,
     **given: Any,
@@ -118,7 +120,7 @@ def subscribe(
     if once and listen:
         raise click.UsageError("--listen is for the daemon, and does not go with --once")
     start_logging("brief" if once else log_format)
-    hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked)))
+    hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked, on_fault)))
     if not once and daemon_runs(Path(home).absolute()):
         raise KeytideError(
             f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
@@ -128,7 +130,7 @@ def subscribe(
         _check_before_moving(bus)
     with HomeOptions(**given).open(home, bus) as subscriber:
         if not once:
-            return run_until_stopped(subscriber.run(on_key=hooks.on_key, on_revoked=hooks.on_revoked, listen=listen))
+            return run_until_stopped(subscriber.run(**asdict(hooks), listen=listen))
         status = subscriber.sync()
         try:
             asyncio.run(hooks.run_due(subscriber.home))

@@ -10,6 +10,7 @@ from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import RotationFeed
 from keytide.schemas.topics import Topics
+from keytide.subscriber import notes
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.rotations import Rotations
@@ -23,9 +24,9 @@ class BusSource:
     def __init__(self, keyring: Keyring, slot: int, address: str, rotations: Rotations) -> None:
         self._home, self._intake = keyring.home, Intake(keyring, slot)
         self._rotations, key = rotations, self._intake.key
-        self._note = f"cursor {slot} {address}"
-        stored = self._home.note(self._note)
-        self._saved, self._saved_at = Cursor.decode(stored) if isinstance(stored, bytes) else Cursor(), 0.0
+        number = self._home.round(notes.UPDATE_ROUND)
+        self._note = f"cursor {slot} {address}" + (f" round {number}" if number else "")
+        self._saved, self._saved_at = self._home.noted(Cursor, self._note) or Cursor(), 0.0
         self._bus = open_bus(address, self._home.path)
         self._place = (self._bus, Topics(keyring.parameters).updates, key.parameters.layout.partition_of(key.leaf))
         self._scan = NewestFirst(*self._place, self._saved)
@@ -35,7 +36,7 @@ class BusSource:
         if records := await self._scan.step(wait):
             try:
                 await self._rotations.check()
-                await asyncio.to_thread(self._intake.take, values_of(records))
+                await asyncio.to_thread(lambda: self._rotations.note(self._intake.take(values_of(records))))
             except BaseException:
                 self._scan = NewestFirst(*self._place, before)  # A full disk, say: read them again.
                 raise

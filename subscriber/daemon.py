@@ -9,13 +9,15 @@ from contextlib import AbstractAsyncContextManager, aclosing, nullcontext, suppr
 
 from keytide.reporting.text import redacted
 from keytide.runtime.retry import Retry
+from keytide.subscriber import notes
 from keytide.subscriber.follower import follow
+from keytide.subscriber.forgetting import Forgetting
 from keytide.subscriber.home import Home
 from keytide.subscriber.hooks import Hooks
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.socket_server import serving
 from keytide.subscriber.source import Reach
-from keytide.subscriber.status import describe_gaps, describe_revocation
+from keytide.subscriber.status import describe_gaps, describe_revocation, describe_rotation_fault
 
 log = logging.getLogger("keytide.subscriber")
 
@@ -28,12 +30,18 @@ def _notify_systemd(state: str) -> None:
             connection.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)
 
 
+def _faults(home: Home) -> list[str]:
+    missed = home.note(notes.MISSED_MAIL)
+    return list(filter(None, (describe_rotation_fault(home), f"mail was missed, at {missed!s}" if missed else None)))
+
+
 async def _report(keyring: Keyring, news: asyncio.Event) -> None:
     home, retry = keyring.home, Retry(log)
     said_newest: int | None = None
     said_revoked: int | None = None
     said_gaps: list[range] = []
-    may_have_gaps = True
+    said_faults: list[str] = []
+    may_have_gaps, forgetting = True, Forgetting(keyring)
     async with aclosing(follow(keyring)) as steps:
         async for reach in steps:
             async with retry():
@@ -51,7 +59,15 @@ async def _report(keyring: Keyring, news: asyncio.Event) -> None:
                     may_have_gaps, gaps = False, home.gaps()
                     if gaps and gaps != said_gaps:
                         log.warning("%s", describe_gaps(gaps))
+                        news.set()
                     said_gaps = gaps
+                if (faults := _faults(home)) != said_faults:
+                    for fault in (each for each in faults if each not in said_faults):
+                        log.warning("%s", fault)
+                    said_faults = faults
+                    news.set()
+                if reach is Reach.ALL:
+                    await forgetting.try_if_due()
 
 
 async def _wait_for_exact_revocation(home: Home) -> None:

@@ -10,9 +10,11 @@ from keytide.bus.address import is_relay
 from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
 from keytide.schemas.links import Link
+from keytide.subscriber import notes
 from keytide.subscriber.bus_source import BusSource, RotationSource
 from keytide.subscriber.home import Home
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.mending import check_updates
 from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.source import Reach, Source
 
@@ -30,10 +32,13 @@ class Assignment:
     bus: str
     keep: int | None
     links: tuple[Link, ...]
+    update_round: int
+    mail_round: int
 
     @classmethod
     def of(cls, home: Home) -> "Assignment":
-        return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links)
+        rounds = home.round(notes.UPDATE_ROUND), home.round(notes.MAIL_ROUND)
+        return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links, *rounds)
 
 
 def _open_sources(keyring: Keyring, assignment: Assignment) -> Iterator[Source]:
@@ -85,6 +90,8 @@ async def follow(keyring: Keyring, *, once: bool = False) -> AsyncGenerator[Reac
     moves over to a key or a bus that the home is given meanwhile.
     """
     home, retry = keyring.home, Retry(log, enabled=not once)
+    async with retry():
+        await asyncio.to_thread(check_updates, keyring)
     wanted = Assignment.of(home)
     while True:
         async with AsyncExitStack() as stack:

@@ -4,27 +4,34 @@ Period keys are never stored. With the public update, one would give back the no
 """
 
 import fcntl
+import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from keytide.bus.address import normalize
-from keytide.reporting.errors import HomeError, InputError, KeytideError
+from keytide.reporting.errors import HomeError, InputError, KeytideError, UnavailableError
 from keytide.reporting.text import quoted
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.lineage import Lineage
+from keytide.schemas.periods import format_runs, runs
+from keytide.schemas.records import Record
 from keytide.schemas.slots import generation_of
 from keytide.storage.database import Database
 from keytide.storage.files import is_there
 from keytide.storage.outputs import give_to_owner_of, open_output
 from keytide.storage.streams import StrPath
+from keytide.subscriber import notes
 from keytide.subscriber.key_store import KeyStore, stamp_of
 from keytide.subscriber.rules import HeldKey, Holdings, oldest_kept
+from keytide.subscriber.stored_updates import StoredUpdates, UpdateNode
 
-FAULT_NOTE = "handover fault"
+R = TypeVar("R", bound=Record)
+log = logging.getLogger("keytide.subscriber")
+
+_NO_END = 2**63 - 1
 _PARAMS = "params.pub"
 _CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"
 _SCHEMA = """
@@ -38,14 +45,6 @@ CREATE TABLE delivered (position INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT 
 """
 
 
-@dataclass(frozen=True)
-class UpdateNode:
-    period: int
-    slot: int
-    node: int
-    vector: bytes
-
-
 class Home:
     """In its database a key goes by its slot, under the column name `leaf`."""
 
@@ -53,9 +52,11 @@ class Home:
         self.path = Path(path).absolute()
         self._keys = KeyStore(self.path / "keys")
         self._lineage: tuple[object, Lineage] | None = None
+        self._lineage_fault: str | None = None
         if not create and not is_there(self.path / "home.db") and not self._keys.slots():
             raise HomeError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
         self.database = Database(self.path / "home.db", b"KThm", _SCHEMA, cure=_CURE)
+        self.updates = StoredUpdates(self.database)
         if not self._revocations():  # The database is new, as after a power cut emptied it.
             for slot in self._keys.slots():
                 self._add(slot)
@@ -103,7 +104,7 @@ class Home:
     def add_keys(self, keys: Sequence[KeyFile], predecessor: int | None = None) -> None:
         """One holder's keys, oldest first."""
         for key in keys:
-            if self.note("forget erased") and key.parameters.generation in self._forgettable(keys[-1]):
+            if self.note(notes.FORGETS_ERASED) and key.parameters.generation in self._forgettable(keys[-1]):
                 continue
             self._keys.save(key)
             is_known = key.slot in self._revocations()
@@ -125,22 +126,24 @@ class Home:
         self._keys.destroy(slot)
         with self.database.transaction() as connection:
             connection.execute("DELETE FROM keys WHERE leaf = ?", (slot,))
-            connection.execute("DELETE FROM updates WHERE leaf = ?", (slot,))
+            self.updates.delete("leaf = ?", slot)
             connection.execute("DELETE FROM notes WHERE name LIKE 'successor %' AND value = ?", (slot,))
             connection.execute("DELETE FROM notes WHERE name LIKE ?", (f"cursor {slot} %",))
+            self.drop_note(notes.farewell(slot))
 
     def _forgettable(self, *new: KeyFile) -> set[int]:
         """Never the generation of the newest key, which is all that can open a handover."""
         newest = max(map(generation_of, [*self._revocations(), *(key.slot for key in new)]))
         return {each.number for each in self.lineage.generations if each.erased and each.number < newest}
 
-    def forget_erased(self) -> list[int]:
-        """Drops the keys of erased generations, if the home has been told to. Returns the generations."""
-        erased = self._forgettable() if self.note("forget erased") else set()
-        slots = [slot for slot in self._revocations() if generation_of(slot) in erased]
+    def to_forget(self) -> list[int]:
+        """The slots of erased generations, if the home has been told to destroy their keys."""
+        erased = self._forgettable() if self.note(notes.FORGETS_ERASED) else set()
+        return [slot for slot in self._revocations() if generation_of(slot) in erased]
+
+    def forget(self, slots: Sequence[int]) -> None:
         for slot in slots:
             self._remove(slot)
-        return sorted(set(map(generation_of, slots)))
 
     def _revocations(self) -> dict[int, int | None]:
         return dict(self.database.query("SELECT leaf, revoked_from FROM keys"))
@@ -153,12 +156,20 @@ class Home:
             if self._lineage is not None:
                 self._keys.reload()  # Another process may have trusted the other link, whose keys have the same slots.
             try:
-                lineage = Lineage.load(self.path / _PARAMS)
-            except InputError:
+                lineage, self._lineage_fault = Lineage.load(self.path / _PARAMS), None
+            except InputError as error:
                 keys = self._usable_keys(list(self._revocations()))
                 lineage = Lineage(min((key.parameters for key in keys), key=lambda each: each.generation))
+                is_lost = stamp is not None or any(key.parameters != lineage.base for key in keys)
+                self._lineage_fault = str(error) if is_lost else None
             self._lineage = (stamp, lineage)
         return self._lineage[1]
+
+    @property
+    def lineage_fault(self) -> str | None:
+        """Why links that this home had learnt are not known now."""
+        _ = self.lineage
+        return self._lineage_fault
 
     def set_lineage(self, lineage: Lineage) -> None:
         if not lineage.records:
@@ -170,35 +181,63 @@ class Home:
             is_later = key.parameters.generation > lineage.base.generation
             if is_later and lineage.trusted and not lineage.with_fingerprint(key.parameters.fingerprint):
                 self._remove(key.slot)  # It came by the link that the user does not trust.
-                self.database.execute("DELETE FROM notes WHERE name LIKE 'inbox %'")
+                self.drop_note("shut out of")
+                self.start_over(notes.UPDATE_ROUND)
+                self.start_over(notes.MAIL_ROUND)
+        if lineage.trusted:
+            # What the other link's generation has said does not count.
+            self.database.execute("DELETE FROM notes WHERE name GLOB 'farewell *' OR name = ?", notes.NoHandover.KIND)
+            self.drop_note(notes.REACHED)
         with open_output(self.path / _PARAMS, replace=True, adopt=True) as file:
             file.write(lineage.to_text())
 
     def _usable_keys(self, slots: list[int]) -> list[KeyFile]:
         if not slots:
             raise HomeError(f"{self.path} holds no key yet; pass --key to `keytide subscribe`")
-        return self._keys.usable(slots)
+        return self._keys.usable(slots, self._successors())
+
+    def _successors(self) -> dict[int, int]:
+        rows = self.database.query("SELECT name, value FROM notes WHERE name GLOB 'successor *'")
+        return {int(name.removeprefix("successor ")): value for name, value in rows}
+
+    def has_lost_its_successor(self, slot: int) -> bool:
+        """Whether the key had one, whose file is damaged."""
+        successor = self._successors().get(slot)
+        return successor is not None and not self._keys.readable([successor])
+
+    def _farewell(self, key: KeyFile) -> int | None:
+        """The period of its revocation, once that has begun. Until then the key still gets mail."""
+        period, signer = self.note(notes.farewell(key.slot)), self.lineage.numbered(key.parameters.generation + 1)
+        if not isinstance(period, int) or signer is None or not signer.is_believed_for(period):
+            return None
+        return period if period <= self.reached() else None
 
     def holdings(self) -> Holdings:
         lineage, revocations = self.lineage, self._revocations()
-        successors = dict(self.database.query("SELECT name, value FROM notes WHERE name GLOB 'successor *'"))
-        keys = [
-            HeldKey(
-                slot=key.slot,
-                serial=key.parameters.layout.serial(key.leaf),
-                recipients=frozenset(key.recipients),
-                issued_period=key.issued_period,
-                revoked_from=revocations[key.slot],
-                successor=successors.get(f"successor {key.slot}"),
-            )
-            for key in self._usable_keys(list(revocations))
-            if lineage.with_fingerprint(key.parameters.fingerprint)
-        ]
+        usable = {key.slot: key for key in self._usable_keys(list(revocations))}
+        successors = {slot: later for slot, later in self._successors().items() if later in usable}
+        keys = []
+        for slot, key in usable.items():
+            farewell = self._farewell(key) if lineage.links and slot not in successors else None
+            if lineage.with_fingerprint(key.parameters.fingerprint):
+                keys.append(
+                    HeldKey(
+                        slot=slot,
+                        serial=key.parameters.layout.serial(key.leaf),
+                        recipients=frozenset(key.recipients),
+                        issued_period=key.issued_period,
+                        revoked_from=min(
+                            (each for each in (revocations[slot], farewell) if each is not None), default=None
+                        ),
+                        successor=successors.get(slot),
+                    )
+                )
         if not keys:
             raise HomeError(f"no key in {self.path} fits its {_PARAMS}; give one with `keytide subscribe --key FILE`")
         base, keep = lineage.base, self.keep
         newest = None if keep is None else self.newest()
-        return Holdings(keys, lineage.generations, oldest_kept(base.schedule, base.first_period, newest, keep))
+        oldest = oldest_kept(base.schedule, base.first_period, newest, keep)
+        return Holdings(keys, lineage.generations, oldest, self.reached() if lineage.links else 0)
 
     def holds(self, slot: int) -> bool:
         return slot in self._revocations()
@@ -232,7 +271,7 @@ class Home:
 
     def _prune(self) -> None:
         if self.keep is not None:
-            self.database.execute("DELETE FROM updates WHERE period < ?", self.holdings().oldest_kept)
+            self.updates.delete("period < ?", self.holdings().oldest_kept)
 
     def note(self, name: str) -> str | int | bytes | None:
         rows = self.database.query("SELECT value FROM notes WHERE name = ?", name)
@@ -242,38 +281,94 @@ class Home:
         if self.note(name) != value:
             self.database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", name, value)
 
+    def drop_note(self, name: str) -> None:
+        if self.note(name) is not None:
+            self.database.execute("DELETE FROM notes WHERE name = ?", name)
+
+    def noted(self, cls: type[R], name: str | None = None) -> R | None:
+        """A record that is damaged counts as absent, so what it stood for is found out again."""
+        stored = self.note(name or cls.KIND)
+        with suppress(InputError):
+            return cls.decode(stored) if isinstance(stored, bytes) else None
+        return None
+
+    def round(self, name: str) -> int:
+        number = self.note(name)
+        return number if isinstance(number, int) else 0
+
+    def start_over(self, name: str) -> None:
+        self.set_note(name, self.round(name) + 1)
+
     def count_junk(self, count: int) -> None:
         self.database.execute(
             "INSERT INTO notes VALUES ('junk', ?) ON CONFLICT DO UPDATE SET value = value + excluded.value", count
         )
 
-    def store(self, nodes: Iterable[UpdateNode]) -> None:
-        with self.database.transaction() as connection:
-            rows = [(node.period, node.slot, node.node, node.vector) for node in nodes]
-            connection.executemany("INSERT OR IGNORE INTO updates VALUES (?, ?, ?, ?)", rows)
+    def store(self, nodes: Sequence[UpdateNode]) -> None:
+        with self.database.transaction():
+            self.updates.put(nodes)
+            for node in nodes:
+                generation = self.lineage.numbered(generation_of(node.slot))
+                if generation and generation.retired_from is not None and node.period >= generation.retired_from:
+                    self.set_note(notes.late(node.period), node.period)
             self._prune()
 
+    def discard(self, damaged: Sequence[UpdateNode]) -> None:
+        """They are then fetched again. On a disk that cannot be written they are only left out."""
+        periods = format_runs(runs(sorted({node.period for node in damaged})))
+        log.warning("the stored update is damaged in these periods, and must be fetched again: %s", periods)
+        with suppress(UnavailableError), self.database.transaction():
+            for node in damaged:
+                self.updates.delete("period = ? AND leaf = ?", node.period, node.slot)
+                self.set_note(notes.late(node.period), node.period)
+            self.start_over(notes.UPDATE_ROUND)
+
     def nodes(self, period: int) -> list[UpdateNode]:
-        return [UpdateNode(*row) for row in self.database.query("SELECT * FROM updates WHERE period = ?", period)]
+        check = self.updates.of_period(period)
+        if check.damaged:
+            self.discard(check.damaged)
+        return check.sound + check.without_a_sum
 
     def slots_with(self, period: int) -> frozenset[int]:
-        return frozenset(slot for (slot,) in self.database.query("SELECT leaf FROM updates WHERE period = ?", period))
+        return frozenset(node.slot for node in self.nodes(period))
 
     def periods(self, slot: int | None = None) -> list[int]:
         """Those that this slot's key opens, or that any held key does. Oldest first."""
-        select = "SELECT DISTINCT period FROM updates WHERE leaf = coalesce(?, leaf) ORDER BY period"
-        return [period for (period,) in self.database.query(select, slot)]
+        return self.updates.periods(slot)
+
+    def _ends(self) -> dict[int, int]:
+        """By slot, the period from which its chunks no longer tell the time: an old master key could sign any."""
+        slots, lineage = list(self._revocations()), self.lineage
+        newest = min(max(map(generation_of, slots), default=1), lineage.newest.number)
+        ends = {}
+        for slot in slots:
+            later = [each for each in lineage.generations if generation_of(slot) < each.number]
+            starts = [each.first_period for each in later if each.number <= newest]
+            thefts = [
+                link.first_period
+                for link in lineage.links
+                if link.stolen and link.parameters.generation > generation_of(slot)
+            ]
+            ends[slot] = min([*starts, *thefts], default=_NO_END)
+        return ends
 
     def newest(self, slot: int | None = None) -> int | None:
-        """The latest period that this slot's key opens, or that any held key does."""
-        select = "SELECT max(period) FROM updates WHERE leaf = coalesce(?, leaf)"
-        newest: int | None = self.database.query(select, slot)[0][0]
-        return newest
+        """The latest period that this slot's key opens, or that any held key does, in the generation that is in use."""
+        if not self.lineage.links:
+            return self.updates.newest(slot)
+        found = (self.updates.newest(each, end) for each, end in self._ends().items() if slot in (None, each))
+        return max((period for period in found if period is not None), default=None)
 
     def newest_signed(self) -> int:
         """The latest period that is known to have begun, whether or not a held key opens it."""
-        known = (self.newest(), self.note("shut out of"), *self._revocations().values())
+        ends = self._ends()
+        revocations = [period for slot, period in self._revocations().items() if (period or 0) < ends.get(slot, 0)]
+        known = (self.newest(), self.note("shut out of"), *revocations)
         return max(int(period or 0) for period in (self.lineage.base.first_period, *known))
+
+    def reached(self) -> int:
+        """Like `newest_signed`, but a server's word counts too. It is only for when to give bad news."""
+        return max(self.newest_signed(), int(self.note(notes.REACHED) or 0))
 
     def mark_revoked(self, slot: int, periods: list[int]) -> None:
         """Signed chunks show that the slot is shut out of these periods."""
@@ -281,8 +376,9 @@ class Home:
         if known is None or earliest < known:
             update = "UPDATE keys SET revoked_from = min(coalesce(revoked_from, ?), ?) WHERE leaf = ?"
             self.database.execute(update, earliest, earliest, slot)
-        if slot in [key.slot for key in self.holdings().holder] and max(periods) > self.newest_signed():
-            self.set_note("shut out of", max(periods))
+        latest = max((period for period in periods if period < self._ends().get(slot, 0)), default=0)
+        if slot in [key.slot for key in self.holdings().holder] and latest > self.newest_signed():
+            self.set_note("shut out of", latest)
 
     def revoked_from(self, slot: int) -> int | None:
         """The earliest period for which a signed chunk has shown that the slot is shut out."""
@@ -298,7 +394,7 @@ class Home:
 
     def gaps(self) -> list[range]:
         holdings = self.holdings()
-        return holdings.gaps({key.slot: self.periods(key.slot) for key in holdings.keys})
+        return holdings.gaps({key.slot: self.periods(key.slot) for key in holdings.keys}, self.newest())
 
     def is_revocation_exact(self) -> bool:
         holdings = self.holdings()

@@ -4,13 +4,17 @@ from collections.abc import Iterable
 from itertools import groupby, islice
 
 from keytide.bus.bundle import read_bundle
+from keytide.runtime.loops import run_blocking
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.handover import Handover
+from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.lineage import Lineage
 from keytide.storage.streams import StrPath
-from keytide.subscriber.intake import Intake
+from keytide.subscriber.forgetting import destroy, forget_erased
+from keytide.subscriber.intake import Intake, Seen
 from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.rotations import forget_erased, learn, take_handover
+from keytide.subscriber.mailbox import has_received
+from keytide.subscriber.mending import check_updates
+from keytide.subscriber.rotations import learn, note_how_far, take_farewell, take_handover
 
 
 def _take_chunks(keyring: Keyring, chunks: Iterable[Chunk]) -> None:
@@ -18,9 +22,10 @@ def _take_chunks(keyring: Keyring, chunks: Iterable[Chunk]) -> None:
     while batch := list(islice(chunks, 256)):
         for intake in intakes:
             intake.take_verified(batch)
+        note_how_far(keyring.home, Seen(batch))
 
 
-def _take_handovers(keyring: Keyring, handovers: Iterable[Handover]) -> None:
+def _take_handovers(keyring: Keyring, handovers: Iterable[Handover | Farewell]) -> None:
     """They come by generation, so a home that slept through several follows them in turn."""
     home = keyring.home
     for fingerprint, of_one_generation in groupby(handovers, lambda handover: handover.fingerprint):
@@ -29,15 +34,20 @@ def _take_handovers(keyring: Keyring, handovers: Iterable[Handover]) -> None:
         found = {handover.old_leaf: handover for handover in of_one_generation if handover.old_leaf in wanted}
         for leaf, (old, new) in wanted.items():
             if leaf in found:
-                take_handover(home, old, new, found[leaf].encode())
+                take = take_handover if isinstance(found[leaf], Handover) else take_farewell
+                take(home, old, new, found[leaf].encode())
 
 
 def import_bundle(keyring: Keyring, path: StrPath) -> None:
+    check_updates(keyring)
     for kind, items in groupby(read_bundle(path, keyring.home.lineage), type):
         if kind is Chunk:
             _take_chunks(keyring, (item for item in items if isinstance(item, Chunk)))
-        elif kind is Handover:
-            _take_handovers(keyring, (item for item in items if isinstance(item, Handover)))
+        elif kind in (Handover, Farewell):
+            _take_handovers(keyring, (item for item in items if isinstance(item, Handover | Farewell)))
         else:
             learn(keyring, [record for item in items if isinstance(item, Lineage) for record in item.records])
-    forget_erased(keyring)
+    if has_received(keyring.home):
+        run_blocking(forget_erased(keyring))
+    else:
+        destroy(keyring, keyring.home.to_forget())  # A home that lives on bundles has no bus to ask for mail.

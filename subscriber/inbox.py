@@ -7,7 +7,7 @@ noted, so a crash brings it again, with the same id.
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Collection, Sequence
 
 from keytide.bus.base import BusRecord, Content, scan
 from keytide.bus.opening import open_mail
@@ -18,6 +18,7 @@ from keytide.schemas.message import Opened, require_signed
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
+from keytide.subscriber import notes
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.mail_reader import MailReader
 from keytide.subscriber.mailbox import Mailbox
@@ -27,6 +28,7 @@ log = logging.getLogger("keytide.inbox")
 
 _BATCH = 256
 _TIDY_EVERY = 60
+_NO_END = 2**62
 
 
 class Inbox:
@@ -40,7 +42,7 @@ class Inbox:
         self._bus = open_mail(self.mailbox.assignment.bus, keyring.parameters, self._home.path)
         keys = map(self._home.key, self.mailbox.assignment.slots)
         partitions = sorted({COMMON_MAILBOX, *(key.parameters.mailbox(key.recipients[0]) for key in keys)})
-        self._readers = [MailReader(self._bus, self._topic, each, self.mailbox.cursor(each)) for each in partitions]
+        self._readers = [MailReader(self._bus, self._topic, each, self.mailbox) for each in partitions]
         self._tried: dict[int, frozenset[int]] = {}
         """For a period that only some keys have, the slots that its waiting mail has been tried with."""
         self._tidy_at = 0.0
@@ -60,6 +62,9 @@ class Inbox:
         for period in self.mailbox.due():
             async for opened in self._release(period):
                 yield opened
+        if late := self.mailbox.late_periods():
+            async for opened in self._read_again(late):
+                yield opened
         if time.monotonic() >= self._tidy_at:
             await self._forget_what_cannot_open()
             self._tidy_at = time.monotonic() + _TIDY_EVERY
@@ -72,10 +77,54 @@ class Inbox:
                     yield opened
                 self._move_past(reader, records, trials)
 
+    def _is_news(self, text: str) -> bool:
+        is_news = text not in self._warned
+        self._warned.add(text)
+        return is_news
+
     def _warn_once(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
+        if self._is_news(text):
             log.warning("%s", text)
+
+    def _tell_once_of_a_loss(self, text: str) -> None:
+        if self._is_news(text):
+            self.mailbox.tell_of_a_loss(text)
+
+    async def _between(self, partition: int, start: int, stop: int) -> AsyncGenerator[list[BusRecord], None]:
+        """As far as the mailbox still has them."""
+        held = await self._bus.bounds(self._topic, partition)
+        async for records in scan(
+            self._bus, self._topic, partition, range(max(start, held.start), min(stop, held.stop))
+        ):
+            yield records
+
+    async def _read_again(self, periods: Collection[int]) -> AsyncGenerator[Opened, None]:
+        """Mail does not wait for a retired generation, or every home would hold all mail for good."""
+        for reader in self._readers:
+            async for records in self._between(reader.partition, 0, reader.cursor.offset):
+                async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, among=periods)):
+                    yield opened
+        for period in periods:
+            self._home.drop_note(notes.late(period))
+
+    async def has_unread_mail_for(self, slots: Collection[int]) -> bool:
+        """Whether one of these keys opens a message that has not been delivered. It changes nothing."""
+
+        async def opens_any(records: Sequence[BusRecord], period: int | None = None) -> bool:
+            trials = await asyncio.to_thread(self._scanner.scan, records, period, slots=slots)
+            return any(trial.opened and not self.mailbox.was_delivered(trial.opened.id) for trial in trials)
+
+        for period in self.mailbox.due():
+            async for waiting in self._waiting_for(period):
+                if await opens_any(waiting, period):
+                    return True
+        for reader in self._readers:
+            is_placed = await reader.cursor.holds(self._bus, self._topic, reader.partition)
+            start = reader.cursor.offset if is_placed and not self.mailbox.late_periods() else 0
+            async for records in self._between(reader.partition, start, _NO_END):
+                if await opens_any(records):
+                    return True
+        return False
 
     async def _fetch(self, wait: float) -> None:
         for reader in self._readers:
@@ -98,7 +147,9 @@ class Inbox:
         if unreadable := sum(record.content is Content.UNREADABLE for record in records):
             self._home.count_junk(unreadable)
         if any(trial.too_old for trial in trials):
-            self._warn_once("passed over mail for periods that are older than this home keeps; see `subscribe --keep`")
+            self._tell_once_of_a_loss(
+                "passed over mail for periods that are older than this home keeps; see `subscribe --keep`"
+            )
         reader.cursor, reader.unread = cursor, reader.unread[len(records) :]
 
     def _is_wanted(self, opened: Opened) -> bool:
@@ -120,11 +171,9 @@ class Inbox:
             yield [BusRecord(0, 0, message) for message in messages]
         for partition in (reader.partition for reader in self._readers):
             if offsets := self.mailbox.overflow(partition, period):
-                held = await self._bus.bounds(self._topic, partition)
-                if offsets.start < held.start:
-                    self._warn_once(f"some mail for period {period} aged out of the bus before its key came")
-                left = range(max(offsets.start, held.start), min(offsets.stop, held.stop))
-                async for records in scan(self._bus, self._topic, partition, left):
+                if offsets.start < (await self._bus.bounds(self._topic, partition)).start:
+                    self._tell_once_of_a_loss(f"some mail for period {period} aged out of the bus before its key came")
+                async for records in self._between(partition, offsets.start, offsets.stop):
                     yield records
 
     async def _release(self, period: int) -> AsyncGenerator[Opened, None]:
@@ -148,14 +197,18 @@ class Inbox:
         a_year_back = (self._home.newest() or 0) - limits.DATED_AHEAD // self._schedule.length
         oldest = max(self._home.holdings().oldest_kept, a_year_back)
         if stale := [period for period in awaited if period < oldest and not self._home.slots_with(period)]:
-            log.warning("gave up on mail that waited for long-past periods (%s)", format_runs(runs(stale)))
+            self.mailbox.tell_of_a_loss(
+                f"gave up on mail that waited for long-past periods ({format_runs(runs(stale))})"
+            )
             for run in runs(stale):
                 self.mailbox.forget(run)
         for partition in (reader.partition for reader in self._readers):
             first = (await self._bus.bounds(self._topic, partition)).start
             if lost := self.mailbox.forget_overflow_before(partition, first):
-                log.warning("mail for %s aged out of the bus before its key came", counted(lost, "period"))
+                self.mailbox.tell_of_a_loss(
+                    f"mail for {counted(lost, 'period')} aged out of the bus before its key came"
+                )
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await self.stop_waiting()
         await self._bus.close()

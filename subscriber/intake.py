@@ -3,20 +3,28 @@
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-from keytide.reporting.errors import HomeError, InputError
+from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.lineage import verify_in
+from keytide.schemas.lineage import stranger_in, verify_in
 from keytide.scheme.tree import Tree
-from keytide.subscriber.home import UpdateNode
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.stored_updates import UpdateNode
 
 log = logging.getLogger("keytide.subscriber")
 
 _JUNK_LOG_EVERY = 60
-_SMALLEST_BATCH = 4
+
+
+@dataclass(frozen=True)
+class Seen:
+    """All the chunks that came, whichever leaves they are for."""
+
+    genuine: Sequence[Chunk] = ()
+    strangers: Sequence[Chunk] = ()
 
 
 class Intake:
@@ -27,15 +35,17 @@ class Intake:
         self._path = set(Tree(self.key.parameters.capacity).path(self.key.leaf))
         self._junk_said_at = float("-inf")
 
-    def take(self, values: Iterable[bytes]) -> None:
-        lineage, chunks, faults = self._home.lineage, [], []
+    def take(self, values: Iterable[bytes]) -> Seen:
+        lineage, chunks, strangers, faults = self._home.lineage, [], list[Chunk](), []
         for value in values:
             try:
                 chunks.append(verify_in(lineage, Chunk, value)[0])
             except InputError as error:
                 faults.append(str(error))
+                strangers += filter(None, [stranger_in(lineage, Chunk, value)])
         self._skip(faults)
         self.take_verified(chunks)
+        return Seen(chunks, strangers)
 
     def take_verified(self, chunks: Iterable[Chunk]) -> None:
         if not self._home.holds(self._slot):
@@ -45,8 +55,8 @@ class Intake:
         for chunk in chunks if generation else ():
             if chunk.fingerprint != self.key.parameters.fingerprint or not chunk.spans(self.key.leaf):
                 continue
-            if generation and generation.stolen and not generation.has_updates_for(chunk.period):
-                continue  # Only the thief can have made it.
+            if generation and not generation.is_believed_for(chunk.period):
+                continue
             if pair := next((pair for pair in chunk.nodes if pair[0] in self._path), None):
                 nodes[chunk.period] = UpdateNode(chunk.period, self._slot, *pair)
             else:
@@ -72,19 +82,7 @@ class Intake:
             self._home.store(working)
 
     def _working(self, batch: list[UpdateNode]) -> list[UpdateNode]:
-        """If the batch fails as a whole, each is tried alone, so that one bad update costs no other period."""
-        if len(batch) >= _SMALLEST_BATCH and self._keyring.prove_together(batch):
-            return batch
-        working, faults = [], []
-        for node in batch:
-            try:
-                self._keyring.prove(node)
-            except HomeError:
-                raise
-            except InputError as error:
-                faults.append(str(error))
-            else:
-                working.append(node)
+        working, faults = self._keyring.working(batch)
         self._skip(faults)
         return working
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -71,18 +72,20 @@ class KeyStore:
                 keys.append(self.load(slot))
         return keys
 
-    def usable(self, slots: list[int]) -> list[KeyFile]:
-        """The newest key must be sound. A damaged older one costs only what it alone opens."""
+    def usable(self, slots: list[int], successors: Mapping[int, int]) -> list[KeyFile]:
+        """The newest must be sound, unless a handover can bring it again. An older one costs what it alone opens."""
         keys = self.readable(slots)
+        can_come_again = {successors.get(key.slot) for key in keys}
         for slot in set(slots) - {key.slot for key in keys}:
             try:
                 self.load(slot)
             except HomeError as error:
-                if not any(_is_newer(key, slot) for key in keys):
+                is_older = any(_is_newer(key, slot) for key in keys)
+                if not is_older and slot not in can_come_again:
                     raise
                 if slot not in self._warned:
                     self._warned.add(slot)
-                    log.warning("an older key is left out: %s", error)
+                    log.warning("%s key is left out: %s", "an older" if is_older else "a", error)
         return keys
 
     def save(self, key: KeyFile) -> None:

@@ -1,7 +1,7 @@
 """Derives period keys, in memory only, and tries them on messages."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -18,12 +18,14 @@ from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem
 from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
 from keytide.scheme.tree import Tree
-from keytide.subscriber.home import Home, UpdateNode
+from keytide.subscriber.home import Home
 from keytide.subscriber.search import Order, Search
 from keytide.subscriber.status import Explainer
+from keytide.subscriber.stored_updates import UpdateNode
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96
+_SMALLEST_BATCH = 4
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Keyring:
             private = self._decode(self._private_nodes(slot, 0)[node])
             vectors = {update.period: public.backend.decode_g2(update.vector) for update in updates}
             return all_keys_work(public, identity, private, vectors, os.urandom(32))
-        except ValueError:
+        except (ValueError, KeyError):
             return False
 
     def prove(self, update: UpdateNode) -> None:
@@ -100,6 +102,25 @@ class Keyring:
         capsule, secret = key.kem.encapsulate(key.identity, update.period, os.urandom(SIGMA_SIZE))
         if key.kem.decapsulate(key.kem.decode(capsule), key.identity, update.period, key.vector) != secret:
             raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
+
+    def working(self, batch: list[UpdateNode]) -> tuple[list[UpdateNode], list[str]]:
+        """Those that give a key, and what is wrong with each of the others. They are of one slot and one node.
+
+        If the batch fails as a whole, each is tried alone, so that one bad update costs no other period.
+        """
+        if len(batch) >= _SMALLEST_BATCH and self.prove_together(batch):
+            return batch, []
+        working, faults = [], []
+        for node in batch:
+            try:
+                self.prove(node)
+            except HomeError:
+                raise
+            except InputError as error:
+                faults.append(str(error))
+            else:
+                working.append(node)
+        return working, faults
 
     def _any_kem_of(self, scheme: str) -> Kem | None:
         for kem in list(self._kems.values()):
@@ -118,10 +139,17 @@ class Keyring:
         except ValueError as error:
             raise InputError(f"the message is damaged: {error}") from None
 
-    def try_period(self, candidates: Sequence[CheckedMessage], period: int, *, groups: bool = True) -> Opened | None:
-        """Tries the name and then each group, in the newest generation first."""
+    def try_period(
+        self,
+        candidates: Sequence[CheckedMessage],
+        period: int,
+        *,
+        groups: bool = True,
+        slots: Container[int] | None = None,
+    ) -> Opened | None:
+        """Tries the name and then each group, in the newest generation first. `slots` limits it to those keys."""
         candidates = [checked for checked in candidates if checked.message.shown_period in (None, period)]
-        for key in self._keys_of(period, groups=groups) if candidates else ():
+        for key in self._keys_of(period, groups=groups, slots=slots) if candidates else ():
             for checked in candidates:
                 if checked.message.scheme != key.kem.public.scheme.name:
                     continue
@@ -129,10 +157,12 @@ class Keyring:
                     return checked.message.open(secret, Address(key.kem.fingerprint, key.recipient, period))
         return None
 
-    def _keys_of(self, period: int, *, groups: bool) -> Iterator[_PeriodKey]:
+    def _keys_of(self, period: int, *, groups: bool, slots: Container[int] | None) -> Iterator[_PeriodKey]:
         """One for each recipient in each generation, though several held keys may have it."""
         tried: set[tuple[int, Recipient]] = set()
         for update in sorted(self.home.nodes(period), key=lambda node: node.slot, reverse=True):
+            if slots is not None and update.slot not in slots:
+                continue
             try:
                 recipients = self.home.key(update.slot).recipients
             except HomeError:
@@ -141,7 +171,14 @@ class Keyring:
             for index, recipient in enumerate(recipients if groups else recipients[:1]):
                 if (generation_of(update.slot), recipient) not in tried:
                     tried.add((generation_of(update.slot), recipient))
-                    yield self._period_key(update, index)
+                    yield self._stored_key(update, index)
+
+    def _stored_key(self, update: UpdateNode, index: int) -> _PeriodKey:
+        """The update worked when it was stored. So a fault is the home's, and says nothing of the message."""
+        try:
+            return self._period_key(update, index)
+        except InputError as error:
+            raise HomeError(f"{self.home.path} is damaged: {error}; `keytide subscribe` fetches it again") from None
 
     def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file."""

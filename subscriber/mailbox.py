@@ -4,14 +4,20 @@ No message shows whom it is for, so a subscriber must keep all that wait, even o
 the bound it notes only where on the topic a period's messages lie, and reads them again later.
 """
 
+import logging
+import time
 from collections.abc import Iterator, Sequence
 
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
 from keytide.schemas.message import message_id
+from keytide.schemas.periods import format_time
+from keytide.subscriber import notes
 from keytide.subscriber.follower import Assignment
 from keytide.subscriber.home import Home
+
+log = logging.getLogger("keytide.inbox")
 
 _REMEMBERED = 100_000
 _BATCH = 16
@@ -20,20 +26,42 @@ _PERIODS = 2**40
 _AWAITED = f"SELECT period FROM held UNION SELECT period % {_PERIODS} FROM overflow"
 
 
+def has_received(home: Home) -> bool:
+    return bool(home.database.query("SELECT 1 FROM notes WHERE name GLOB 'inbox *' LIMIT 1"))
+
+
 class Mailbox:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database = home.database
         # With another key the topic is read afresh: what the old ones passed over may open now.
         self.assignment = Assignment.of(home)
-        self._note = f"inbox {'+'.join(map(str, self.assignment.slots))} {self.assignment.bus}"
+        self._keys = "+".join(map(str, self.assignment.slots))
+        if self.assignment.mail_round:
+            self._keys += f"@{self.assignment.mail_round}"
+
+    def _place(self, partition: int) -> str:
+        return f"{self.assignment.bus} {partition}" if partition else self.assignment.bus
 
     def _note_of(self, partition: int) -> str:
-        return f"{self._note} {partition}" if partition else self._note
+        return f"inbox {self._keys} {self._place(partition)}"
 
     def cursor(self, partition: int) -> Cursor:
-        stored = self._home.note(self._note_of(partition))
-        return Cursor.decode(stored) if isinstance(stored, bytes) else Cursor()
+        return self._home.noted(Cursor, self._note_of(partition)) or Cursor()
+
+    def read_before(self, partition: int) -> int:
+        """How far the mailbox has been read with any keys."""
+        names = (name for (name,) in self._database.query("SELECT name FROM notes WHERE name GLOB 'inbox *'"))
+        cursors = (self._home.noted(Cursor, name) for name in names if name.split(" ", 2)[-1] == self._place(partition))
+        return max((cursor.offset for cursor in cursors if cursor), default=0)
+
+    def late_periods(self) -> set[int]:
+        """Those whose mail must be read again, since an update has come that was not waited for."""
+        has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = notes.value)"
+        return {
+            period
+            for (period,) in self._database.query(f"SELECT value FROM notes WHERE name GLOB 'late *' AND {has_key}")
+        }
 
     def advance(self, partition: int, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]], horizon: int) -> int:
         """Moves on and holds (period, record) pairs, in one step. Returns how many were only noted.
@@ -72,10 +100,22 @@ class Mailbox:
     def held(self, period: int) -> Iterator[list[bytes]]:
         """Those that wait for the period, a few at a time, in the order that they came."""
         rows = [row for (row,) in self._database.query("SELECT rowid FROM held WHERE period = ? ORDER BY 1", period)]
-        select = "SELECT message FROM held WHERE period = ? AND rowid BETWEEN ? AND ? ORDER BY rowid"
+        select = "SELECT id, CAST(message AS BLOB) FROM held WHERE period = ? AND rowid BETWEEN ? AND ? ORDER BY rowid"
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH]
-            yield [message for (message,) in self._database.query(select, period, batch[0], batch[-1])]
+            found = self._database.query(select, period, batch[0], batch[-1])
+            sound = [message for identifier, message in found if message_id(message) == identifier]
+            if len(sound) < len(found):
+                self.tell_of_a_loss(
+                    f"mail that waited for period {period} is damaged on disk, and lost unless the bus still has it"
+                )
+                self._home.set_note(notes.late(period), period)
+            yield sound
+
+    def tell_of_a_loss(self, text: str) -> None:
+        """The note is for `status`, the daemon and its hook."""
+        log.warning("%s", text)
+        self._home.set_note(notes.MISSED_MAIL, f"{format_time(time.time())}: {text}")
 
     def forget_overflow_before(self, partition: int, offset: int) -> int:
         """Drops the notes on mail that the topic no longer holds. Returns for how many periods."""

@@ -11,20 +11,31 @@ from keytide.runtime.retry import Retry
 from keytide.schemas.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.follower import Assignment, keep_up
+from keytide.subscriber.forgetting import Forgetting, forget_erased
 from keytide.subscriber.home import Home
 from keytide.subscriber.inbox import Inbox
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.mending import check_updates
 from keytide.subscriber.rules import more_mail_can_come
-from keytide.subscriber.status import describe_revocation, describe_rotation_fault
+from keytide.subscriber.status import describe_revocation, describe_rotation_fault, stranded_from
 
 log = logging.getLogger("keytide.inbox")
 
 _WAIT = 0.5
 
 
+def _end_of_the_key(home: Home) -> int | None:
+    """The period from which nothing will ever open here."""
+    revoked_from = home.holdings().revoked_from
+    return stranded_from(home) if revoked_from is None else revoked_from
+
+
 def _missed(home: Home, inbox: Inbox) -> list[int]:
     """The periods that are past, and that mail still waits for."""
-    stop = home.holdings().revoked_from or home.newest_signed()
+    holdings = home.holdings()
+    stop = _end_of_the_key(home) or home.newest_signed()
+    if holdings.awaited_generation:
+        stop = min(stop, holdings.awaited_generation.first_period)  # Later mail waits for a key, not for an update.
     return [period for period in inbox.mailbox.awaited() if period < stop and not home.is_settled(period)]
 
 
@@ -41,6 +52,7 @@ class _Receiver:
         self._inbox = Inbox(keyring, signers)
         self._missed: list[int] = []
         self._missed_changed_at = time.monotonic()
+        self._fault: str | None = None
 
     def _has_new_key_or_bus(self) -> bool:
         """Then there is mail that this inbox does not read, however far it has come."""
@@ -49,7 +61,7 @@ class _Receiver:
     async def _step(self, wait: float) -> AsyncGenerator[Opened, None]:
         if self._has_new_key_or_bus():
             old, self._inbox = self._inbox, Inbox(self._keyring, self._signers)
-            await old.close()
+            await old.aclose()
         async for opened in self._inbox.step(wait):
             yield opened
 
@@ -67,12 +79,16 @@ class _Receiver:
                 is_at_the_end = self._inbox.is_at_the_end and not self._has_new_key_or_bus()
 
     async def read_while_mail_can_come(self, retry: Retry) -> AsyncGenerator[Opened, None]:
-        updates, is_over = asyncio.create_task(keep_up(self._keyring)), False
+        await asyncio.to_thread(check_updates, self._keyring)  # Before any mail is tried with them.
+        updates, is_over, forgetting = asyncio.create_task(keep_up(self._keyring)), False, Forgetting(self._keyring)
         try:
             while not is_over:
                 async with retry():
                     async for opened in self._step(_WAIT):
                         yield opened
+                    if self._inbox.is_at_the_end:
+                        self._tell_of_any_fault()
+                        await forgetting.try_if_due()
                     is_over = self._inbox.is_at_the_end and not self._more_can_come() and not self._has_new_key_or_bus()
                 if updates.done():
                     updates.result()  # It ends only with a fault that trying again cannot mend.
@@ -80,17 +96,24 @@ class _Receiver:
             updates.cancel()
             await asyncio.gather(updates, return_exceptions=True)
 
+    def _tell_of_any_fault(self) -> None:
+        fault = describe_rotation_fault(self._home)
+        if fault and fault != self._fault:
+            log.warning("mail may not arrive: %s", fault)
+        self._fault = fault
+
     def _more_can_come(self) -> bool:
-        revoked_from = self._home.holdings().revoked_from
-        if revoked_from is None:
+        end = _end_of_the_key(self._home)
+        if end is None:
             return True
         missed = _missed(self._home, self._inbox)
         if missed and not self._missed:
-            log.warning("this key is revoked, but mail waits for earlier updates; waiting for those")
+            state = "has ended" if self._home.holdings().revoked_from is None else "is revoked"
+            log.warning("this key %s, but mail waits for earlier updates; waiting for those", state)
         if missed != self._missed:
             self._missed, self._missed_changed_at = missed, time.monotonic()
         schedule, quiet = self._keyring.parameters.schedule, time.monotonic() - self._missed_changed_at
-        return more_mail_can_come(schedule, revoked_from, missed, self._home.newest_signed(), quiet)
+        return more_mail_can_come(schedule, end, missed, self._home.reached(), quiet)
 
     def report(self) -> None:
         if missed := _missed(self._home, self._inbox):
@@ -101,11 +124,14 @@ class _Receiver:
             raise RevokedError(f"this key is {describe_revocation(self._home)}")
 
     async def aclose(self) -> None:
-        await self._inbox.close()
+        await self._inbox.aclose()
 
 
 async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> AsyncGenerator[Opened, None]:
-    """Fetches the updates too, so it needs no daemon. Raises `RevokedError` once no more mail can come."""
+    """Fetches the updates too, so it needs no daemon.
+
+    Once no more mail can come it raises `RevokedError`, or `UnavailableError` for a key that a rotation left behind.
+    """
     retry = Retry(log, enabled=not once)
     with keyring.home.exclusive("receive"):
         async with aclosing(_Receiver(keyring, signers)) as receiver:
@@ -116,4 +142,5 @@ async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> As
             # Also after a revocation: the follower may not be through with the periods before it.
             async for opened in receiver.read_to_the_end(retry):
                 yield opened
+            await forget_erased(keyring)
             receiver.report()

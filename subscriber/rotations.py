@@ -3,18 +3,24 @@
 import asyncio
 import logging
 import os
+import time
 
-from keytide.bus.base import DeniedError, MissingTopicError, Unknown
+from keytide.bus.base import Unknown
+from keytide.bus.link_reader import describe_blindness
 from keytide.bus.rotation_feed import RotationFeed
-from keytide.reporting.errors import InputError
+from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas.ciphertext import locked
-from keytide.schemas.handover import Handover
+from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.key_file import KeyFile
+from keytide.schemas.lineage import Lineage, named_by
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.derive import handover_key
 from keytide.storage.identities import unlock_with
-from keytide.subscriber.home import FAULT_NOTE, Home
+from keytide.subscriber import notes
+from keytide.subscriber.home import Home
+from keytide.subscriber.intake import Seen
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.mending import forget_what_a_thief_signed
 
 log = logging.getLogger("keytide.subscriber")
 
@@ -24,9 +30,9 @@ def learn(keyring: Keyring, records: list[bytes], trust: str | None = None) -> N
     home = keyring.home
     known = home.lineage
     lineage = known.extended(records, trust)
-    if lineage == known:
-        return
-    home.set_lineage(lineage)
+    if lineage != known:
+        home.set_lineage(lineage)
+    forget_what_a_thief_signed(home)
     for link in lineage.links:
         if link not in known.links:
             log.info("generation %d begins with period %d", link.parameters.generation, link.first_period)
@@ -34,10 +40,13 @@ def learn(keyring: Keyring, records: list[bytes], trust: str | None = None) -> N
         log.warning("%s", lineage.alarm)
 
 
-def forget_erased(keyring: Keyring) -> None:
-    for number in keyring.home.forget_erased():
-        keyring.forget_derived_keys()
-        log.info("dropped the keys of generation %d, which is erased", number)
+def note_how_far(home: Home, seen: Seen) -> None:
+    """A key that gets no more updates can tell only by those of others that its end has come."""
+    lineage = home.lineage
+    if lineage.links:
+        periods = (chunk.period for chunk in seen.genuine if lineage.tells_the_time(chunk.fingerprint, chunk.period))
+        if (latest := max(periods, default=0)) > home.reached():
+            home.set_note(notes.REACHED, latest)
 
 
 def _unwrapped(home: Home, contents: bytes) -> bytes:
@@ -63,45 +72,101 @@ def take_handover(home: Home, old: KeyFile, new: Parameters, value: bytes) -> No
     log.info("took over the key of generation %d", new.generation)
 
 
+def take_farewell(home: Home, old: KeyFile, new: Parameters, value: bytes) -> None:
+    farewell = Farewell.verify(value, new)
+    if farewell.old_leaf != old.leaf:
+        raise InputError("it is for another leaf")
+    home.set_note(notes.farewell(old.slot), farewell.revoked_from)
+
+
 class Rotations:
     def __init__(self, keyring: Keyring, feed: RotationFeed) -> None:
         self._keyring, self._home, self._feed = keyring, keyring.home, feed
-        self._offered: list[bytes] = []
+        self._last: tuple[list[bytes], Lineage] | None = None
+        self._named: set[bytes] = set()
+        """The generations that any link on offer names. A chunk of one that is not followed shows nothing new."""
+        self._has_warned = False
         self._one_at_a_time = asyncio.Lock()
 
-    async def check(self, offered: list[bytes] | None = None) -> None:
+    async def check(self, offered: list[bytes] | Unknown | None = None) -> None:
         """Comes before any new chunk is taken. Or a period could count as settled whose new generation is unknown."""
         async with self._one_at_a_time:
-            answer = await self._feed.records() if offered is None else offered
-            offered = self._offered if isinstance(answer, Unknown) else answer
-            if offered != self._offered:
-                learn(self._keyring, offered)
-                self._count_junk([record for record in offered if record not in self._offered])
-                self._offered = offered
+            offered = await self._feed.records() if offered is None else offered
+            if isinstance(offered, Unknown):
+                self._note_blindness(offered)
+                forget_what_a_thief_signed(self._home)
+            else:
+                self._home.drop_note(notes.BLINDNESS)
+                self._learn(offered)
             if self._home.lineage.links:
                 while await self._take_a_handover():
                     pass
-                forget_erased(self._keyring)
 
-    def _count_junk(self, records: list[bytes]) -> None:
-        if reasons := self._home.lineage.unrecognised(records):
+    def _note_blindness(self, unknown: Unknown) -> None:
+        if unknown.is_usual and not self._home.lineage.links:
+            return
+        self._home.set_note(notes.BLINDNESS, unknown.reason)
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning("%s", describe_blindness(unknown))
+
+    def _learn(self, offered: list[bytes]) -> None:
+        if self._last == (offered, self._home.lineage):
+            return
+        learn(self._keyring, offered)
+        lineage, earlier = self._home.lineage, self._last[0] if self._last else []
+        fresh = [record for record in offered if record not in earlier]
+        if reasons := lineage.unrecognised(fresh):
             self._home.count_junk(len(reasons))
             log.warning("skipped a link: %s", reasons[-1])
+        for warning in lineage.overruled(fresh):
+            log.warning("%s", warning)
+        self._last, self._named = (offered, lineage), named_by(offered)
+
+    def note(self, seen: Seen) -> None:
+        """Chunks of an unknown generation may be the only sign of a link that is withheld."""
+        home = self._home
+        note_how_far(home, seen)
+        if strangers := [chunk for chunk in seen.strangers if chunk.fingerprint not in self._named]:
+            # One that is dated far ahead must not hide a true one.
+            now = max(self._keyring.parameters.schedule.period_at(time.time()), home.newest_signed())
+            newest = max((c for c in strangers if c.period <= now + 1), key=lambda c: c.period, default=None)
+            known = home.noted(notes.Stranger)
+            if newest and (known is None or newest.period >= known.period):
+                home.set_note(notes.Stranger.KIND, notes.Stranger(newest.period, newest.fingerprint).encode())
+
+    async def _ask(self, old: KeyFile, new: Parameters) -> notes.NoHandover | None:
+        """Takes what there is for the key. None if that was its handover."""
+        answer = await self._feed.for_leaf(Handover, new, old.leaf)
+        if isinstance(answer, bytes):
+            take_handover(self._home, old, new, answer)
+            return None
+        own = self._home.lineage.numbered(old.parameters.generation)
+        if isinstance(answer, Unknown) and not (own and own.erased):
+            return notes.NoHandover(old.slot, False, answer.reason)
+        if self._home.note(notes.farewell(old.slot)) is None:
+            farewell = await self._feed.for_leaf(Farewell, new, old.leaf)
+            if isinstance(farewell, bytes):
+                take_farewell(self._home, old, new, farewell)
+        return notes.NoHandover(old.slot, True, "")
 
     async def _take_a_handover(self) -> bool:
         """A fault does not keep the old generation's updates from coming."""
-        faults = []
-        for held, generation in self._home.holdings().handovers_wanted():
-            old, new = self._home.key(held.slot), generation.parameters
+        home, faults = self._home, []
+        holdings = home.holdings()
+        for held, generation in holdings.handovers_wanted():
             try:
-                if isinstance(value := await self._feed.for_leaf(Handover, new, old.leaf), bytes):
-                    take_handover(self._home, old, new, value)
-                    return True
-            except (InputError, DeniedError, MissingTopicError) as error:
-                faults.append(f"the handover to generation {new.generation} cannot be taken: {error}")
+                none = await self._ask(home.key(held.slot), generation.parameters)
+            except (InputError, UnavailableError) as error:
+                faults.append(f"the handover to generation {generation.number} cannot be taken: {error}")
+                continue
+            if none is None:
+                return True
+            if held == holdings.current:
+                home.set_note(none.KIND, none.encode())
         fault = next(iter(faults), "")
-        if fault != (self._home.note(FAULT_NOTE) or ""):
-            self._home.set_note(FAULT_NOTE, fault)
+        if fault != (home.note(notes.HANDOVER_FAULT) or ""):
+            home.set_note(notes.HANDOVER_FAULT, fault)
             if fault:
                 log.warning("%s", fault)
         return False

@@ -6,11 +6,12 @@
 3. A period is settled when, in each generation that has updates for it and for every recipient, some key holds the
    update, or the key that the recipient belongs to is shown to be shut out. A generation whose handover has not come
    settles nothing. Mail for a period that is not settled waits.
-4. The home is revoked when its current key is, or the one that it was handed over from. Only a signed chunk shows that,
-   and only from some period on: the true start may be earlier, until the update before it has come. What a stolen
-   generation says of an old key does not count against the new one.
-5. For a revoked home, no more mail can come once none waits for a period before the revocation. The authority
-   may still be catching up on those, so they are given time.
+4. The home is revoked when its current key is, or the one that it was handed over from. Only a signed chunk or a
+   farewell shows that. A chunk shows it from some period on: the true start may be earlier, until the update before it
+   has come. What is said of an old key does not count against a new one whose generation has begun and says otherwise,
+   nor if the old generation is stolen.
+5. For a home that is revoked or stranded, no more mail can come once none waits for a period before its end. The
+   authority may still be catching up on those, so they are given time.
 6. A home that keeps only recent periods counts back from the newest signed one, never from its clock.
 """
 
@@ -75,6 +76,8 @@ class _Tree:
             if held and start > held[-1].stop:
                 start = held[0].start  # The clock that issued it was ahead.
             stop = within.stop if owner.revoked_from is None else owner.revoked_from
+            if owner.successor is not None:
+                stop = min(stop, within.stop)  # Only the newest generation shows that a period has begun.
             if self.generation.retired_from is not None:
                 stop = min(stop, self.generation.retired_from)
             missing += without(range(max(start, within.start, self.generation.first_period), stop), held)
@@ -84,7 +87,10 @@ class _Tree:
 class Holdings:
     """A home's keys, the generations that it knows of, and the oldest period that it keeps."""
 
-    def __init__(self, keys: Collection[HeldKey], generations: Sequence[Generation], oldest_kept: int) -> None:
+    def __init__(
+        self, keys: Collection[HeldKey], generations: Sequence[Generation], oldest_kept: int, begun: int = 0
+    ) -> None:
+        self.begun = begun
         self.keys = sorted(keys, key=lambda key: (key.generation, key.serial), reverse=True)
         self.current = self.keys[0]
         self.oldest_kept = oldest_kept
@@ -110,6 +116,10 @@ class Holdings:
     @property
     def revoked_from(self) -> int | None:
         older = [key for key in self.holder[1:] if not self._trees[key.generation].generation.stolen]
+        first_period = self._trees[self.current.generation].generation.first_period
+        if self.current.revoked_from is None:
+            # An old master key could say this of any leaf. Once the new generation has begun, that one must agree.
+            older = [key for key in older if key.is_shut_out_of(first_period - 1) and self.begun < first_period]
         return min((key.revoked_from for key in (self.current, *older) if key.revoked_from is not None), default=None)
 
     @property
@@ -117,6 +127,12 @@ class Holdings:
         """The next one, if its link is known and no key of it is held."""
         following = self._trees.get(self.current.generation + 1)
         return following.generation if following else None
+
+    @property
+    def ended_with(self) -> int | None:
+        """The period from which the current key's generation has no updates, once that period has begun."""
+        retired_from = self._trees[self.current.generation].generation.retired_from
+        return retired_from if retired_from is not None and retired_from <= self.begun else None
 
     def handovers_wanted(self) -> list[tuple[HeldKey, Generation]]:
         """Each followed key that may have a successor waiting, with that one's generation. The newest first."""
@@ -144,10 +160,9 @@ class Holdings:
                 return False
         return True
 
-    def gaps(self, periods_by_slot: Mapping[int, Sequence[int]]) -> list[range]:
-        """The periods that are needed and known to have begun, and whose update is not held."""
-        newest = max((periods[-1] for periods in periods_by_slot.values() if periods), default=-1)
-        within = range(self.oldest_kept, newest + 1)
+    def gaps(self, periods_by_slot: Mapping[int, Sequence[int]], newest: int | None) -> list[range]:
+        """The periods up to the newest that are needed, and whose update is not held."""
+        within = range(self.oldest_kept, 0 if newest is None else newest + 1)
         return _joined([gap for tree in self._trees.values() for gap in tree.gaps(periods_by_slot, within)])
 
     def is_revocation_exact(self, slots_with_period_before: Collection[int]) -> bool:
@@ -177,7 +192,7 @@ def oldest_kept(schedule: Schedule, first_period: int, newest: int | None, keep:
 def more_mail_can_come(
     schedule: Schedule, revoked_from: int, awaited: Collection[int], newest_signed: int, quiet_seconds: float
 ) -> bool:
-    """For a revoked home. `awaited` are the unsettled periods that mail waits for."""
+    """For a home whose key has ended. `awaited` are the unsettled periods that mail waits for."""
     if not any(period < revoked_from for period in awaited):
         return False
     # An authority publishes what it missed right after the current period. Later than that, it has aged out.

@@ -1,6 +1,6 @@
 """The curve work of the inbox: tries records against the held keys, on every core."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from keytide.bus.base import BusRecord
@@ -36,21 +36,32 @@ class Scanner:
         periods = range(self._schedule.period_at(sent - skew), self._schedule.period_at(sent + skew) + 1)
         return sorted(periods, key=lambda period: abs(period - likeliest))
 
-    def scan(self, records: Sequence[BusRecord], only: int | None = None, *, groups: bool = True) -> list[Trial]:
-        """`only` is the one period to try, for records that were waiting for it."""
+    def scan(
+        self,
+        records: Sequence[BusRecord],
+        only: int | None = None,
+        *,
+        groups: bool = True,
+        among: Container[int] | None = None,
+        slots: Container[int] | None = None,
+    ) -> list[Trial]:
+        """`only` is the one period to try, for records that were waiting for it.
+
+        `among` and `slots` leave out all other periods and keys.
+        """
         holdings, first = self._home.holdings(), self._keyring.parameters.first_period
 
         def attempt(record: BusRecord) -> Trial:
             message = Message.decode(record.value)
             periods = self._candidates(message, record.time) if only is None else [only]
-            periods = [period for period in periods if period >= first]
+            periods = [period for period in periods if period >= first and (among is None or period in among)]
             # Asked before the keys are tried, so that one that comes in between is not missed.
             awaited = [period for period in periods if not holdings.is_settled(period, self._home.slots_with(period))]
             checked = self._keyring.check(message) if periods else None
             if checked is None:
                 return Trial()
             for period in periods:
-                if opened := self._keyring.try_period([checked], period, groups=groups):
+                if opened := self._keyring.try_period([checked], period, groups=groups, slots=slots):
                     return Trial(opened)
             return Trial(None, tuple(awaited), too_old=periods[0] < holdings.oldest_kept)
 

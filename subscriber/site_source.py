@@ -5,12 +5,14 @@ import time
 from collections.abc import Awaitable, Iterable, Iterator, Sequence
 from itertools import islice
 
+from keytide.bus.base import Unknown
 from keytide.bus.site_client import CutOffError, NoHeadError, SiteClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import site
 from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
+from keytide.subscriber import notes
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring
 from keytide.subscriber.polling import Polling
@@ -23,6 +25,7 @@ _BATCH = 16 * _AT_ONCE
 """Checking is cheaper for many periods together."""
 _BATCH_SECONDS = 0.5
 _TRY_THE_TREE_EVERY = 300
+_TRY_A_CUT_OFF_RELAY_EVERY = 10
 _WAIT_OF_SEVERAL = 2
 
 
@@ -48,53 +51,63 @@ class SiteSource:
                 await self._fetch_some(_BATCH)
             else:
                 await asyncio.sleep(self._ask_at - time.monotonic() if wait else 0)
-                if not await self._poll():
-                    reach = await self._step_by_leaf(0)
-                    self._by_leaf_until = time.monotonic() + _TRY_THE_TREE_EVERY
-                    return reach
+                try:
+                    head = await self._client.head()
+                except (NoHeadError, CutOffError) as error:
+                    return await self._do_without_the_tree(error)
+                await self._take_in(head)
         except BaseException:
             self._polling.surprise(time.monotonic())
             self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
             raise
         return Reach.THE_NEWEST if self._missing else Reach.ALL
 
+    async def _do_without_the_tree(self, error: NoHeadError | CutOffError) -> Reach:
+        """Only with a relay that never had one, or that asks for this. Any other fault is tried again as it is."""
+        has_lost_its_head = isinstance(error, NoHeadError) and self._client.last_head is not None
+        if has_lost_its_head or any(generation_of(slot) > 1 for slot in self._intakes):
+            raise error
+        try:
+            reach = await self._step_by_leaf(0)
+        except UnavailableError as fault:
+            raise UnavailableError(f"{fault}; {error}") from None
+        await self._rotations.check(Unknown(str(error)))
+        pause = _TRY_THE_TREE_EVERY if isinstance(error, NoHeadError) else _TRY_A_CUT_OFF_RELAY_EVERY
+        self._by_leaf_until = time.monotonic() + pause
+        return reach
+
     async def _step_by_leaf(self, wait: float) -> Reach:
         """The server then learns the leaf, and no cache can share its answers."""
         if not self._by_leaf:
-            first = [slot for slot in self._intakes if generation_of(slot) == 1]
-            self._by_leaf = [RelaySource(self._keyring, slot, self._address) for slot in first]
-        if len(self._by_leaf) < len(self._intakes):
-            raise UnavailableError(
-                f"{self._client.url} offers no {site.HEAD}: it is not up, or is too old for rotations"
-            )
+            self._by_leaf = [RelaySource(self._keyring, slot, self._address) for slot in self._intakes]
+        wait = min(wait, max(1, self._by_leaf_until - time.monotonic()))
         wait = wait if len(self._by_leaf) == 1 else min(wait, _WAIT_OF_SEVERAL)
         return min([await source.step(wait) for source in self._by_leaf])
 
     def _lacking(self, slot: int, head: site.Head) -> Iterator[int]:
         held, oldest = runs(self._home.periods(slot)), self._home.holdings().oldest_kept
+        generation = self._home.lineage.numbered(generation_of(slot))
+        stolen_from = generation.stolen_from if generation else None
         for offered in reversed(head.periods.get(self._intakes[slot].key.parameters.generation_id, ())):
-            for run in reversed(without(range(max(offered.start, oldest), offered.stop), held)):
+            wanted = range(max(offered.start, oldest), min(offered.stop, stolen_from or offered.stop))
+            for run in reversed(without(wanted, held)):
                 period = run.stop
                 while (period := min(period, self._home.revoked_from(slot) or period) - 1) >= run.start:
                     yield period
 
-    async def _poll(self) -> bool:
-        """Whether the server offers the tree."""
-        try:
-            head = await self._client.head()
-        except (NoHeadError, CutOffError):
-            return False
-        newest = max((run[-1] for held in head.periods.values() for run in held[-1:]), default=None)
+    async def _take_in(self, head: site.Head) -> None:
+        await self._rotations.check(await self._client.records_of(head))
+        newest = (await self._client.signs(self._home.lineage)).begun
         self._polling.saw(newest, time.monotonic(), time.time())
         self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), time.time())
-        await self._rotations.check(await self._client.records_of(head))
         self._intakes = {slot: intake for slot, intake in self._intakes.items() if self._home.holds(slot)}
         if head != self._complete_for:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
             failed = await self._fetch_some(1)
             if newest in failed:
                 raise UnavailableError(f"{self._client.url} offers period {newest}, but has no valid chunk of it yet")
-        return True
+        if newest is not None and self._home.lineage.links and newest > self._home.newest_signed():
+            self._home.set_note(notes.REACHED, newest)
 
     async def _download(self, intake: Intake, periods: Iterator[int]) -> tuple[list[int], list[bytes]]:
         """The periods that it has asked for, and what came. On a slow link it ends early, so that polling goes on."""

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas.message import Message
 from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
-from keytide.subscriber.home import FAULT_NOTE, Home
+from keytide.schemas.slots import generation_of
+from keytide.subscriber import notes
+from keytide.subscriber.home import Home
 
 _GRACE = 30
 
@@ -36,6 +38,10 @@ class HomeStatus:
     rotation_fault: str | None = None
     starts_with: int | None = None
     """For a home whose only generation has not begun, as after a theft: the first period that it can open."""
+    links_unknown: str | None = None
+    """Why a rotation would go unnoticed."""
+    missed_mail: str | None = None
+    """When mail was last found to be lost, and how."""
 
     @property
     def newest_period(self) -> int | None:
@@ -43,12 +49,14 @@ class HomeStatus:
 
 
 def read_status(home: Home, now: float) -> HomeStatus:
+    home.nodes(home.newest() or 0)  # It is dropped if it is damaged.
     key, held, begun = home.current, runs(home.periods()), home.newest_signed()
-    schedule, holdings, rotation_fault = key.parameters.schedule, home.holdings(), describe_rotation_fault(home)
+    schedule, holdings = key.parameters.schedule, home.holdings()
+    rotation_fault = describe_rotation_fault(home, schedule.period_at(now))
     revoked_from = holdings.revoked_from
     clock_fault = schedule.describe_behind(now, begun) if schedule.is_behind(now, begun) else None
     newest = max(filter(None, (home.newest(each.slot) for each in holdings.holder)), default=None)
-    is_current = newest is not None and now - _GRACE < schedule.start(newest + 1)
+    is_current = newest is not None and now - _GRACE < schedule.start(newest + 1) and bool(home.nodes(newest))
     oldest = home.lineage.numbered(min(each.generation for each in holdings.keys))
     is_early = oldest is not None and oldest.number > 1 and not held and now < schedule.start(oldest.first_period)
     return HomeStatus(
@@ -69,27 +77,70 @@ def read_status(home: Home, now: float) -> HomeStatus:
         generation=key.parameters.generation,
         rotation_fault=rotation_fault,
         starts_with=oldest.first_period if oldest and is_early else None,
+        links_unknown=_text(home, notes.BLINDNESS),
+        missed_mail=_text(home, notes.MISSED_MAIL),
     )
 
 
-def describe_rotation_fault(home: Home) -> str | None:
+def _text(home: Home, note: str) -> str | None:
+    return str(home.note(note) or "") or None
+
+
+def _no_handover(home: Home) -> notes.NoHandover | None:
+    found, current = home.noted(notes.NoHandover), home.holdings().current
+    return found if found and found.slot == current.slot else None
+
+
+def stranded_from(home: Home) -> int | None:
+    """For a key that will get no handover: the period with which its generation ended, once it has."""
+    found = None if home.lineage.alarm else _no_handover(home)
+    return home.holdings().ended_with if found and found.is_final else None
+
+
+def _describe_stranger(home: Home) -> str | None:
+    """It counts until a later period has come without one, so one piece of junk does not fail a home for good."""
+    stranger = home.noted(notes.Stranger)
+    if (
+        stranger is None
+        or home.lineage.with_fingerprint(stranger.fingerprint)
+        or stranger.period < (home.newest() or 0)
+    ):
+        return None
+    cause = _text(home, notes.BLINDNESS) or "no link leads to it; `keytide publish` writes lost links again"
+    return f"the bus has an update for period {stranger.period} from a generation that this home does not know: {cause}"
+
+
+def describe_rotation_fault(home: Home, period_by_the_clock: int = 0) -> str | None:
     """Why the home is not with the authority's newest generation, once that matters."""
     holdings = home.holdings()
     awaited, own = holdings.awaited_generation, home.lineage.numbered(holdings.current.generation)
-    if home.lineage.alarm or awaited is None or own is None or holdings.revoked_from is not None:
+    if home.lineage_fault:
+        return f"{home.lineage_fault}; `keytide subscribe` fetches the links again"
+    if home.lineage.alarm or holdings.revoked_from is not None:
         return home.lineage.alarm
-    if fault := home.note(FAULT_NOTE):
-        return str(fault)
+    if awaited is None or own is None:
+        return _describe_stranger(home)
+    if fault := _text(home, notes.HANDOVER_FAULT):
+        return fault
+    if home.has_lost_its_successor(holdings.current.slot):
+        return f"the key of generation {awaited.number} is damaged; run `keytide subscribe`, with --key if that fails"
+    if isinstance(farewell := home.note(notes.farewell(holdings.current.slot)), int):
+        is_due = farewell <= period_by_the_clock
+        return f"this key is revoked from period {farewell}, which has begun by this clock" if is_due else None
+    by_hand = "unless it was revoked, it must be enrolled again by hand"
     if own.erased:
-        return (
-            f"generation {own.number} is erased, and no handover has come for this key: it is revoked, or it must be "
-            "enrolled again"
-        )
-    if own.retired_from is None and home.newest_signed() < awaited.first_period:
+        return f"generation {own.number} is erased, and no handover has come for this key: {by_hand}"
+    if own.retired_from is None and max(holdings.begun, period_by_the_clock) < awaited.first_period:
         return None
+    found = _no_handover(home)
+    why = (
+        "it has not been looked for, or a bundle lacked it"
+        if found is None
+        else found.reason or f"none will come, so {by_hand}"
+    )
     return (
         f"generation {awaited.number} begins with period {awaited.first_period}, and no handover to it has come for "
-        "this key: the rotation is not finished, the key is revoked, or it must be enrolled again by hand"
+        f"this key: {why}"
     )
 
 
@@ -127,8 +178,12 @@ def _describe_retirement(home: Home, period: int | None) -> list[str]:
                 f"generation {generation.number} is retired from period {generation.retired_from}, and the sender "
                 "may still have its params.pub"
             )
-            if generation.stolen or generation.erased:
+            is_held = any(key.generation == generation.number for key in home.holdings().keys)
+            if not generation.can_be_served or not is_held:
                 return [f"{fact}; then it must be sent again, with the new one"]
+            slots = home.slots_with(period) if period else ()
+            if any(generation_of(slot) == generation.number for slot in slots):
+                continue  # It has been served.
             return [f"{fact}; then `keytide publish --period {period or 'N'}` on the authority gives the key"]
     return []
 

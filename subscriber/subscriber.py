@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
-from keytide.reporting.errors import InputError, NoKeyError, SignerError, about
+from keytide.reporting.errors import InputError, NoKeyError, SignerError, UnavailableError, about
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
@@ -17,6 +17,7 @@ from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.storage.streams import StrPath, descriptor_of, patient_reader, write_all
+from keytide.subscriber import notes
 from keytide.subscriber.home import Home
 from keytide.subscriber.key_store import read_keys
 from keytide.subscriber.search import EVERY_PERIOD, Progress, Search
@@ -95,6 +96,7 @@ class Subscriber:
 
     def trust(self, fingerprint: str) -> None:
         """Settles an alarm, by naming the generation that the right link leads to."""
+        from keytide.bus.base import Unknown
         from keytide.bus.opening import open_feed
         from keytide.runtime.loops import run_blocking
         from keytide.subscriber.rotations import learn
@@ -103,7 +105,9 @@ class Subscriber:
             feed = open_feed(self.home.bus, self.keyring.parameters, self.home.path)
             try:
                 answer = await feed.records()
-                return answer if isinstance(answer, list) else []
+                if isinstance(answer, Unknown):
+                    raise UnavailableError(f"the links cannot be read: {answer.reason}")
+                return answer
             finally:
                 await feed.close()
 
@@ -113,9 +117,16 @@ class Subscriber:
             learn(self.keyring, run_blocking(fetch()), fingerprint)
 
     def forget_erased(self) -> None:
-        """Remembered. From now on, the keys of a generation that the authority erases are destroyed."""
-        self.home.set_note("forget erased", 1)
-        self.home.forget_erased()
+        """Remembered. The keys of a generation that the authority erases are destroyed, once no mail waits for them."""
+        self.home.set_note(notes.FORGETS_ERASED, 1)
+        self._forget_if_due()
+
+    def _forget_if_due(self) -> None:
+        if self.home.to_forget():
+            from keytide.runtime.loops import run_blocking
+            from keytide.subscriber.forgetting import forget_erased
+
+            run_blocking(forget_erased(self.keyring))
 
     def keep(self, length: int | str | None) -> None:
         """Remembered. Periods that are older than this, in seconds or as `90d`, are dropped. None keeps all."""
@@ -133,16 +144,22 @@ class Subscriber:
         from keytide.subscriber.follower import keep_up
 
         run_blocking(keep_up(self.keyring, once=True))
+        self._forget_if_due()
         return self.status()
 
     async def run(
-        self, *, on_key: Sequence[str] = (), on_revoked: Sequence[str] = (), listen: str | None = None
+        self,
+        *,
+        on_key: Sequence[str] = (),
+        on_revoked: Sequence[str] = (),
+        on_fault: Sequence[str] = (),
+        listen: str | None = None,
     ) -> None:
         """The daemon, until it is cancelled. A hook is a program and its arguments."""
         from keytide.subscriber.daemon import run_daemon
         from keytide.subscriber.hooks import Hooks
 
-        await run_daemon(self.keyring, Hooks(on_key, on_revoked), listen)
+        await run_daemon(self.keyring, Hooks(on_key, on_revoked, on_fault), listen)
 
     def import_updates(self, path: StrPath) -> HomeStatus:
         """Takes updates from a file that `keytide export` wrote."""
