@@ -1,9 +1,9 @@
 // Lets the Python tests call the built package: one JSON request a line in, and one answer a line out.
 
 import { createInterface } from "node:readline";
-import * as keytide from "../../clients/typescript/dist/index.js";
 import * as age from "../../clients/typescript/node_modules/age-encryption/dist/index.js";
 
+const keytide = await import(`${process.argv[2]}/dist/index.js`);
 const warnings = [];
 console.warn = (text) => warnings.push(text);
 process.on("warning", ({ message }) => warnings.push(message));
@@ -23,9 +23,11 @@ const root = {
   decrypter: () => new age.Decrypter(),
   async memoryStore(entries = {}) {
     const store = new keytide.MemoryStore();
-    await store.write(new Map(Object.entries(entries)));
+    await root.put(store, entries);
     return store;
   },
+  put: (store, entries) => store.write(new Map(Object.entries(entries))),
+  entries: async (store, prefix) => Object.fromEntries(await store.read(prefix)),
   aborter: () => new AbortController(),
   // Playwright's objects can be called from Python like any others.
   async launchChromium(options) {

@@ -52,9 +52,9 @@ def _outward(value):
     return {"$object": value.number} if isinstance(value, Remote) else str(value)
 
 
-def start_node():
+def start_node(package=CLIENT):
     """The package's exports, and the few more of `driver.js`."""
-    command, pipe = ["node", ROOT / "tests/clients/driver.js"], subprocess.PIPE
+    command, pipe = ["node", ROOT / "tests/clients/driver.js", package], subprocess.PIPE
     return Remote(subprocess.Popen(command, stdin=pipe, stdout=pipe, encoding="utf-8"), 0)
 
 

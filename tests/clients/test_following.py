@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
@@ -11,42 +10,8 @@ from keytide.authority import Authority
 from keytide.schemas.key_file import KeySet
 from keytide.sender import Sender
 from tests.clients.node import enrolled, sender_for, subscriber_for, throws
+from tests.clients.relays import first_release, install, meddling, opens, synced
 from tests.harness.fleet import flipped, relay_for, site_for
-from tests.harness.processes import front, http_get
-
-
-@contextmanager
-def meddling(fleet, meddle):
-    """A relay behind a front that may change each answer. `meddle` gets the path and the true body."""
-    with relay_for(fleet) as relay:
-
-        def answer(request):
-            status, _, body = http_get(relay + request.path)
-            return meddle(request.path, body) or (status, body)
-
-        with front(answer) as address:
-            yield address
-
-
-def first_release(fleet):
-    return meddling(fleet, lambda path, _: None if path.startswith("/v1/") else (404, b""))
-
-
-def opens(device, sender, period, **whom):
-    message = sender.encrypt(b"probe", **(whom or {"to": "a"}), period=period, show_period=True)
-    return device.decrypt(message) == b"probe"
-
-
-def synced(node, fleet, server=relay_for, **options):
-    """The subscriber whose state is in the fleet's folder, after one more start."""
-    with server(fleet) as address:
-        device = node["Subscriber"].open(fleet.path / "state", bus=address, **options)
-        device.sync()
-    return device
-
-
-def install(node, fleet, key, **options):
-    subscriber_for(node, key, "http://127.0.0.1:1", state=fleet.path / "state", **options).close()
 
 
 @pytest.mark.parametrize("server", [relay_for, site_for, first_release])

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 import time
+from base64 import b64encode
 from contextlib import closing
 
 import pytest
@@ -10,6 +11,7 @@ import pytest
 from keytide.relay import MessageLimits
 from keytide.schemas import limits
 from keytide.schemas.mail_page import MailPage
+from keytide.schemas.message import message_id
 from keytide.sender import SigningKey
 from tests.clients.node import enrolled, mail, sender_for, start_node, stop_node, subscriber_for, throws
 from tests.harness.admin import delete_topic
@@ -67,7 +69,9 @@ def test_mail_waits_for_its_key_across_a_restart_and_the_bus_dropping_it(node, m
     delete_topic(fleet.bus_url, fleet.topics.messages), fleet.bus.run(fleet.bus.bus.prepare([fleet.topics.messages]))
     fleet.authority.publish(), fleet.send(b"a", b"new", b"topic", to="a")
     with relay_for(fleet) as relay:
-        texts = mail(node["Subscriber"].open(state, bus=relay))
+        device = node["Subscriber"].open(state, bus=relay)
+        texts = mail(device)
+    assert "the message topic has been made anew" in device.status()["missedMail"]
     assert texts == [b"dated ahead", b"before its update", b"a", b"new", b"topic"]
 
 
@@ -76,8 +80,9 @@ def test_mail_that_there_is_no_room_for_is_read_again(node, make_fleet):
     key, ahead = enrolled(fleet, "a"), fleet.period + 1
     fleet.authority.publish()
     # Held mail is put straight into the state, since trying as many real messages would take half a minute.
-    held = json.dumps({"message": "", "periods": [ahead + 1]})
-    full = node.memoryStore({f"mail/held/{number}": held for number in range(limits.HELD_MESSAGES)})
+    stand_ins = (b"%d" % number for number in range(limits.HELD_MESSAGES))
+    held = {message_id(each): {"message": b64encode(each).decode(), "periods": [ahead + 1]} for each in stand_ins}
+    full = node.memoryStore({f"mail/held/{name}": json.dumps(entry) for name, entry in held.items()})
     fleet.send(b"first", to="a", period=ahead), fleet.send(b"", to="b"), fleet.send(b"second", to="a", period=ahead)
     with relay_for(fleet) as relay:
         device = subscriber_for(node, key, relay, state=full)
@@ -111,16 +116,19 @@ def test_junk_and_unlisted_signers_are_passed_over_with_a_word(node, fleet):
     assert [text for text in expected if text not in said] == []
 
 
-def test_a_receiver_is_told_of_mail_that_aged_out(node, fleet):
-    key = enrolled(fleet, "a")
+@pytest.mark.parametrize("options", [{}, {"keep": "7d"}], ids=["from its place", "from the start"])
+def test_a_receiver_is_told_of_mail_that_aged_out(node, fleet, options):
+    key, store = enrolled(fleet, "a"), node.memoryStore()
     fleet.authority.publish(), fleet.send(b"read", to="a")
     with relay_for(fleet) as relay:
-        device = subscriber_for(node, key, relay)
-        assert mail(device) == [b"read"]
+        device = subscriber_for(node, key, relay, state=store)
+        assert mail(device) == [b"read"] and device.status()["missedMail"] is None
         fleet.send(b"lost", b"lost too", b"kept", to="a")
         with closing(sqlite3.connect(fleet.bus_url)) as database, database:
             database.execute("UPDATE partitions SET first = 3 WHERE topic = ?", (fleet.topics.messages.name,))
-        assert mail(device) == [b"kept"] and "2 of the bus's messages aged out" in node.warnings()[0]
+        assert mail(node["Subscriber"].open(store, **options)) == [b"kept"]
+    assert "2 of the bus's messages aged out" in node.warnings()[0]
+    assert "2 of the bus's messages aged out" in node["Subscriber"].open(store).status()["missedMail"]
 
 
 def test_a_running_receiver_crosses_a_rotation_and_ends_with_its_revocation(node, make_fleet):
@@ -195,7 +203,7 @@ def test_a_send_ends_well_only_once_the_bus_has_the_message(node, fleet):
         sender.send(relay, b"", to="a")
     with site_for(fleet) as site, throws("UnavailableError: .*a site only serves updates"):
         sender.send(site, b"", to="a")
-    with front(lambda _: (200, b"<html>")) as host, throws("UnavailableError: .*carries no mail"):
+    with front(lambda _: (200, b"<html>")) as host, throws("UnavailableError: .*with a web page"):
         sender.send(host, b"", to="a")
     with relay_for(fleet, accept_messages=MessageLimits(size=1000, rate=1, token="secret")) as relay:
         with throws("RefusedError: .*pass that as `token`"):

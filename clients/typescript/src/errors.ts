@@ -49,7 +49,7 @@ export class NoKeyError extends KeytideError {
   override name = "NoKeyError";
 }
 
-/** A signed chunk has proved that this key is revoked, and all its mail has been delivered. */
+/** A signed chunk or a farewell has proved that this key is revoked, and all its mail has been delivered. */
 export class RevokedError extends KeytideError {
   override name = "RevokedError";
 }

@@ -34,11 +34,27 @@ export function steadySeconds(): number {
 export class Turns {
   #last: Promise<unknown> = Promise.resolve();
 
-  take<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#last.then(work);
-    this.#last = result.catch(() => undefined); // Its own caller gets the error.
+  /** Once the signal is aborted, work whose turn has not come is left out, and its caller waits no longer. */
+  take<T>(work: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const earlier = this.#last;
+    const result = unlessAborted(earlier, signal).then(work);
+    this.#last = earlier.then(() => result).catch(() => undefined); // Its own caller gets the error.
     return result;
   }
+}
+
+/** Waits for a promise that never rejects, but throws the signal's reason as soon as it has one. */
+export async function unlessAborted(awaited: Promise<unknown>, source?: AbortSignal): Promise<void> {
+  source?.throwIfAborted();
+  await new Promise<void>((resolve) => {
+    function wake(): void {
+      source?.removeEventListener("abort", wake);
+      resolve();
+    }
+    source?.addEventListener("abort", wake);
+    void awaited.then(wake);
+  });
+  source?.throwIfAborted();
 }
 
 /** A signal that is aborted with the first of the others. `release` aborts it too, and takes its listeners off them. */

@@ -1,4 +1,4 @@
-/** A holder's key of a new generation, on its way to the holder of the old one. */
+/** What a new generation has for a leaf of the old one: a handover if it is live, and a farewell if it is revoked. */
 
 import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { InputError } from "../errors.js";
@@ -24,4 +24,21 @@ export function openHandover(record: Uint8Array, next: Parameters, leaf: number,
   const contents = withoutPadding(padded);
   if (!contents) throw new InputError("the handover opens, but what is inside is malformed");
   return contents;
+}
+
+export interface Farewell {
+  /** The id of the generation that has signed it. */
+  readonly signerId: string;
+  readonly revokedFrom: number;
+}
+
+/** The old generation may end before any of its chunks shows the revocation. */
+export function verifyFarewell(record: Uint8Array, next: Parameters, leaf: number): Farewell {
+  const { oldLeaf, revokedFrom } = readStatement(record, [next], {
+    kind: "farewell",
+    read: (reader) => ({ oldLeaf: reader.integer(), revokedFrom: reader.integer() }),
+  });
+  if (oldLeaf !== leaf) throw new InputError("the farewell is for another leaf");
+  if (revokedFrom > limits.LAST_SECOND) throw new InputError("the farewell has no valid period");
+  return { signerId: next.generationId, revokedFrom };
 }

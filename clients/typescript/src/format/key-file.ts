@@ -69,7 +69,7 @@ export class Key {
   }
 }
 
-/** One holder's key in each open generation, oldest first, and the links between them. */
+/** One holder's key in each of its generations, oldest first, and the links between them. */
 export interface KeyFile {
   readonly keys: readonly [Key, ...Key[]];
   readonly lineage: Lineage;

@@ -5,31 +5,22 @@
  * 2. It never goes back: a link that it has followed stays, whatever is withheld later.
  * 3. Two valid links from one generation raise an alarm. Nothing is sent, and no further link is followed, until the
  *    user trusts one. That alone can undo a step.
- * 4. A period belongs to the newest generation that has begun by then. A stolen one is never encrypted to.
+ * 4. A period belongs to the newest generation that has begun by then. A stolen one is never encrypted to, and nothing
+ *    that it has signed for a period from the theft's link on is believed.
+ * 5. Once a reader's links have pinned a root, an old master key has no say. A rival link from before the root raises
+ *    no alarm, and only the newest generation can say that one is erased. A stolen generation never can.
  */
 
 import { attempt, InputError, quoted, type Warn } from "../errors.js";
 import { wrap, type Block } from "./armor.js";
 import { bytesToHex, hexToBytes } from "./bytes.js";
 import { pasted } from "./encodings.js";
-import { Link, verifyRetirement, type Retirement } from "./links.js";
+import { Generation } from "./generation.js";
+import { Link, linksAmong, verifyRetirement, type Retirement } from "./links.js";
 import { Parameters } from "./parameters.js";
 import { decodeSmallRecord, encodeSmallRecord, kindOf } from "./record.js";
 
 const MOST_RIVALS = 8;
-
-export interface Generation {
-  readonly parameters: Parameters;
-  readonly firstPeriod: number;
-  /** Infinity while it is open. */
-  readonly retiredFrom: number;
-  readonly erased: boolean;
-  readonly stolen: boolean;
-}
-
-export function hasUpdatesFor({ firstPeriod, retiredFrom }: Generation, period: number): boolean {
-  return firstPeriod <= period && period < retiredFrom;
-}
 
 export class Lineage {
   /** The oldest first. */
@@ -46,10 +37,10 @@ export class Lineage {
     /** The fingerprints that the user has chosen. They never come from a server. */
     readonly trusted: readonly string[] = [],
   ) {
-    this.newest = this.#generation(base, base.firstPeriod);
+    this.newest = new Generation(base, base.firstPeriod, links, retirements);
     const generations = [this.newest];
-    for (const link of links) {
-      this.newest = this.#generation(link.parameters, link.firstPeriod);
+    for (const [index, link] of links.entries()) {
+      this.newest = new Generation(link.parameters, link.firstPeriod, links.slice(index + 1), retirements);
       generations.push(this.newest);
     }
     this.generations = generations;
@@ -73,7 +64,7 @@ export class Lineage {
     if (!listed.every((parameters) => lineage.generationOf(parameters))) {
       throw new InputError("the file holds parameters that none of its links leads to");
     }
-    return lineage.extended([...allOf("rival-link"), ...allOf("retirement")], warn);
+    return lineage.withOwn([...allOf("rival-link"), ...allOf("retirement")], warn);
   }
 
   /** As in `params.pub`. The first release reads only the first block, and must not go on with a retired generation. */
@@ -115,71 +106,134 @@ export class Lineage {
     return this.generations.reduce((chosen, each) => (each.firstPeriod <= period ? each : chosen));
   }
 
-  /** With all that counts among links and retirements from anywhere. */
-  extended(records: readonly Uint8Array[], warn: Warn): Lineage {
-    const pool = [...this.links, ...this.rivals];
-    const retirements = this.retirements.map(({ record }) => record);
-    for (const record of records) {
-      if (kindOf(record) === "retirement") {
-        retirements.push(record);
-        continue;
-      }
-      const link = attempt(() => new Link(record));
-      if (link instanceof InputError) warn(`skipped a link: ${link.message}`);
-      else pool.push(link);
-    }
-    const { links, rivals } = this.#follow(pool, warn);
-    const signers = [this.base, ...links.map((link) => link.parameters)];
-    return new Lineage(this.base, links, rivals, genuineRetirements(retirements, signers, warn), this.trusted);
+  /** Whether a generation's chunk shows that its period has begun. An old master key could sign one for any period. */
+  tellsTheTime(generation: Generation, period: number): boolean {
+    return this.generationFor(period) === generation && generation.isBelievedFor(period);
   }
 
-  /** Settles an alarm. The choice takes the place of any earlier one for the same step. */
-  trusting(fingerprint: string, warn: Warn): Lineage {
+  /** With all that counts among links and retirements from anywhere. */
+  extended(records: readonly Uint8Array[], warn: Warn): Lineage {
+    const followed = this.#withLinks(records, warn);
+    const offered = followed.#genuineRetirements(records, warn);
+    return followed.#withRetirements(offered.filter(({ erased, signer }) => !erased || followed.#mayErase(signer)));
+  }
+
+  /** Like `extended`, for records from the reader's own store. They counted when they were learnt, and still do. */
+  withOwn(records: readonly Uint8Array[], warn: Warn): Lineage {
+    const followed = this.#withLinks(records, warn);
+    return followed.#withRetirements(followed.#genuineRetirements(records, warn));
+  }
+
+  /**
+   * A warning for each link that claims a theft, and is passed over only for the root.
+   * It may be true: a thief who came before any root can pin one of their own.
+   */
+  overruled(records: readonly Uint8Array[]): string[] {
+    const claims = linksAmong(records).filter((link) => link.stolen && !this.generationOf(link.parameters));
+    return claims.flatMap((link) => {
+      const taken = this.links.find(({ previous }) => previous === link.previous);
+      const old = this.generations.find(({ parameters }) => parameters.fingerprint === link.previous);
+      if (!taken || !old || this.trusted.includes(taken.parameters.fingerprint)) return [];
+      if (!this.#isBehindTheRoot(old.parameters) || faultOf(link, old.parameters)) return [];
+      return (
+        `passed over a link which says that generation ${old.number} is stolen, since a root was pinned after that ` +
+        `one. Only if the authority's operator confirms ${link.parameters.fingerprint}, pass it to \`trust\``
+      );
+    });
+  }
+
+  /**
+   * Settles an alarm. The choice takes the place of any earlier one for the same step.
+   * `offered` may have the link, where the root has overruled it.
+   */
+  trusting(fingerprint: string, offered: readonly Uint8Array[], warn: Warn): Lineage {
     const wanted = pasted(fingerprint).replaceAll(":", "").toLowerCase();
     if (!/^[0-9a-f]{32,64}$/.test(wanted)) {
       throw new InputError(`${quoted(fingerprint)} is not a fingerprint; give at least its first 32 hex digits`);
     }
-    const seen = [...this.links, ...this.rivals];
+    const seen = [...this.links, ...this.rivals, ...linksAmong(offered)];
     const chosen = seen.find((link) => link.parameters.fingerprint.startsWith(wanted));
     if (!chosen) throw new InputError(`no valid link that has been seen leads to ${wanted}`);
     const sameStep = seen
       .filter((link) => link.previous === chosen.previous)
       .map((link) => link.parameters.fingerprint);
     const trusted = [...this.trusted.filter((each) => !sameStep.includes(each)), chosen.parameters.fingerprint];
-    const lineage = new Lineage(this.base, this.links, this.rivals, this.retirements, trusted).extended([], warn);
+    const lineage = new Lineage(this.base, this.links, this.rivals, this.retirements, trusted).extended(offered, warn);
     if (!lineage.generationOf(chosen.parameters)) {
-      throw new InputError("the link to trust lies beyond another that must be settled first");
+      throw new InputError("the link to trust is not valid, or lies beyond another that must be settled first");
     }
     return lineage;
+  }
+
+  /** The retirements stay whose signers are still among the generations. */
+  #withLinks(records: readonly Uint8Array[], warn: Warn): Lineage {
+    const pool = [...this.links, ...this.rivals];
+    for (const record of records.filter((each) => kindOf(each) !== "retirement")) {
+      const link = attempt(() => new Link(record));
+      if (link instanceof InputError) warn(`skipped a link: ${link.message}`);
+      else pool.push(link);
+    }
+    const { links, rivals } = this.#follow(pool, warn);
+    const signers = links.map(({ parameters }) => parameters.fingerprint).concat(this.base.fingerprint);
+    const retirements = this.retirements.filter(({ signer }) => signers.includes(signer.fingerprint));
+    return new Lineage(this.base, links, rivals, retirements, this.trusted);
   }
 
   #follow(pool: readonly Link[], warn: Warn): { links: Link[]; rivals: Link[] } {
     const links: Link[] = [];
     const rivals: Link[] = [];
     for (;;) {
-      const offered = validLinksFrom(links.at(-1)?.parameters ?? this.base, pool, warn);
-      const chosen = offered.find((link) => this.trusted.includes(link.parameters.fingerprint));
+      const old = links.at(-1)?.parameters ?? this.base;
+      const offered = validLinksFrom(old, pool, warn);
       const known = offered.find((link) => this.links.some(({ id }) => id === link.id));
-      // Rule 3: a fork that the user has not settled.
-      if (!chosen && offered.length > 1) rivals.push(...offered.filter((link) => link !== known));
+      const chosen = offered.find((link) => this.trusted.includes(link.parameters.fingerprint));
+      // Rule 5: a step from before the root stands.
+      const settled = chosen ?? (this.#isBehindTheRoot(old) ? known : undefined);
+      // Rule 3: a fork that nothing has settled.
+      if (!settled && offered.length > 1) rivals.push(...offered.filter((link) => link !== known));
       // Rule 2: under an alarm, only the steps that were taken before it are taken again.
-      const step = chosen ?? (rivals.length > 0 ? known : offered[0]);
+      const step = settled ?? (rivals.length > 0 ? known : offered[0]);
       if (!step) return { links, rivals: rivals.slice(0, MOST_RIVALS) };
       links.push(step);
     }
   }
 
-  #generation(parameters: Parameters, firstPeriod: number): Generation {
-    const thefts = this.links.filter((link) => link.stolen && link.parameters.generation > parameters.generation);
-    const own = this.retirements.filter((each) => each.generation === parameters.generation);
-    return {
-      parameters,
-      firstPeriod,
-      retiredFrom: Math.min(...thefts.map((link) => link.firstPeriod), ...own.map((each) => each.fromPeriod)),
-      erased: own.some((each) => each.erased),
-      stolen: thefts.length > 0,
-    };
+  #isBehindTheRoot(parameters: Parameters): boolean {
+    return parameters.root === undefined && this.newest.parameters.root !== undefined;
   }
+
+  #mayErase(signer: Parameters): boolean {
+    const generation = this.generationOf(signer);
+    return generation === this.newest || (this.newest.parameters.root === undefined && generation?.stolen === false);
+  }
+
+  #genuineRetirements(records: readonly Uint8Array[], warn: Warn): Retirement[] {
+    const signers = this.generations.map(({ parameters }) => parameters);
+    const genuine = [];
+    for (const record of records.filter((each) => kindOf(each) === "retirement")) {
+      const found = attempt(() => verifyRetirement(record, signers));
+      if (found instanceof InputError) warn(`skipped a retirement: ${found.message}`);
+      else genuine.push(found);
+    }
+    return genuine;
+  }
+
+  /** Of each signer and for each generation, the first that retires it and the first that erases it. */
+  #withRetirements(added: readonly Retirement[]): Lineage {
+    const kept = new Map<string, Retirement>();
+    for (const each of [...this.retirements, ...added]) {
+      const place = [each.signer.generation, each.generation, each.erased].join();
+      if (!kept.has(place)) kept.set(place, each);
+    }
+    return new Lineage(this.base, this.links, this.rivals, [...kept.values()], this.trusted);
+  }
+}
+
+function faultOf(link: Link, old: Parameters): InputError | undefined {
+  return attempt(() => {
+    link.check(old);
+    return undefined;
+  });
 }
 
 /** Each only once, in the pool's order. */
@@ -187,23 +241,9 @@ function validLinksFrom(old: Parameters, pool: readonly Link[], warn: Warn): Lin
   const valid = new Map<string, Link>();
   for (const link of pool) {
     if (link.previous !== old.fingerprint || valid.has(link.id)) continue;
-    const fault = attempt(() => {
-      link.check(old);
-    });
+    const fault = faultOf(link, old);
     if (fault) warn(`skipped a link: ${fault.message}`);
     else valid.set(link.id, link);
   }
   return [...valid.values()];
-}
-
-/** For each generation, the first that retires it and the first that erases it. */
-function genuineRetirements(records: readonly Uint8Array[], signers: readonly Parameters[], warn: Warn): Retirement[] {
-  const kept: Retirement[] = [];
-  for (const record of records) {
-    const found = attempt(() => verifyRetirement(record, signers));
-    if (found instanceof InputError) warn(`skipped a retirement: ${found.message}`);
-    else if (!kept.some((each) => each.generation === found.generation && each.erased === found.erased))
-      kept.push(found);
-  }
-  return kept;
 }

@@ -1,10 +1,10 @@
 /** The records that lead from one generation to the next, and that end an old one. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { InputError } from "../errors.js";
+import { attempt, InputError } from "../errors.js";
 import { bytesToHex, concatBytes } from "./bytes.js";
 import * as limits from "./limits.js";
-import { Parameters } from "./parameters.js";
+import { idOf, Parameters } from "./parameters.js";
 import { NIL, RecordReader } from "./record.js";
 import { isSigned, SIGNATURE_SIZE } from "./signing.js";
 import { readFingerprint, readStatement } from "./statement.js";
@@ -62,8 +62,19 @@ export class Link {
   }
 }
 
+/** Those of the records that are links, whether or not they hold. */
+export function linksAmong(records: readonly Uint8Array[]): Link[] {
+  return records.map((record) => attempt(() => new Link(record))).filter((link) => link instanceof Link);
+}
+
+/** The ids at both ends of the links among the records. */
+export function generationsNamedBy(records: readonly Uint8Array[]): string[] {
+  return linksAmong(records).flatMap(({ previous, parameters }) => [idOf(previous), parameters.generationId]);
+}
+
 export interface Retirement {
   readonly record: Uint8Array;
+  readonly signer: Parameters;
   readonly generation: number;
   readonly fromPeriod: number;
   readonly erased: boolean;

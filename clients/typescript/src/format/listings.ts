@@ -2,6 +2,7 @@
 
 import { InputError } from "../errors.js";
 import * as limits from "./limits.js";
+import type { Lineage } from "./lineage.js";
 import type { Run } from "./periods.js";
 import { checkVersion } from "./record.js";
 
@@ -59,6 +60,20 @@ export function decodeHead(data: Uint8Array): Head {
     lineage: number(head.lineage),
     handovers: list(head.handovers).map(text),
   };
+}
+
+/** The latest period that has begun, by the head's word. Only the generation that a period belongs to can show that. */
+export function latestBegun(head: Head, lineage: Lineage): number | undefined {
+  const lastsOfGenerations = lineage.generations.map(({ firstPeriod }) => firstPeriod - 1);
+  let latest: number | undefined;
+  for (const generation of lineage.generations) {
+    for (const [first, last] of head.periods.get(generation.parameters.generationId) ?? []) {
+      const ends = [last, ...lastsOfGenerations.filter((period) => first <= period && period <= last)];
+      const begun = ends.filter((period) => lineage.tellsTheTime(generation, period));
+      if (begun.length > 0) latest = Math.max(latest ?? 0, ...begun);
+    }
+  }
+  return latest;
 }
 
 /** The first leaves of a partition's chunks, in order. */

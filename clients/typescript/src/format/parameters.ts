@@ -19,6 +19,10 @@ export const GT_SIZE = 576;
 export const COMMON_MAILBOX = 0;
 const ID_SIZE = 8;
 
+export function idOf(fingerprint: string): string {
+  return fingerprint.slice(0, 2 * ID_SIZE);
+}
+
 /** Signed by its own key. That proves no origin, but a sender would never notice a changed byte otherwise. */
 export class Parameters {
   readonly scheme: Scheme;
@@ -69,7 +73,7 @@ export class Parameters {
     check(this.mailboxes <= limits.MAILBOXES, "count of mailboxes");
     this.scheme = scheme;
     this.fingerprint = bytesToHex(sha256(record));
-    this.generationId = this.fingerprint.slice(0, 2 * ID_SIZE);
+    this.generationId = idOf(this.fingerprint);
     this.authorityId = descent ? bytesToHex(descent.id) : this.generationId;
     this.generation = descent?.number ?? 1;
   }

@@ -9,6 +9,9 @@ export type Moment = Date | number | string;
 /** Periods that follow each other, with both ends. */
 export type Run = readonly [first: number, last: number];
 
+/** Seconds by which two sound clocks may differ, or an update be late. */
+export const CLOCK_TOLERANCE = 30;
+
 const UNITS: Readonly<Record<string, number>> = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:\d\d)?)?$/;
 
@@ -76,6 +79,16 @@ export class Schedule {
       throw new InputError(`a period is a whole number, up to the year 9999; the current one is ${this.periodAt(now)}`);
     }
     return period;
+  }
+
+  /** Whether a clock is provably wrong, given a period that is known to have begun. */
+  isBehind(now: number, begun: number): boolean {
+    return now + CLOCK_TOLERANCE < this.start(begun);
+  }
+
+  describeBehind(now: number, begun: number): string {
+    const start = formatTime(this.start(begun));
+    return `this machine's clock is behind: it says ${formatTime(now)}, and period ${begun} has begun, at ${start}`;
   }
 
   describe(period: number): string {

@@ -25,6 +25,9 @@ export interface Request {
   readonly signal?: AbortSignal;
 }
 
+/** Nothing came back at all. */
+export class NoAnswerError extends UnavailableError {}
+
 export class Answer {
   constructor(
     readonly status: number,
@@ -32,13 +35,19 @@ export class Answer {
     readonly retryAfter: number | undefined,
   ) {}
 
-  /** An object store says 403 for a missing file to those who may not list it. */
+  /** The server says plainly that it has no such file. */
+  get isAbsent(): boolean {
+    return this.status === 404 || this.status === 410;
+  }
+
+  /** It may have none. An object store says 403 for a missing file to those who may not list it. */
   get isMissing(): boolean {
     return [204, 403, 404, 410].includes(this.status) || (this.status === 200 && isPage(this.body));
   }
 
   get reason(): string {
-    const said = isPage(this.body) ? "" : printable(new TextDecoder().decode(this.body.subarray(0, ERROR_SIZE)).trim());
+    if (isPage(this.body)) return `${this.status}, with a web page`;
+    const said = printable(new TextDecoder().decode(this.body.subarray(0, ERROR_SIZE)).trim());
     return said ? `${this.status}: ${said}` : `${this.status}`;
   }
 }
@@ -135,7 +144,7 @@ export class HttpClient {
     } catch (error) {
       signal?.throwIfAborted();
       if (error instanceof UnavailableError) throw error;
-      throw new UnavailableError(`cannot reach ${this.url}: ${explain(error)}`);
+      throw new NoAnswerError(`cannot reach ${this.url}: ${explain(error)}`);
     } finally {
       clearTimeout(timer);
       signal?.removeEventListener("abort", end);

@@ -5,6 +5,9 @@ import * as limits from "../format/limits.js";
 import { decodeMailPage, type MailPage } from "../format/mail-page.js";
 import type { Answer, HttpClient } from "./client.js";
 
+/** The server answers, and serves only updates. */
+export class NoMailError extends UnavailableError {}
+
 interface Reading {
   readonly wait?: number;
   /** Bytes that are enough. A page has at least one record if there is one. */
@@ -98,8 +101,8 @@ export class RelayMail {
     return page;
   }
 
-  #hasNoMail(answer: Answer): UnavailableError {
-    return new UnavailableError(
+  #hasNoMail(answer: Answer): NoMailError {
+    return new NoMailError(
       `${this.http.url} carries no mail of this authority (it answered ${answer.reason}); ` +
         "mail needs a current relay, and a site only serves updates",
     );

@@ -3,11 +3,15 @@
 import { attempt, InputError, UnavailableError, VersionError } from "../errors.js";
 import { unwrapAll } from "../format/armor.js";
 import * as limits from "../format/limits.js";
+import { generationsNamedBy } from "../format/links.js";
 import { decodeHead, decodeIndex, decodePeriods, type Head } from "../format/listings.js";
 import type { Parameters } from "../format/parameters.js";
 import type { Run } from "../format/periods.js";
 import { partitionOf } from "../format/tree.js";
-import type { HttpClient, Request } from "./client.js";
+import { NoAnswerError, type Answer, type HttpClient, type Request } from "./client.js";
+
+/** In a relay's 503 for the head, when it can go on without the bus. */
+const HAS_A_CACHE = "its shared cache serves by leaf";
 
 /** Where a key's updates are: the generation and the leaf. */
 interface Place {
@@ -15,43 +19,79 @@ interface Place {
   readonly leaf: number;
 }
 
+/** The third answer, beside "it is there" and "it is not": this reader could not find out. */
+export class Unknown {
+  constructor(readonly reason: string) {}
+}
+
+/** The server has no tree, and may serve by leaf. It is a relay of the first release, or one that is cut off. */
+export class OnlyByLeaf extends Unknown {}
+
 /** What a server offers at one moment. */
 export interface Offer {
   periods(place: Place): Promise<readonly Run[]>;
   /** Undefined while one of its files is missing, as during a copy. */
   chunk(place: Place, period: number): Promise<Uint8Array | undefined>;
-  handover(old: Place, next: Parameters): Promise<Uint8Array | undefined>;
+  /** Whether the handovers to this generation can all be read. */
+  hasHandovers(next: Parameters): boolean;
+  /** Undefined if the leaf has none. */
+  forLeaf(kind: "handover" | "farewell", old: Place, next: Parameters): Promise<Uint8Array | Unknown | undefined>;
+}
+
+export interface NewestHead {
+  readonly head: Head;
+  /** It came from a cache or a static site, and not from a relay itself. */
+  readonly mayBeOld: boolean;
 }
 
 export class Site {
-  #records: readonly Uint8Array[] = [];
+  /** The links and retirements, and what the head said of them when they were fetched. */
+  #known: { readonly stamp: string; readonly records: readonly Uint8Array[] } | undefined;
+  #hasHadAHead = false;
 
   constructor(
     readonly http: HttpClient,
     readonly authorityId: string,
   ) {}
 
-  /** Undefined where the server has no tree to offer, as a relay of the first release has not. */
-  async head(signal?: AbortSignal): Promise<Head | undefined> {
-    const data = await this.http.get("head.json", { limit: limits.HEAD_SIZE, cache: "no-cache", signal });
-    const head = data && this.#decoded("head.json", () => decodeHead(data));
-    if (head && head.authorityId !== this.authorityId) {
-      throw new UnavailableError(`${this.http.url} is a relay or a site of another authority`);
+  /** The one that caches share. A denial, a login page or a head that has vanished is an error. */
+  async head(signal?: AbortSignal): Promise<Head | OnlyByLeaf> {
+    const answer = await this.http.request("head.json", { limit: limits.HEAD_SIZE, cache: "no-cache", signal });
+    if (answer.status === 503 && answer.reason.includes(HAS_A_CACHE)) {
+      return new OnlyByLeaf(this.http.refusal(answer).message);
     }
-    return head;
+    if (!answer.isMissing) return this.#headIn(answer);
+    const reason = `${this.http.url} offers no head.json (it answered ${answer.reason})`;
+    if (!answer.isAbsent || this.#hasHadAHead) throw new UnavailableError(reason);
+    return new OnlyByLeaf(`${reason}: it is no relay or site, or one of the first release, which knows of no rotation`);
   }
 
-  /** The links and retirements on offer. It is the same list as last time until the head counts another number. */
+  /** By the relay's own word where it gives that, since a cache may have kept a head from before a rotation. */
+  async newestHead({ mayBeASite, signal }: { mayBeASite: boolean; signal?: AbortSignal }): Promise<NewestHead> {
+    const request = { limit: limits.HEAD_SIZE, cache: "no-store", signal } as const;
+    const live = await this.http.request(`v1/${this.authorityId}/head`, request).catch((error: unknown) => {
+      // A browser shows a page no answer at all where another origin's 404 lacks the header that allows it.
+      if (mayBeASite && error instanceof NoAnswerError) return undefined;
+      throw error;
+    });
+    if (live && !live.isMissing) return { head: this.#headIn(live), mayBeOld: false };
+    const head = await this.head(signal);
+    if (head instanceof Unknown) throw new UnavailableError(head.reason);
+    return { head, mayBeOld: true };
+  }
+
+  /** The links and retirements that the head stands for. It is the same list until the head says otherwise. */
   async lineageRecords(head: Head, signal?: AbortSignal): Promise<readonly Uint8Array[]> {
-    if (head.lineage === this.#records.length) return this.#records;
-    const text = await this.http.get("params.pub", { limit: limits.TEXT_FILE_SIZE, cache: "no-cache", signal });
-    const records = this.#decoded("params.pub", () => unwrapAll(text ?? "", "it"))
-      .filter(({ kind }) => ["link", "rival-link", "retirement"].includes(kind))
-      .map(({ data }) => data);
-    if (records.length < head.lineage) {
+    const generations = [...head.periods.keys()].sort();
+    const stamp = [head.lineage, ...generations].join();
+    if (stamp === this.#known?.stamp) return this.#known.records;
+    const records = head.lineage > 0 ? await this.#fetchRecords(signal) : [];
+    const named = [this.authorityId, ...generationsNamedBy(records)];
+    if (records.length < head.lineage || !generations.every((id) => named.includes(id))) {
       throw new UnavailableError(`${this.http.url}/params.pub is older than its head; try again`);
     }
-    return (this.#records = records);
+    this.#known = { stamp, records };
+    return records;
   }
 
   /** Nothing is asked for before the head offers it, or the 404 could stick in a cache. */
@@ -65,29 +105,52 @@ export class Site {
         const firstLeaf = index && decodeIndex(index).findLast((first) => first <= leaf);
         return firstLeaf === undefined ? undefined : get(`${folder}/${firstLeaf}.chunk`, limits.RECORD_SIZE);
       },
-      handover: async ({ leaf }, { generationId }) => {
-        if (!head.handovers.includes(generationId)) return undefined;
-        return get(`handovers/${generationId}/${leaf}.handover`, limits.BUS_RECORD_SIZE);
+      hasHandovers: ({ generationId }) => head.handovers.includes(generationId),
+      forLeaf: async (kind, { leaf }, { generationId }) => {
+        const request = { limit: limits.BUS_RECORD_SIZE, cache: "no-cache", signal } as const;
+        const answer = await this.http.request(`handovers/${generationId}/${leaf}.${kind}`, request);
+        if (answer.isAbsent) return undefined;
+        // Some hosts answer 403 or a page for a file that they lack. Others do so for one that they keep back.
+        return answer.status === 200 && !answer.isMissing
+          ? answer.body
+          : new Unknown(this.http.refusal(answer).message);
       },
     };
   }
 
-  /** The routes of the first release. The server then learns the leaf, and knows of no rotation. */
-  byLeaf(signal?: AbortSignal): Offer {
+  /** The routes of the first release, which have only the first generation. The server then learns the leaf. */
+  byLeaf({ reason }: OnlyByLeaf, signal?: AbortSignal): Offer {
     const base = `v1/${this.authorityId}`;
     return {
-      periods: async ({ parameters, leaf }) => {
+      periods: async ({ leaf }) => {
         const request = { limit: limits.HEAD_SIZE, cache: "no-store", signal } as const;
-        const data = parameters.generation === 1 && (await this.http.get(`${base}/periods/${leaf}`, request));
-        if (data) return this.#decoded("its list of periods", () => decodePeriods(data));
-        throw new UnavailableError(
-          `${this.http.url} offers no head.json: it is no relay or site of this authority, or too old for rotations`,
-        );
+        const data = await this.http.get(`${base}/periods/${leaf}`, request);
+        if (!data) throw new UnavailableError(reason);
+        return this.#decoded("its list of periods", () => decodePeriods(data));
       },
       chunk: ({ leaf }, period) =>
         this.http.get(`${base}/chunks/${period}/${leaf}`, { limit: limits.RECORD_SIZE, cache: "default", signal }),
-      handover: () => Promise.resolve(undefined),
+      hasHandovers: () => false,
+      forLeaf: () => Promise.resolve(new Unknown(reason)),
     };
+  }
+
+  #headIn(answer: Answer): Head {
+    if (answer.status !== 200) throw this.http.refusal(answer);
+    const head = this.#decoded("head.json", () => decodeHead(answer.body));
+    if (head.authorityId !== this.authorityId) {
+      throw new UnavailableError(`${this.http.url} is a relay or a site of another authority`);
+    }
+    this.#hasHadAHead = true;
+    return head;
+  }
+
+  async #fetchRecords(signal?: AbortSignal): Promise<Uint8Array[]> {
+    const text = await this.http.get("params.pub", { limit: limits.TEXT_FILE_SIZE, cache: "no-cache", signal });
+    if (!text) throw new UnavailableError(`${this.http.url} has rotated, by its head, but does not give params.pub`);
+    return this.#decoded("params.pub", () => unwrapAll(text, "it"))
+      .filter(({ kind }) => ["link", "rival-link", "retirement"].includes(kind))
+      .map(({ data }) => data);
   }
 
   /** Nonsense from a server may be gone at the next try. A newer version will not be. */

@@ -1,7 +1,7 @@
 /** Encryption to a name or a group, and a time. It needs the public parameters and nothing else. */
 
 import { randomBytes } from "@noble/hashes/utils.js";
-import { InputError, UnavailableError, type Warn } from "../errors.js";
+import { AlarmError, InputError, type Warn } from "../errors.js";
 import { STANZA_TAG, type AgeRecipient } from "../format/age.js";
 import { unwrapAll } from "../format/armor.js";
 import { toBytes, type Data } from "../format/bytes.js";
@@ -18,13 +18,11 @@ import { checkOptions } from "../options.js";
 import { loadCurve } from "../scheme/curve.js";
 import { identityOf } from "../scheme/derive.js";
 import { Kem } from "../scheme/kem.js";
-import { steadySeconds, Turns } from "../waiting.js";
-import { warnOnConsole, type Reporting } from "../warnings.js";
+import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
 import { chooseAddress, type Addressing } from "./addressing.js";
+import { checkIsRecent, Following, trueTime, type Look } from "./following.js";
 
 const ADDRESSING = ["to", "group", "at", "period"];
-/** Seconds for which a look at a relay's links is good, within one period. */
-const FOLLOW_EVERY = 2;
 
 export interface EncryptOptions extends Addressing, Wrapping {}
 
@@ -34,19 +32,13 @@ export interface SendOptions extends Addressing, Pick<Wrapping, "signer"> {
   readonly signal?: AbortSignal;
 }
 
-/** A relay or a site, and what was last learnt from it. */
-interface Server {
-  readonly site: Site;
-  readonly turns: Turns;
-  records?: readonly Uint8Array[];
-  looked?: { readonly period: number; readonly at: number };
-}
-
 /** Keep it: loading checks every point of the parameters. Nothing tells a sender whether a name is enrolled. */
 export class Sender {
   #lineage: Lineage;
   readonly #warn: Warn;
-  readonly #servers = new Map<string, Server>();
+  readonly #servers = new Map<string, Following>();
+  /** The lists of records that the lineage has been extended with. */
+  #learnt = new WeakSet<readonly Uint8Array[]>();
 
   private constructor(lineage: Lineage, warn: Warn) {
     this.#lineage = lineage;
@@ -57,7 +49,7 @@ export class Sender {
   /** From the contents of `params.pub`. */
   static async load(params: Data, options: Reporting = {}): Promise<Sender> {
     checkOptions(options, ["onWarning"]);
-    const warn = options.onWarning ?? warnOnConsole;
+    const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
     await loadCurve();
     return new Sender(Lineage.fromBlocks(unwrapAll(params, "the parameters file"), warn), warn);
   }
@@ -88,7 +80,10 @@ export class Sender {
     return { wrapFileKey: async (fileKey) => [{ args: [STANZA_TAG], body: await this.encrypt(fileKey, options) }] };
   }
 
-  /** Puts a padded message on the authority's topic, and returns its id once the bus has it. */
+  /**
+   * Puts a padded message on the authority's topic, and returns its id once the bus has it.
+   * It follows the links first, so that an old file never sends to a generation that is retired or stolen.
+   */
   async send(relay: string | URL, plaintext: Data, options: SendOptions): Promise<string> {
     checkOptions(options, [...ADDRESSING, "signer", "token", "signal"]);
     const { signer, signal } = options;
@@ -97,10 +92,13 @@ export class Sender {
       throw new InputError("the token must be one line of ASCII");
     const bytes = toBytes(plaintext, "the plaintext");
     const server = this.#server(relay);
-    await server.turns.take(() => this.#followIfDue(server, signal));
+    const look = await server.recentLook(signal);
+    this.#learn(look);
+    if (this.#lineage.alarm) throw new AlarmError(this.#lineage.alarm);
 
     const now = clockSeconds();
-    const address = chooseAddress(this.#lineage, now, options);
+    checkIsRecent(look, this.#lineage, now);
+    const address = chooseAddress(this.#lineage, trueTime(look, this.#lineage, now, this.#warn), options);
     const { parameters, recipient, period } = address;
     if (parameters.schedule.start(period) > now + limits.DATED_AHEAD) {
       throw new InputError("mail can be dated at most 366 days ahead; for longer, encrypt a file");
@@ -113,45 +111,37 @@ export class Sender {
     return messageId(message);
   }
 
-  /** Follows the links that a relay or a site offers. `send` does that by itself. */
+  /**
+   * Follows the links that a relay or a site offers. `send` does that by itself.
+   * Throws `UnavailableError` if it cannot be told that there is no later link.
+   */
   async refresh(bus: string | URL): Promise<void> {
-    const server = this.#server(bus);
-    if (!(await this.#follow(server))) {
-      throw new UnavailableError(`${server.site.http.url} offers no head.json: it is too old, or no relay or site`);
-    }
+    const look = await this.#server(bus).look({ mayBeASite: true });
+    this.#learn(look);
+    if (!this.#lineage.alarm) checkIsRecent(look, this.#lineage, clockSeconds());
   }
 
   /** Settles an alarm, by naming the generation that the right link leads to. */
   trust(fingerprint: string): void {
-    this.#lineage = this.#lineage.trusting(fingerprint, this.#warn);
-    this.#servers.clear(); // What they offer beyond the fork has not been followed.
+    const offered = [...this.#servers.values()].flatMap((server) => server.offered);
+    this.#lineage = this.#lineage.trusting(fingerprint, offered, this.#warn);
+    this.#learnt = new WeakSet();
   }
 
-  #server(address: string | URL): Server {
-    const server = this.#servers.get(String(address)) ?? {
-      site: new Site(new HttpClient(address), this.#lineage.base.authorityId),
-      turns: new Turns(),
-    };
+  #server(address: string | URL): Following {
+    const { authorityId, schedule } = this.#lineage.base;
+    const server =
+      this.#servers.get(String(address)) ?? new Following(new Site(new HttpClient(address), authorityId), schedule);
     this.#servers.set(String(address), server);
     return server;
   }
 
-  /** So that a sender with an old file never sends to a generation that is retired or stolen. */
-  async #followIfDue(server: Server, signal?: AbortSignal): Promise<void> {
-    const period = this.#lineage.base.schedule.periodAt(clockSeconds());
-    if (server.looked?.period === period && steadySeconds() - server.looked.at < FOLLOW_EVERY) return;
-    await this.#follow(server, signal);
-    server.looked = { period, at: steadySeconds() };
-  }
-
-  /** Whether the server has a head. */
-  async #follow(server: Server, signal?: AbortSignal): Promise<boolean> {
-    const head = await server.site.head(signal);
-    if (!head) return false;
-    const records = await server.site.lineageRecords(head, signal);
-    if (records !== server.records) this.#lineage = this.#lineage.extended(records, this.#warn);
-    server.records = records;
-    return true;
+  /** It adds to the lineage as that is now, so no link is lost that another call has learnt meanwhile. */
+  #learn({ records }: Look): void {
+    if (this.#learnt.has(records)) return;
+    this.#lineage = this.#lineage.extended(records, this.#warn);
+    this.#learnt.add(records);
+    for (const warning of this.#lineage.overruled(records)) this.#warn(warning);
   }
 }
 

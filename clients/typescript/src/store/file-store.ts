@@ -14,13 +14,15 @@ import { explain, KeytideError, StateError } from "../errors.js";
 import { MIB } from "../format/limits.js";
 import { sleep, steadySeconds, Turns } from "../waiting.js";
 import { hasCode, STALE_AFTER, tryLock } from "./file-lock.js";
-import { applyChanges, withPrefix, type Changes, type Store, type Unlock } from "./store.js";
+import { applyChanges, DamageError, withPrefix, type Changes, type Store, type Unlock } from "./store.js";
 
 /** The version, and the size of the lines when the file was last written anew. */
 const HEADING = /^keytide-state (\d+) (\d+)\n/;
 const HEADING_SIZE = 64;
 const LINE_END = 0x0a;
 const CHECKSUM_LENGTH = 16;
+
+type OnDamage = "refuse" | "drop";
 
 export function defaultPlace(owner: string): string {
   const { XDG_STATE_HOME: folder = "" } = process.env;
@@ -59,17 +61,12 @@ class FileStore implements Store {
   }
 
   read(prefix: string): Promise<Map<string, string>> {
-    return this.#reporting(async () => withPrefix(await this.#readAll(), prefix));
+    return this.#reporting(async () => withPrefix(await this.#readAll("refuse"), prefix));
   }
 
   write(changes: Changes, { erase = false } = {}): Promise<void> {
-    return this.#reporting(async () => {
-      const unlock = await this.#lockForWriting();
-      try {
-        if (erase || !(await this.#append(changes))) await this.#rewrite(changes);
-      } finally {
-        await unlock();
-      }
+    return this.#writing(async () => {
+      if (erase || !(await this.#append(changes))) await this.#rewrite(changes, "refuse");
     });
   }
 
@@ -90,6 +87,17 @@ class FileStore implements Store {
     }
   }
 
+  #writing(work: () => Promise<void>): Promise<void> {
+    return this.#reporting(async () => {
+      const unlock = await this.#lockForWriting();
+      try {
+        await work();
+      } finally {
+        await unlock();
+      }
+    });
+  }
+
   async #lockForWriting(): Promise<Unlock> {
     await mkdir(dirname(this.#path), { recursive: true, mode: 0o700 });
     const giveUpAt = steadySeconds() + 2 * STALE_AFTER;
@@ -108,7 +116,7 @@ class FileStore implements Store {
     return { length: heading.length, compactSize: Number(compactSize) };
   }
 
-  async #readAll(): Promise<Map<string, string>> {
+  async #readAll(onDamage: OnDamage): Promise<Map<string, string>> {
     const entries = new Map<string, string>();
     const data = await readFile(this.#path).catch((error: unknown) => {
       if (hasCode(error, "ENOENT")) return Buffer.alloc(0);
@@ -118,17 +126,18 @@ class FileStore implements Store {
     let start = this.#readHeading(data).length;
     for (let end = data.indexOf(LINE_END, start); end >= 0; end = data.indexOf(LINE_END, start)) {
       const json = data.toString("utf8", start + CHECKSUM_LENGTH + 1, end);
-      if (data.toString("latin1", start, start + CHECKSUM_LENGTH) !== checksum(json)) {
-        throw new StateError(
-          `the state file ${this.#path} is damaged at byte ${start}; move it away and give the key again, ` +
-            "and all mail that the bus still holds comes again",
+      if (data.toString("latin1", start, start + CHECKSUM_LENGTH) === checksum(json)) {
+        const changes = JSON.parse(json) as [string, string | null][];
+        applyChanges(
+          entries,
+          changes.map(([name, value]) => [name, value ?? undefined]),
+        );
+      } else if (onDamage === "refuse") {
+        throw new DamageError(
+          `the state file ${this.#path} is damaged at byte ${start}; a subscriber mends it when it starts`,
+          (changes) => this.#writing(() => this.#rewrite(changes, "drop")),
         );
       }
-      const changes = JSON.parse(json) as [string, string | null][];
-      applyChanges(
-        entries,
-        changes.map(([name, value]) => [name, value ?? undefined]),
-      );
       start = end + 1;
     }
     return entries;
@@ -150,8 +159,8 @@ class FileStore implements Store {
     });
   }
 
-  async #rewrite(changes: Changes): Promise<void> {
-    const entries = await this.#readAll();
+  async #rewrite(changes: Changes, onDamage: OnDamage): Promise<void> {
+    const entries = await this.#readAll(onDamage);
     applyChanges(entries, changes);
     const lines = Buffer.concat(Array.from(entries, (entry) => encodeLine([entry])));
     await usingFile(`${this.#path}.new`, "w", async (file) => {

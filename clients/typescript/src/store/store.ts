@@ -1,5 +1,7 @@
 /** Where a subscriber keeps its state: named texts, in a file, in IndexedDB, or wherever a program likes. */
 
+import { StateError } from "../errors.js";
+
 /** Undefined removes an entry. */
 export type Changes = ReadonlyMap<string, string | undefined>;
 
@@ -14,6 +16,17 @@ export interface Store {
   /** The right to receive, which only one may have at a time. Undefined if another has it. A crash must release it. */
   lock(): Promise<Unlock | undefined>;
   close(): void;
+}
+
+/** Some writes cannot be read back, and the others can. */
+export class DamageError extends StateError {
+  constructor(
+    message: string,
+    /** Gives those writes up, and makes the changes in the same step. */
+    readonly dropDamage: (changes: Changes) => Promise<void>,
+  ) {
+    super(message);
+  }
 }
 
 export function applyChanges(

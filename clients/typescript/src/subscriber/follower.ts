@@ -3,8 +3,9 @@
 import { attempt, InputError, UnavailableError, VersionError, type Warn } from "../errors.js";
 import { nodeFor, verifyChunk, type UpdateNode } from "../format/chunk.js";
 import type { Key } from "../format/key-file.js";
+import { latestBegun } from "../format/listings.js";
 import { formatRuns, runsOf, type Run } from "../format/periods.js";
-import type { Offer, Site } from "../http/site.js";
+import { OnlyByLeaf, type Offer, type Site } from "../http/site.js";
 import { giveWay, Turns } from "../waiting.js";
 import type { Home } from "./home.js";
 import { checkUpdate, type Keyring } from "./keyring.js";
@@ -23,6 +24,7 @@ export class Follower {
   readonly #turns = new Turns();
   /** After a failure, a browser's cache may hold the bad answer. */
   #distrustsCache = false;
+  #hasAllUpdates = false;
 
   constructor(
     private readonly site: Site,
@@ -32,26 +34,42 @@ export class Follower {
     private readonly warn: Warn,
   ) {}
 
+  /** Whether the last sync got every update that was on offer. */
+  get hasAllUpdates(): boolean {
+    return this.#hasAllUpdates;
+  }
+
   /** Takes all that the server offers now. */
   sync(signal: AbortSignal): Promise<void> {
     return this.#turns.take(async () => {
+      this.#hasAllUpdates = false;
+      const head = await this.site.head(signal);
       // Links come before chunks. Or a period could count as settled whose new generation is not yet known.
-      const offer = await this.learnLinks(signal);
-      await this.rotations.takeHandovers(offer);
-      if (await this.home.forgetErased()) this.keyring.forget();
-      const failures: Failure[] = [];
-      for (const { key } of this.home.holdings.followed) failures.push(...(await this.#catchUp(key, offer)));
-      await this.home.dropOldUpdates();
-      this.#distrustsCache = failures.length > 0 || this.rotations.fault !== undefined;
-      this.#report(failures);
-    });
+      if (head instanceof OnlyByLeaf) {
+        await this.rotations.learn(head);
+        if (this.home.holdings.current.generation.number > 1) throw new UnavailableError(head.reason);
+        await this.#take(this.site.byLeaf(head, signal));
+      } else {
+        await this.rotations.learn(await this.site.lineageRecords(head, signal));
+        await this.#take(this.site.tree(head, this.#distrustsCache ? "no-cache" : "default", signal));
+        await this.home.noteReached(latestBegun(head, this.home.holdings.lineage));
+      }
+    }, signal);
   }
 
-  async learnLinks(signal: AbortSignal): Promise<Offer> {
-    const head = await this.site.head(signal);
-    if (!head) return this.site.byLeaf(signal);
+  async learnLinks(signal: AbortSignal): Promise<void> {
+    const { head } = await this.site.newestHead({ mayBeASite: true, signal });
     await this.rotations.learn(await this.site.lineageRecords(head, signal));
-    return this.site.tree(head, this.#distrustsCache ? "no-cache" : "default", signal);
+  }
+
+  async #take(offer: Offer): Promise<void> {
+    await this.rotations.takeHandovers(offer);
+    const failures: Failure[] = [];
+    for (const { key } of this.home.holdings.followed) failures.push(...(await this.#catchUp(key, offer)));
+    await this.home.dropOldUpdates();
+    this.#distrustsCache = failures.length > 0;
+    this.#hasAllUpdates = failures.length === 0;
+    this.#report(failures);
   }
 
   #report(failures: readonly Failure[]): void {
@@ -86,9 +104,7 @@ export class Follower {
         const { keys, oldestKept } = this.home.holdings;
         const held = keys.find((each) => each.key.id === key.id);
         if (!held) return;
-        // What a stolen generation signs for the time after the theft, only the thief can have made.
-        const believedUntil = held.generation.stolen ? held.generation.retiredFrom : Infinity;
-        period = Math.min(period, held.shutOutFrom - 1, believedUntil - 1);
+        period = Math.min(period, held.shutOutFrom - 1, held.generation.stolenFrom - 1);
         while (held.updates.has(period)) period--;
         if (period < Math.max(first, oldestKept)) break;
         yield period--;

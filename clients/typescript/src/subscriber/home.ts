@@ -1,38 +1,24 @@
 /**
  * A subscriber's keys, lineage and updates: in memory, and written to its store first.
  *
- * Other tabs or processes may write to the same store. So each entry states one fact that stays true, and none is
- * written over, but for the lineage, which is merged with the stored one.
+ * Other tabs or processes may write to the same store. So an entry about a key states one fact, and is not written
+ * over with another. The lineage is merged with the stored one. What is damaged is dropped, and so fetched again.
  */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { base64 } from "@scure/base";
+import { randomBytes } from "@noble/hashes/utils.js";
 import { InputError, quoted, StateError, type Warn } from "../errors.js";
-import { unwrapAll } from "../format/armor.js";
 import { bytesToHex, utf8ToBytes } from "../format/bytes.js";
 import type { UpdateNode } from "../format/chunk.js";
-import { Key, type KeyFile } from "../format/key-file.js";
+import type { Farewell } from "../format/handover.js";
+import type { Key, KeyFile } from "../format/key-file.js";
 import { Lineage } from "../format/lineage.js";
-import type { Changes, Store } from "../store/store.js";
+import { clockSeconds, formatTime } from "../format/periods.js";
+import { DamageError, type Changes, type Store } from "../store/store.js";
 import { Turns } from "../waiting.js";
+import * as entries from "./facts.js";
+import { Facts, nameOf, type Entry } from "./facts.js";
 import { Holdings, type HeldKey } from "./rules.js";
-
-const BUS = "home/bus";
-const LINEAGE = "home/lineage";
-
-/** An entry is named `home/FACT/KEY ID`, and then `/PERIOD` for an update or a revocation. */
-type Fact = "key" | "installed" | "successor" | "update" | "shut-out";
-
-function entry(fact: Fact, key: Key, period?: number): string {
-  return `home/${fact}/${key.id}${period === undefined ? "" : `/${period}`}`;
-}
-
-interface Facts {
-  key?: Key;
-  successor?: string;
-  readonly updates: Map<number, UpdateNode>;
-  readonly shutOut: Set<number>;
-}
 
 export interface HomeSettings {
   /** Seconds, or Infinity. */
@@ -41,13 +27,28 @@ export interface HomeSettings {
   readonly warn: Warn;
 }
 
+/** One key's update for one period. */
+export interface KeyPeriod {
+  readonly key: Key;
+  readonly period: number;
+}
+
+function newRound(): Entry {
+  return [entries.ROUND, bytesToHex(randomBytes(8))];
+}
+
+function lossEntry(text: string): Entry {
+  return [entries.MISSED_MAIL, `${formatTime(clockSeconds())}: ${text}`];
+}
+
+function removing(names: readonly string[]): Map<string, string | undefined> {
+  return new Map(names.map((name) => [name, undefined]));
+}
+
 export class Home {
   readonly #settings: HomeSettings;
-  readonly #facts = new Map<string, Facts>();
-  readonly #installed = new Set<string>();
+  readonly #facts: Facts;
   readonly #turns = new Turns();
-  #lineage: Lineage | undefined;
-  #bus: string | undefined;
   #holdings: Holdings | undefined;
 
   private constructor(
@@ -55,11 +56,12 @@ export class Home {
     settings: HomeSettings,
   ) {
     this.#settings = settings;
+    this.#facts = new Facts(settings.warn);
   }
 
   static async load(store: Store, settings: HomeSettings): Promise<Home> {
     const home = new Home(store, settings);
-    home.#apply(await store.read("home/"));
+    await home.discard(home.#facts.apply(await home.read("home/")));
     return home;
   }
 
@@ -69,106 +71,198 @@ export class Home {
   }
 
   get bus(): string {
-    return this.#bus ?? this.holdings.current.key.bus;
+    return this.#facts.bus ?? this.holdings.current.key.bus;
   }
 
-  /** Changes when mail that was passed over may open after all: with a reissued key, or another choice of link. */
+  /** Changes when mail that was passed over may open after all, as with a reissued key or another choice of link. */
   get edition(): string {
-    const parts = [[...this.#installed].sort(), this.holdings.lineage.trusted, String(this.#settings.keep)];
-    return bytesToHex(sha256(utf8ToBytes(JSON.stringify(parts))));
+    const { installed, round } = this.#facts;
+    const parts = [[...installed].sort(), this.holdings.lineage.trusted, String(this.#settings.keep)];
+    return bytesToHex(sha256(utf8ToBytes(JSON.stringify(round === undefined ? parts : [...parts, round]))));
+  }
+
+  get hasLostItsLinks(): boolean {
+    return this.#facts.lineage === undefined;
+  }
+
+  get missedMail(): string | undefined {
+    return this.#facts.missedMail;
+  }
+
+  /** Updates that were not waited for, so that the mail of their periods must be read again. */
+  get lateUpdates(): KeyPeriod[] {
+    return this.holdings.keys.flatMap(({ key, updates }) =>
+      [...this.#facts.of(key.id).late].filter((period) => updates.has(period)).map((period) => ({ key, period })),
+    );
+  }
+
+  /** The keys of erased generations, if it has been told to destroy those. */
+  get keysToForget(): Key[] {
+    const { keys, lineage } = this.holdings;
+    return keys.map(({ key }) => key).filter((key) => this.#isForgettable(key, lineage, []));
+  }
+
+  isUnsummed({ key, period }: KeyPeriod): boolean {
+    return this.#facts.of(key.id).unsummed.has(period);
+  }
+
+  /** Entries of the store. A write that it cannot read back is given up, and may have been about anything. */
+  async read(prefix: string): Promise<Map<string, string>> {
+    try {
+      return await this.store.read(prefix);
+    } catch (error) {
+      if (!(error instanceof DamageError)) throw error;
+      const loss = "part of the state was damaged; any mail that waited there is lost unless the bus still has it";
+      const changes = new Map([newRound(), lossEntry(loss)]);
+      await error.dropDamage(changes);
+      this.#facts.apply(changes);
+      this.#settings.warn(`${loss}. Updates, links and handovers are fetched again; a key file must be given again`);
+      return this.store.read(prefix);
+    }
   }
 
   /** Earlier keys stay, for what was encrypted in their time. A key file's links are held to the same rules as any. */
   async install({ keys, lineage: given }: KeyFile, trust: string | undefined): Promise<void> {
     const [first] = keys;
-    for (const { key } of this.#facts.values()) {
-      const isOurs = key?.parameters.authorityId === first.parameters.authorityId;
-      if (key && (!isOurs || key.name !== first.name)) {
+    for (const key of this.#facts.keys) {
+      const isOurs = key.parameters.authorityId === first.parameters.authorityId;
+      if (!isOurs || key.name !== first.name) {
         const whose = isOurs ? quoted(key.name) : "another authority";
         throw new InputError(`the state holds a key of ${whose}; give this key a \`state\` of its own`);
       }
     }
     const { warn } = this.#settings;
-    let lineage = (this.#lineage ?? given).extended(given.records, warn);
-    if (trust !== undefined) lineage = lineage.trusting(trust, warn);
+    let lineage = (this.#facts.lineage ?? given).extended(given.records, warn);
+    if (trust !== undefined) lineage = lineage.trusting(trust, given.records, warn);
     if (!keys.every((key) => lineage.generationOf(key.parameters))) {
-      throw new InputError(lineage.alarm ?? "no link leads from the generations in the state to that key's");
+      const [overruled] = lineage.overruled(given.records);
+      throw new InputError(
+        lineage.alarm ?? overruled ?? "no link leads from the generations in the state to that key's",
+      );
     }
     const changes = new Map([
-      [LINEAGE, lineage.toText()],
-      [entry("installed", first), ""],
+      [entries.LINEAGE, lineage.toText()],
+      [nameOf("installed", first.id), ""],
     ]);
     for (const [index, key] of keys.entries()) {
       if (this.#isForgettable(key, lineage, keys)) continue;
-      changes.set(entry("key", key), base64.encode(key.encode()));
+      changes.set(...entries.keyEntry(key));
       const successor = keys[index + 1];
-      if (successor) changes.set(entry("successor", key), successor.id);
+      if (successor) changes.set(nameOf("successor", key.id), successor.id);
     }
     await this.#write(changes);
   }
 
   useBus(address: string): Promise<void> {
-    return this.#write(new Map(address === this.#bus ? [] : [[BUS, address]]));
+    return this.#write(new Map(address === this.#facts.bus ? [] : [[entries.BUS, address]]));
   }
 
   /** `change` gets the stored lineage, so that no link is forgotten that another tab or process has followed. */
   changeLineage(change: (known: Lineage) => Lineage): Promise<void> {
     return this.#turns.take(async () => {
-      const before = this.holdings.lineage;
-      const stored = await this.store.read(LINEAGE);
+      const before = this.holdings;
+      const stored = await this.read(entries.LINEAGE);
       this.#apply(stored);
-      const text = change(this.holdings.lineage.extended(before.records, this.#settings.warn)).toText();
-      if (text !== stored.get(LINEAGE)) await this.#write(new Map([[LINEAGE, text]]));
+      const lineage = change(this.holdings.lineage.withOwn(before.lineage.records, this.#settings.warn));
+      const changes = new Map<string, string>();
+      if (lineage.toText() !== stored.get(entries.LINEAGE)) changes.set(entries.LINEAGE, lineage.toText());
+      // Mail to a generation that was not known looked like another's.
+      const learnt = lineage.links.filter((link) => !before.lineage.generationOf(link.parameters));
+      const held = before.periods();
+      if (learnt.some((link) => held.some((period) => period >= link.firstPeriod))) changes.set(...newRound());
+      await this.#write(changes);
     });
   }
 
   addSuccessor(old: Key, key: Key): Promise<void> {
-    return this.#write(
-      new Map([
-        [entry("key", key), base64.encode(key.encode())],
-        [entry("successor", old), key.id],
-      ]),
-    );
+    return this.#write(new Map([entries.keyEntry(key), [nameOf("successor", old.id), key.id]]));
+  }
+
+  addFarewell(old: Key, farewell: Farewell): Promise<void> {
+    return this.#write(new Map([entries.farewellEntry(old, farewell)]));
   }
 
   /** What chunks have said of a key, by period. Of those that shut it out, only the earliest matters. */
   async addUpdates(key: Key, found: ReadonlyMap<number, UpdateNode | "revoked">): Promise<void> {
+    const retiredFrom = this.holdings.lineage.generationOf(key.parameters)?.retiredFrom ?? Infinity;
     const changes = new Map<string, string | undefined>();
-    const shutOut = [...this.#factsOf(key.id).shutOut];
+    const shutOut = [...this.#facts.of(key.id).shutOut];
     for (const [period, update] of found) {
-      if (update === "revoked") shutOut.push(period);
-      else changes.set(entry("update", key, period), `${update.node} ${base64.encode(update.vector)}`);
+      if (update === "revoked") {
+        shutOut.push(period);
+        continue;
+      }
+      changes.set(...entries.updateEntry(key, period, update));
+      // Mail does not wait for a retired generation, or every home would hold all mail for good.
+      if (period >= retiredFrom) changes.set(nameOf("late", key.id, period), "");
     }
-    for (const period of shutOut)
-      changes.set(entry("shut-out", key, period), period === Math.min(...shutOut) ? "" : undefined);
+    for (const period of shutOut) changes.set(nameOf("shut-out", key.id, period), undefined);
+    if (shutOut.length > 0) changes.set(...entries.shutOutEntry(key, Math.min(...shutOut)));
     await this.#write(changes);
+  }
+
+  markReadAgain(updates: readonly KeyPeriod[]): Promise<void> {
+    return this.#write(removing(updates.map(({ key, period }) => nameOf("late", key.id, period))));
+  }
+
+  /** A key that gets no more updates can tell only by a server's word that its end has come. */
+  async noteReached(period: number | undefined): Promise<void> {
+    const { lineage, newestSigned } = this.holdings;
+    const reached = lineage.links.length > 0 && (period ?? 0) > newestSigned ? period : undefined;
+    if (reached === this.#facts.reached) return;
+    await this.#write(reached === undefined ? removing([entries.REACHED]) : new Map([entries.reachedEntry(reached)]));
+  }
+
+  /** The note is for `status`. */
+  async tellOfALoss(text: string): Promise<void> {
+    this.#settings.warn(text);
+    const entry = lossEntry(text);
+    if (entry[1] !== this.#facts.missedMail) await this.#write(new Map([entry]));
+  }
+
+  /** Drops damaged entries. Mail may have been tried with them, so it is read again. */
+  async discard(names: readonly string[]): Promise<void> {
+    const [first] = names;
+    if (first === undefined) return;
+    this.#settings.warn(
+      `dropped what is damaged in the state (${first}${names.length > 1 ? ` and ${names.length - 1} more` : ""}). ` +
+        "Updates, links and handovers are fetched again; a key file must be given again",
+    );
+    await this.#write(removing(names).set(...newRound()));
+  }
+
+  /** Its periods may have pushed the true ones out of `keep`, or passed for a revocation, so mail is read again. */
+  async dropWhatAThiefSigned(): Promise<void> {
+    const names = this.holdings.keys.flatMap(({ key, generation }) => {
+      const { updates, shutOut } = this.#facts.of(key.id);
+      const later = (fact: "update" | "shut-out", periods: Iterable<number>) =>
+        [...periods].filter((period) => !generation.isBelievedFor(period)).map((each) => nameOf(fact, key.id, each));
+      return generation.stolen ? [...later("update", updates.keys()), ...later("shut-out", shutOut)] : [];
+    });
+    if (names.length === 0) return;
+    this.#settings.warn("dropped what a stolen master key had signed for the time after the theft");
+    await this.#write(removing(names).set(...newRound()));
   }
 
   async dropOldUpdates(): Promise<void> {
     const { keys, oldestKept } = this.holdings;
     const old = keys.flatMap(({ key, updates }) =>
-      [...updates.keys()].filter((period) => period < oldestKept).map((period) => entry("update", key, period)),
+      [...updates.keys()].filter((period) => period < oldestKept).map((period) => nameOf("update", key.id, period)),
     );
-    await this.#write(new Map(old.map((name) => [name, undefined])));
+    await this.#write(removing(old));
   }
 
-  /** Drops the keys of erased generations, if it has been told to. Returns whether there were any. */
-  async forgetErased(): Promise<boolean> {
-    const { keys, lineage } = this.holdings;
-    const names = keys
-      .filter(({ key }) => this.#isForgettable(key, lineage, []))
-      .flatMap(({ key, updates }) => [
-        entry("key", key),
-        ...Array.from(updates.keys(), (period) => entry("update", key, period)),
-      ]);
-    await this.#write(new Map(names.map((name) => [name, undefined])), { erase: true });
-    return names.length > 0;
+  async forget(keys: readonly Key[]): Promise<void> {
+    const names = keys.flatMap(({ id }) => [
+      nameOf("key", id),
+      ...Array.from(this.#facts.of(id).updates.keys(), (period) => nameOf("update", id, period)),
+    ]);
+    await this.#write(removing(names), { erase: true });
   }
 
   /** Never a key of the newest generation that is held, which is all that can open a handover. */
   #isForgettable(key: Key, lineage: Lineage, incoming: readonly Key[]): boolean {
-    const held = [...this.#facts.values()].flatMap((facts) => facts.key ?? []);
-    const hasNewer = [...held, ...incoming].some(
+    const hasNewer = [...this.#facts.keys, ...incoming].some(
       ({ parameters }) => lineage.generationOf(parameters) && parameters.generation > key.parameters.generation,
     );
     return this.#settings.forgetErased && hasNewer && lineage.generationOf(key.parameters)?.erased === true;
@@ -176,61 +270,32 @@ export class Home {
 
   /** A key that came by a link that the user does not trust is in no generation, and is left out. */
   #makeHoldings(): Holdings {
-    const lineage = this.#lineage;
-    const [first, ...rest] = [...this.#facts.values()].flatMap(({ key, successor, updates, shutOut }): HeldKey[] => {
+    const facts = this.#facts;
+    const [oldest] = facts.keys.toSorted((a, b) => a.parameters.generation - b.parameters.generation);
+    const lineage = facts.lineage ?? (oldest && new Lineage(oldest.parameters));
+    const [first, ...rest] = [...facts.byKey.values()].flatMap((each): HeldKey[] => {
+      const { key, successor, farewell } = each;
       const generation = key && lineage?.generationOf(key.parameters);
       if (!key || !generation) return [];
-      return [{ key, generation, successor, updates: new Map(updates), shutOutFrom: Math.min(...shutOut) }];
+      const updates = new Map([...each.updates].filter(([period]) => generation.isBelievedFor(period)));
+      const shutOutFrom = Math.min(...[...each.shutOut].filter((period) => generation.isBelievedFor(period)));
+      return [{ key, generation, successor, farewell, updates, shutOutFrom }];
     });
     if (!first || !lineage) throw new StateError("the state holds no key; give one to Subscriber.create");
-    return new Holdings([first, ...rest], lineage, this.#settings.keep);
+    return new Holdings([first, ...rest], lineage, this.#settings.keep, facts.reached ?? 0);
   }
 
   async #write(changes: Changes, options?: { erase: boolean }): Promise<void> {
     if (changes.size === 0) return;
+    const revokedFrom = this.#holdings?.revokedFrom ?? Infinity;
     await this.store.write(changes, options);
     this.#apply(changes);
+    // An old master key's word has been overruled, and mail was passed over on that word.
+    if (revokedFrom !== Infinity && this.holdings.revokedFrom > revokedFrom) await this.#write(new Map([newRound()]));
   }
 
   #apply(changes: Changes): void {
     this.#holdings = undefined;
-    for (const [name, value] of changes) {
-      try {
-        this.#applyEntry(name, value);
-      } catch (error) {
-        throw new StateError(`the state's entry ${quoted(name)} is damaged; remove the state, and give the key again`, {
-          cause: error,
-        });
-      }
-    }
-  }
-
-  #applyEntry(name: string, value: string | undefined): void {
-    const [, fact, id = "", period] = name.split("/");
-    if (name === BUS) {
-      this.#bus = value;
-    } else if (name === LINEAGE) {
-      if (value === this.#lineage?.toText()) return;
-      this.#lineage = Lineage.fromBlocks(unwrapAll(value ?? "", "the lineage"), this.#settings.warn);
-    } else if (fact === "installed") {
-      this.#installed.add(id);
-    } else if (fact === "key") {
-      this.#factsOf(id).key = value === undefined ? undefined : new Key(base64.decode(value));
-    } else if (fact === "successor") {
-      this.#factsOf(id).successor = value;
-    } else if (fact === "shut-out") {
-      if (value === undefined) this.#factsOf(id).shutOut.delete(Number(period));
-      else this.#factsOf(id).shutOut.add(Number(period));
-    } else if (fact === "update") {
-      const [node, vector] = value?.split(" ") ?? [];
-      if (vector === undefined) this.#factsOf(id).updates.delete(Number(period));
-      else this.#factsOf(id).updates.set(Number(period), { node: Number(node), vector: base64.decode(vector) });
-    }
-  }
-
-  #factsOf(id: string): Facts {
-    const facts = this.#facts.get(id) ?? { updates: new Map(), shutOut: new Set() };
-    this.#facts.set(id, facts);
-    return facts;
+    this.#facts.apply(changes);
   }
 }

@@ -6,16 +6,18 @@
  */
 
 import { attempt, InputError, type Warn } from "../errors.js";
+import type { Key } from "../format/key-file.js";
 import * as limits from "../format/limits.js";
 import type { MailRecord } from "../format/mail-page.js";
-import { decodeMessage, type Message, type Opened } from "../format/message.js";
+import { decodeMessage, messageId, type Message, type Opened } from "../format/message.js";
 import { COMMON_MAILBOX } from "../format/parameters.js";
 import { clockSeconds } from "../format/periods.js";
 import { giveWay } from "../waiting.js";
 import type { Home } from "./home.js";
-import { checkMessage, type Keyring } from "./keyring.js";
+import { checkMessage, type Keyring, type Limits } from "./keyring.js";
 import { cursorAfter, type MailReader, type Reading } from "./mail-reader.js";
 import type { MailState } from "./mail-state.js";
+import { proveUnsummed } from "./mending.js";
 import { candidatePeriods, type Holdings } from "./rules.js";
 import type { Signers } from "./signers.js";
 
@@ -36,6 +38,7 @@ type Trial = Opened | "not opened" | "never opens";
 export class Inbox {
   /** For a period that is not settled, the keys that its waiting mail has been tried with. */
   readonly #tried = new Map<number, string>();
+  #hasToldOfOldMail = false;
 
   constructor(
     private readonly parts: InboxParts,
@@ -48,10 +51,13 @@ export class Inbox {
     return [...new Set([COMMON_MAILBOX, ...own])];
   }
 
-  /** The periods that are past, and that mail still waits for. */
-  get missed(): number[] {
+  /** The periods that are past, and that mail still waits for. `end` is the key's, if it has one. */
+  missed(end: number | undefined): number[] {
     const { holdings } = this.parts.home;
-    return this.state.awaited().filter((period) => period < holdings.newestSigned && !holdings.isSettled(period));
+    // Later mail waits for a key, and not for an update.
+    const handoverDue = holdings.generationAfter(holdings.current)?.firstPeriod ?? Infinity;
+    const stop = Math.min(end ?? holdings.newestSigned, handoverDue);
+    return this.state.awaited().filter((period) => period < stop && !holdings.isSettled(period));
   }
 
   read(mailbox: number, wait: number, signal: AbortSignal): Promise<Reading> {
@@ -60,8 +66,10 @@ export class Inbox {
 
   /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */
   async *scan(mailbox: number, { records, from }: Reading, edition: string): AsyncGenerator<Opened> {
-    if (records.length === 0 && from !== this.state.cursor(mailbox, edition))
+    if (from !== this.state.cursor(mailbox, edition)) {
+      await this.#tellWhatIsLost(mailbox, from.offset, edition);
       await this.state.advance(mailbox, from, edition);
+    }
     for (const [index, record] of records.entries()) {
       if (record.message.length > 0) yield* this.#scanRecord(mailbox, record);
       if ((index + 1) % SAVE_EVERY === 0 || index + 1 === records.length) {
@@ -70,57 +78,134 @@ export class Inbox {
     }
   }
 
-  /** Delivers the waiting mail whose key has come. Mail stays held until every key that could open it has been tried. */
+  /** Delivers the waiting mail whose key has come. Mail is held until every key that could open it has been tried. */
   async *release(): AsyncGenerator<Opened> {
+    const { home, keyring } = this.parts;
     for (const period of this.state.awaited()) {
-      const { holdings } = this.parts.home;
+      await proveUnsummed(home, keyring, period);
+      const { holdings } = home;
       const keys = holdings.keys.flatMap(({ key, updates }) => (updates.has(period) ? key.id : [])).join();
       if (keys !== (this.#tried.get(period) ?? "")) {
-        for await (const record of this.#waitingFor(period)) {
-          yield* this.#deliver(await this.#try(decodeMessage(record), [period], holdings, true));
+        await this.#tellOfAgedOverflow(period);
+        for await (const message of this.#waitingFor(period)) {
+          yield* this.#deliver(await this.#try(message, [period], holdings, {}));
         }
         this.#tried.set(period, keys);
       }
       // What has waited a year past its period will wait for ever, and takes room from the rest.
       const aYearBack = holdings.newestSigned - limits.DATED_AHEAD / holdings.lineage.base.schedule.length;
       const isLongPast = period < Math.max(aYearBack, holdings.oldestKept);
-      if (isLongPast && keys === "") this.parts.warn(`gave up on mail that waited for the long-past period ${period}`);
+      if (isLongPast && keys === "") {
+        await home.tellOfALoss(`gave up on mail that waited for the long-past period ${period}`);
+      }
       if (isLongPast || holdings.isSettled(period)) {
         await this.state.stopWaitingFor(period);
         this.#tried.delete(period);
       }
     }
+    yield* this.#readAgain();
   }
 
-  async *#waitingFor(period: number): AsyncGenerator<Uint8Array> {
+  /** Whether one of these keys opens a message that has not been delivered. It changes nothing of the mail. */
+  async hasUnreadMailFor(only: readonly Key[]): Promise<boolean> {
     const { home, reader, signal } = this.parts;
-    yield* this.state.heldFor(period);
+    const opens = async (message: Message, periods: readonly number[]) => {
+      if (this.state.wasDelivered(messageId(message.record))) return false;
+      return typeof (await this.#try(message, periods, home.holdings, { only })) !== "string";
+    };
+    const held = home.holdings.periods();
+    for (const period of this.state.awaited().filter((each) => held.includes(each))) {
+      for await (const message of this.#waitingFor(period)) if (await opens(message, [period])) return true;
+    }
+    for (const mailbox of this.mailboxes) {
+      const cursor = home.lateUpdates.length > 0 ? undefined : this.state.cursor(mailbox, home.edition);
+      const { from } = await reader.readOn(mailbox, cursor, 0, signal);
+      for await (const { message, periods } of this.#between(mailbox, from.offset, Infinity)) {
+        if (await opens(message, periods)) return true;
+      }
+    }
+    return false;
+  }
+
+  /** Tries what has been passed over with the updates that were not waited for. */
+  async *#readAgain(): AsyncGenerator<Opened> {
+    const { home } = this.parts;
+    const { holdings, lateUpdates } = home;
+    if (lateUpdates.length === 0) return;
+    const only = lateUpdates.map(({ key }) => key);
+    for (const mailbox of this.mailboxes) {
+      const readUpTo = this.state.cursor(mailbox, home.edition)?.offset ?? 0;
+      for await (const { message, periods } of this.#between(mailbox, 0, readUpTo - 1)) {
+        const late = periods.filter((period) => lateUpdates.some((update) => update.period === period));
+        if (late.length > 0) yield* this.#deliver(await this.#try(message, late, holdings, { only }));
+      }
+    }
+    await home.markReadAgain(lateUpdates);
+  }
+
+  /** For a reading that had to start over, at `first`. */
+  async #tellWhatIsLost(mailbox: number, first: number, edition: string): Promise<void> {
+    const { home } = this.parts;
+    const reached = this.state.readBefore(mailbox);
+    if (reached > 0 && reached < first) {
+      await home.tellOfALoss(`${first - reached} of the bus's messages aged out unread; any for this holder are lost`);
+    } else if (first < (this.state.cursor(mailbox, edition)?.offset ?? 0)) {
+      await home.tellOfALoss("the message topic has been made anew; any mail that was unread on the old one is gone");
+    }
+  }
+
+  async #tellOfAgedOverflow(period: number): Promise<void> {
+    const { home, reader, signal } = this.parts;
+    for (const { mailbox, first } of this.state.overflowsFor(period)) {
+      if (first >= (await reader.first(mailbox, signal))) continue;
+      await home.tellOfALoss("some mail that there was no room to hold aged out of the bus before its key came");
+    }
+  }
+
+  /** Junk is left out, since it is reported when it is first read. */
+  async *#between(
+    mailbox: number,
+    first: number,
+    last: number,
+  ): AsyncGenerator<{ message: Message; periods: number[] }> {
+    const { home, reader, signal } = this.parts;
+    for await (const record of reader.between(mailbox, first, last, signal)) {
+      const message = attempt(() => decodeMessage(record.message));
+      if (!(message instanceof InputError)) yield { message, periods: periodsOf(message, record, home.holdings) };
+    }
+  }
+
+  async *#waitingFor(period: number): AsyncGenerator<Message> {
+    yield* this.state.heldFor(period).map(decodeMessage);
     for (const { mailbox, first, last } of this.state.overflowsFor(period)) {
-      for await (const record of reader.between(mailbox, first, last, signal)) {
-        const message = attempt(() => decodeMessage(record.message));
-        if (message instanceof InputError) continue; // It was reported when it was first read.
-        if (periodsOf(message, record, home.holdings).includes(period)) yield record.message;
+      for await (const { message, periods } of this.#between(mailbox, first, last)) {
+        if (periods.includes(period)) yield message;
       }
     }
   }
 
   async *#scanRecord(mailbox: number, record: MailRecord): AsyncGenerator<Opened> {
-    const { home, warn } = this.parts;
+    const { home, keyring, warn } = this.parts;
     const message = attempt(() => decodeMessage(record.message));
     if (message instanceof InputError) {
       warn(`skipped a record on the bus: ${message.message}`);
       return;
     }
+    if (this.state.wasDelivered(messageId(record.message))) return;
+    const periods = periodsOf(message, record, home.holdings);
+    for (const period of periods) await proveUnsummed(home, keyring, period);
     // The same holdings decide what is tried and what is awaited, so a key that comes in between is not missed.
     const { holdings } = home;
-    const periods = periodsOf(message, record, holdings);
     // Mail to a group is always in the common mailbox.
-    const trial = await this.#try(message, periods, holdings, mailbox === COMMON_MAILBOX);
+    const trial = await this.#try(message, periods, holdings, { groups: mailbox === COMMON_MAILBOX });
     yield* this.#deliver(trial);
     if (trial !== "not opened") return;
 
-    if ((periods[0] ?? -1) < holdings.oldestKept) {
-      warn("passed over mail for periods that are older than the authority, or than this subscriber keeps");
+    const [likeliest] = periods;
+    if (likeliest === undefined) warn("passed over mail for periods that are older than the authority");
+    else if (likeliest < holdings.oldestKept && !this.#hasToldOfOldMail) {
+      this.#hasToldOfOldMail = true;
+      await home.tellOfALoss("passed over mail for periods that are older than this subscriber keeps; see `keep`");
     }
     const unsettled = periods.filter((period) => !holdings.isSettled(period));
     const awaited = unsettled.filter((period) => period <= horizon(holdings));
@@ -130,7 +215,7 @@ export class Inbox {
     }
   }
 
-  async #try(message: Message, periods: readonly number[], holdings: Holdings, groups: boolean): Promise<Trial> {
+  async #try(message: Message, periods: readonly number[], holdings: Holdings, among: Limits): Promise<Trial> {
     const { keyring, signal, warn } = this.parts;
     await giveWay();
     signal.throwIfAborted();
@@ -138,7 +223,7 @@ export class Inbox {
       const checked = checkMessage(message, holdings);
       if (!checked) throw new InputError("it is of a scheme that this authority does not use");
       for (const period of periods) {
-        const opened = await keyring.tryPeriod(holdings, [checked], period, { groups, signal });
+        const opened = await keyring.tryPeriod(holdings, [checked], period, { ...among, signal });
         if (opened) return opened;
       }
       return "not opened";

@@ -22,6 +22,13 @@ export interface CheckedMessage {
   readonly capsule: Capsule;
 }
 
+/** What a trial leaves out, and what ends it. */
+export interface Limits {
+  readonly groups?: boolean;
+  readonly only?: readonly Key[];
+  readonly signal?: AbortSignal;
+}
+
 /** All that one period key is made of. */
 interface KeyParts {
   readonly key: Key;
@@ -54,9 +61,10 @@ function derivePeriodKey({ key, recipient, period, update }: KeyParts): PeriodKe
 }
 
 /** The name and then each group, in the newest generation first. Each comes once, though several keys may have it. */
-function partsFor(holdings: Holdings, period: number): KeyParts[] {
+function partsFor(holdings: Holdings, period: number, only: Limits["only"]): KeyParts[] {
   const found = new Map<string, KeyParts>();
   for (const { key, updates } of holdings.keys) {
+    if (only && !only.some(({ id }) => id === key.id)) continue;
     const update = updates.get(period);
     for (const recipient of key.recipients) {
       const id = `${key.parameters.generationId} ${recipientId(recipient)}`;
@@ -89,9 +97,9 @@ export class Keyring {
     holdings: Holdings,
     candidates: readonly CheckedMessage[],
     period: number,
-    { groups = true, signal }: { groups?: boolean; signal?: AbortSignal },
+    { groups = true, only, signal }: Limits,
   ): Promise<Opened | undefined> {
-    for (const parts of partsFor(holdings, period)) {
+    for (const parts of partsFor(holdings, period, only)) {
       const address: Address = { parameters: parts.key.parameters, recipient: parts.recipient, period };
       if (parts.recipient.isGroup && !groups) continue;
       for (const { message, capsule } of candidates) {

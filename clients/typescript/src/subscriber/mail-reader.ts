@@ -1,7 +1,7 @@
-/** Reads one mailbox from a cursor on, and notices when mail has aged out or the topic has been made anew. */
+/** Reads one mailbox from a cursor on, and starts over when mail has aged out or the topic has been made anew. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { UnavailableError, type Warn } from "../errors.js";
+import { UnavailableError } from "../errors.js";
 import { bytesToHex } from "../format/bytes.js";
 import type { MailRecord } from "../format/mail-page.js";
 import type { RelayMail } from "../http/mail.js";
@@ -26,17 +26,18 @@ export function cursorAfter(record: MailRecord): Cursor {
 }
 
 export class MailReader {
-  constructor(
-    private readonly mail: RelayMail,
-    private readonly warn: Warn,
-  ) {}
+  constructor(private readonly mail: RelayMail) {}
+
+  /** The first offset that the mailbox holds. */
+  first(mailbox: number, signal: AbortSignal): Promise<number> {
+    return this.mail.first(mailbox, signal);
+  }
 
   /** With no cursor, from the mailbox's beginning. */
   async readOn(mailbox: number, cursor: Cursor | undefined, wait: number, signal: AbortSignal): Promise<Reading> {
     const started = steadySeconds();
     const reading =
-      (cursor && (await this.#readAt(mailbox, cursor, wait, signal))) ??
-      (await this.#startOver(mailbox, cursor, signal));
+      (cursor && (await this.#readAt(mailbox, cursor, wait, signal))) ?? (await this.#startOver(mailbox, signal));
     if (wait > 0 && reading.records.length === 0) await sleep(started + SHORTEST_POLL - steadySeconds(), signal);
     return reading;
   }
@@ -44,15 +45,19 @@ export class MailReader {
   /** The records from `first` to `last` that the mailbox still holds. */
   async *between(mailbox: number, first: number, last: number, signal: AbortSignal): AsyncGenerator<MailRecord> {
     let offset = Math.max(first, await this.mail.first(mailbox, signal));
-    let isWhole = offset === first;
     while (offset <= last) {
       const page = await this.mail.read(mailbox, offset, { signal });
-      const records = page === "not held" ? [] : page.records;
-      yield* records.filter((record) => record.offset <= last);
-      isWhole &&= records.length > 0;
-      offset = (records.at(-1)?.offset ?? last) + 1;
+      if (page === "not held") {
+        const oldest = await this.mail.first(mailbox, signal);
+        if (oldest <= offset) return;
+        offset = oldest; // Some have aged out meanwhile.
+        continue;
+      }
+      yield* page.records.filter((record) => record.offset <= last);
+      const latest = page.records.at(-1);
+      if (!latest) return;
+      offset = latest.offset + 1;
     }
-    if (!isWhole) this.warn("some mail that there was no room to hold aged out of the bus before its key came");
   }
 
   /** Undefined if the cursor's place is gone, or the record before it is another one now. */
@@ -68,11 +73,8 @@ export class MailReader {
     return { records: page.records, from: cursor };
   }
 
-  async #startOver(mailbox: number, cursor: Cursor | undefined, signal: AbortSignal): Promise<Reading> {
+  async #startOver(mailbox: number, signal: AbortSignal): Promise<Reading> {
     const first = await this.mail.first(mailbox, signal);
-    if (cursor && first > cursor.offset) {
-      this.warn(`${first - cursor.offset} of the bus's messages aged out unread; any for this holder are lost`);
-    }
     const reading = await this.#readAt(mailbox, { offset: first }, 0, signal);
     if (!reading) throw new UnavailableError(`the relay ${this.mail.http.url} does not hold the mail that it offers`);
     return reading;

@@ -1,13 +1,15 @@
 /**
  * What a receiver remembers: its place in each mailbox, the mail that waits for a key, and what it has delivered.
- * Only the holder of the store's lock reads or writes these entries.
+ * Only the holder of the store's lock writes these entries.
  */
 
 import { base64 } from "@scure/base";
-import { quoted, StateError } from "../errors.js";
+import { InputError } from "../errors.js";
 import * as limits from "../format/limits.js";
 import { messageId } from "../format/message.js";
 import type { Store } from "../store/store.js";
+import { checksum } from "./checksum.js";
+import type { Home } from "./home.js";
 
 export interface Cursor {
   /** The next to read. */
@@ -33,7 +35,19 @@ export interface Overflow {
 /** An entry is named `mail/KIND/ID`, and holds JSON. */
 type Kind = "cursor" | "held" | "overflow" | "delivered";
 
+function encodeEntry(name: string, value: object | number): string {
+  return JSON.stringify(typeof value === "number" ? value : { ...value, sum: checksum(name, JSON.stringify(value)) });
+}
+
+function decodeObject(name: string, json: string): object {
+  const { sum, ...value } = JSON.parse(json) as { sum?: string };
+  if (sum !== undefined && sum !== checksum(name, JSON.stringify(value))) throw new InputError("it is damaged");
+  return value;
+}
+
 export class MailState {
+  /** The names of the entries that could not be loaded. */
+  readonly #damaged: string[] = [];
   readonly #store: Store;
   readonly #cursors = new Map<string, Cursor & { edition: string }>();
   readonly #held = new Map<string, Waiting>();
@@ -48,28 +62,45 @@ export class MailState {
     this.#store = store;
   }
 
-  static async load(store: Store): Promise<MailState> {
-    const state = new MailState(store);
+  static async load(home: Home): Promise<MailState> {
+    const state = new MailState(home.store);
     const delivered: [id: string, serial: number][] = [];
-    for (const [name, json] of await store.read("mail/")) {
+    for (const [name, json] of await home.read("mail/")) {
       const [, kind, id = ""] = name.split("/");
       try {
-        const value: unknown = JSON.parse(json);
-        if (kind === "cursor") state.#cursors.set(id, value as Cursor & { edition: string });
-        if (kind === "overflow") state.#overflows.set(id, value as Overflow);
-        if (kind === "delivered") delivered.push([id, value as number]);
-        if (kind === "held") {
-          const { message, periods } = value as { message: string; periods: number[] };
-          state.#keep(id, { message: base64.decode(message), periods });
-        }
+        if (kind === "cursor") state.#cursors.set(id, decodeObject(name, json) as Cursor & { edition: string });
+        if (kind === "overflow") state.#overflows.set(id, decodeObject(name, json) as Overflow);
+        if (kind === "delivered") delivered.push([id, Number(json) || 0]);
+        if (kind === "held") state.#loadHeld(id, decodeObject(name, json));
       } catch {
-        throw new StateError(`the state's entry ${quoted(name)} is damaged; remove the state, and give the key again`);
+        state.#damaged.push(name);
       }
     }
+    // The bus may still have what was in them.
+    if (state.#damaged.length > 0) for (const cursor of state.#cursors.values()) cursor.edition = "";
     delivered.sort(([, a], [, b]) => a - b);
     state.#delivered = new Set(delivered.map(([id]) => id));
     state.#deliveries = delivered.at(-1)?.[1] ?? 0;
     return state;
+  }
+
+  get hasReceived(): boolean {
+    return this.#cursors.size > 0 || this.#damaged.length > 0;
+  }
+
+  /** For the holder of the lock. All mail is read again. */
+  async dropDamage(home: Home): Promise<void> {
+    if (this.#damaged.some((name) => !name.startsWith("mail/cursor/"))) {
+      await home.tellOfALoss(
+        "mail that waited for its key is damaged in the state, and lost unless the bus still has it",
+      );
+    }
+    await home.discard(this.#damaged.splice(0));
+  }
+
+  /** How far the mailbox has been read, with any edition of the home. */
+  readBefore(mailbox: number): number {
+    return this.#cursors.get(`${mailbox}`)?.offset ?? 0;
   }
 
   /** Undefined if the mailbox has not been read with this edition of the home. */
@@ -159,13 +190,21 @@ export class MailState {
     }
   }
 
+  #loadHeld(id: string, stored: object): void {
+    const { message, periods } = stored as { message: string; periods: number[] };
+    const waiting = { message: base64.decode(message), periods: [...periods] };
+    if (messageId(waiting.message) !== id) throw new InputError("it is damaged");
+    this.#keep(id, waiting);
+  }
+
   #keep(id: string, waiting: Waiting): void {
     this.#held.set(id, waiting);
     this.#heldBytes += waiting.message.length;
   }
 
   #note(kind: Kind, id: string, value: object | number | undefined): void {
-    this.#unsaved.set(`mail/${kind}/${id}`, value === undefined ? undefined : JSON.stringify(value));
+    const name = `mail/${kind}/${id}`;
+    this.#unsaved.set(name, value === undefined ? undefined : encodeEntry(name, value));
   }
 
   /** If this fails, `receive` ends, and the next one starts from what the store holds. */

@@ -8,15 +8,21 @@ import { Inbox, type InboxParts } from "./inbox.js";
 import type { Reading } from "./mail-reader.js";
 import { MailState } from "./mail-state.js";
 import { backoff, Polling } from "./polling.js";
+import { describeRotationFault, endOfTheKey } from "./rotation-faults.js";
+import type { Rotations } from "./rotations.js";
 import { moreMailCanCome } from "./rules.js";
-import { describeRevocation, type Status } from "./status.js";
+import { describeRevocation } from "./status.js";
 
 const LONG_POLL = 25;
-/** Seconds between a revoked holder's looks for the periods that it missed. */
+/** Seconds between looks for the missed periods, once the key has ended. */
 const LOOK_AGAIN = 2;
+/** Seconds between tries to destroy the keys of an erased generation. */
+const FORGET_EVERY = 60;
 
 export interface ReceiverParts extends InboxParts {
-  readonly sync: (signal: AbortSignal) => Promise<Status>;
+  readonly rotations: Rotations;
+  readonly sync: () => Promise<void>;
+  readonly forgetErased: () => Promise<void>;
 }
 
 /** A read of one mailbox, which goes on while updates are fetched. It never rejects, so it can be left unawaited. */
@@ -27,7 +33,9 @@ export async function* receive(parts: ReceiverParts, once: boolean): AsyncGenera
   const unlock = await store.lock();
   if (!unlock) throw new StateError("another tab, process or loop is receiving with this state");
   try {
-    const receiver = new Receiver(parts, new Inbox(parts, await MailState.load(store)));
+    const state = await MailState.load(parts.home);
+    await state.dropDamage(parts.home);
+    const receiver = new Receiver(parts, new Inbox(parts, state));
     yield* once ? receiver.readToTheEnd() : receiver.readWhileMailCanCome();
     receiver.report();
   } catch (error) {
@@ -42,9 +50,10 @@ class Receiver {
   readonly #polls = new Map<number, Poll>();
   /** The mailboxes whose last read was empty. Only there does a read wait. */
   readonly #atTheEnd = new Set<number>();
+  #polledEdition: string | undefined;
   #syncAt = 0;
   #syncFailures = 0;
-  #rotationFault: string | undefined;
+  #forgetAt = 0;
 
   constructor(
     private readonly parts: ReceiverParts,
@@ -53,37 +62,61 @@ class Receiver {
     this.#polling = new Polling(parts.home.holdings.lineage.base.schedule, steadySeconds());
   }
 
+  get #end(): number | undefined {
+    return endOfTheKey(this.parts.home.holdings, this.parts.rotations.findings);
+  }
+
   /** Fetches every update that there is, and then delivers all that opens. */
   async *readToTheEnd(): AsyncGenerator<Opened> {
     const { home, signal } = this.parts;
-    this.#rotationFault = (await this.parts.sync(signal)).rotationFault;
-    yield* this.inbox.release();
-    for (const mailbox of this.inbox.mailboxes) {
-      for (let isAtTheEnd = false; !isAtTheEnd;) {
-        const { edition } = home;
-        const reading = await this.inbox.read(mailbox, 0, signal);
-        yield* this.inbox.scan(mailbox, reading, edition);
-        isAtTheEnd = reading.records.length === 0;
+    let editionAtTheStart;
+    // Another edition means that something stored was found wrong, and must be fetched and tried again.
+    do {
+      await this.parts.sync();
+      editionAtTheStart = home.edition;
+      yield* this.inbox.release();
+      for (const mailbox of this.inbox.mailboxes) {
+        for (let isAtTheEnd = false; !isAtTheEnd;) {
+          const { edition } = home;
+          const reading = await this.inbox.read(mailbox, 0, signal);
+          yield* this.inbox.scan(mailbox, reading, edition);
+          isAtTheEnd = reading.records.length === 0;
+        }
       }
+    } while (home.edition !== editionAtTheStart);
+    await this.parts.forgetErased();
+  }
+
+  /** A key that seemed to have ended can go on, as when the cure for a theft comes. */
+  async *readWhileMailCanCome(): AsyncGenerator<Opened> {
+    do {
+      yield* this.#readUntilTheKeyEnds();
+      yield* this.#readWhatIsLeft();
+    } while (this.#end === undefined);
+  }
+
+  async *#readUntilTheKeyEnds(): AsyncGenerator<Opened> {
+    const polling = new AbortController();
+    try {
+      while (this.#end === undefined) yield* this.#retrying(() => this.#step(polling.signal));
+    } finally {
+      polling.abort();
+      this.#polls.clear();
+      this.#atTheEnd.clear();
     }
   }
 
-  async *readWhileMailCanCome(): AsyncGenerator<Opened> {
-    const { home, signal } = this.parts;
-    const polling = new AbortController();
-    try {
-      while (!home.holdings.isRevoked) yield* this.#retrying(() => this.#step(polling.signal));
-    } finally {
-      polling.abort();
-    }
-    // The last of the mail for the periods before the revocation. The authority may still be catching up on those.
+  /** The last of the mail for the periods before the key's end. The authority may still be catching up on those. */
+  async *#readWhatIsLeft(): AsyncGenerator<Opened> {
+    const { home, signal, warn } = this.parts;
     let before = { missed: "", since: 0 };
     for (;;) {
       yield* this.#retrying(() => this.readToTheEnd());
-      const { missed } = this.inbox;
+      const missed = this.inbox.missed(this.#end);
       if (missed.join() !== before.missed) before = { missed: missed.join(), since: steadySeconds() };
-      if (!moreMailCanCome(missed, steadySeconds() - before.since)) return;
-      this.parts.warn("this key is revoked, but mail waits for earlier updates; waiting for those");
+      if (this.#end === undefined || !moreMailCanCome(missed, steadySeconds() - before.since)) return;
+      const ending = home.holdings.isRevoked ? "is revoked" : "has ended";
+      warn(`this key ${ending}, but mail waits for earlier updates; waiting for those`);
       await sleep(LOOK_AGAIN, signal);
     }
   }
@@ -92,11 +125,12 @@ class Receiver {
     const { holdings } = this.parts.home;
     this.#warnOfMissed();
     if (holdings.isRevoked) throw new RevokedError(`this key is ${describeRevocation(holdings)}`);
-    if (this.#rotationFault !== undefined) throw new UnavailableError(this.#rotationFault);
+    const fault = describeRotationFault(holdings, this.parts.rotations.findings);
+    if (fault !== undefined) throw new UnavailableError(fault);
   }
 
   #warnOfMissed(): void {
-    const { missed } = this.inbox;
+    const missed = this.inbox.missed(this.#end);
     if (missed.length === 0) return;
     this.parts.warn(
       `mail that may be this holder's waits for updates that have not come (${formatRuns(runsOf(missed))}); ` +
@@ -127,9 +161,9 @@ class Receiver {
   async #syncIfDue(): Promise<void> {
     if (steadySeconds() < this.#syncAt) return;
     try {
-      await this.parts.sync(this.parts.signal);
-      const { newestSigned } = this.parts.home.holdings;
-      this.#syncAt = steadySeconds() + this.#polling.pause(newestSigned, steadySeconds(), clockSeconds());
+      await this.parts.sync();
+      const { begun } = this.parts.home.holdings;
+      this.#syncAt = steadySeconds() + this.#polling.pause(begun, steadySeconds(), clockSeconds());
       this.#syncFailures = 0;
       this.#warnOfMissed();
     } catch (error) {
@@ -138,11 +172,20 @@ class Receiver {
     }
   }
 
+  async #forgetIfDue(): Promise<void> {
+    const isAllRead = this.inbox.mailboxes.every((mailbox) => this.#atTheEnd.has(mailbox));
+    if (!isAllRead || steadySeconds() < this.#forgetAt || this.parts.home.keysToForget.length === 0) return;
+    this.#forgetAt = steadySeconds() + FORGET_EVERY;
+    await this.parts.forgetErased();
+  }
+
   /** Delivers the waiting mail whose key has come, and then the first page to arrive before the next sync is due. */
   async *#step(pollSignal: AbortSignal): AsyncGenerator<Opened> {
     await this.#syncIfDue();
     yield* this.inbox.release();
-    if (this.parts.home.holdings.isRevoked) return;
+    if (this.#end !== undefined) return;
+    await this.#forgetIfDue();
+    this.#startOverWithANewEdition();
     for (const mailbox of this.inbox.mailboxes) {
       if (!this.#polls.has(mailbox)) this.#polls.set(mailbox, this.#poll(mailbox, pollSignal));
     }
@@ -154,6 +197,15 @@ class Receiver {
     if ("error" in done) throw done.error;
     if (done.reading.records.length === 0) this.#atTheEnd.add(done.mailbox);
     yield* this.inbox.scan(done.mailbox, done.reading, done.edition);
+  }
+
+  /** A long poll from the old place would hold up the mail that is to be read again. It is left to run out. */
+  #startOverWithANewEdition(): void {
+    const { edition } = this.parts.home;
+    if (edition === this.#polledEdition) return;
+    this.#polledEdition = edition;
+    this.#polls.clear();
+    this.#atTheEnd.clear();
   }
 
   #poll(mailbox: number, signal: AbortSignal): Poll {

@@ -1,21 +1,25 @@
-/** Follows an authority from one generation to the next: its links, and this holder's handovers. */
+/** Follows an authority from one generation to the next: its links, and this holder's handovers and farewells. */
 
-import { InputError, NoKeyError, type Warn } from "../errors.js";
+import { InputError, NoKeyError, UnavailableError, type Warn } from "../errors.js";
 import { isAgeFile } from "../format/age.js";
-import { openHandover } from "../format/handover.js";
+import { openHandover, verifyFarewell } from "../format/handover.js";
 import { Key } from "../format/key-file.js";
 import type { Parameters } from "../format/parameters.js";
-import type { Offer } from "../http/site.js";
+import { Unknown, type Offer } from "../http/site.js";
 import { handoverSecret } from "../scheme/derive.js";
 import { Kem } from "../scheme/kem.js";
 import { unwrapKey, type Identity } from "./age-files.js";
 import type { Home } from "./home.js";
+import type { Findings, NoHandover } from "./rotation-faults.js";
+import type { HeldKey } from "./rules.js";
 
 export class Rotations {
-  /** Why the handover that is on offer cannot be taken. */
-  fault: string | undefined;
   readonly #identity: Identity | undefined;
-  #learnt: readonly Uint8Array[] = [];
+  #offered: readonly Uint8Array[] = [];
+  #learnt: readonly Uint8Array[] | undefined;
+  #linksUnknown: string | undefined;
+  #handoverFault: string | undefined;
+  #noHandover: NoHandover | undefined;
 
   constructor(
     private readonly home: Home,
@@ -25,15 +29,35 @@ export class Rotations {
     this.#identity = identity;
   }
 
-  async learn(records: readonly Uint8Array[]): Promise<void> {
-    if (records === this.#learnt || records.length === 0) return;
-    await this.home.changeLineage((known) => known.extended(records, this.warn));
-    this.#learnt = records;
+  get findings(): Findings {
+    return {
+      hasLostItsLinks: this.home.hasLostItsLinks,
+      linksUnknown: this.#linksUnknown,
+      handoverFault: this.#handoverFault,
+      noHandover: this.#noHandover,
+    };
+  }
+
+  async learn(offered: readonly Uint8Array[] | Unknown): Promise<void> {
+    this.#linksUnknown = offered instanceof Unknown ? offered.reason : undefined;
+    if (offered instanceof Unknown) {
+      this.warn(`a rotation would go unnoticed, even after a theft, since the links cannot be read: ${offered.reason}`);
+    } else if (offered !== this.#learnt) {
+      this.#offered = offered;
+      if (offered.length > 0 || this.home.hasLostItsLinks) {
+        await this.home.changeLineage((known) => known.extended(offered, this.warn));
+      }
+      for (const warning of this.home.holdings.lineage.overruled(offered)) this.warn(warning);
+      this.#learnt = offered;
+    }
+    await this.home.dropWhatAThiefSigned();
   }
 
   async trust(fingerprint: string): Promise<void> {
-    await this.home.changeLineage((known) => known.trusting(fingerprint, this.warn));
-    this.#learnt = []; // What lies beyond the fork has not been followed.
+    await this.home.changeLineage((known) => known.trusting(fingerprint, this.#offered, this.warn));
+    // What lies beyond the fork has not been followed, and what the other link's generation has said does not count.
+    this.#learnt = this.#noHandover = this.#handoverFault = undefined;
+    await this.home.noteReached(undefined);
   }
 
   /** In turn, for a device that has slept through several. A fault does not keep the old updates from coming. */
@@ -42,20 +66,41 @@ export class Rotations {
   }
 
   async #takeOne(offer: Offer): Promise<boolean> {
-    let fault;
-    for (const { old, next } of this.home.holdings.handoversWanted()) {
-      const record = await offer.handover(old, next.parameters);
-      if (!record) continue;
+    const { holdings } = this.home;
+    let fault, noHandover;
+    for (const { old, next } of holdings.handoversWanted()) {
       try {
-        await this.home.addSuccessor(old, await this.#open(record, old, next.parameters));
-        return true;
+        const outcome = await this.#ask(offer, old, next.parameters);
+        if (outcome === "taken") return true;
+        if (old === holdings.current) noHandover = outcome;
       } catch (error) {
-        if (!(error instanceof InputError || error instanceof NoKeyError)) throw error;
-        fault ??= `the handover to generation ${next.parameters.generation} cannot be taken: ${error.message}`;
+        const isTheServers = error instanceof UnavailableError;
+        if (!(isTheServers || error instanceof InputError || error instanceof NoKeyError)) throw error;
+        fault ??= `the handover to generation ${next.number} cannot be taken: ${error.message}`;
       }
     }
-    this.fault = fault;
+    this.#handoverFault = fault;
+    this.#noHandover = noHandover;
     return false;
+  }
+
+  /** Takes what there is for the key. Servers withdraw an erased generation's handovers, but not its farewells. */
+  async #ask(offer: Offer, old: HeldKey, next: Parameters): Promise<"taken" | NoHandover> {
+    const { key, generation } = old;
+    const isOffered = offer.hasHandovers(next);
+    if (!isOffered && !generation.erased) {
+      return { keyId: key.id, unknown: this.#linksUnknown ?? "the rotation is not finished" };
+    }
+    const handover = isOffered ? await offer.forLeaf("handover", key, next) : undefined;
+    if (handover instanceof Uint8Array) {
+      await this.home.addSuccessor(key, await this.#open(handover, key, next));
+      return "taken";
+    }
+    if (this.home.holdings.farewellOf(old) === undefined) {
+      const farewell = await offer.forLeaf("farewell", key, next);
+      if (farewell instanceof Uint8Array) await this.home.addFarewell(key, verifyFarewell(farewell, next, key.leaf));
+    }
+    return { keyId: key.id, unknown: handover?.reason };
   }
 
   async #open(record: Uint8Array, old: Key, next: Parameters): Promise<Key> {

@@ -7,16 +7,19 @@
  * 3. A period is settled when, in each generation that has updates for it and for every recipient, some key holds the
  *    update, or the key that the recipient belongs to is shown to be shut out. A generation whose handover has not come
  *    settles nothing. Mail for a period that is not settled waits.
- * 4. The holder is revoked when its current key is, or the one that it was handed over from. Only a signed chunk shows
- *    that. What a stolen generation says of an old key does not count against the new one.
- * 5. For a revoked holder, no more mail can come once none waits for a period before the revocation. The authority may
- *    still be catching up on those, so they are given time.
+ * 4. The holder is revoked when its current key is, or the one that it was handed over from. Only a signed chunk or a
+ *    farewell shows that. What is said of an old key does not count against a new one whose generation has begun and
+ *    says otherwise, nor if the old generation is stolen.
+ * 5. For a holder that is revoked or stranded, no more mail can come once none waits for a period before its end. The
+ *    authority may still be catching up on those, so they are given time.
  * 6. A subscriber that keeps only recent periods counts back from the newest signed one, never from its clock.
  */
 
 import type { UpdateNode } from "../format/chunk.js";
+import type { Generation } from "../format/generation.js";
+import type { Farewell } from "../format/handover.js";
 import type { Key } from "../format/key-file.js";
-import { hasUpdatesFor, type Generation, type Lineage } from "../format/lineage.js";
+import type { Lineage } from "../format/lineage.js";
 import { recipientId } from "../format/names.js";
 import { serialOf } from "../format/tree.js";
 
@@ -29,10 +32,11 @@ export interface HeldKey {
   readonly key: Key;
   readonly generation: Generation;
   readonly updates: ReadonlyMap<number, UpdateNode>;
-  /** The earliest period that a signed chunk has shut it out of, or Infinity. */
+  /** The earliest period that a signed chunk, or a farewell that is due, has shut it out of. Or Infinity. */
   readonly shutOutFrom: number;
   /** The id of the same holder's key in a later generation. */
   readonly successor: string | undefined;
+  readonly farewell: Farewell | undefined;
 }
 
 function newestFirst({ key: a }: HeldKey, { key: b }: HeldKey): number {
@@ -54,6 +58,13 @@ function claimsIn(generation: Generation, keys: readonly HeldKey[]): Claim[] {
   return [...claims.values()];
 }
 
+/** The period from which a key's chunks no longer show that a period has begun: an old master key could sign any. */
+function tellsTheTimeUntil({ generation }: HeldKey, all: readonly HeldKey[], lineage: Lineage): number {
+  const newestHeld = Math.max(...all.map((held) => held.generation.number));
+  const later = lineage.generations.filter(({ number }) => generation.number < number && number <= newestHeld);
+  return Math.min(generation.stolenFrom, ...later.map(({ firstPeriod }) => firstPeriod));
+}
+
 export class Holdings {
   /** The newest first. */
   readonly keys: readonly HeldKey[];
@@ -66,30 +77,64 @@ export class Holdings {
   readonly revokedFrom: number;
   /** The latest period that the authority is known to have begun. */
   readonly newestSigned: number;
+  /** Like `newestSigned`, but a server's word counts too. It is only for when to give bad news. */
+  readonly begun: number;
   readonly oldestKept: number;
   readonly #claims: ReadonlyMap<Generation, Claim[]>;
 
-  /** `keep` is in seconds. */
+  /** `stored` goes by chunks alone. `keep` is in seconds, and `reached` is a server's word. */
   constructor(
-    keys: readonly [HeldKey, ...HeldKey[]],
+    stored: readonly [HeldKey, ...HeldKey[]],
     readonly lineage: Lineage,
     keep: number,
+    reached: number,
   ) {
-    this.keys = keys.toSorted(newestFirst);
-    this.current = this.keys[0] ?? keys[0];
+    const { firstPeriod, schedule } = lineage.base;
+    let newestHeld = firstPeriod;
+    let newestShutOut = firstPeriod;
+    for (const held of stored) {
+      const end = tellsTheTimeUntil(held, stored, lineage);
+      for (const period of held.updates.keys()) if (period < end) newestHeld = Math.max(newestHeld, period);
+      if (held.shutOutFrom < end) newestShutOut = Math.max(newestShutOut, held.shutOutFrom);
+    }
+    this.newestSigned = Math.max(newestHeld, newestShutOut);
+    this.begun = Math.max(this.newestSigned, reached);
+    this.oldestKept = Math.max(firstPeriod, schedule.periodAt(schedule.start(newestHeld) - keep));
+
+    this.keys = stored.map((held) => this.#withFarewell(held, stored)).sort(newestFirst);
+    this.current = this.keys[0] ?? stored[0];
     this.#claims = new Map(lineage.generations.toReversed().map((each) => [each, claimsIn(each, this.keys)]));
     this.followed = [...new Set([...this.#claims.values()].flat().map(([owner]) => owner))];
 
     const holder = [this.current];
     for (const held of this.keys) if (held.successor === holder.at(-1)?.key.id) holder.push(held);
     this.holder = holder;
-    const believed = holder.filter((held) => held === this.current || !held.generation.stolen);
-    this.revokedFrom = Math.min(...believed.map((held) => held.shutOutFrom));
+    this.revokedFrom = Math.min(...holder.filter((held) => this.#counts(held)).map((held) => held.shutOutFrom));
+  }
 
-    const { firstPeriod, schedule } = lineage.base;
-    const newestHeld = this.periods().reduce((a, b) => Math.max(a, b), firstPeriod);
-    this.newestSigned = Math.max(newestHeld, this.isRevoked ? this.revokedFrom : 0);
-    this.oldestKept = Math.max(firstPeriod, schedule.periodAt(schedule.start(newestHeld) - keep));
+  /** A farewell counts once its period has begun. Until then the key still gets mail. */
+  #withFarewell(held: HeldKey, all: readonly HeldKey[]): HeldKey {
+    const period = this.farewellOf(held) ?? Infinity;
+    const isHandedOver = all.some(({ key }) => key.id === held.successor);
+    return isHandedOver || period > this.begun ? held : { ...held, shutOutFrom: Math.min(held.shutOutFrom, period) };
+  }
+
+  /** Whether the holder is revoked if this key of it is. */
+  #counts(held: HeldKey): boolean {
+    if (held === this.current) return true;
+    if (held.generation.stolen) return false;
+    if (this.current.shutOutFrom !== Infinity) return true;
+    // An old master key could say this of any leaf. Once the new generation has begun, that one must agree.
+    const { firstPeriod } = this.current.generation;
+    return held.shutOutFrom < firstPeriod && this.begun < firstPeriod;
+  }
+
+  /** The period that the next generation says the key is revoked from, whether or not it has begun. */
+  farewellOf(held: HeldKey): number | undefined {
+    const signer = this.generationAfter(held);
+    const { farewell } = held;
+    if (!farewell || signer?.parameters.generationId !== farewell.signerId) return undefined;
+    return signer.isBelievedFor(farewell.revokedFrom) ? farewell.revokedFrom : undefined;
   }
 
   get isRevoked(): boolean {
@@ -107,12 +152,12 @@ export class Holdings {
   }
 
   /** Each followed key that may have a successor waiting, with that one's generation. */
-  handoversWanted(): { old: Key; next: Generation }[] {
+  handoversWanted(): { old: HeldKey; next: Generation }[] {
     return this.followed.flatMap((held) => {
       const next = this.generationAfter(held);
       if (!next || this.keys.some(({ key }) => key.id === held.successor)) return [];
       const wasLive = held.generation.stolen || next.firstPeriod < held.shutOutFrom;
-      return wasLive ? [{ old: held.key, next }] : [];
+      return wasLive ? [{ old: held, next }] : [];
     });
   }
 
@@ -122,8 +167,8 @@ export class Holdings {
     const isClaimSettled = (claim: Claim) =>
       period >= claim[0].shutOutFrom || claim.some((held) => held.updates.has(period));
     for (const [generation, claims] of this.#claims) {
-      if (!hasUpdatesFor(generation, period)) continue;
-      const awaitsHandover = generation.parameters.generation > this.current.key.parameters.generation;
+      if (!generation.hasUpdatesFor(period)) continue;
+      const awaitsHandover = generation.number > this.current.generation.number;
       if (awaitsHandover || !claims.every(isClaimSettled)) return false;
     }
     return true;
@@ -147,7 +192,7 @@ export function candidatePeriods(lineage: Lineage, shownPeriod: number | undefin
   return [...nearby].filter((period) => first <= period && period <= last);
 }
 
-/** For a revoked holder. `missed` are the earlier periods that mail waits for, unchanged for so many seconds. */
+/** For a holder whose key has ended. `missed` are the earlier periods that mail waits for, unchanged for so many seconds. */
 export function moreMailCanCome(missed: readonly number[], quietSeconds: number): boolean {
   return missed.length > 0 && quietSeconds < PATIENCE;
 }

@@ -2,11 +2,9 @@
 
 import { quoted } from "../errors.js";
 import type { Message } from "../format/message.js";
-import { formatRuns, formatTime, runsOf, type Run } from "../format/periods.js";
+import { CLOCK_TOLERANCE, formatRuns, runsOf, type Run } from "../format/periods.js";
+import { describeRotationFault, type Findings } from "./rotation-faults.js";
 import type { Holdings } from "./rules.js";
-
-/** Seconds by which two sound clocks may differ, or an update be late. */
-const GRACE = 30;
 
 export interface Status {
   readonly name: string;
@@ -20,7 +18,7 @@ export interface Status {
   readonly currentPeriod: number;
   /** Those whose update is held, the oldest first. */
   readonly periods: readonly Run[];
-  /** The earliest period that a signed chunk has shut the holder out of. Silence never sets it. */
+  /** The earliest period that a signed chunk or a farewell has shut the holder out of. Silence never sets it. */
   readonly revokedFrom: number | undefined;
   readonly upToDate: boolean;
   /** Why the last try to fetch updates failed, if it did. */
@@ -28,36 +26,23 @@ export interface Status {
   /** Why the subscriber is not with the authority's newest generation, once that matters. */
   readonly rotationFault: string | undefined;
   readonly clockFault: string | undefined;
+  /** Why a rotation would go unnoticed. */
+  readonly linksUnknown: string | undefined;
+  /** When mail was last found to be lost, and how. */
+  readonly missedMail: string | undefined;
 }
 
-function describeRotationFault(holdings: Holdings, handoverFault: string | undefined): string | undefined {
-  const { lineage, current } = holdings;
-  const awaited = holdings.generationAfter(current);
-  if (lineage.alarm !== undefined || !awaited || holdings.isRevoked) return lineage.alarm;
-  if (handoverFault !== undefined) return handoverFault;
-  if (current.generation.erased) {
-    const { generation } = current.key.parameters;
-    return `generation ${generation} is erased, and no handover has come for this key; it must be enrolled again`;
-  }
-  if (current.generation.retiredFrom === Infinity && holdings.newestSigned < awaited.firstPeriod) return undefined;
-  return (
-    `generation ${awaited.parameters.generation} begins with period ${awaited.firstPeriod}, and no handover to it has ` +
-    "come for this key: the rotation is not finished, the key is revoked, or it must be enrolled again by hand"
-  );
-}
+interface Faults extends Findings, Pick<Status, "syncFault" | "missedMail"> {}
 
-export function readStatus(holdings: Holdings, now: number, faults: { sync?: string; handover?: string }): Status {
+export function readStatus(holdings: Holdings, now: number, faults: Faults): Status {
   const { key } = holdings.current;
   const { schedule } = key.parameters;
+  const { newestSigned } = holdings;
   const periods = runsOf(holdings.periods());
-  const begun = schedule.start(holdings.newestSigned);
-  const clockFault =
-    now + GRACE < begun
-      ? `this machine's clock is behind: it says ${formatTime(now)}, and a period has begun at ${formatTime(begun)}`
-      : undefined;
-  const rotationFault = describeRotationFault(holdings, faults.handover);
-  const holds = (period: number) => holdings.holder.some(({ updates }) => updates.has(period));
-  const isCurrent = holds(holdings.newestSigned) && now - GRACE < begun + schedule.length;
+  const clockFault = schedule.isBehind(now, newestSigned) ? schedule.describeBehind(now, newestSigned) : undefined;
+  const rotationFault = describeRotationFault(holdings, faults, schedule.periodAt(now));
+  const isHeld = holdings.holder.some(({ updates }) => updates.has(newestSigned));
+  const isCurrent = isHeld && now - CLOCK_TOLERANCE < schedule.start(newestSigned + 1);
   return {
     name: key.name,
     groups: [...key.groups],
@@ -68,9 +53,11 @@ export function readStatus(holdings: Holdings, now: number, faults: { sync?: str
     periods,
     revokedFrom: holdings.isRevoked ? holdings.revokedFrom : undefined,
     upToDate: isCurrent && !holdings.isRevoked && !clockFault && !rotationFault,
-    syncFault: faults.sync,
+    syncFault: faults.syncFault,
     rotationFault,
     clockFault,
+    linksUnknown: faults.linksUnknown,
+    missedMail: faults.missedMail,
   };
 }
 

@@ -21,9 +21,12 @@ import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
 import { decryptAgeFile, unwrapKey, type Identity } from "./age-files.js";
 import { likeliestFirst, messagesIn, withoutArmor } from "./ciphertext.js";
 import { Follower } from "./follower.js";
+import { forgetErased } from "./forgetting.js";
 import { Home } from "./home.js";
+import type { InboxParts } from "./inbox.js";
 import { checkMessage, Keyring } from "./keyring.js";
 import { MailReader } from "./mail-reader.js";
+import { proveUnsummed } from "./mending.js";
 import { receive } from "./receiving.js";
 import { Rotations } from "./rotations.js";
 import { Signers, type Requiring } from "./signers.js";
@@ -40,7 +43,7 @@ export interface SubscriberOptions extends Reporting {
   readonly identity?: Identity;
   /** Periods that are older than this, in seconds or as `90d`, are dropped and not fetched. By default all are kept. */
   readonly keep?: number | string;
-  /** Destroys the keys of a generation once the authority has erased it. */
+  /** Destroys the keys of a generation once the authority has erased it, and no unread mail needs them. */
   readonly forgetErased?: boolean;
   /** As for `trust`, where it is the key file's link that raises the alarm. */
   readonly trust?: string;
@@ -81,7 +84,7 @@ export class Subscriber {
     this.#ownsStore = typeof options.state !== "object";
     this.#rotations = new Rotations(home, options.identity, warn);
     this.#follower = new Follower(new Site(http, parameters.authorityId), home, this.#keyring, this.#rotations, warn);
-    this.#reader = new MailReader(new RelayMail(http, parameters.authorityId), warn);
+    this.#reader = new MailReader(new RelayMail(http, parameters.authorityId));
   }
 
   /** From the contents of a key file. It goes on from the holder's state, if there is one, and contacts no one. */
@@ -131,12 +134,16 @@ export class Subscriber {
 
   /** It contacts no one. */
   status(): Status {
-    return readStatus(this.#home.holdings, clockSeconds(), { sync: this.#syncFault, handover: this.#rotations.fault });
+    const faults = { ...this.#rotations.findings, syncFault: this.#syncFault, missedMail: this.#home.missedMail };
+    return readStatus(this.#home.holdings, clockSeconds(), faults);
   }
 
   /** Fetches the links, handovers and updates that the bus offers. */
-  sync(): Promise<Status> {
-    return this.#sync(this.#closing.signal);
+  async sync(): Promise<Status> {
+    const { signal } = this.#closing;
+    await this.#sync(signal);
+    await this.#forgetErased(signal);
+    return this.status();
   }
 
   /** Settles an alarm, by naming the generation that the right link leads to. */
@@ -187,16 +194,22 @@ export class Subscriber {
 
   /**
    * The holder's messages from a relay, each at least once: one counts as delivered when the loop asks for the next.
-   * It fetches updates itself, and throws `RevokedError` once no more mail can come.
+   * It fetches updates itself. Once no more mail can come it throws `RevokedError`, or `UnavailableError` for a key
+   * that a rotation has left behind.
    */
   async *receive(options: ReceiveOptions = {}): AsyncGenerator<Opened, void> {
     checkOptions(options, ["once", "requireSigner", "signal"]);
     this.#closing.signal.throwIfAborted();
     const signers = new Signers(options);
     const { signal, release } = abortedWith(this.#closing.signal, options.signal);
-    const parts = { home: this.#home, keyring: this.#keyring, reader: this.#reader, signers, signal, warn: this.#warn };
+    const parts = {
+      ...this.#inboxParts(signers, signal),
+      rotations: this.#rotations,
+      sync: () => this.#sync(signal),
+      forgetErased: () => this.#forgetErased(signal),
+    };
     try {
-      yield* receive({ ...parts, sync: (ending) => this.#sync(ending) }, options.once ?? false);
+      yield* receive(parts, options.once ?? false);
     } finally {
       release();
     }
@@ -209,7 +222,15 @@ export class Subscriber {
     if (this.#ownsStore) this.#home.store.close();
   }
 
-  async #sync(signal: AbortSignal): Promise<Status> {
+  #inboxParts(signers: Signers, signal: AbortSignal): InboxParts {
+    return { home: this.#home, keyring: this.#keyring, reader: this.#reader, signers, signal, warn: this.#warn };
+  }
+
+  #forgetErased(signal: AbortSignal): Promise<void> {
+    return forgetErased(this.#inboxParts(new Signers({}), signal), this.#follower.hasAllUpdates);
+  }
+
+  async #sync(signal: AbortSignal): Promise<void> {
     try {
       await this.#follower.sync(signal);
       this.#syncFault = undefined;
@@ -217,9 +238,8 @@ export class Subscriber {
       if (!signal.aborted) this.#syncFault = explain(error);
       throw error;
     }
-    const status = this.status();
-    if (status.rotationFault !== undefined) this.#warn(status.rotationFault);
-    return status;
+    const { rotationFault } = this.status();
+    if (rotationFault !== undefined) this.#warn(`mail may not arrive: ${rotationFault}`);
   }
 
   async #unwrap(stanzas: readonly AgeStanza[], at: Moment | undefined): Promise<Uint8Array> {
@@ -236,10 +256,11 @@ export class Subscriber {
     const { signal } = this.#closing;
     const checked = messages.flatMap((message) => checkMessage(message, holdings) ?? []);
     for (const period of likeliestFirst(holdings, messages, toSeconds(at ?? "now", clockSeconds()))) {
-      const opened = await this.#keyring.tryPeriod(holdings, checked, period, { signal });
+      await proveUnsummed(this.#home, this.#keyring, period);
+      const opened = await this.#keyring.tryPeriod(this.#home.holdings, checked, period, { signal });
       if (opened) return opened;
     }
-    throw new NoKeyError(whyNothingOpens(holdings, this.status(), messages));
+    throw new NoKeyError(whyNothingOpens(this.#home.holdings, this.status(), messages));
   }
 }
 
