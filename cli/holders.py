@@ -1,5 +1,6 @@
 """`enroll`, `revoke` and `list`: on the authority's own machine, or as an operator's commands."""
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -114,7 +115,11 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
     for number in done.left_out_of:
         yield f"generation {number} is full, or its key would not fit the file, so this key opens nothing of that one"
     if done.dropped_groups:
-        yield f"the new key is not in the old one's groups {some_of(done.dropped_groups, 16)}; --keep-groups keeps them"
+        groups = shlex.join(f"--group={group}" for group in done.dropped_groups)
+        yield (
+            f"the new key is not in the old one's groups {some_of(done.dropped_groups, 16)}; to put it back in them, "
+            f"run the command again with `--reissue --force --keep-groups {groups}`"
+        )
     if done.dropped_expiry is not None:
         yield f"the old key was to expire with period {done.dropped_expiry}; the new one does not, until `revoke --at`"
 
@@ -127,7 +132,10 @@ def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, ke
         yield "this name had been revoked"
     yield f"the old key is revoked from {schedule.describe(receipt.effective_period)}"
     if not keep_groups:
-        yield "any group of the old key that --group did not name is dropped; --keep-groups keeps them"
+        yield (
+            "any group of the old key that --group did not name is dropped; to put it back in one, run the command "
+            "again with `--reissue --force --keep-groups --group GROUP`"
+        )
 
 
 @click.command()

@@ -7,7 +7,7 @@ import click
 from keytide.authority import Holder
 from keytide.authority.rules import Draft
 from keytide.cli import options
-from keytide.cli.terminal import to_json
+from keytide.cli.terminal import say, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import printable
@@ -39,6 +39,17 @@ def _print_lines(holders: Iterable[Holder], draft: Draft) -> None:
         print(printable(f"{holder.name:24}  {place}  {state}{groups}"))
 
 
+def _on_leaves(keys: list[Holder], wanted: set[int], generation: int | None) -> list[Holder]:
+    def leaves_of(key: Holder) -> set[int]:
+        return {leaf for number, leaf in key.leaves.items() if generation in (None, number)}
+
+    found = [key for key in keys if wanted & leaves_of(key)]
+    if unused := sorted(wanted.difference(*map(leaves_of, found))):
+        where = "" if generation is None else f" of generation {generation}"
+        raise InputError(f"no key has been issued on leaf {unused[0]}{where}")
+    return found
+
+
 @click.command("list")
 @options.authority()
 @click.option("--all", "every_key", is_flag=True, help="Every key ever issued, replaced ones too.")
@@ -48,22 +59,29 @@ def _print_lines(holders: Iterable[Holder], draft: Draft) -> None:
     type=click.IntRange(0),
     multiple=True,
     metavar="N",
-    help="The key on this leaf, in any generation.",
+    help="The key on this leaf. Each generation has its own, so give --generation too.",
 )
+@click.option("--generation", type=click.IntRange(1), metavar="N", help="Only keys that have a leaf in this one.")
 @options.as_json
-def list_holders(directory: str, every_key: bool, leaves: tuple[int, ...], as_json: bool) -> None:
+def list_holders(
+    directory: str, every_key: bool, leaves: tuple[int, ...], generation: int | None, as_json: bool
+) -> None:
     """List each name's newest key, and its groups."""
     with open_authority(directory) as authority:
         draft = authority.ledger.draft(authority.actor)
         holders: Iterable[Holder]
+        if generation is not None and generation > draft.head.generation:
+            raise InputError(f"there is no generation {generation}; see `keytide status`")
         if leaves:
-            holders = [key for key in authority.all_keys() if not set(leaves).isdisjoint(key.leaves.values())]
-            if unused := sorted(set(leaves) - {leaf for key in holders for leaf in key.leaves.values()}):
-                raise InputError(f"no key has been issued on leaf {unused[0]}")
+            holders = _on_leaves(authority.all_keys(), set(leaves), generation)
+            if generation is None and draft.head.generation > 1:
+                say("warning: each generation has its own leaves; name the one that you mean with --generation")
         elif every_key:
             holders = sorted(authority.all_keys(), key=lambda key: key.name)
         else:
             holders = authority.holders()
+        if generation is not None:
+            holders = (holder for holder in holders if generation in holder.leaves)
         if as_json:
             _print_json(holders, draft)
         else:

@@ -34,7 +34,7 @@ def watch(
                 line = (
                     f"leaf {event.leaf}{where} is revoked from {parameters.schedule.describe(event.effective_period)}"
                 )
-                row = {"leaf": event.leaf, "effective_period": event.effective_period}
-                show(to_json(row | ({"generation": event.generation} if where else {})) if as_json else line)
+                row = {"leaf": event.leaf, "effective_period": event.effective_period, "generation": event.generation}
+                show(to_json(row) if as_json else line)
 
     run_until_stopped(run())

@@ -195,7 +195,7 @@ def enroll_all(
     if (skip_revoked and reissue_revoked) or (skip_enrolled and reissue):
         raise InputError("the same rows cannot be both skipped and reissued")
     directory = Path(out_dir)
-    choices = Choices(reissue, reissue_revoked, skip_revoked, skip_enrolled, keep_groups, force)
+    choices = Choices(reissue, reissue_revoked, skip_revoked, skip_enrolled, keep_groups, force, dry_run)
     if dry_run:
         return _Run(authority, names, directory, choices).summary()
     is_new = not directory.exists()

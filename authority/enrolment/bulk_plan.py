@@ -1,6 +1,7 @@
 """Checks a whole list against the registry and the output directory, and says what enrolling it would do."""
 
 import os
+import shlex
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -65,6 +66,12 @@ class Plan:
         done = any(item.standing is Standing.DONE_BY_THIS_RUN for item in self.items[Action.KEEP])
         return done and not self.items[Action.ISSUE] and not self.items[Action.WRITE_FILE]
 
+    def _way_to_keep(self, group: str) -> str:
+        if self._choices.dry_run:
+            return "--keep-groups keeps it"
+        option = shlex.quote(f"--group={group}")
+        return f"to undo that, enrol just these again with `--reissue --force --keep-groups {option}`"
+
     def _notes(self) -> tuple[str, ...]:
         names: dict[str, list[str]] = defaultdict(list)
         for chosen, items in self.items.items():
@@ -74,7 +81,7 @@ class Plan:
         for item in self.items[Action.ISSUE]:
             if item.holder and not self._choices.keep_groups:
                 for group in sorted(set(item.holder.groups) - set(item.row.groups)):
-                    names[f"dropped from group {quoted(group)} (--keep-groups keeps it)"].append(item.row.name)
+                    names[f"dropped from group {quoted(group)} ({self._way_to_keep(group)})"].append(item.row.name)
             if item.holder and item.holder.revoked_from is not None and item.replaces_live_key:
                 names["no longer set to expire (`keytide revoke --at` sets that again)"].append(item.row.name)
         return tuple(f"{counted(len(found), 'name')} {note}: {some_of(found)}" for note, found in names.items())

@@ -30,6 +30,7 @@ class Choices:
     skip_enrolled: bool = False
     keep_groups: bool = False
     force: bool = False
+    dry_run: bool = False
 
     @property
     def replaces_keys(self) -> bool:
