@@ -143,6 +143,12 @@ def _generations(known: Generations, head: Head, progress: Progress) -> Iterator
         )
 
 
+def count_unwrapped(ledger: Ledger) -> int:
+    """The live holders with no `wrap_to` key. It reads every holder, so workers leave it out of their metrics."""
+    draft = ledger.draft("status")
+    return sum(draft.is_live(holder) and holder.wrap_to is None for holder in ledger.holders())
+
+
 def read_status(ledger: Ledger) -> Status:
     """Its figures on the tree are those of the newest generation that has all its holders."""
     known = ledger.generations()  # Before the head, which then knows of every one of them.
