@@ -19,7 +19,7 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.ciphertext import open_ciphertext
 from keytide.schemas.commands import Command, Receipt, RevocationEvent
 from keytide.schemas.frames import read_frames
-from keytide.schemas.handover import Handover
+from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.journal import JournalPage
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.lineage import Lineage, verify_in
@@ -36,7 +36,7 @@ from keytide.storage.versions import VERSION, check_version
 
 Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {
-    cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Retirement)
+    cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Farewell, Retirement)
 }
 _DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database"}
 

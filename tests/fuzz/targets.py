@@ -11,7 +11,7 @@ from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.master import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
-from keytide.bus.handovers import Directory, Page
+from keytide.bus.handovers import Directory, FarewellDirectory, Page
 from keytide.cli.age_wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core
@@ -20,7 +20,7 @@ from keytide.network.settings import load_settings
 from keytide.schemas import armor, bech32, site
 from keytide.schemas.commands import Order
 from keytide.schemas.errors import KeytideError
-from keytide.schemas.handover import Handover
+from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.journal import Entries, decode_entry
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.lineage import Lineage
@@ -128,11 +128,12 @@ def lineage(data):
 
 def handover(data):
     """As a record, and as the key that is inside one."""
-    for decode in (Page.decode, Directory.decode):
+    for decode in (Page.decode, Directory.decode, FarewellDirectory.decode):
         with suppress(KeytideError):
             decode(data).at_or_before(1)
-    with suppress(KeytideError):
-        KeyFile.decode(data)
+    for decode in (KeyFile.decode, Farewell.decode):
+        with suppress(KeytideError):
+            decode(data)
     assert Handover.decode(data).open(ROTATION["handover_key"]) == ROTATION["new_key"]
 
 
@@ -178,7 +179,12 @@ SEEDS = {
     ],
     plugin_wire: [b"-> add-identity X\n\n-> wrap-file-key\nAAAA\n-> done\n\n"],
     lineage: [ROTATION["link"], ROTATION["retirement"], _FIRST.extended(ROTATION.values()).to_text()],
-    handover: [ROTATION["handover"], ROTATION["new_key"], Page(bytes(32), bytes(24)).encode()],
+    handover: [
+        ROTATION["handover"],
+        ROTATION["new_key"],
+        Page(bytes(32), bytes(24)).encode(),
+        Farewell(bytes(32), 1, 2).encode(),
+    ],
     http_answer: [
         site.Head("ab", {"ab": [range(3, 9)]}, 1, ("ab",)).encode(),
         site.encode_index([0, 8]),
