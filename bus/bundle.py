@@ -70,6 +70,7 @@ class _Exporter:
         self._feed = BusFeed(source.bus, self._topics)
         self._links = LinkReader(self._feed, log)
         self.lineage = source.run(self._links.follow(known))
+        self.lineage.check_no_alarm()  # The bundle would lack all that lies beyond the fork.
         self._leaves_covered: Counter[tuple[int, int]] = Counter()
         """By generation and period."""
 

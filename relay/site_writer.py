@@ -230,7 +230,9 @@ async def export_site(
         try:
             while not reading.done():
                 if store.has_read_all and not follow:
-                    return await writer.catch_up()
+                    head = await writer.catch_up()
+                    store.lineage.check_no_alarm()  # The site lacks all that lies beyond the fork.
+                    return head
                 if follow and store.is_up_with_the_bus and (offered := store.head()) is not written_for:
                     async with retry():
                         await writer.catch_up()

@@ -12,7 +12,7 @@ from keytide.bus.bundle import export_updates
 from keytide.relay import export_site, serve
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError, RevokedError
-from keytide.schemas.lineage import genuine_in
+from keytide.schemas.lineage import Lineage, genuine_in
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 from tests.harness.processes import front, http_get, wait_for
@@ -143,7 +143,7 @@ def site_for(fleet):
 def sync_by(way, fleet, device):
     """Brings a device up to date from its bus, a relay, a static site or a bundle."""
     if way == "bundle":
-        export_updates(fleet.parameters, fleet.bus_url, fleet.path / "bundle")
+        export_updates(Lineage.load(fleet.params), fleet.bus_url, fleet.path / "bundle")
         return device.import_updates(fleet.path / "bundle")
     with {"relay": relay_for, "site": site_for, "bus": lambda _: nullcontext(fleet.bus_url)}[way](fleet) as address:
         device.use_bus(address)
