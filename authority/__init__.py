@@ -5,7 +5,8 @@ from keytide.authority.master_file import Lock, Unlock
 from keytide.authority.operator import Operator
 from keytide.authority.registry.contract import Holder
 from keytide.authority.revoking import Revocation
+from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.rotating import Rotation
 from keytide.bus.events import watch
 
-__all__ = ["Authority", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "watch"]
+__all__ = ["Authority", "Cure", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "watch"]

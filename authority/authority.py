@@ -15,6 +15,7 @@ from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.recovery import Recovery, recover
+from keytide.authority.journal.suspects import Trusted
 from keytide.authority.master import Master, check_recipient, make_parameters
 from keytide.authority.master_file import Lock, Secrets, Unlock
 from keytide.authority.masters import Masters
@@ -23,6 +24,7 @@ from keytide.authority.publisher import Publisher
 from keytide.authority.registry.contract import Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
+from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.handing import restore_handovers
 from keytide.authority.rotation.rotating import Rotation, Rotator, Wish
 from keytide.authority.rules import Draft, Enrolment, first_head
@@ -274,9 +276,10 @@ class Authority:
         for revision, _, entry in self.ledger.entries(0, self.ledger.head().revision):
             yield revision, decode_entry(entry)
 
-    def recover(self, *, new_bus: bool = False) -> Recovery:
+    def recover(self, *, new_bus: bool = False, drop_rotation: bool = False) -> Recovery:
         self.check_registry()
-        recovery = recover(self.bus_copy, new_bus=new_bus, lineage=Lineage.load(self.directory / PARAMS))
+        lineage = Lineage.load(self.directory / PARAMS)
+        recovery = recover(self.bus_copy, new_bus=new_bus, lineage=lineage, drop_rotation=drop_rotation)
         self.settle_directory()
         return recovery
 
@@ -290,22 +293,35 @@ class Authority:
         root: str | None = None,
         root_key: SigningKey | None = None,
         stolen: bool = False,
+        trusted: Trusted | None = None,
         progress: Callable[[int, int], None] = lambda done, total: None,
     ) -> Rotation:
-        """Starts a new generation, and returns once its handovers are on the bus. The same call finishes it."""
+        """Starts a new generation, and returns once its handovers are on the bus. The same call finishes it.
+
+        With `stolen`, `trusted` is the last revision, or a time, from before the theft. See `preview_cure`.
+        """
+        if trusted is not None and not stolen:
+            raise InputError("--trusted goes with --stolen")
         if stolen and at is not None:
             raise InputError("a stolen key is retired at once, so --stolen does not go with --at")
         if capacity is not None and not 1 <= capacity <= limits.CAPACITY:
             raise InputError(f"the capacity must be between 1 and {limits.CAPACITY}")
         self.check_registry()
         rounded, pinned = capacity and _power_of_two(capacity), parse_public_key(root) if root else None
-        wish = Wish(self._start_of_rotation(at), rounded, scheme, mailboxes, pinned, root_key, stolen, is_relative(at))
-        rotator, completed = (
-            Rotator(self.bus_copy, self.actor, self.bus_address, wish, self.settle_directory),
-            self.ledger.generations().completed,
+        period = self._start_of_rotation(at)
+        rotator = self._rotator(
+            Wish(period, rounded, scheme, mailboxes, pinned, root_key, stolen, is_relative(at), trusted)
         )
+        completed = self.ledger.generations().completed
         with self._alone():
             return rotator.run(completed, progress, has_other_workers=is_redis(self.config.registry))
+
+    def preview_cure(self, *, trusted: Trusted | None = None, root_key: SigningKey | None = None) -> Cure:
+        """What `rotate(stolen=True)` would trust, and what it would undo. It changes nothing."""
+        return self._rotator(Wish(root_key=root_key, stolen=True, trusted=trusted)).preview()
+
+    def _rotator(self, wish: Wish) -> Rotator:
+        return Rotator(self.bus_copy, self.actor, self.bus_address, wish, self.settle_directory)
 
     def retire(self, generation: int, *, erase: bool = False) -> Generation:
         """Stops a generation's updates. `erase` also drops its master key, for good."""
@@ -322,6 +338,7 @@ class Authority:
                     rotation_rules.erase(
                         draft, generation, signer, progress.backlog_start if progress.backlog else progress.next
                     )
+                rotation_rules.confirm_erasures(draft, signer)
 
             self.change(decide)
             self.settle_directory()

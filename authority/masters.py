@@ -1,5 +1,6 @@
 """The master keys of all generations. The file is read again when it changes, for a worker's sake."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -59,6 +60,13 @@ class Masters:
             self._masters[parameters.fingerprint] = Master(seed, parameters)
         return self._masters.get(parameters.fingerprint)
 
+    def has(self, parameters: Parameters) -> bool:
+        return self.find(parameters) is not None
+
+    def has_seed_beyond(self, generations: Iterable[Parameters]) -> bool:
+        """Whether the newest key here is of none of these generations."""
+        return list(self._seeds)[-1] not in {each.signing_key for each in generations}
+
     def of(self, parameters: Parameters) -> Master:
         if master := self.find(parameters):
             return master
@@ -95,6 +103,12 @@ class Masters:
     def add(self, seed: bytes) -> None:
         self._read_again()
         self._write(Secrets.of((*self._secrets.seeds, seed), self._secrets.journal_keys), self._lock)
+
+    def keep_only(self, generations: Iterable[Parameters]) -> None:
+        self._read_again()
+        wanted = {each.signing_key for each in generations}
+        kept = tuple(seed for key, seed in self._seeds.items() if key in wanted)
+        self._write(Secrets.of(kept, self._secrets.journal_keys), self._lock)
 
     def drop_erased(self, lineage: Lineage) -> None:
         """Keeps of each only what reads its journal."""

@@ -51,6 +51,13 @@ class Progress(Record):
         """The periods other than the current one that have begun and are not whole, oldest first."""
         return chain(range(self.backlog_start, min(self.backlog_stop, current + 1)), range(self.next, current))
 
+    def before(self, unsealed: int) -> "Progress":
+        """Without the periods from `unsealed` on, whose seals have been dropped."""
+        if self.next <= unsealed:
+            return self
+        history = tuple(row for row in self.history if row[0] < unsealed)
+        return Progress(min(self.backlog_start if self.backlog else unsealed, unsealed), history=history)
+
     def after(self, update: Update) -> "Progress":
         backlog, period = self.backlog, update.period
         if period > self.next:

@@ -17,12 +17,14 @@ A `Draft` writes nothing. It reads rows through `lookup`, takes the time as give
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 from keytide.authority.registry.contract import (
     ANSWERS,
     GENERATIONS,
     HOLDERS,
     LOG,
+    MARKS,
     OPERATORS,
     RUN_ID_SIZE,
     Head,
@@ -53,6 +55,7 @@ from keytide.schemas.key_file import key_size
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
+from keytide.schemas.records import Record
 from keytide.schemas.slots import generation_of, leaf_of, slot_of
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
@@ -106,7 +109,7 @@ class Enrolment:
     resumed: bool = False
     """An interrupted run had issued the key, and only its file was missing."""
     left_out_of: tuple[int, ...] = ()
-    """Generations with no room for it, in their tree or in its file. What senders encrypt to those, this key does not open."""
+    """Generations with no room for it, in their tree or in its file. It opens nothing that is encrypted to those."""
 
     @property
     def revives(self) -> bool:
@@ -124,7 +127,18 @@ class Enrolment:
         return self.previous.revoked_from if self.previous and not self.revives else None
 
 
+def _nothing_stored(table: str, keys: Sequence[bytes]) -> list[bytes | None]:
+    return [None] * len(keys)
+
+
 class Draft:
+    @classmethod
+    def from_nothing(cls, parameters: Parameters, now: float, actor: str) -> Self:
+        """One that replaces the whole registry."""
+        draft = cls(parameters, first_head(parameters), _nothing_stored, now, actor)
+        draft.writes.reset = True
+        return draft
+
     def __init__(self, parameters: Parameters, head: Head, lookup: Lookup, now: float, actor: str) -> None:
         self.parameters = parameters
         self.writes = Writes(head)
@@ -250,6 +264,10 @@ class Draft:
                 check_jump(self.parameters, self.head.unsealed, now, max_jump)
             self.apply(Sealed(self.now_ms, self.actor, current))
         return current
+
+    def note(self, mark: Record) -> None:
+        """Stores a mark in the same commit."""
+        self.writes.rows[MARKS, mark.KIND.encode()] = mark.encode()
 
     def _known(self, name: str) -> Holder:
         holder = self.holder(name)

@@ -1,5 +1,6 @@
 """`backup`, `restore` and `recover`."""
 
+import shlex
 from typing import Any
 
 import click
@@ -9,12 +10,17 @@ from keytide.authority.journal.recovery import Recovery
 from keytide.authority.restoring import restore as restore_backup
 from keytide.cli import options
 from keytide.cli.running import start_logging
-from keytide.cli.terminal import show, show_done
+from keytide.cli.terminal import say, show, show_done
 from keytide.cli.unlocking import open_authority, prompting
 from keytide.reporting.text import counted, name_of, quoted
 
-_new_bus = click.option(
-    "--new-bus", is_flag=True, help="The bus is empty, and on your word nobody was enrolled or revoked since."
+_new_bus = options.combined(
+    click.option(
+        "--new-bus",
+        is_flag=True,
+        help="The bus is empty, and on your word there was no enrolment, revocation or rotation since.",
+    ),
+    click.option("--drop-rotation", is_flag=True, help="With --new-bus: give up a rotation that was under way."),
 )
 
 
@@ -22,6 +28,10 @@ def _report(recovery: Recovery) -> None:
     show(f"the registry is up to date; {counted(recovery.replayed, 'change')} came from the bus")
     if recovery.sealed_through is not None:
         show(f"every period through {recovery.sealed_through} counts as published; a new revocation starts after it")
+        say(
+            f"it goes on with generation {recovery.generation}. If `keytide inspect` shows a later one in any sender's "
+            "params.pub, start no worker: this one may be retired or stolen"
+        )
     for name, period in recovery.revoked_again.items():
         show(f"revoked {quoted(name)} from period {period}")
 
@@ -50,18 +60,30 @@ def backup(directory: str, output: str, force: bool) -> None:
 @click.option("--registry", metavar="URL", help="redis(s)://..., or a path. Default: in DIR.")
 @click.option("--bus", metavar="URL", help="Default: the bus that the backup names.")
 @_new_bus
+@click.option(
+    "--params",
+    type=options.INPUT,
+    metavar="FILE",
+    help="With --new-bus: the newest params.pub that you can find, to check for a later rotation.",
+)
+@click.option("--stolen", is_flag=True, help="The master key is stolen: take nothing from the bus.")
 @options.replicas
 @options.lossy_redis
 def restore(path: str, directory: str, **choices: Any) -> None:
     """Make an authority from a backup, and catch up from the bus."""
     start_logging()
-    _report(restore_backup(path, directory, unlock=prompting(), **choices))
+    recovery = restore_backup(path, directory, unlock=prompting(), **choices)
+    if choices["stolen"]:
+        cure = f"keytide rotate --authority {shlex.quote(directory)} --stolen"
+        show_done(f"restored the backup alone; it does nothing until you run `{cure}`")
+    else:
+        _report(recovery)
 
 
 @click.command()
 @options.authority()
 @_new_bus
-def recover(directory: str, new_bus: bool) -> None:
+def recover(directory: str, new_bus: bool, drop_rotation: bool) -> None:
     """Bring a stale or emptied registry up to date from the bus."""
     with open_authority(directory) as authority:
-        _report(authority.recover(new_bus=new_bus))
+        _report(authority.recover(new_bus=new_bus, drop_rotation=drop_rotation))

@@ -45,3 +45,5 @@ HTTP_LINE = 4 * KIB
 HTTP_HEADER = 32 * KIB
 HTTP_HEADERS = 64 * KIB
 HTTP_WAIT = 60
+UNNOTICED_THEFT = 30 * 86400
+"""For how long the cure takes it that a thief may have been at work, where the operator does not say."""

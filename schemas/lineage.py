@@ -135,7 +135,7 @@ class Lineage:
         followed_before = {link.signed_bytes for link in self.links}
         current, followed, rivals = self.base, list[Link](), list[Link]()
         while True:
-            offered = list({link.signed_bytes: link for link in reversed(pool) if _holds(link, current)}.values())
+            offered = list({link.signed_bytes: link for link in reversed(pool) if link.leads_from(current)}.values())
             known = [link for link in offered if link.signed_bytes in followed_before]
             if chosen := [link for link in (*known, *offered) if link.parameters.fingerprint in trusted]:
                 step = chosen[:1]
@@ -194,13 +194,13 @@ class Lineage:
         It may be true: a thief who came before any root can pin one of their own.
         """
         warnings = []
-        for link in _decoded(values)[0]:
+        for link in links_among(values):
             old, new = self.with_fingerprint(link.previous), link.parameters
             if not link.stolen or old is None or self.with_fingerprint(new.fingerprint):
                 continue
             taken = self.numbered(new.generation)
             is_settled = taken is not None and taken.parameters.fingerprint in self.trusted
-            if not is_settled and self._is_behind_the_root(old.parameters) and _holds(link, old.parameters):
+            if not is_settled and self._is_behind_the_root(old.parameters) and link.leads_from(old.parameters):
                 warnings.append(
                     f"passed over a link which says that generation {old.number} is stolen, since a root was pinned "
                     f"after that one. Only if the authority's operator confirms {new.fingerprint.hex()}, name it with "
@@ -287,9 +287,14 @@ def genuine_in(lineage: Lineage, cls: type[S], data: bytes) -> S | None:
         return None
 
 
+def links_among(values: Iterable[bytes]) -> list[Link]:
+    """Unchecked."""
+    return _decoded(values)[0]
+
+
 def named_by(values: Iterable[bytes]) -> set[bytes]:
     """The fingerprints at both ends of these records' links, whether or not they hold."""
-    return {end for link in _decoded(values)[0] for end in (link.previous, link.parameters.fingerprint)}
+    return {end for link in links_among(values) for end in (link.previous, link.parameters.fingerprint)}
 
 
 def _decoded(values: Iterable[bytes]) -> tuple[list[Link], list[Retirement]]:
@@ -301,14 +306,6 @@ def _decoded(values: Iterable[bytes]) -> tuple[list[Link], list[Retirement]]:
             elif kind_of(value) == Retirement.KIND:
                 retirements.append(Retirement.decode(value))
     return links, retirements
-
-
-def _holds(link: Link, old: Parameters) -> bool:
-    try:
-        link.check(old)
-    except InputError:
-        return False
-    return True
 
 
 def _trusting(trusted: tuple[bytes, ...], links: Sequence[Link], text: str) -> tuple[bytes, ...]:

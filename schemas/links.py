@@ -44,6 +44,13 @@ class Link(Record):
         if not self.parameters.first_period <= self.first_period <= limits.LAST_SECOND:
             raise InputError("the link has no valid first period")
 
+    def leads_from(self, old: Parameters) -> bool:
+        try:
+            self.check(old)
+        except InputError:
+            return False
+        return True
+
     def check(self, old: Parameters) -> None:
         new, data = self.parameters, self.signed_bytes
         if self.previous != old.fingerprint or new.generation != old.generation + 1:

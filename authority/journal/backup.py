@@ -1,5 +1,6 @@
 """A whole authority in one file: a header, then its journal. The master key stays locked if it was."""
 
+import logging
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
@@ -15,6 +16,8 @@ from keytide.schemas.records import Digest, Record
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import open_output
 from keytide.storage.streams import StrPath, open_input
+
+log = logging.getLogger("keytide.authority")
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +62,8 @@ def backup(authority: Saved, output: StrPath, *, force: bool = False) -> int:
         file.write(frame(header.encode()))
         file.writelines(frame(entry) for *_, entry in authority.ledger.entries(0, head.revision))
         file.write(END)
+    if not authority.ledger.generations().is_complete or authority.ledger.head().generation != head.generation:
+        log.warning("a rotation is under way, so this backup needs the bus to be restored; take another when it ends")
     return head.revision
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from keytide.authority.journal.ledger import Ledger, behind
-from keytide.authority.journal.pages import genuine_page, make_pages
+from keytide.authority.journal.pages import genuine_page, is_strangers_page, make_pages
 from keytide.authority.masters import Masters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
@@ -21,12 +21,12 @@ from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.link_reader import describe_blindness
 from keytide.bus.rotation_feed import BusFeed
-from keytide.reporting.errors import UnavailableError
+from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.journal import HandedOver, Linked, Retired, Revoked
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.links import Link
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.slots import generation_of, leaf_of
 from keytide.schemas.topics import Topic, Topics
@@ -49,6 +49,10 @@ class Copied(Record):
     digest: bytes = b""
     announced: int = 0
     """Every revocation up to this revision has its event."""
+
+
+AWAITING_THE_CURE = Copied(revision=1, digest=b"stolen")
+"""The mark of a registry that was restored without a look at the bus. No journal matches it, so nothing goes on."""
 
 
 class BusCopy:
@@ -84,6 +88,9 @@ class BusCopy:
             self.create_topics()
             return self.bus.bounds(topic, partition)
 
+    def awaits_the_cure(self) -> bool:
+        return self.ledger.read_mark(Copied) == AWAITING_THE_CURE
+
     def change(self, actor: str, decide: Callable[[Draft], T]) -> T:
         """Makes a change on a registry that is up to date, and returns once it is on the bus too."""
         self.sync()
@@ -91,13 +98,16 @@ class BusCopy:
         self.sync(head)
         return result
 
-    def sync(self, relied_on: Head | None = None, *, accept_jump: bool = False) -> None:
+    def sync(self, relied_on: Head | None = None, *, accept_jump: bool = False, is_sealed: bool = False) -> None:
         """On return, all that the registry held at the call is on the bus, and nothing there contradicts it.
 
         `relied_on` is the head that the caller is about to act on. The registry may have lost it since.
+        `is_sealed` says that the caller has sealed all that it may, so a bus with no journal calls for no more.
         """
         with self._lock:
             stored = self.ledger.read_mark(Copied) or Copied()
+            if stored == AWAITING_THE_CURE:
+                raise BehindError("this authority was restored after a theft; run `keytide rotate --stolen` first")
             head = self.ledger.head()
             if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
                 raise behind(f"the registry has lost revision {stored.revision}")
@@ -107,10 +117,10 @@ class BusCopy:
             has_history = stored.revision or head.unsealed > self._parameters.first_period
             if has_history and not mark.revision:
                 self._check_links()
-                # The bus is new, and cannot say whether later periods went out on the old one.
-                _, head = self.ledger.change(
-                    "recovery", lambda draft: draft.seal(None if accept_jump else self.max_jump)
-                )
+                if not is_sealed:
+                    # The bus is new, and cannot say whether later periods went out on the old one.
+                    max_jump = None if accept_jump else self.max_jump
+                    _, head = self.ledger.change("recovery", lambda draft: draft.seal(max_jump))
                 self._restore_links(mark.announced)
             wanted = head.revision
             for _ in range(2):  # The second round is for a topic that turns out to be new.
@@ -143,6 +153,8 @@ class BusCopy:
             if not records:
                 return Copied(cursor.offset, cursor.anchor, seen, digest, mark.announced)
             known = self.ledger.generations()
+            if any(is_strangers_page(record.value, known) for record in records):
+                self._check_links()
             for record in records:
                 page, _ = genuine_page(record.value, known) or (None, None)
                 if page is None or page.last <= seen:
@@ -159,8 +171,7 @@ class BusCopy:
     def check_tails(self) -> None:
         """The newest chunks and events give a stale registry away even if the journal topic is lost."""
         # A thief could make a stolen generation say anything.
-        lineage = self.ledger.generations().lineage
-        sound = [each.parameters for each in lineage.generations if not each.stolen]
+        sound = self.ledger.generations().sound
         chunks = (Chunk.genuine(record.value, each) for record in self._tail(self.topics.updates) for each in sound)
         newest = max(filter(None, chunks), key=lambda chunk: chunk.period, default=None)
         if newest and self.ledger.snapshot(newest.period).seal != newest.revision:
@@ -181,14 +192,17 @@ class BusCopy:
             log.warning("%s", describe_blindness(answer))
         return []
 
-    def lineage_on_the_bus(self, known: Generations) -> Lineage:
-        return known.lineage.extended(self.links_on_the_bus())
+    def later_links(self, known: Generations) -> list[Link]:
+        """The valid links on the bus that lead on from the known generations, a thief's among them."""
+        found = known.lineage.extended(self.links_on_the_bus())
+        newest = known.lineage.newest.number
+        later = [link for link in (*found.links, *found.rivals) if link.parameters.generation > newest]
+        return [link for link in later if link.parameters not in known.parameters]
 
     def _check_links(self) -> None:
         """For a bus whose journal cannot be read: a later generation may have written it."""
-        known = self.ledger.generations()
-        if (newest := self.lineage_on_the_bus(known).newest.number) > known.newest.generation:
-            raise behind(f"the registry lacks generation {newest}, whose link is on the bus")
+        for link in self.later_links(self.ledger.generations()):
+            raise behind(f"the registry lacks generation {link.parameters.generation}, whose link is on the bus")
 
     def _restore_links(self, announced: int) -> None:
         """On a new bus they must be there before any chunk, like the first time."""
@@ -210,13 +224,13 @@ class BusCopy:
             self.append(self.topics.links, [(0, record) for record in records if record not in there])
 
     def _event(self, known: Generations, revision: int, slot: int, period: int) -> Iterator[bytes]:
-        """None for an erased generation. A worker that lacks a new key signs with an older one."""
+        """None for an erased generation. No stolen key signs, and a worker that lacks a new one takes an older."""
         own = known.parameters[generation_of(slot) - 1]
         if (generation := known.lineage.numbered(own.generation)) and generation.erased:
             return
-        candidates = [own] if generation else []
-        candidates += [each.parameters for each in reversed(known.lineage.generations)]
-        master = next(filter(None, map(self.masters.find, candidates)), None) or self.masters.of(own)
+        sound = [each.parameters for each in reversed(known.lineage.generations) if not each.stolen]
+        candidates = [own, *sound] if own in sound else sound
+        master = next(filter(None, map(self.masters.find, candidates)), None) or self.masters.of(candidates[0])
         event = RevocationEvent(master.parameters.fingerprint, revision, leaf_of(slot), period, own.generation)
         yield event.signed(master.signer).encode()
 

@@ -21,7 +21,7 @@ from keytide.authority.registry.generations import ROW, Generations, read_genera
 from keytide.authority.rules import Draft, newest_begun
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
-from keytide.schemas.journal import Enrolled, HandedOver, OperatorAdded, Revoked, decode_entry
+from keytide.schemas.journal import Enrolled, Entry, HandedOver, OperatorAdded, Revoked, decode_entry
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Record
 
@@ -35,7 +35,8 @@ _ATTEMPTS = 500
 def behind(evidence: str) -> BehindError:
     return BehindError(
         f"{evidence}: going on could readmit a revoked key or deal a leaf twice; "
-        "run `keytide recover --authority DIR` to bring it up to date from the bus"
+        "run `keytide recover --authority DIR` to bring it up to date from the bus or, if someone else has used "
+        "the master key, `keytide rotate --authority DIR --stolen`"
     )
 
 
@@ -153,6 +154,10 @@ class Ledger:
                 if row is None:
                     raise behind(f"the registry has lost revision {revision}")
                 yield revision, row[:32], row[32:]
+
+    def journal(self, head: Head) -> list[Entry]:
+        """All of it, up to that head."""
+        return [decode_entry(data) for *_, data in self.entries(0, head.revision)]
 
     def read_mark(self, cls: type[R]) -> R | None:
         (row,) = self.registry.get(MARKS, [cls.KIND.encode()])

@@ -2,6 +2,7 @@
 
 A page is signed by the oldest generation that is not retired. So every copy of the registry and every worker can check
 it, also one that has not heard of a rotation, up to the very entry that retires that generation.
+A stolen generation's pages stop counting, and the whole journal is written again under the next.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from keytide.authority.master import Master
 from keytide.authority.masters import Masters, lacking
 from keytide.authority.registry.generations import Generations
 from keytide.reporting.errors import InputError
-from keytide.schemas.commands import encrypt_to_authority
+from keytide.schemas.commands import decrypt_as_authority, encrypt_to_authority
 from keytide.schemas.journal import Entries, JournalPage
 from keytide.schemas.parameters import Parameters
 
@@ -19,10 +20,10 @@ _PAGE_BYTES = 256 * 1024
 _PAGE_ENTRIES = 2048
 
 
-def genuine_page(data: bytes, known: Generations) -> tuple[JournalPage, Parameters] | None:
+def genuine_page(data: bytes, known: Generations, *, stolen_too: bool = False) -> tuple[JournalPage, Parameters] | None:
     try:
         page = JournalPage.decode(data)
-        for parameters in known.parameters:
+        for parameters in known.parameters if stolen_too else known.sound:
             if parameters.fingerprint == page.fingerprint and known.may_sign(parameters, page.last):
                 page.check_signature(parameters.signing_key)
                 return page, parameters
@@ -31,8 +32,24 @@ def genuine_page(data: bytes, known: Generations) -> tuple[JournalPage, Paramete
     return None
 
 
+def is_strangers_page(data: bytes, known: Generations) -> bool:
+    """Junk, or the sign of a generation that the registry lacks."""
+    try:
+        return JournalPage.decode(data).fingerprint not in [each.fingerprint for each in known.parameters]
+    except InputError:
+        return False
+
+
+def entries_of(page: JournalPage, signer: Parameters, masters: Masters) -> tuple[bytes, ...] | None:
+    """None if the master key that reads it is not here."""
+    key = masters.reader(signer)
+    if key is None:
+        return None
+    return Entries.decode(decrypt_as_authority(signer, key, page.KIND, page.encrypted_entries)).entries
+
+
 def _signer(masters: Masters, known: Generations, revision: int) -> Master:
-    for parameters in known.parameters:
+    for parameters in known.sound:
         if known.may_sign(parameters, revision) and (master := masters.find(parameters)):
             return master
     raise lacking(known.newest)

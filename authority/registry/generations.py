@@ -42,7 +42,15 @@ class Generations:
 
     @cached
     def lineage(self) -> Lineage:
-        return Lineage(self.base).with_own(self.stored.records)
+        """A thief may have offered other links, so it trusts its own up to the last that answers a theft."""
+        lineage = Lineage(self.base).with_own(self.stored.records)
+        stolen = sum(each.stolen for each in lineage.generations)
+        return replace(lineage, trusted=tuple(link.parameters.fingerprint for link in lineage.links[:stolen]))
+
+    @property
+    def sound(self) -> list[Parameters]:
+        """Those that are not stolen."""
+        return self.parameters[sum(each.stolen for each in self.lineage.generations) :]
 
     @property
     def newest(self) -> Parameters:
@@ -69,7 +77,7 @@ class Generations:
         match entry:
             case Rotated() if entry.parameters not in stored.later:
                 stored = replace(stored, later=(*stored.later, entry.parameters), owed=entry.holders)
-            case Linked():
+            case Linked() if entry.link not in stored.records:
                 link = Link.decode(entry.link)
                 stored = replace(stored, records=(*stored.records, entry.link))
                 retired = list(range(1, link.parameters.generation)) if link.stolen else []

@@ -2,18 +2,19 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from keytide.authority import rotation_rules
 from keytide.authority.enrolment.unfinished import saying_what_changed
 from keytide.authority.journal.bus_copy import BusCopy
+from keytide.authority.journal.suspects import Suspects, Trusted, find_suspects
 from keytide.authority.master import make_parameters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rotation.handing import Handing, write_farewells
+from keytide.authority.rotation.curing import Cure, Cured, Curing
+from keytide.authority.rotation.handing import Handing, restore_handovers, write_farewells
 from keytide.authority.rules import Draft
-from keytide.reporting.errors import ClockError, RefusedError
+from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.journal import Enrolled, decode_entry
 from keytide.schemas.parameters import Parameters, check_mailboxes, check_shape
@@ -21,6 +22,7 @@ from keytide.schemas.signing import SigningKey, format_public_key
 from keytide.schemas.topics import Topics
 
 _PASSES_BEFORE_LINKING = 3
+_ATTEMPTS_AT_A_CURE = 5
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Wish:
     stolen: bool = False
     is_offset: bool = False
     """The period was given as an offset from now, so the same command names a later one when it is run again."""
+    trusted: Trusted | None = None
 
     def is_met_by(self, parameters: Parameters) -> bool:
         names = ("capacity", "scheme", "mailboxes", "root")
@@ -63,6 +66,8 @@ class Rotation:
     """It follows a theft, whether this run was told so or an earlier one."""
     is_late: bool
     """The period that this run asked for was sealed before the handovers were out, so it starts with a later one."""
+    cure: Cure | None = None
+    """If this very run answered a theft."""
 
 
 class Rotator:
@@ -96,38 +101,74 @@ class Rotator:
         bus.run(bus.bus.widen(topics.messages))
         bus.run(bus.bus.prepare(topics.all))
 
-    def _begin(self, known: Generations, *, has_other_workers: bool) -> None:
-        wish, old = self._wish, known.newest
-        if has_other_workers and wish.period is None and not wish.stolen:
-            raise RefusedError("other workers need the new master.key before the cut-over; say when that is with --at")
+    def _new_generation(self, old: Parameters, model: Parameters, draft: Draft) -> tuple[bytes, Parameters]:
+        """Its seed and parameters. What the wish leaves open is as in `model`."""
+        wish = self._wish
         if old.generation >= limits.GENERATIONS:
             raise RefusedError(f"an authority has at most {limits.GENERATIONS} generations")
         self._check_root(old)
         self._masters.of(old)
-        scheme, capacity = wish.scheme or old.scheme, wish.capacity or old.capacity
-        mailboxes = old.mailboxes if wish.mailboxes is None else wish.mailboxes
+        scheme, capacity = wish.scheme or model.scheme, wish.capacity or model.capacity
+        mailboxes = model.mailboxes if wish.mailboxes is None else wish.mailboxes
         if capacity < old.partitions:
             raise RefusedError(f"--capacity must be at least {old.partitions}, the number of partitions")
         check_shape(scheme, capacity, old.partitions, old.period_length)
         check_mailboxes(mailboxes)
-        draft, seed = self._ledger.draft(self._actor), os.urandom(32)  # Never derived from an older seed.
-        holders = sum(draft.is_live(each) and each.generation == old.generation for each in self._ledger.holders())
+        seed = os.urandom(32)  # Never derived from an older seed.
         earliest = max(wish.period or 0, draft.head.unsealed)  # Kept in the parameters, for a run that carries on.
         shape = (scheme, capacity, old.partitions, old.period_length, earliest)
-        new = make_parameters(seed, *shape, mailboxes=mailboxes, root=wish.root or old.root, after=old)
+        return seed, make_parameters(seed, *shape, mailboxes=mailboxes, root=wish.root or old.root, after=old)
+
+    def _begin(self, known: Generations, *, has_other_workers: bool) -> None:
+        if has_other_workers and self._wish.period is None:
+            raise RefusedError("other workers need the new master.key before the cut-over; say when that is with --at")
+        old, draft = known.newest, self._ledger.draft(self._actor)
+        seed, new = self._new_generation(old, old, draft)
+        holders = sum(draft.is_live(each) and each.generation == old.generation for each in self._ledger.holders())
         rotation_rules.begin(draft, new, holders)  # A refusal comes before anything is touched.
         self._prepare_topics([*known.parameters, new])
         self._masters.add(seed)  # On disk before anything depends on it.
+        self._bus_copy.change(self._actor, lambda draft: rotation_rules.begin(draft, new, holders))
 
-        def decide(draft: Draft) -> None:
-            rotation_rules.begin(draft, new, holders)
-            if wish.stolen:
-                # Mail may be waiting for a period that has begun. A doubtful clock must not hold this up, though.
-                with suppress(ClockError):
-                    draft.seal(self._bus_copy.max_jump)
-                self._link(draft, stolen=True)
+    def _curing(self, suspects: Suspects) -> Curing:
+        root_key = self._wish.root_key
+        return Curing(self._bus_copy, self._actor, suspects, root_key.public_bytes if root_key else None)
 
-        self._bus_copy.change(self._actor, decide)
+    def _try_to_cure(self, suspects: Suspects) -> Cure | None:
+        """None if the registry changed meanwhile."""
+        curing = self._curing(suspects)
+        draft, cure, old = curing.drafted(), curing.report(), curing.old
+        seed, new = self._new_generation(old, curing.model, draft)
+        holders = filter(None, map(draft.holder, curing.names()))
+        rotation_rules.begin(
+            draft, new, sum(draft.is_live(each) and each.generation == old.generation for each in holders)
+        )
+        self._prepare_topics([*curing.kept, new])
+        self._masters.add(seed)
+        self._link(draft, stolen=True)
+        return cure if curing.commit(draft) else None
+
+    def _is_this_cure(self, suspects: Suspects, completed_before: int) -> bool:
+        known, cured = self._ledger.generations(), self._ledger.read_mark(Cured)
+        if self._bus_copy.awaits_the_cure() or not self._is_this_one(known, completed_before):
+            return False
+        if self._wish.trusted is None:
+            return not suspects.later
+        return cured == Cured(len(suspects.trusted), known.newest.fingerprint)
+
+    def _cure(self, completed_before: int) -> Cure | None:
+        """None if an earlier run has done it."""
+        for _ in range(_ATTEMPTS_AT_A_CURE):
+            suspects = find_suspects(self._bus_copy, self._wish.trusted)
+            if self._is_this_cure(suspects, completed_before):
+                self._check_same_wish(self._ledger.generations())
+                return None
+            if cure := self._try_to_cure(suspects):
+                return cure
+        raise UnavailableError("the registry keeps changing; stop the workers, and run the command again")
+
+    def preview(self) -> Cure:
+        return self._curing(find_suspects(self._bus_copy, self._wish.trusted)).report()
 
     def _finish(self, progress: Callable[[int, int], None]) -> None:
         known = self._ledger.generations()
@@ -204,7 +245,18 @@ class Rotator:
             return None
         return f"generation {known.newest.generation} is begun; run `keytide rotate` again to finish its handovers"
 
+    def _run_after_a_theft(self, completed_before: int, progress: Callable[[int, int], None]) -> Rotation:
+        cure = self._cure(completed_before)
+        with saying_what_changed(self._what_changed):
+            self._bus_copy.sync(is_sealed=True)
+            self._save()  # Senders need the new file before the handovers are out.
+            self._finish(progress)
+            restore_handovers(self._bus_copy, self._actor, self._bus_address, after_a_theft=True)
+        return replace(self._outcome(was_begun=cure is None), cure=cure)
+
     def run(self, completed_before: int, progress: Callable[[int, int], None], *, has_other_workers: bool) -> Rotation:
+        if self._wish.stolen:
+            return self._run_after_a_theft(completed_before, progress)
         self._bus_copy.sync()
         known = self._ledger.generations()
         was_begun = self._is_this_one(known, completed_before)
@@ -212,15 +264,13 @@ class Rotator:
             self._check_same_wish(known)
         with saying_what_changed(self._what_changed):
             if not was_begun:
-                if not known.is_complete:  # A theft during a rotation: devices go through both in turn.
-                    self._finish(progress)
-                self._begin(self._ledger.generations(), has_other_workers=has_other_workers)
-            self._save()  # After a theft, senders need the new file before the handovers are out.
+                self._begin(known, has_other_workers=has_other_workers)
+            self._save()
             self._finish(progress)
         self._save()
-        return self._outcome(was_begun)
+        return self._outcome(was_begun=was_begun)
 
-    def _outcome(self, was_begun: bool) -> Rotation:
+    def _outcome(self, *, was_begun: bool) -> Rotation:
         draft, handed, stranded = self._ledger.draft(self._actor), 0, []
         newest = draft.generations.lineage.newest
         for holder in self._ledger.holders():

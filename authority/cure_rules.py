@@ -1,0 +1,161 @@
+"""What `rotate --stolen` believes of the journal, and what it undoes. No I/O.
+
+The operator trusts the registry's entries up to some revision. A thief may have made any later one, and any that only
+the bus holds. Of those:
+
+1. Every revocation and every removal of an operator is kept, whoever made it.
+2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed.
+3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
+4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
+   all later ones. One that has no link yet is always dropped, since no reader knows of it.
+5. An erasure is dropped if the master key is still here, so that the new generation does not confirm it.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from keytide.authority import rotation_rules
+from keytide.authority.registry.contract import OPERATORS, Holder
+from keytide.authority.registry.generations import Generations
+from keytide.authority.rewriting import within
+from keytide.authority.rules import NOTED, Draft
+from keytide.schemas import limits
+from keytide.schemas.journal import (
+    Answered,
+    Enrolled,
+    Entry,
+    OperatorAdded,
+    OperatorRemoved,
+    Retired,
+    Revoked,
+    Rotated,
+    Sealed,
+)
+from keytide.schemas.links import Retirement
+from keytide.schemas.parameters import Parameters
+
+HasKey = Callable[[Parameters], bool]
+
+
+def first_suspect(
+    journal: Sequence[Entry], known: Generations, has_key: HasKey, current: int, max_jump: int
+) -> int | None:
+    """The first revision that speaks against itself: a leap into the future, or a rotation that left no key here."""
+    unsealed, longest_leap = known.base.first_period, max(1, max_jump // known.base.period_length)
+    root_signed = [link.parameters for link in known.lineage.links if link.by_root]
+    erased = [each.parameters for each in known.lineage.generations if each.erased]
+    for revision, entry in enumerate(journal, 1):
+        if isinstance(entry, Sealed):
+            if entry.period > current and entry.period - unsealed > longest_leap:
+                return revision
+            unsealed = entry.period + 1
+        if isinstance(entry, Rotated):
+            new = Parameters.decode(entry.parameters)
+            if not has_key(new) and new not in root_signed and new not in erased:
+                return revision
+    return None
+
+
+def generation_to_leave(known: Generations, trusted: Generations, has_key: HasKey, root: bytes | None) -> Parameters:
+    """The one that the new link leads from. `root` is the public half of the root's key, if that was given."""
+    vouched_for = [trusted.lineage.newest.number]
+    vouched_for += [
+        link.parameters.generation
+        for link, old in zip(known.lineage.links, known.parameters, strict=False)
+        if old.root and old.root == trusted.lineage.newest.parameters.root
+    ]
+    for generation in reversed(known.lineage.generations[max(vouched_for) :]):
+        parameters = generation.parameters
+        if has_key(parameters) and parameters.root in (None, root) and generation.number < limits.GENERATIONS:
+            return parameters
+    return known.parameters[max(vouched_for) - 1]
+
+
+def undated(entries: Iterable[Entry], current: int) -> Iterator[Entry]:
+    """With no seal beyond the current period, and no revocation that had to wait for such a seal."""
+    false_end = current
+    for entry in entries:
+        if isinstance(entry, Sealed) and entry.period > current:
+            false_end = max(false_end, entry.period)
+            yield replace(entry, period=current)
+        elif isinstance(entry, Revoked) and current + 1 < entry.period <= false_end + 1:
+            yield replace(entry, period=current + 1)
+        else:
+            yield entry
+
+
+def _is_idle(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
+    if isinstance(entry, Sealed):
+        return entry.period < draft.head.unsealed
+    if isinstance(entry, Retired) and (retirement := Retirement.decode(entry.retirement)).erased:
+        return has_key(draft.generations.parameters[retirement.generation - 1])
+    return False
+
+
+def take_in(draft: Draft, trusted: Sequence[Entry], later: Sequence[Entry], last: int, has_key: HasKey) -> None:
+    """Fills an empty draft. `last` is the last generation to keep."""
+    for entry in trusted:
+        if kept := within(draft, entry, last):
+            draft.apply(kept)
+    current = draft.parameters.schedule.period_at(draft.now_ms / 1000)
+    for entry in undated(later, current):
+        kept = within(draft, entry, last)
+        if kept and not _is_idle(draft, kept, has_key):
+            draft.apply(kept)
+
+
+def _is_about(entry: Revoked | Answered, holder: Holder) -> bool:
+    """A key that the name was given afterwards is not meant."""
+    if isinstance(entry, Revoked):
+        return (entry.slots or (entry.leaf,))[0] == holder.slots[0]
+    return entry.action == NOTED and holder.enrolled_ms <= entry.time_ms
+
+
+def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
+    """So that its device gets a farewell, and `audit` shows it. Not if the registry has the leaf or the name in use."""
+    known, earlier = draft.generations.parameters, draft.holder(entry.name)
+    kept = within(draft, replace(entry, run=b""), len(known))
+    if not isinstance(kept, Enrolled) or (earlier and draft.is_live(earlier)):
+        return
+    free = {draft.next_slot(each) for each in known if draft.free_leaves(each) > 0}
+    slots = Holder.of(kept).slots
+    if list(slots) == sorted(free.intersection(slots)):
+        draft.apply(kept)
+        draft.revoke(kept.name)
+
+
+def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
+    """Of entries that belong to another history, takes in only what shuts someone out."""
+    for entry in undated(elsewhere, draft.head.unsealed - 1):
+        if isinstance(entry, Revoked | Answered):
+            holder = draft.holder(entry.name)
+            if holder and _is_about(entry, holder) and (entry.period or 0) <= limits.LAST_SECOND:
+                draft.revoke(entry.name, entry.period)
+        elif isinstance(entry, OperatorRemoved):
+            _remove_operator(draft, entry.key)
+        elif isinstance(entry, Enrolled):
+            _record_as_revoked(draft, entry)
+
+
+def _remove_operator(draft: Draft, key: bytes) -> None:
+    if row := draft.row(OPERATORS, key):
+        draft.apply(OperatorRemoved(draft.now_ms, draft.actor, OperatorAdded.decode(row).label, key))
+
+
+def shut_out_newcomers(draft: Draft, later: Iterable[Entry]) -> None:
+    for entry in later:
+        if isinstance(entry, Enrolled) and draft.holder(entry.name):
+            draft.revoke(entry.name)
+        elif isinstance(entry, OperatorAdded):
+            _remove_operator(draft, entry.key)
+
+
+def finish_dealing(draft: Draft, names: Iterable[str]) -> None:
+    """Devices go through each generation in turn, so one whose handovers were cut short needs the rest first."""
+    if draft.generations.is_complete:
+        return
+    layout = draft.generations.parameters[-2].layout
+    owed = [holder for name in names if (holder := draft.holder(name)) and rotation_rules.is_owed(draft, holder)]
+    for holder in sorted(owed, key=lambda holder: layout.serial(holder.leaf)):
+        rotation_rules.hand_over(draft, holder.name)
+    rotation_rules.complete(draft)

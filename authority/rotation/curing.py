@@ -1,0 +1,135 @@
+"""The first step of `rotate --stolen`: one commit that undoes what a thief may have done, and links a new generation.
+
+It asks nothing of the bus but to be read, since the thief may have written anything there. `cure_rules` has the rules.
+"""
+
+import logging
+from dataclasses import dataclass
+
+from keytide.authority import cure_rules
+from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
+from keytide.authority.journal.recovery import Replayed, with_rotations
+from keytide.authority.journal.suspects import Gain, Suspects
+from keytide.authority.progress import Progress
+from keytide.authority.registry.generations import Generations
+from keytide.authority.rules import Draft
+from keytide.reporting.errors import ClockError, RefusedError
+from keytide.schemas import limits
+from keytide.schemas.journal import Enrolled, Entry, OperatorAdded, Rotated
+from keytide.schemas.lineage import links_among
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.records import Digest, Record
+
+log = logging.getLogger("keytide.authority")
+
+
+@dataclass(frozen=True)
+class Cure:
+    """What `rotate --stolen` trusts, and what it does not."""
+
+    trusted_revision: int
+    gains: tuple[Gain, ...]
+    """All that the journal has gained since."""
+    recent: tuple[Gain, ...]
+    """The trusted enrolments, operators and rotations of the last 30 days, for the operator to look through."""
+    passed_over: tuple[str, ...]
+    """The fingerprints of generations that readers may have followed, and that the new one does not come from."""
+    unreadable_pages: int
+    """Of the bus's journal, written by such generations. A revocation in one of them is not kept."""
+
+    @property
+    def shut_out(self) -> list[str]:
+        """The names whose keys were enrolled after the trusted revision."""
+        return list(dict.fromkeys(gain.entry.name for gain in self.gains if isinstance(gain.entry, Enrolled)))
+
+    @property
+    def dropped_operators(self) -> list[str]:
+        return list(dict.fromkeys(gain.entry.label for gain in self.gains if isinstance(gain.entry, OperatorAdded)))
+
+
+@dataclass(frozen=True)
+class Cured(Record):
+    """So that the same command, run again, carries on with its generation and starts no other."""
+
+    KIND = "cured"
+
+    trusted_revision: int
+    fingerprint: Digest
+
+
+def _generations_in(base: Parameters, entries: list[Entry]) -> Generations:
+    return with_rotations(Generations(base), 1, (entry.encode() for entry in entries))
+
+
+class Curing:
+    def __init__(self, bus_copy: BusCopy, actor: str, suspects: Suspects, root: bytes | None) -> None:
+        """`root` is the public half of the root's key, if that was given."""
+        self._bus_copy, self._ledger, self._actor, self._suspects = bus_copy, bus_copy.ledger, actor, suspects
+        base = self._ledger.parameters
+        self._known = _generations_in(base, [*suspects.trusted, *suspects.later])
+        trusted = _generations_in(base, suspects.trusted)
+        self.model = trusted.lineage.newest.parameters
+        """The newest generation whose settings the operator chose."""
+        self.old = cure_rules.generation_to_leave(self._known, trusted, bus_copy.masters.has, root)
+        if not bus_copy.masters.has(self.old):
+            raise RefusedError(
+                f"master.key lacks the key of generation {self.old.generation}, and no link can be made from a later "
+                "one; copy that file from another worker, or make a new directory with `keytide restore --stolen`"
+            )
+        self.kept = self._known.parameters[: self.old.generation]
+
+    def report(self) -> Cure:
+        suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
+        recent = [
+            Gain(revision, entry, only_on_the_bus=False)
+            for revision, entry in enumerate(suspects.trusted, 1)
+            if isinstance(entry, Enrolled | OperatorAdded | Rotated) and entry.time_ms >= since_ms
+        ]
+        offered = [*self._known.lineage.links, *links_among(self._bus_copy.links_on_the_bus())]
+        forks = [link.parameters for link in offered if any(link.leads_from(each) for each in self.kept)]
+        passed_over = dict.fromkeys(each.fingerprint.hex() for each in forks if each not in self.kept)
+        return Cure(
+            len(suspects.trusted), tuple(suspects.gains), tuple(recent), tuple(passed_over), suspects.unreadable_pages
+        )
+
+    def _starting_point(self) -> Draft:
+        """The registry as it stands, if all of that is trusted and kept. Otherwise it is made anew from the journal."""
+        ledger, suspects = self._ledger, self._suspects
+        is_all_trusted = not suspects.later and len(suspects.trusted) == suspects.head.revision
+        is_whole = ledger.registry.snapshot(0).revocations == suspects.head.revocations
+        if is_all_trusted and is_whole and self.old == self._known.newest:
+            return Draft(ledger.parameters, suspects.head, ledger.registry.get, ledger.clock(), self._actor)
+        draft = Draft.from_nothing(ledger.parameters, ledger.clock(), self._actor)
+        cure_rules.take_in(draft, suspects.trusted, suspects.later, self.old.generation, self._bus_copy.masters.has)
+        if progress := ledger.read_mark(Progress):
+            draft.note(progress.before(draft.head.unsealed))
+        return draft
+
+    def _seal(self, draft: Draft) -> None:
+        """Mail may wait for the periods that have begun, and a thief on the bus stops the workers for days."""
+        try:
+            draft.seal(max(self._bus_copy.max_jump, limits.UNNOTICED_THEFT))
+        except ClockError as doubt:
+            log.warning("the cure goes by the last sealed period, and later mail is lost: %s", doubt)
+
+    def drafted(self) -> Draft:
+        """All but the new generation."""
+        draft, suspects = self._starting_point(), self._suspects
+        self._seal(draft)
+        cure_rules.keep_refusals(draft, (gain.entry for gain in suspects.elsewhere))
+        cure_rules.shut_out_newcomers(draft, suspects.later)
+        cure_rules.finish_dealing(draft, self.names())
+        return draft
+
+    def names(self) -> set[str]:
+        entries = (*self._suspects.trusted, *self._suspects.later)
+        return {entry.name for entry in entries if isinstance(entry, Enrolled)}
+
+    def commit(self, draft: Draft) -> bool:
+        """False, with nothing changed, if the registry has changed since it was read."""
+        suspects, mark = self._suspects, self._ledger.read_mark(Copied) or Copied()
+        announced = 0 if mark == AWAITING_THE_CURE or draft.writes.reset else mark.announced
+        draft.note(Copied(announced=announced))  # So that the whole journal is written again.
+        draft.note(Replayed(0, 0))
+        draft.note(Cured(len(suspects.trusted), draft.generations.newest.fingerprint))
+        return self._ledger.registry.commit(suspects.head.encode(), draft.writes)

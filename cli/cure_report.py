@@ -1,0 +1,81 @@
+"""What `rotate --stolen` says about the journal."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from keytide.authority import Cure
+from keytide.authority.journal.suspects import Gain
+from keytide.cli.journal_lines import entry_line, entry_row
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import counted, some_of
+from keytide.schemas.journal import HandedOver, Sealed
+
+_MOST_RECENT = 20
+
+
+def _line(gain: Gain) -> str:
+    line = f"{gain.revision:>6}  a damaged entry of the kind {gain.entry.KIND}"
+    with suppress(InputError):
+        line = entry_line(gain.revision, gain.entry)
+    return line + ("  (only on the bus)" if gain.only_on_the_bus else "")
+
+
+def _row(gain: Gain) -> dict[str, object]:
+    row: dict[str, object] = {"revision": gain.revision, "event": gain.entry.KIND}
+    with suppress(InputError):
+        row = entry_row(gain.revision, gain.entry)
+    return row | {"only_on_the_bus": gain.only_on_the_bus}
+
+
+def _gain_lines(gains: Sequence[Gain]) -> Iterator[str]:
+    """Seals and handovers come by the thousand, so only the last of each is shown."""
+    routine = (Sealed, HandedOver)
+    counts = Counter(type(gain.entry) for gain in gains)
+    last = {type(gain.entry): gain for gain in gains}
+    for gain in gains:
+        kind = type(gain.entry)
+        if kind not in routine or counts[kind] == 1:
+            yield _line(gain)
+        elif gain is last[kind]:
+            yield f"{_line(gain)}  (and {counts[kind] - 1:,} more of this kind before it)"
+
+
+def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
+    gained = "it has gained since:" if cure.gains else "it has gained nothing since"
+    yield f"the journal is trusted through revision {cure.trusted_revision}; {gained}"
+    yield from _gain_lines(cure.gains)
+    are = "would be" if dry_run else "are"
+    if cure.gains:
+        yield f"the revocations among these {are} kept"
+    if cure.shut_out:
+        yield f"the keys that were enrolled since {are} shut out; enrol your own again: {some_of(cure.shut_out)}"
+    if cure.dropped_operators:
+        yield f"the operators who were added since {are} dropped: {some_of(cure.dropped_operators)}"
+
+
+def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
+    """`was_told` says whether the operator gave `--trusted`."""
+    if cure.unreadable_pages:
+        pages = counted(cure.unreadable_pages, "page")
+        yield f"warning: {pages} of the bus's journal cannot be read with this key; no revocation in them is kept"
+    for fingerprint in cure.passed_over:
+        yield (
+            f"warning: the generation {fingerprint[:16]} is passed over. Readers that have seen its link raise an "
+            "alarm until they are given the new fingerprint with --trust"
+        )
+    if cure.recent and not was_told:
+        yield "warning: with no --trusted, these recent changes are taken for your own (`keytide audit` has them all):"
+        yield from map(_line, cure.recent[-_MOST_RECENT:])
+        yield "if one may be the thief's, run `keytide rotate --stolen --trusted REVISION` with a revision before it"
+
+
+def cure_json(cure: Cure) -> dict[str, object]:
+    return {
+        "trusted_revision": cure.trusted_revision,
+        "gains": [_row(gain) for gain in cure.gains],
+        "shut_out": cure.shut_out,
+        "dropped_operators": cure.dropped_operators,
+        "passed_over": cure.passed_over,
+        "unreadable_pages": cure.unreadable_pages,
+    }
