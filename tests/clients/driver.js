@@ -4,13 +4,14 @@ import { createInterface } from "node:readline";
 import * as age from "../../clients/typescript/node_modules/age-encryption/dist/index.js";
 
 const keytide = await import(`${process.argv[2]}/dist/index.js`);
+const { toSeconds } = await import(`${process.argv[2]}/dist/format/periods.js`);
 const warnings = [];
 console.warn = (text) => warnings.push(text);
 process.on("warning", ({ message }) => warnings.push(message));
 
-function nameOrNull(text) {
+function orNull(read) {
   try {
-    return keytide.canonicalName(text);
+    return read();
   } catch (error) {
     if (error instanceof keytide.InputError) return null;
     throw error;
@@ -34,7 +35,8 @@ const root = {
     const { chromium } = await import("../../clients/typescript/node_modules/playwright-core/index.mjs");
     return chromium.launch(options);
   },
-  names: (texts) => texts.map(nameOrNull),
+  names: (texts) => texts.map((text) => orNull(() => keytide.canonicalName(text))),
+  times: (texts) => texts.map((text) => orNull(() => toSeconds(text, 0))),
   warnings: () => warnings.splice(0),
   // For the benchmark: how long a method takes in all, with each list of arguments in turn.
   async seconds(target, method, calls) {

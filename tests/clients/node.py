@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import subprocess
 
 import pytest
@@ -84,3 +85,9 @@ def mail(device, **options):
     while not (step := loop.next())["done"]:
         texts.append(step["value"]["plaintext"])
     return texts
+
+
+def run_under_node(shell, name):
+    """Fails unless every test passes in that file of this folder."""
+    result = shell.program("node", "--test", "--test-reporter=tap", ROOT / "tests/clients" / name, status=None)
+    assert result.returncode == 0 and re.search(r"^# pass [1-9]", result.out, re.MULTILINE), result.out

@@ -13,7 +13,7 @@ export {
   VersionError,
 } from "./errors.js";
 export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age.js";
-export type { Data } from "./format/bytes.js";
+export type { Bytes, Data } from "./format/bytes.js";
 export type { Opened } from "./format/message.js";
 export { canonicalName, type Recipient } from "./format/names.js";
 export type { Moment, Run } from "./format/periods.js";

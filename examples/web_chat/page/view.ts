@@ -54,6 +54,7 @@ function formatTime(milliseconds: number, timeStyle: "short" | "medium" = "mediu
 function describeKey(status: Status): string {
   if (status.revokedFrom !== undefined) return "key revoked";
   if (status.syncFault !== undefined) return "no updates from the relay";
+  if (status.rotationFault !== undefined) return "cut off by a rotation";
   if (status.clockFault !== undefined) return "this device's clock is behind";
   const left = Math.ceil((status.currentPeriod + 1) * status.periodLength - Date.now() / 1000);
   return status.upToDate ? `next in ${left} s` : "waiting for its update";

@@ -2,6 +2,7 @@
 
 import { numberToBytesBE } from "@noble/curves/utils.js";
 import { InputError } from "../errors.js";
+import { classOf } from "../realms.js";
 
 export { equalBytes } from "@noble/ciphers/utils.js";
 export { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
@@ -9,18 +10,28 @@ export { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "@noble/hashes/
 /** A string stands for its UTF-8. */
 export type Data = Uint8Array | ArrayBuffer | string;
 
+/** What `Blob` and `fetch` take. It is `Uint8Array<ArrayBuffer>`, in a form that compilers before 5.7 read too. */
+export type Bytes = ReturnType<typeof Uint8Array.of>;
+
 export const END_MARK = 0x80;
 
 export function bigEndian(value: number, size: number): Uint8Array {
   return numberToBytesBE(BigInt(value), size);
 }
 
-/** Plain JavaScript can pass anything, and must not have "[object Object]" encrypted for it. */
-export function toBytes(data: unknown, what: string): Uint8Array {
+export function isBytes(value: unknown): value is ArrayBufferLike | ArrayBufferView {
+  return ArrayBuffer.isView(value) || ["ArrayBuffer", "SharedArrayBuffer"].includes(classOf(value));
+}
+
+/**
+ * A copy, since the caller may reuse its buffer.
+ * Plain JavaScript can pass anything, and must not have "[object Object]" encrypted for it.
+ */
+export function toBytes(data: unknown, what: string): Bytes {
   if (typeof data === "string") return new TextEncoder().encode(data);
-  if (data instanceof ArrayBuffer) return new Uint8Array(data);
-  if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
-  const found = data instanceof Promise ? "a promise; await it first" : data === null ? "null" : typeof data;
+  if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength).slice();
+  if (isBytes(data)) return new Uint8Array(data as ArrayBufferLike).slice();
+  const found = classOf(data) === "Promise" ? "a promise; await it first" : data === null ? "null" : typeof data;
   throw new InputError(`${what} must be a string or bytes, not ${found}`);
 }
 
@@ -33,7 +44,7 @@ export function startsWith(data: Uint8Array, text: string): boolean {
 }
 
 /** What stands before the end mark and the zero bytes, or undefined if there is no such mark. */
-export function withoutPadding(padded: Uint8Array): Uint8Array | undefined {
+export function withoutPadding(padded: Uint8Array): Bytes | undefined {
   const end = padded.findLastIndex((byte) => byte !== 0);
   return padded[end] === END_MARK ? padded.slice(0, end) : undefined;
 }

@@ -9,7 +9,16 @@ import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { bytesToNumberBE } from "@noble/curves/utils.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { InputError } from "../errors.js";
-import { bigEndian, bytesToHex, concatBytes, END_MARK, hexToBytes, utf8ToBytes, withoutPadding } from "./bytes.js";
+import {
+  bigEndian,
+  bytesToHex,
+  concatBytes,
+  END_MARK,
+  hexToBytes,
+  utf8ToBytes,
+  withoutPadding,
+  type Bytes,
+} from "./bytes.js";
 import * as limits from "./limits.js";
 import type { Recipient } from "./names.js";
 import { DIMENSIONS, G1_SIZE, type Parameters, type Scheme } from "./parameters.js";
@@ -45,7 +54,7 @@ export interface Message {
 }
 
 export interface Opened {
-  readonly plaintext: Uint8Array;
+  readonly plaintext: Bytes;
   readonly recipient: Recipient;
   readonly period: number;
   /** The public key whose signature was checked, or undefined if the message is unsigned. */
@@ -108,7 +117,7 @@ export function encodeMessage(
   address: Address,
   plaintext: Uint8Array,
   { showPeriod, signer, pad }: Wrapping,
-): Uint8Array {
+): Bytes {
   const flags = (address.parameters.scheme === "dlin" ? DLIN : 0) | (showPeriod ? SHOWS_PERIOD : 0);
   const shown = showPeriod ? bigEndian(address.period, 8) : new Uint8Array();
   const header = concatBytes(Uint8Array.of(MAGIC, VERSION, flags), shown, capsule);

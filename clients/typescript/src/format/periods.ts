@@ -1,6 +1,8 @@
 /** Periods, and the times that people give. Period t is `floor(unix seconds / length)`. */
 
 import { InputError, quoted } from "../errors.js";
+import { classOf } from "../realms.js";
+import { parseIsoTime } from "./iso-time.js";
 import * as limits from "./limits.js";
 
 /** A date, unix seconds, or text: ISO 8601, `now`, or an offset such as `+2h`. */
@@ -13,7 +15,6 @@ export type Run = readonly [first: number, last: number];
 export const CLOCK_TOLERANCE = 30;
 
 const UNITS: Readonly<Record<string, number>> = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
-const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|[+-]\d\d:\d\d)?)?$/;
 
 export function clockSeconds(): number {
   return Date.now() / 1000;
@@ -40,18 +41,23 @@ function parseTime(text: string, now: number): number {
   if (text.toLowerCase() === "now") return now;
   if (text.startsWith("+")) return now + parseDuration(text.slice(1));
   if (text.startsWith("-")) return now - parseDuration(text.slice(1));
-  const [, day = "", time = "00:00", zone = "Z"] = ISO_TIME.exec(text.toUpperCase()) ?? [];
-  const milliseconds = day ? Date.parse(`${day}T${time}${zone}`) : NaN;
-  // Date.parse would take 30 February for a day in March.
-  if (Number.isNaN(milliseconds) || !new Date(day).toISOString().startsWith(day)) {
+  if (/^\d{1,2}[./-]\d{1,2}[./-]\d{2,4}/.test(text)) {
+    throw new InputError(`${quoted(text)} is ambiguous: day and month could be either way round; write YYYY-MM-DD`);
+  }
+  const seconds = parseIsoTime(text);
+  if (seconds === undefined) {
     throw new InputError(`${quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00, +2h or -7d`);
   }
-  return milliseconds / 1000;
+  return seconds;
+}
+
+export function isDate(value: unknown): value is Date {
+  return classOf(value) === "Date";
 }
 
 export function toSeconds(moment: Moment, now: number): number {
   let seconds = NaN;
-  if (moment instanceof Date) seconds = moment.getTime() / 1000;
+  if (isDate(moment)) seconds = moment.getTime() / 1000;
   if (typeof moment === "string") seconds = parseTime(moment.trim(), now);
   if (typeof moment === "number") seconds = moment;
   if (!(seconds >= 0 && seconds <= limits.LAST_SECOND)) {

@@ -4,7 +4,7 @@ import { randomBytes } from "@noble/hashes/utils.js";
 import { AlarmError, InputError, type Warn } from "../errors.js";
 import { STANZA_TAG, type AgeRecipient } from "../format/age.js";
 import { unwrapAll } from "../format/armor.js";
-import { toBytes, type Data } from "../format/bytes.js";
+import { toBytes, type Bytes, type Data } from "../format/bytes.js";
 import * as limits from "../format/limits.js";
 import { Lineage } from "../format/lineage.js";
 import { encodeMessage, messageId, SIGMA_SIZE, type Address, type Wrapping } from "../format/message.js";
@@ -14,7 +14,7 @@ import { SigningKey } from "../format/signing.js";
 import { HttpClient } from "../http/client.js";
 import { RelayMail } from "../http/mail.js";
 import { Site } from "../http/site.js";
-import { checkOptions } from "../options.js";
+import { takeOptions } from "../options.js";
 import { loadCurve } from "../scheme/curve.js";
 import { identityOf } from "../scheme/derive.js";
 import { Kem } from "../scheme/kem.js";
@@ -22,7 +22,7 @@ import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
 import { chooseAddress, type Addressing } from "./addressing.js";
 import { checkIsRecent, Following, trueTime, type Look } from "./following.js";
 
-const ADDRESSING = ["to", "group", "at", "period"];
+const ADDRESSING = ["to", "group", "at", "period"] as const;
 
 export interface EncryptOptions extends Addressing, Wrapping {}
 
@@ -48,10 +48,10 @@ export class Sender {
 
   /** From the contents of `params.pub`. */
   static async load(params: Data, options: Reporting = {}): Promise<Sender> {
-    checkOptions(options, ["onWarning"]);
-    const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
+    const warn = withoutRepeats(takeOptions(options, ["onWarning"]).onWarning ?? warnOnConsole);
+    const blocks = unwrapAll(params, "the parameters file");
     await loadCurve();
-    return new Sender(Lineage.fromBlocks(unwrapAll(params, "the parameters file"), warn), warn);
+    return new Sender(Lineage.fromBlocks(blocks, warn), warn);
   }
 
   /** Of the newest generation that is known. Compare it with what `keytide inspect` prints. */
@@ -65,17 +65,17 @@ export class Sender {
   }
 
   /** A message for one name or one group. It contacts no one. */
-  encrypt(plaintext: Data, options: EncryptOptions): Promise<Uint8Array> {
+  encrypt(plaintext: Data, given: EncryptOptions): Promise<Bytes> {
     return new Promise((resolve) => {
-      checkOptions(options, [...ADDRESSING, "showPeriod", "signer", "pad"]);
+      const options = takeOptions(given, [...ADDRESSING, "showPeriod", "signer", "pad"]);
       const address = chooseAddress(this.#lineage, clockSeconds(), options);
       resolve(makeMessage(toBytes(plaintext, "the plaintext"), address, options));
     });
   }
 
   /** For `Encrypter.addRecipient` of the `age-encryption` package. The period is chosen anew for each file. */
-  ageRecipient(options: Addressing & Pick<Wrapping, "showPeriod">): AgeRecipient {
-    checkOptions(options, [...ADDRESSING, "showPeriod"]);
+  ageRecipient(given: Addressing & Pick<Wrapping, "showPeriod">): AgeRecipient {
+    const options = takeOptions(given, [...ADDRESSING, "showPeriod"]);
     oneRecipient(options);
     return { wrapFileKey: async (fileKey) => [{ args: [STANZA_TAG], body: await this.encrypt(fileKey, options) }] };
   }
@@ -84,8 +84,8 @@ export class Sender {
    * Puts a padded message on the authority's topic, and returns its id once the bus has it.
    * It follows the links first, so that an old file never sends to a generation that is retired or stolen.
    */
-  async send(relay: string | URL, plaintext: Data, options: SendOptions): Promise<string> {
-    checkOptions(options, [...ADDRESSING, "signer", "token", "signal"]);
+  async send(relay: string | URL, plaintext: Data, given: SendOptions): Promise<string> {
+    const options = takeOptions(given, [...ADDRESSING, "signer", "token", "signal"]);
     const { signer, signal } = options;
     const token = options.token?.trim();
     if (token !== undefined && !/^[\x20-\x7e]+$/.test(token))
@@ -145,7 +145,7 @@ export class Sender {
   }
 }
 
-function makeMessage(plaintext: Uint8Array, address: Address, wrapping: Wrapping): Uint8Array {
+function makeMessage(plaintext: Uint8Array, address: Address, wrapping: Wrapping): Bytes {
   if (wrapping.signer !== undefined && !(wrapping.signer instanceof SigningKey)) {
     throw new InputError("`signer` must be a SigningKey; make one of a key file's text with SigningKey.load");
   }

@@ -64,7 +64,8 @@ class FileStore implements Store {
     return this.#reporting(async () => withPrefix(await this.#readAll("refuse"), prefix));
   }
 
-  write(changes: Changes, { erase = false } = {}): Promise<void> {
+  write(given: Changes, { erase = false } = {}): Promise<void> {
+    const changes = new Map(given); // The caller may change its own while this waits for its turn.
     return this.#writing(async () => {
       if (erase || !(await this.#append(changes))) await this.#rewrite(changes, "refuse");
     });

@@ -2,27 +2,35 @@
 
 import { explain, InputError, KeytideError, NoKeyError } from "../errors.js";
 import type { AgeIdentity } from "../format/age.js";
-import type { Data } from "../format/bytes.js";
+import type { Bytes, Data } from "../format/bytes.js";
 import { decodeText } from "../format/encodings.js";
 import * as limits from "../format/limits.js";
 
 /** The contents of a file from `age-keygen`, or an identity object for the `age-encryption` package. */
 export type Identity = Data | AgeIdentity;
 
+function hasWebCrypto(): boolean {
+  return (crypto as Partial<Crypto>).subtle !== undefined;
+}
+
 function identitiesIn(identity: Identity): (string | AgeIdentity)[] {
   if (typeof identity === "object" && "unwrapFileKey" in identity) return [identity];
   const text = decodeText(identity, "the identity", limits.TEXT_FILE_SIZE);
   const keys = text.match(/AGE-SECRET-KEY-[0-9A-Z-]+/g);
+  if (keys?.some((key) => key.startsWith("AGE-SECRET-KEY-1")) && !hasWebCrypto()) {
+    throw new InputError("an age key needs `crypto.subtle`, which a page has only from https:// or localhost");
+  }
   if (keys) return keys;
   const hint = text.includes("PRIVATE KEY") ? "; an SSH key works only with the Python subscriber" : "";
   throw new InputError(`the identity has no AGE-SECRET-KEY line${hint}`);
 }
 
 /** `what` names the file in errors. */
-export async function decryptAgeFile(file: Uint8Array, identity: Identity, what: string): Promise<Uint8Array> {
+export async function decryptAgeFile(file: Uint8Array, identity: Identity, what: string): Promise<Bytes> {
+  const identities = identitiesIn(identity);
   const { Decrypter } = await import("age-encryption");
   const decrypter = new Decrypter();
-  for (const each of identitiesIn(identity)) {
+  for (const each of identities) {
     try {
       decrypter.addIdentity(each);
     } catch {
@@ -36,7 +44,7 @@ export async function decryptAgeFile(file: Uint8Array, identity: Identity, what:
     },
   });
   try {
-    return await decrypter.decrypt(file);
+    return new Uint8Array(await decrypter.decrypt(file));
   } catch (error) {
     if (error instanceof KeytideError) throw error;
     throw new InputError(`${what} is damaged: ${explain(error)}`);

@@ -24,7 +24,7 @@ export function messagesIn(stanzas: readonly AgeStanza[]): Message[] {
   if (stanzas.length > limits.STANZAS) throw new InputError(`the file has over ${limits.STANZAS} recipients`);
   const ours = stanzas.filter(({ args }) => args.length === 1 && args[0] === STANZA_TAG);
   if (ours.length === 0) throw new NoKeyError("it is an age file with no Keytide recipient");
-  return ours.map(({ body }) => decodeMessage(body));
+  return ours.map(({ body }) => decodeMessage(toBytes(body, "a stanza")));
 }
 
 /** The shown periods, and then those that are held, outwards from the likely time. */

@@ -31,6 +31,7 @@ type Poll = Promise<{ mailbox: number; edition: string } & ({ reading: Reading }
 export async function* receive(parts: ReceiverParts, once: boolean): AsyncGenerator<Opened, void> {
   const { store } = parts.home;
   const unlock = await store.lock();
+  if (!unlock && parts.signal.aborted) return;
   if (!unlock) throw new StateError("another tab, process or loop is receiving with this state");
   try {
     const state = await MailState.load(parts.home);

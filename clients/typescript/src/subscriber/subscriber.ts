@@ -2,17 +2,17 @@
 
 import { defaultPlace, openStore } from "#store";
 import { sha256 } from "@noble/hashes/sha2.js";
-import { explain, InputError, NoKeyError, SignerError, StateError, type Warn } from "../errors.js";
+import { attempt, explain, InputError, NoKeyError, SignerError, StateError, type Warn } from "../errors.js";
 import { FILE_KEY_SIZE, isAgeFile, type AgeIdentity, type AgeStanza } from "../format/age.js";
 import { AGE_KIND, unwrapAll } from "../format/armor.js";
-import { bytesToHex, toBytes, utf8ToBytes, type Data } from "../format/bytes.js";
+import { bytesToHex, toBytes, utf8ToBytes, type Bytes, type Data } from "../format/bytes.js";
 import { readKeyFile, type KeyFile } from "../format/key-file.js";
 import { decodeMessage, type Message, type Opened } from "../format/message.js";
 import { clockSeconds, parseDuration, toSeconds, type Moment } from "../format/periods.js";
 import { HttpClient, isHttpAddress } from "../http/client.js";
 import { RelayMail } from "../http/mail.js";
 import { Site } from "../http/site.js";
-import { checkOptions } from "../options.js";
+import { takeOptions } from "../options.js";
 import { loadCurve } from "../scheme/curve.js";
 import { Kem } from "../scheme/kem.js";
 import type { Store } from "../store/store.js";
@@ -25,6 +25,7 @@ import { forgetErased } from "./forgetting.js";
 import { Home } from "./home.js";
 import type { InboxParts } from "./inbox.js";
 import { checkMessage, Keyring } from "./keyring.js";
+import { afterAbortedLoops } from "./loops.js";
 import { MailReader } from "./mail-reader.js";
 import { proveUnsummed } from "./mending.js";
 import { receive } from "./receiving.js";
@@ -32,7 +33,7 @@ import { Rotations } from "./rotations.js";
 import { Signers, type Requiring } from "./signers.js";
 import { readStatus, whyNothingOpens, type Status } from "./status.js";
 
-const OPTIONS = ["bus", "identity", "keep", "forgetErased", "onWarning"];
+const OPTIONS = ["bus", "identity", "keep", "forgetErased", "onWarning"] as const;
 
 export interface SubscriberOptions extends Reporting {
   /** The address of a relay or a site. It is remembered, in place of the bus that the key file names. */
@@ -88,8 +89,8 @@ export class Subscriber {
   }
 
   /** From the contents of a key file. It goes on from the holder's state, if there is one, and contacts no one. */
-  static async create(key: Data, options: SubscriberOptions = {}): Promise<Subscriber> {
-    checkOptions(options, [...OPTIONS, "state", "trust"]);
+  static async create(key: Data, given: SubscriberOptions = {}): Promise<Subscriber> {
+    const options = takeOptions(given, [...OPTIONS, "state", "trust"]);
     const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
     const keyFile = await readKeys(key, options.identity, warn);
     const { name, parameters } = keyFile.keys[0];
@@ -100,9 +101,9 @@ export class Subscriber {
   /** From a state that holds the key already. */
   static async open(
     state: string | Store,
-    options: Omit<SubscriberOptions, "state" | "trust"> = {},
+    given: Omit<SubscriberOptions, "state" | "trust"> = {},
   ): Promise<Subscriber> {
-    checkOptions(options, OPTIONS);
+    const options = takeOptions(given, OPTIONS);
     return Subscriber.#start(
       state,
       undefined,
@@ -158,8 +159,8 @@ export class Subscriber {
   }
 
   /** The plaintext of a message or an age file, as bytes or as text. Throws `NoKeyError` if no held key opens it. */
-  async decrypt(ciphertext: Data, options: DecryptOptions = {}): Promise<Uint8Array> {
-    checkOptions(options, ["at", "requireSigner"]);
+  async decrypt(ciphertext: Data, given: DecryptOptions = {}): Promise<Bytes> {
+    const options = takeOptions(given, ["at", "requireSigner"]);
     const data = withoutArmor(ciphertext);
     if (!isAgeFile(data)) return (await this.openMessage(data, options)).plaintext;
     if (options.requireSigner !== undefined) {
@@ -169,8 +170,8 @@ export class Subscriber {
   }
 
   /** Like `decrypt` for a message, with its recipient, period, signer and id. */
-  async openMessage(message: Data, options: DecryptOptions = {}): Promise<Opened> {
-    checkOptions(options, ["at", "requireSigner"]);
+  async openMessage(message: Data, given: DecryptOptions = {}): Promise<Opened> {
+    const options = takeOptions(given, ["at", "requireSigner"]);
     const signers = new Signers(options);
     const data = withoutArmor(message);
     if (isAgeFile(data)) throw new InputError("it is an age file and not a message; pass it to `decrypt`");
@@ -181,8 +182,8 @@ export class Subscriber {
   }
 
   /** For `Decrypter.addIdentity` of the `age-encryption` package. Where no key fits, it leaves the file to the next. */
-  ageIdentity(options: Pick<DecryptOptions, "at"> = {}): AgeIdentity {
-    checkOptions(options, ["at"]);
+  ageIdentity(given: Pick<DecryptOptions, "at"> = {}): AgeIdentity {
+    const options = takeOptions(given, ["at"]);
     return {
       unwrapFileKey: (stanzas) =>
         this.#unwrap(stanzas, options.at).catch((error: unknown) => {
@@ -197,8 +198,13 @@ export class Subscriber {
    * It fetches updates itself. Once no more mail can come it throws `RevokedError`, or `UnavailableError` for a key
    * that a rotation has left behind.
    */
-  async *receive(options: ReceiveOptions = {}): AsyncGenerator<Opened, void> {
-    checkOptions(options, ["once", "requireSigner", "signal"]);
+  receive(options: ReceiveOptions = {}): AsyncGenerator<Opened, void> {
+    // A generator would not look at its options until it is first asked for a message.
+    return this.#receive(attempt(() => takeOptions(options, ["once", "requireSigner", "signal"])));
+  }
+
+  async *#receive(options: ReceiveOptions | InputError): AsyncGenerator<Opened, void> {
+    if (options instanceof InputError) throw options;
     this.#closing.signal.throwIfAborted();
     const signers = new Signers(options);
     const { signal, release } = abortedWith(this.#closing.signal, options.signal);
@@ -208,8 +214,9 @@ export class Subscriber {
       sync: () => this.#sync(signal),
       forgetErased: () => this.#forgetErased(signal),
     };
+    const { authority, name } = this.status();
     try {
-      yield* receive(parts, options.once ?? false);
+      yield* afterAbortedLoops({ holder: `${authority} ${name}`, signal, loop: receive(parts, options.once ?? false) });
     } finally {
       release();
     }
@@ -272,7 +279,7 @@ function keptSeconds(keep: number | string | undefined): number {
 
 async function readKeys(text: Data, identity: Identity | undefined, warn: Warn): Promise<KeyFile> {
   const what = "the key file";
-  let wrapped = toBytes(text, what);
+  let wrapped: Uint8Array = toBytes(text, what);
   if (!isAgeFile(wrapped)) {
     const blocks = unwrapAll(text, what);
     if (blocks[0].kind !== AGE_KIND) return readKeyFile(blocks, warn);
