@@ -22,6 +22,8 @@ from keytide.schemas.topics import Topics
 _ENTRY = struct.Struct(">IQ")
 _PAGE_ENTRIES = 2048
 
+NOT_FINISHED = Unknown("the rotation is not finished")
+
 
 @dataclass(frozen=True, repr=False)
 class _Table(Record):
@@ -141,7 +143,7 @@ async def find(
 ) -> bytes | Unknown | None:
     """By any of the directories. If one leads astray, as after the topic was copied, all of the topic is read."""
     if not directories:
-        return Unknown("the rotation is not finished")
+        return NOT_FINISHED
     misleading = 0
     for directory in directories:
         try:

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 
 from keytide.bus.base import Unknown
+from keytide.bus.handovers import NOT_FINISHED
 from keytide.bus.http_client import HttpClient
 from keytide.bus.rotation_feed import Signs
 from keytide.network.settings import Access
@@ -17,7 +18,11 @@ from keytide.storage.files import TEXT_FILE_SIZE
 
 
 class NoHeadError(UnavailableError):
-    """The server answers, and has no tree. A relay of the first release is such a one."""
+    """The server answers, but not with a head. It may be a login page."""
+
+
+class NoTreeError(NoHeadError):
+    """The server says that it has no head. A relay of the first release is such a one."""
 
 
 class CutOffError(UnavailableError):
@@ -45,7 +50,7 @@ class SiteClient(HttpClient):
             raise
         except InputError:
             said = answer.reason if answer.status != 200 else "with a web page" if answer.is_page else "something else"
-            raise NoHeadError(
+            raise (NoTreeError if answer.status in (404, 410) else NoHeadError)(
                 f"{self.url} offers no {site.HEAD} (it answered {said}): it is no relay or site, or one of the first "
                 "release, which only serves updates and knows of no rotation"
             ) from None
@@ -100,7 +105,7 @@ class SiteClient(HttpClient):
     async def for_leaf(self, kind: Kind, new: Parameters, old_leaf: int) -> bytes | Unknown | None:
         # Not asked for before the head offers it, or the 404 could stick in a cache.
         if kind is Handover and (self.last_head is None or new.generation_id not in self.last_head.handovers):
-            return Unknown("the rotation is not finished")
+            return NOT_FINISHED
         path = site.handover_path(new.generation_id, old_leaf, kind.KIND)
         answer = await self.request(path, limits.BUS_RECORD_SIZE)
         if answer.status in (404, 410):

@@ -50,7 +50,7 @@ def _parse_time(text: str, now: float) -> float:
         # fromisoformat would read a run of digits, such as unix seconds, as some date and hour.
         if not re.match(r"\d{4}-?(\d\d-?\d\d|W\d\d-?\d?)($|[Tt ])", text):
             raise ValueError
-        moment = datetime.fromisoformat(text.upper())
+        moment = datetime.fromisoformat(re.sub(r"(\.\d+) (?=[-+Z])", r"\1", text.upper()))
     except ValueError:
         raise InputError(
             f"{quoted(text)} is not a time; write it like 2027-03-01, 2027-03-01T09:30+01:00, +2h or -7d"

@@ -6,6 +6,7 @@ import os
 import time
 
 from keytide.bus.base import Unknown
+from keytide.bus.handovers import NOT_FINISHED
 from keytide.bus.link_reader import describe_blindness
 from keytide.bus.rotation_feed import RotationFeed
 from keytide.reporting.errors import InputError, UnavailableError
@@ -142,13 +143,13 @@ class Rotations:
             take_handover(self._home, old, new, answer)
             return None
         own = self._home.lineage.numbered(old.parameters.generation)
-        if isinstance(answer, Unknown) and not (own and own.erased):
-            return notes.NoHandover(old.slot, False, answer.reason)
-        if self._home.note(notes.farewell(old.slot)) is None:
+        doubt = None if own and own.erased else answer
+        # An object store gives no clear "no" for the handover, and still has the farewell.
+        if doubt != NOT_FINISHED and self._home.note(notes.farewell(old.slot)) is None:
             farewell = await self._feed.for_leaf(Farewell, new, old.leaf)
             if isinstance(farewell, bytes):
                 take_farewell(self._home, old, new, farewell)
-        return notes.NoHandover(old.slot, True, "")
+        return notes.NoHandover(old.slot, doubt is None, doubt.reason if doubt else "")
 
     async def _take_a_handover(self) -> bool:
         """A fault does not keep the old generation's updates from coming."""

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Iterable, Iterator, Sequence
 from itertools import islice
 
 from keytide.bus.base import Unknown
-from keytide.bus.site_client import CutOffError, NoHeadError, SiteClient
+from keytide.bus.site_client import CutOffError, NoTreeError, SiteClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import site
@@ -53,7 +53,7 @@ class SiteSource:
                 await asyncio.sleep(self._ask_at - time.monotonic() if wait else 0)
                 try:
                     head = await self._client.head()
-                except (NoHeadError, CutOffError) as error:
+                except (NoTreeError, CutOffError) as error:
                     return await self._do_without_the_tree(error)
                 await self._take_in(head)
         except BaseException:
@@ -62,9 +62,9 @@ class SiteSource:
             raise
         return Reach.THE_NEWEST if self._missing else Reach.ALL
 
-    async def _do_without_the_tree(self, error: NoHeadError | CutOffError) -> Reach:
+    async def _do_without_the_tree(self, error: NoTreeError | CutOffError) -> Reach:
         """Only with a relay that never had one, or that asks for this. Any other fault is tried again as it is."""
-        has_lost_its_head = isinstance(error, NoHeadError) and self._client.last_head is not None
+        has_lost_its_head = isinstance(error, NoTreeError) and self._client.last_head is not None
         if has_lost_its_head or any(generation_of(slot) > 1 for slot in self._intakes):
             raise error
         try:
@@ -72,7 +72,7 @@ class SiteSource:
         except UnavailableError as fault:
             raise UnavailableError(f"{fault}; {error}") from None
         await self._rotations.check(Unknown(str(error)))
-        pause = _TRY_THE_TREE_EVERY if isinstance(error, NoHeadError) else _TRY_A_CUT_OFF_RELAY_EVERY
+        pause = _TRY_THE_TREE_EVERY if isinstance(error, NoTreeError) else _TRY_A_CUT_OFF_RELAY_EVERY
         self._by_leaf_until = time.monotonic() + pause
         return reach
 
@@ -106,8 +106,8 @@ class SiteSource:
             failed = await self._fetch_some(1)
             if newest in failed:
                 raise UnavailableError(f"{self._client.url} offers period {newest}, but has no valid chunk of it yet")
-        if newest is not None and self._home.lineage.links and newest > self._home.newest_signed():
-            self._home.set_note(notes.REACHED, newest)
+        if newest is not None and self._home.lineage.links and newest != self._home.note(notes.REACHED):
+            self._home.set_note(notes.REACHED, newest)  # Downwards too, or one false head would count for good.
 
     async def _download(self, intake: Intake, periods: Iterator[int]) -> tuple[list[int], list[bytes]]:
         """The periods that it has asked for, and what came. On a slow link it ends early, so that polling goes on."""
