@@ -22,6 +22,10 @@ class Thief:
             config.write_text(config.read_text().replace('bus = "bus.db"', f'bus = "{fleet.bus_url}"'))
         self.authority = Authority.open(self.directory, clock=self.clock)
 
+    @property
+    def lineage(self):
+        return self.authority.ledger.generations().lineage
+
     def wait(self, periods):
         """Time passes, and the thief publishes as a worker would."""
         self.fleet.clock.now += periods * self.fleet.length
