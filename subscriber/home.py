@@ -205,12 +205,15 @@ class Home:
         successor = self._successors().get(slot)
         return successor is not None and not self._keys.readable([successor])
 
-    def _farewell(self, key: KeyFile) -> int | None:
-        """The period of its revocation, once that has begun. Until then the key still gets mail."""
-        period, signer = self.note(notes.farewell(key.slot)), self.lineage.numbered(key.parameters.generation + 1)
-        if not isinstance(period, int) or signer is None or not signer.is_believed_for(period):
-            return None
-        return period if period <= self.reached() else None
+    def farewell(self, slot: int) -> int | None:
+        """The period from which a farewell revokes the key, unless a thief may have signed it."""
+        period, signer = self.note(notes.farewell(slot)), self.lineage.numbered(generation_of(slot) + 1)
+        return period if isinstance(period, int) and signer and signer.is_believed_for(period) else None
+
+    def _farewell_in_force(self, slot: int) -> int | None:
+        """Until its period has begun, the key still gets mail."""
+        period = self.farewell(slot)
+        return period if period is not None and period <= self.reached() else None
 
     def holdings(self) -> Holdings:
         lineage, revocations = self.lineage, self._revocations()
@@ -218,7 +221,7 @@ class Home:
         successors = {slot: later for slot, later in self._successors().items() if later in usable}
         keys = []
         for slot, key in usable.items():
-            farewell = self._farewell(key) if lineage.links and slot not in successors else None
+            farewell = self._farewell_in_force(slot) if lineage.links and slot not in successors else None
             if lineage.with_fingerprint(key.parameters.fingerprint):
                 keys.append(
                     HeldKey(

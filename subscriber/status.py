@@ -124,7 +124,7 @@ def describe_rotation_fault(home: Home, period_by_the_clock: int = 0) -> str | N
         return fault
     if home.has_lost_its_successor(holdings.current.slot):
         return f"the key of generation {awaited.number} is damaged; run `keytide subscribe`, with --key if that fails"
-    if isinstance(farewell := home.note(notes.farewell(holdings.current.slot)), int):
+    if (farewell := home.farewell(holdings.current.slot)) is not None:
         is_due = farewell <= period_by_the_clock
         return f"this key is revoked from period {farewell}, which has begun by this clock" if is_due else None
     by_hand = "unless it was revoked, it must be enrolled again by hand"
