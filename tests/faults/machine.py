@@ -1,7 +1,8 @@
 """The steps of the state machine: all that operators, senders, devices and bad luck can do to the world."""
 
 import asyncio
-from contextlib import suppress
+import itertools
+from contextlib import closing, suppress
 from dataclasses import replace
 
 import pytest
@@ -11,21 +12,24 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from keytide.authority import Operator
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
-from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
 from keytide.authority.service.commands import answer_commands
+from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import Command, Receipt
-from keytide.schemas.errors import BehindError, ClockError, RefusedError
+from keytide.schemas.errors import BehindError, ClockError, RefusedError, UnavailableError
+from keytide.schemas.lineage import genuine_in
 from keytide.schemas.names import Recipient
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import receiving
-from tests.faults.world import Mail, World
+from tests.faults.world import Device, Mail, World
 from tests.harness.admin import delete_topic, roll_back
+from tests.harness.damage import damage_updates, denied
 from tests.harness.fleet import relay_for, sync_by
+from tests.harness.thief import Thief
 
 NAMES = st.sampled_from("abcd")
 GROUPS = st.sampled_from([(), ("north",), ("north", "south")])
-FAULTS = st.none() | st.tuples(st.integers(0, 8), st.just("crash") | NAMES)
+FAULTS = st.none() | st.tuples(st.integers(0, 8), st.sampled_from(["crash", "crash", "backup"]) | NAMES)
 YEAR = 366 * 86400
 OPERATOR = SigningKey(b"o" * 32)
 
@@ -45,7 +49,7 @@ class Revocation(RuleBasedStateMachine):
     )
     def start(self, capacity, length, run, wrapped):
         self.world = World(capacity, length, wrapped)
-        self.fleet, self.backups = self.world.fleet, []
+        self.fleet, self.backups = self.world.fleet, self.world.backups
         self.world.workers[0].add_operator("ops", OPERATOR.public)
         self.enrol("a", ("north",), False, None), self.enrol("b", (), False, None)
         self.back_up()
@@ -159,18 +163,57 @@ class Revocation(RuleBasedStateMachine):
             with self.world.working(fault) as worker:
                 worker.retire(1, erase=True)
 
-    @precondition(lambda self: self.world.wrap_to and not self.fleet.lineage.links)
+    @precondition(lambda self: self.world.wrap_to and len(self.fleet.lineage.links) < 2)
     @rule(fault=FAULTS)
     def rotate_after_a_theft(self, fault):
         """Every holder has a `wrap_to` key, so none may be left behind."""
+        self._cure(self.world.workers[0].ledger.head().revision, fault)
+
+    def _cure(self, trusted, fault):
+        world = self.world
+        self.fleet.clock.now = world.latest
         for each in (fault, None):
-            if self.world.workers[1].ledger.generations().completed < 2:
-                with self.world.working(each) as worker:
-                    worker.rotate(stolen=True, capacity=32)
-        # What a sender with a clock ahead of the seals has sent to the stolen generation must not open.
-        end = self.fleet.lineage.generations[0].retired_from
-        self.world.mail = [mail for mail in self.world.mail if end is None or mail.period < end]
+            with world.working(each) as worker:
+                world.attempt([fault[1]] if fault else [])
+                worker.rotate(stolen=True, trusted=trusted, capacity=32)
+                break
+        # What was dated ahead with the stolen generation must not open.
+        end = self.fleet.lineage.newest.first_period
+        world.mail = [mail for mail in world.mail if mail.period < end]
         self.back_up()
+
+    @precondition(lambda self: self.world.wrap_to and len(self.fleet.lineage.links) < 2)
+    @has_room(1)
+    @rule(
+        in_place=st.booleans(), rotates=st.booleans(), fault=st.none() | st.tuples(st.integers(0, 8), st.just("crash"))
+    )
+    def be_robbed_and_cure_it(self, in_place, rotates, fault):
+        """The thief enrols, adds an operator, revokes, perhaps rotates, and publishes far ahead."""
+        world, fleet, key = self.world, self.fleet, self.world.new_path()
+        self.move_the_clock_and_publish(0, None), world.catch_up()
+        trusted, honest_chunks = world.workers[0].ledger.head().revision, set(fleet.chunks())
+        with closing(Thief(fleet, world.new_path(), in_place=in_place)) as thief:
+            with suppress(RefusedError):  # The tree may be full.
+                thief.authority.enroll(f"thief {key.name}", key, groups="north", wrap_to=world.wrap_to)
+                world.thiefs_devices.append(Device(world.new_path(), key, world.identity))
+                world.attempted.add(world.thiefs_devices[-1].keys[0].slot)
+            thief.add_an_operator()
+            world.revoke(thief.authority, ["b"])
+            if rotates:
+                thief.authority.rotate(capacity=32)
+            thief.publish_ahead(500)
+            world.forged |= (
+                set(
+                    filter(
+                        None, (genuine_in(thief.lineage, Chunk, value) for value in fleet.records(fleet.topics.updates))
+                    )
+                )
+                - honest_chunks
+            )
+        world.homes["a"].receive()
+        self._cure(trusted, fault)
+        for device, fingerprint in itertools.product(world.devices + world.thiefs_devices, fleet.lineage.trusted):
+            device.subscriber.trust(fingerprint.hex())
 
     # The workers
 
@@ -214,8 +257,7 @@ class Revocation(RuleBasedStateMachine):
 
     @rule()
     def back_up(self):
-        self.backups.append(self.world.new_path())
-        backup(self.world.workers[0], self.backups[-1])
+        self.world.back_up()
 
     @rule(which=st.integers(0, 9))
     def lose_the_registry_and_restore(self, which):
@@ -248,12 +290,34 @@ class Revocation(RuleBasedStateMachine):
         world.move_clock(periods)
         world.catch_up()
         self._deliver_and_drop_the_mail()
-        world.lost_chunks |= set(fleet.chunks()) - world.forged
-        for topic in fleet.topics.with_rotation:
-            delete_topic(fleet.bus_url, topic)
-        restore(self.backups[-1], directory, new_bus=True, clock=fleet.clock)
+        self._lose_the_bus()
+        restore(self.backups[-1], directory, new_bus=True, drop_rotation=True, clock=fleet.clock)
         world.move_to(directory)
         world.revoke(world.workers[0], [name])
+
+    @precondition(lambda self: len(self.fleet.lineage.links) < 2)
+    @rule(step=st.integers(1, 9), name=st.sampled_from("ab"))
+    def restore_a_backup_from_within_a_rotation_on_a_new_bus(self, step, name):
+        """Where that is refused, the backup from after the rotation serves."""
+        world, directory, earlier = self.world, self.world.new_path(), len(self.backups)
+        world.catch_up()
+        self.rotate(None, 0, (step, "backup"))
+        for device in world.devices:
+            device.receive()
+        self._deliver_and_drop_the_mail(), self._lose_the_bus()
+        try:
+            restore(self.backups[earlier], directory, new_bus=True, clock=self.fleet.clock)
+        except RefusedError:
+            restore(self.backups[-1], directory, new_bus=True, drop_rotation=True, clock=self.fleet.clock)
+        world.move_to(directory)
+        world.revoke(world.workers[0], [name])
+        if not world.workers[0].ledger.generations().is_complete:
+            world.workers[0].rotate()
+
+    def _lose_the_bus(self):
+        self.world.lost_chunks |= set(self.fleet.chunks()) - self.world.forged
+        for topic in self.fleet.topics.with_rotation:
+            delete_topic(self.fleet.bus_url, topic)
 
     def _deliver_and_drop_the_mail(self):
         """What is on a lost bus is gone, so later keys cannot be owed it."""
@@ -284,19 +348,48 @@ class Revocation(RuleBasedStateMachine):
         fleet, now = self.fleet, self.fleet.clock.now + error
         recipient = Recipient(to, is_group=len(to) > 1)
 
-        sender, period = Sender(fleet.parameters, clock=lambda: now), fleet.parameters.schedule.period_at(now)
-
-        first, *later = fleet.lineage.generations
-        if first.stolen:
-            period = max(period, later[0].first_period)  # The thief could read an earlier one.
+        # An old file, unless a thief's link calls for the one that the cure wrote.
+        sender = Sender(fleet.lineage if self.world.thiefs_devices else fleet.parameters, clock=lambda: now)
 
         async def post():
             async with sender.outbox(fleet.bus_url) as outbox:
                 return await outbox.send(b"mail", **{"group" if recipient.is_group else "to": to})
 
-        with suppress(ClockError):
-            sent = asyncio.run(post())
-            self.world.mail.append(Mail(recipient, period, sender.generation_for(period).generation, sent))
+        # A sender cannot know of a revocation or a theft before some update shows that its period has begun.
+        lineage, schedule = fleet.lineage, fleet.parameters.schedule
+        begun = [chunk.period for chunk in set(fleet.chunks()) - self.world.forged if chunk.first_leaf == 0]
+        sound = next(each for each in lineage.generations if not each.stolen)
+        period = max(schedule.period_at(now), sound.first_period, *begun)
+        with suppress(ClockError, UnavailableError):
+            self.world.mail.append(Mail(recipient, period, asyncio.run(post())))
+
+    @precondition(lambda self: self.fleet.lineage.links)
+    @rule(which=st.integers(0, 11), to=st.sampled_from(["a", "north"]))
+    def send_and_receive_with_no_right_to_the_links(self, which, to):
+        """Either may fail, but neither may succeed with the wrong generation."""
+        self.move_the_clock_and_publish(1, None), self.world.catch_up()
+        self.send(to, 0)
+        with denied("-links", "-handovers"):
+            self.send(to, 0)
+            self._device(which).receive()
+        self.world.check_mail(self._device(which))
+
+    @rule(which=st.integers(0, 11), position=st.integers(0, 95))
+    def damage_a_home(self, which, position):
+        self.world.catch_up()
+        device = self._device(which)
+        device.receive()
+        damage_updates(device.subscriber, position)
+        device.reopen()
+        self.send(device.keys[-1].name, 0)
+
+    @has_room(1)
+    @precondition(lambda self: not self.fleet.lineage.links)
+    @rule(name=st.sampled_from("ac"))
+    def rotate_retire_and_enrol_in_one_period(self, name):
+        self.world.catch_up(), self.revoke({"b"}, None, None), self.rotate(None, 0, None)
+        self.retire_the_first_generation(False, None)
+        self.enrol(name, (), True, None), self.send(name, 0)
 
     def _device(self, which):
         return self.world.devices[which % len(self.world.devices)]
@@ -333,8 +426,6 @@ class Revocation(RuleBasedStateMachine):
         """The current period comes first, and the missed ones only if `receive` waits for them."""
         world, worker, rule = self.world, self.world.workers[0], receiving.more_mail_can_come
         world.catch_up()
-        if self.fleet.lineage.links and world.homes[name].keys[-1].slot in world.acknowledged:
-            return  # Revoked as its generation ended, it would get no proof of that, and wait for ever.
         world.revoke(worker, [name], self.fleet.clock.now + 2 * self.fleet.length)
         world.move_clock(1)
         self.send(name, 0)

@@ -6,15 +6,21 @@ import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
-from keytide.authority import rotation_rules
+from keytide.authority import cure_rules, rotation_rules
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.progress import Update
 from keytide.authority.publisher import Publisher
 from keytide.authority.rotation.rotating import Rotator
 from keytide.authority.rules import Draft
+from keytide.bus.base import Unknown
+from keytide.bus.rotation_feed import BusFeed
+from keytide.schemas.journal import Enrolled
+from keytide.schemas.lineage import Generation
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
+from keytide.subscriber.home import Home
+from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.rules import Holdings
 from tests.faults.machine import Revocation
 from tests.faults.world import World
@@ -129,7 +135,7 @@ def test_it_fails_when_one_workers_share_counts_as_the_whole(monkeypatch):
 def test_it_holds_through_a_theft_and_an_erasure(monkeypatch):
     ends, settle = [], World.settle
     monkeypatch.setattr(World, "settle", lambda self: ends.append(self.fleet.lineage.generations[0]) or settle(self))
-    explore_only("rotate_after_a_theft", "retire_the_first_generation", "follow")
+    explore_only("rotate_after_a_theft", "retire_the_first_generation")
     assert any(first.stolen and first.erased for first in ends)
 
 
@@ -168,3 +174,67 @@ def test_it_fails_when_the_cut_over_does_not_wait_for_the_handovers(monkeypatch)
     monkeypatch.setattr(Rotator, "_finish", link_first)
     with pytest.raises(AssertionError, match=r"invariant [25]"):
         explore_only("revoke_while_a_rotation_is_overdue")
+
+
+THEFTS = ("be_robbed_and_cure_it", "follow", "enrol", "lose_the_registry_and_restore")
+HARD_TIMES = (
+    "restore_a_backup_from_within_a_rotation_on_a_new_bus",
+    "send_and_receive_with_no_right_to_the_links",
+    "damage_a_home",
+    "rotate_retire_and_enrol_in_one_period",
+    "expire_while_the_workers_are_down",
+)
+
+
+@pytest.mark.parametrize("steps", [THEFTS, HARD_TIMES], ids=["thefts", "hard times"])
+def test_it_holds_through(steps):
+    explore_only(*steps)
+
+
+def test_it_fails_when_a_restore_goes_on_with_a_rotation(monkeypatch):
+    for module in ("restoring", "journal.new_bus"):
+        monkeypatch.setattr(f"keytide.authority.{module}.check_dealt", lambda *_, **__: False)
+    with pytest.raises(AssertionError, match=r"invariant [1456]"):
+        explore_only("restore_a_backup_from_within_a_rotation_on_a_new_bus")
+
+
+def test_it_fails_when_denied_links_count_as_none(monkeypatch):
+    records = BusFeed.records
+
+    async def never_unknown(self):
+        answer = await records(self)
+        return [] if isinstance(answer, Unknown) else answer
+
+    monkeypatch.setattr(BusFeed, "records", never_unknown)
+    monkeypatch.setattr(Rotations, "note", lambda *_: None)
+    with pytest.raises(AssertionError, match="invariant 5"):
+        explore_only("rotate", "send_and_receive_with_no_right_to_the_links")
+
+
+def test_it_fails_when_stored_updates_go_unchecked(monkeypatch):
+    monkeypatch.setattr(Home, "discard", lambda *_: None)
+    with pytest.raises(AssertionError, match=r"invariant [25]"):
+        explore_only("damage_a_home")
+
+
+def test_it_fails_when_the_cure_believes_the_thief(monkeypatch):
+    shut_out = cure_rules.shut_out_newcomers
+
+    def all_but_the_keys(draft, later):
+        shut_out(draft, [entry for entry in later if not isinstance(entry, Enrolled)])
+
+    monkeypatch.setattr(cure_rules, "shut_out_newcomers", all_but_the_keys)
+    with pytest.raises(AssertionError, match="invariant 7"):
+        explore_only("be_robbed_and_cure_it")
+
+
+def test_it_fails_when_a_new_key_skips_a_retired_generation(monkeypatch):
+    monkeypatch.setattr(Generation, "can_be_served", property(lambda self: self.retired_from is None))
+    with pytest.raises(AssertionError, match="invariant 5"):
+        explore_only("rotate_retire_and_enrol_in_one_period")
+
+
+def test_it_fails_when_no_farewell_is_written(monkeypatch):
+    monkeypatch.setattr(rotation_rules, "is_left_behind", lambda *_: False)
+    with pytest.raises(AssertionError, match="invariant 6"):
+        explore_only("rotate_retire_and_enrol_in_one_period")

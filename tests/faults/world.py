@@ -4,7 +4,9 @@
 2. Every other key gets every period.
 3. No period has two different updates, and none appears before it starts.
 4. No leaf is dealt twice, and no acknowledged enrolment or revocation is lost.
-5. A live holder receives every acknowledged message, and no one else does.
+5. A live holder receives every acknowledged message or is told that it has not, and no one else receives it.
+6. A holder that can get nothing more is told so, and is not left waiting.
+7. After a cure, a thief's key and a thief's operator count for nothing.
 
 All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
@@ -19,8 +21,10 @@ from dataclasses import dataclass
 import pytest
 
 from keytide.authority import Authority
-from keytide.schemas.errors import InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
+from keytide.authority.journal.backup import backup
+from keytide.schemas.errors import AlarmError, InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.journal import Enrolled, HandedOver
+from keytide.schemas.lineage import generation_for
 from keytide.schemas.names import Recipient
 from keytide.scheme.tree import Tree
 from keytide.sender import Sender
@@ -29,6 +33,9 @@ from keytide.subscriber import Subscriber
 from keytide.subscriber.key_store import read_keys
 from tests.harness.fleet import Fleet
 from tests.harness.processes import Shell
+
+PATIENCE = 60
+"""Seconds. It only bounds a wait that would otherwise never end."""
 
 
 class Crash(BaseException):
@@ -39,7 +46,6 @@ class Crash(BaseException):
 class Mail:
     recipient: Recipient
     period: int
-    generation: int
     id: str
 
 
@@ -51,27 +57,31 @@ class Device:
     def __init__(self, path, key_path, identity):
         self.subscriber, self.identity = Subscriber.create(path, key_path, identity=identity), identity
         self.keys = [first_key(key_path, identity)]
-        self.received, self.is_stranded = set(), False
+        self.received, self.complaint = set(), None
 
     def install(self, key_path):
         Subscriber.create(self.subscriber.home.path, key_path, identity=self.identity).close()
         self.keys.append(first_key(key_path, self.identity))
 
+    def reopen(self):
+        """As a new command would, with no key left in memory."""
+        self.subscriber.close()
+        self.subscriber = Subscriber.open(self.subscriber.home.path)
+
     def receive(self, **options):
-        """A key that is revoked as its generation ends gets no proof of that, and only finds no handover."""
+        """`complaint` is then what it was told, if `receive` did not end well."""
 
         async def read():
             async for message in self.subscriber.receive(**({"once": True} | options)):
                 self.received.add(message.id)
 
-        self.is_stranded = False
+        self.complaint = None
         try:
-            asyncio.run(read())
-        except RevokedError:
-            pass
-        except UnavailableError as error:
-            assert "no handover" in str(error), error
-            self.is_stranded = True
+            asyncio.run(asyncio.wait_for(read(), PATIENCE))
+        except TimeoutError:
+            raise AssertionError("invariant 6: receive neither ended nor spoke") from None
+        except (RevokedError, UnavailableError, AlarmError) as error:
+            self.complaint = error
 
 
 class World:
@@ -89,9 +99,12 @@ class World:
         self.latest = self.fleet.clock.now
         self.copies = {}
         """By slot, a device with that one key, as a thief would have."""
+        self.sent_before = {}
+        """By slot, the mail from before its key was handed out."""
         self.homes = {}
         """By name, the device that is given each of the name's keys."""
         self.acknowledged, self.attempted, self.mail = {}, set(), []
+        self.backups, self.thiefs_devices = [], []
         self.forged, self.lost_chunks, self.lost_mail = set(), set(), []
 
     def open(self):
@@ -124,7 +137,8 @@ class World:
     def working(self, fault):
         """The first worker, with a fault planted. Whatever does not return is not acknowledged.
 
-        A fault stops it before its n-th durable step: to crash there, or to let the other revoke and publish first.
+        A fault stops it before its n-th durable step: to crash there, to take a backup, or to let the other revoke
+        and publish first.
         """
         worker, steps = self.workers[0], itertools.count()
 
@@ -133,10 +147,7 @@ class World:
                 if fault and next(steps) == fault[0]:
                     if fault[1] == "crash":
                         raise Crash
-                    with suppress(RefusedError):
-                        self.revoke(self.workers[1], [fault[1]])
-                    with suppress(RefusedError):
-                        self.workers[1].publish()
+                    self._cut_in(fault[1])
                 return step(*arguments)
 
             return run
@@ -155,6 +166,18 @@ class World:
         except Crash:
             worker.close()
             self.workers[0] = self.open()
+
+    def _cut_in(self, what):
+        if what == "backup":
+            return self.back_up()
+        with suppress(RefusedError):
+            self.revoke(self.workers[1], [what])
+        with suppress(RefusedError):
+            self.workers[1].publish()
+
+    def back_up(self):
+        self.backups.append(self.new_path())
+        backup(self.workers[1], self.backups[-1])
 
     def acknowledge(self, leaf, period):
         self.acknowledged[leaf] = min(period, self.acknowledged.get(leaf, period))
@@ -182,6 +205,7 @@ class World:
             assert self.copies[key.slot].keys[0] == key, "invariant 4: a leaf was dealt twice"
         else:
             self.copies[key.slot] = Device(self.new_path(), path, self.identity)
+            self.sent_before[key.slot] = {mail.id for mail in self.mail + self.lost_mail}
         if key.name in self.homes:
             self.homes[key.name].install(path)
         else:
@@ -220,12 +244,17 @@ class World:
             return {
                 mail.id
                 for mail, key in itertools.product(sent, device.keys)
-                if mail.recipient in key.recipients
-                and mail.period < ends[key.slot]
-                and mail.generation >= key.parameters.generation
+                if mail.recipient in key.recipients and mail.period < ends[key.slot] and self._is_owed(mail, key)
             }
 
-        assert entitled(self.mail) <= device.received <= entitled(self.mail + self.lost_mail), "invariant 5: mail"
+        assert device.received <= entitled(self.mail + self.lost_mail), "invariant 5: mail for someone else"
+        is_told = isinstance(device.complaint, UnavailableError | AlarmError)
+        assert entitled(self.mail) <= device.received or is_told, "invariant 5: mail was dropped in silence"
+
+    def _is_owed(self, mail, key):
+        """All that is sent after its enrolment, and earlier mail unless that was for a generation that has ended."""
+        generation = generation_for(self.fleet.lineage.generations, mail.period)
+        return mail.id not in self.sent_before[key.slot] or generation.number >= key.parameters.generation
 
     def _check_the_registry(self):
         dealt = []
@@ -261,11 +290,30 @@ class World:
             self.check_mail(device)
             slots = {key.slot for key in device.keys}
             newest = [holder for slot, holder in self._holders().items() if slot in slots][-1]
-            assert newest.revoked_from is not None or not device.is_stranded, "invariant 2: a live key has no handover"
+            if self._ends()[newest.slots[0]] <= self.fleet.period:
+                # A farewell from a generation that is stolen in its turn proves nothing.
+                signer = self.fleet.lineage.numbered(newest.generation + 1)
+                told = RevokedError | UnavailableError if signer and signer.stolen else RevokedError
+                assert isinstance(device.complaint, told), f"invariant 6: no proof, but {device.complaint}"
+            else:
+                assert device.complaint is None, f"invariant 2: a live key is cut off: {device.complaint}"
         for generation in self.fleet.lineage.generations:
             self._check_keys(generation)
+        self._check_the_thief()
+
+    def _check_the_thief(self):
+        probe = Sender(self.fleet.lineage, clock=self.fleet.clock).encrypt(b"x", group="north", show_period=True)
+        for device in self.thiefs_devices:
+            device.receive()
+            with suppress(NoKeyError):
+                assert not device.subscriber.decrypt(probe), "invariant 7: the thief reads"
+        assert [each.label for each in self.workers[0].operators()] == ["ops"], "invariant 7: the thief's operator"
 
     def close(self):
-        for opened in (*self.workers, *(device.subscriber for device in self.devices), self.fleet):
+        for opened in (
+            *self.workers,
+            *(device.subscriber for device in self.devices + self.thiefs_devices),
+            self.fleet,
+        ):
             opened.close()
         shutil.rmtree(self.fleet.path)
