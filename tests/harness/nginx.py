@@ -40,7 +40,7 @@ def caching_nginx(shell, relay_url):
     make_certificates(directory)
     text = (ROOT / "deploy/nginx.conf").read_text()
     for theirs, ours in {
-        "/var/cache/nginx/keytide": f"{directory}/cache",
+        "proxy_cache_path /var/cache/": f"proxy_cache_path {directory}/",  # As empty as on a new host.
         "/etc/keytide/tls": str(directory),
         "server 127.0.0.1:8080": f"server {relay_url.removeprefix('http://')}",
         "listen 443": f"listen 127.0.0.1:{port}",
