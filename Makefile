@@ -6,7 +6,7 @@ LOCAL := deploy/local
 # The commit that released each format.
 FORMAT_1 := 8aafcfe
 FORMAT_2 := e9ab3c0
-export PATH := $(CURDIR)/$(BIN):$(PATH)
+export PATH := $(CURDIR)/$(BIN):$(CURDIR)/build/node/bin:$(PATH)
 # Many container images set this. Then each command that a test starts would compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -71,12 +71,15 @@ rust-lint: compilers
 	$(LOCAL)/need.sh rustfmt rustfmt-web
 	for crate in native benchmarks/ibe_peer; do (cd $$crate && cargo fmt --check && cargo clippy -q --locked -- -D warnings) || exit; done
 
-services:
+# Varnish needs the C compiler, for its rules.
+services: compilers
 	$(LOCAL)/need.sh age age
 	$(LOCAL)/need.sh ssh-keygen openssh-client
 	$(LOCAL)/need.sh setpriv util-linux
+	$(LOCAL)/need.sh systemd-sysusers systemd
 	$(LOCAL)/unpack.sh prometheus
 	$(LOCAL)/unpack.sh nginx
+	$(LOCAL)/unpack.sh varnishd varnish libjemalloc2
 	$(LOCAL)/kafka.sh install
 	$(LOCAL)/redis.sh install
 
@@ -118,8 +121,8 @@ wheels:
 	deploy/wheels/build.sh $(CURDIR)/build/wheels
 	build/wheels/tools/bin/python deploy/wheels/try_out.py $(CURDIR)/build/wheels
 
-# About an hour. BENCH="operations files" runs only those sections.
-bench: install services client-services build/go/age .venv/extra-bench
+# About an hour. BENCH="operations files" runs only those sections. It uses the tests' harness, and so their extra.
+bench: install services client-services build/go/age .venv/extra-dev .venv/extra-bench
 	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
 	cd benchmarks/ibe_peer && cargo build -q --release --locked
 	$(BIN)/python -m benchmarks $(BENCH)

@@ -1,14 +1,15 @@
-# The TypeScript client and the chat page. The Makefile at the top includes this. It needs Node 20.19 or later.
+# The TypeScript client and the chat page. The Makefile at the top includes this.
 CLIENT := clients/typescript
 CLIENT_BIN := $(CLIENT)/node_modules/.bin
 CLIENT_SOURCES := $(shell find $(CLIENT)/src)
 CHAT_PAGE := examples/web_chat/page
 
-.PHONY: client-lint client-services chat
+.PHONY: node client-lint client-services chat
 
-$(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.json
-	@node -e 'const [a, b] = process.versions.node.split("."); process.exit(a * 1000 + +b < 20019 ? 1 : 0)' 2>/dev/null || \
-	{ echo "Node is missing or too old: install 20.19 or later, with npm" >&2; exit 1; }
+node:
+	@PYTHON=$(PYTHON) deploy/local/node.sh
+
+$(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.json | node
 	cd $(CLIENT) && npm ci --include=dev --no-audit --no-fund --ignore-scripts
 	touch $@
 
