@@ -68,6 +68,10 @@ class NoMailError(UnavailableError):
     """The server answers, and serves only updates."""
 
 
+class TooLargeError(UnavailableError):
+    """The topic is set up for smaller records."""
+
+
 class OutOfRangeError(UnavailableError):
     """The offset has aged out, or the topic was made anew."""
 

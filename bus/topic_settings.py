@@ -15,6 +15,7 @@ _HOUR_MS = 3_600_000
 class Harm(Enum):
     LOSES_RECORDS = "harmful"
     LESS_DURABLE = "less durable"
+    REFUSES_RECORDS = "too small"
     UNKNOWN = "not checked"
     NONE = "note"
 
@@ -47,7 +48,13 @@ def _number(settings: Mapping[str, str], name: str, default: int) -> int:
 def _check_partitions(topics: Topics, topic: Topic, found: int) -> Iterator[tuple[Harm, str]]:
     if found < topic.partitions:
         yield Harm.LOSES_RECORDS, f"it has {found} partitions and needs {topic.partitions}; add the others"
-    elif found > topic.partitions and topic in (topics.commands, topics.messages):
+    elif found > topic.partitions and topic == topics.messages:
+        # As before a rotation that adds mailboxes. Keytide's senders name their partition.
+        yield (
+            Harm.NONE,
+            f"it has {found} partitions, and until a rotation adds mailboxes only {topic.partitions} are read",
+        )
+    elif found > topic.partitions and topic == topics.commands:
         cure = f"make it again with {topic.partitions}"
         yield (
             Harm.LOSES_RECORDS,
@@ -80,8 +87,9 @@ def _check_settings(topics: Topics, topic: Topic, settings: Mapping[str, str]) -
             "receivers take the period from the sender's time; set message.timestamp.type=CreateTime",
         )
     if (largest := _number(settings, "max.message.bytes", limits.MIB)) < limits.BUS_RECORD_SIZE:
-        harm = Harm.LOSES_RECORDS if largest < limits.BUS_RECORD_SIZE // 2 else Harm.NONE
-        yield harm, f"max.message.bytes is {largest}, and records of up to {limits.BUS_RECORD_SIZE} are written"
+        harm = Harm.LOSES_RECORDS if largest < limits.BUS_RECORD_SIZE // 2 else Harm.REFUSES_RECORDS
+        fact = f"max.message.bytes is {largest}, and records of up to {limits.BUS_RECORD_SIZE} are written"
+        yield harm, f"{fact}; set max.message.bytes={limits.MIB}"
     if settings.get("compression.type", "uncompressed") not in ("uncompressed", "producer"):
         yield Harm.NONE, "the broker compresses it, so devices and workers on the first release read nothing of it"
     if settings.get("unclean.leader.election.enable") == "true":

@@ -32,7 +32,7 @@ def show_request(authority: Authority) -> None:
 def topics(directory: str, check: bool, as_json: bool) -> None:
     """Print the Kafka topics, settings and ACLs to ask for.
 
-    With --check, the exit status is 1 if a topic is missing, can lose records, or cannot be looked at.
+    With --check, the exit status is 1 if a topic is missing, can lose or refuse records, or cannot be looked at.
     """
     with open_authority(directory) as authority:
         if not is_kafka(authority.bus_address):

@@ -6,7 +6,8 @@ aiohttp has no bound on either, and no time-out for a request that never ends. S
 import asyncio
 import resource
 import time
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import cast
 
@@ -16,6 +17,7 @@ _REQUEST_WITHIN = 15
 _IDLE_FOR = limits.HTTP_WAIT + 15
 _BUFFERED_BYTES = 32 * limits.MIB
 _SPARE_DESCRIPTORS = 300
+_SMALLEST_PIECE, _LARGEST_PIECE = limits.KIB, 64 * limits.KIB
 
 
 class Connection(asyncio.Protocol):
@@ -27,6 +29,8 @@ class Connection(asyncio.Protocol):
         """Bytes of the request that is under way."""
         self.unsent = 0
         self.is_being_served = False
+        self.shared: bytes | None = None
+        """An answer that it is being sent, and that others may be sent too."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -55,6 +59,36 @@ class Connection(asyncio.Protocol):
         self._guard.forget(self)
         self._inner.connection_lost(exc)
 
+    def allow(self, size: int, least_rate: int, since: float) -> None:
+        """For a transfer that has moved `size` bytes by now. It may neither fall silent nor only trickle."""
+        self.deadline = min(time.monotonic() + _IDLE_FOR, since + _IDLE_FOR + size / least_rate)
+
+    async def receive(self, blocks: AsyncIterator[bytes]) -> bytes:
+        """A request's body. Raises `TimeoutError` if it falls silent or only trickles."""
+        body, started = bytearray(), time.monotonic()
+        while True:
+            slowest = started + len(body) / limits.HTTP_LEAST_UPLOAD_RATE - time.monotonic()
+            async with asyncio.timeout(_REQUEST_WITHIN + min(0, slowest)):
+                block = await anext(blocks, None)
+            if block is None:
+                return bytes(body)
+            body += block
+            self.allow(len(body), limits.HTTP_LEAST_UPLOAD_RATE, started)
+
+    async def send(self, data: bytes, write: Callable[[memoryview], Awaitable[None]]) -> None:
+        """Sends an answer that many may wait for, with no copy of it. `write` returns once its piece has left."""
+        sent, started, view = 0, time.monotonic(), memoryview(data)
+        self.transport.set_write_buffer_limits(0)
+        self._guard.share(self, data)
+        try:
+            while sent < len(data):
+                piece = view[sent : sent + self._guard.piece_size]
+                await write(piece)
+                sent += len(piece)
+                self.allow(sent, limits.HTTP_LEAST_DOWNLOAD_RATE, started)
+        finally:
+            self._guard.release(self)
+
     @contextmanager
     def serving(self) -> Iterator[None]:
         self.is_being_served, self.deadline = True, time.monotonic() + _IDLE_FOR
@@ -74,6 +108,8 @@ class Guard:
         self._open: dict[Connection, None] = {}
         """The one that has gone longest without a request comes first."""
         self._buffered = 0
+        self._sharers: Counter[int] = Counter()
+        """By the identity of a shared answer, how many connections hold it. Its bytes count once."""
 
     def __call__(self) -> Connection:
         return Connection(self, self._make_protocol())
@@ -96,16 +132,43 @@ class Guard:
             return
         self._buffered += received + unsent - connection.received - connection.unsent
         connection.received, connection.unsent = received, unsent
+        self._make_room()
+
+    def _make_room(self) -> None:
         if self._buffered > _BUFFERED_BYTES:
-            for other in [each for each in self._open if each.received + each.unsent > 2 * limits.KIB]:
+            large = [each for each in self._open if each.received + each.unsent > 2 * limits.KIB or each.shared]
+            # Dropping one of a crowd frees next to nothing.
+            for other in sorted(large, key=lambda each: self._sharers[id(each.shared)] > 1):
                 self._drop(other)
                 if self._buffered < _BUFFERED_BYTES * 3 // 4:
                     break
+
+    @property
+    def piece_size(self) -> int:
+        """A piece that a slow client does not take stays in memory. So they shrink as that fills."""
+        return max(_SMALLEST_PIECE, min(_LARGEST_PIECE, (_BUFFERED_BYTES // 4 - self._buffered) // 64))
+
+    def share(self, connection: Connection, data: bytes) -> None:
+        if connection in self._open:
+            connection.shared = data
+            self._sharers[id(data)] += 1
+            if self._sharers[id(data)] == 1:
+                self._buffered += len(data)
+                self._make_room()
+
+    def release(self, connection: Connection) -> None:
+        data, connection.shared = connection.shared, None
+        if data is not None:
+            self._sharers[id(data)] -= 1
+            if not self._sharers[id(data)]:
+                del self._sharers[id(data)]
+                self._buffered -= len(data)
 
     def forget(self, connection: Connection) -> None:
         if connection in self._open:
             del self._open[connection]
             self._buffered -= connection.received + connection.unsent
+            self.release(connection)
 
     def _drop(self, connection: Connection) -> None:
         self.forget(connection)

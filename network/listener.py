@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import re
+import socket
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import cast
@@ -32,23 +33,75 @@ def parse_listen(text: str) -> tuple[str, int]:
     return match[1] or match[2] or "127.0.0.1", int(match[3])
 
 
-@web.middleware
-async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+def _connection_of(request: web.Request) -> Connection:
     connection = request.transport.get_protocol() if request.transport else None
     if not isinstance(connection, Connection):
         raise web.HTTPBadRequest
-    with connection.serving():
+    return connection
+
+
+async def read_body(request: web.Request) -> bytes:
+    """For a request whose `Content-Length` has been checked."""
+    try:
+        return await _connection_of(request).receive(request.content.iter_any())
+    except TimeoutError:
+        refusal = web.HTTPRequestTimeout(text="the body came too slowly\n")
+        refusal.force_close()
+        raise refusal from None
+
+
+async def shared_response(request: web.Request, data: bytes) -> web.StreamResponse:
+    """For bytes that thousands of clients may be sent at once."""
+    if len(data) <= limits.KIB or request.method == "HEAD":
+        return web.Response(body=data)
+    response = web.StreamResponse()
+    response.content_length = len(data)
+    writer = await response.prepare(request)
+
+    async def write(piece: memoryview) -> None:
+        await response.write(piece)
+        if writer:
+            await writer.drain()
+
+    await _connection_of(request).send(data, write)
+    return response
+
+
+@web.middleware
+async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+    with _connection_of(request).serving():
         if sum(len(name) + len(value) for name, value in request.raw_headers) > limits.HTTP_HEADERS:
             raise web.HTTPRequestHeaderFieldsTooLarge
         return await handler(request)
+
+
+async def _open_server(guard: Guard, host: str, port: int, *, is_alone: bool) -> asyncio.Server:
+    """`[::]` takes IPv4 too, unless another address has been given for that."""
+    loop = asyncio.get_running_loop()
+    try:
+        if host == "::" and is_alone and socket.has_dualstack_ipv6():
+            both = socket.create_server((host, port), family=socket.AF_INET6, dualstack_ipv6=True)
+            server = await loop.create_server(guard, sock=both, backlog=_BACKLOG)
+        else:
+            server = await loop.create_server(guard, host, port, backlog=_BACKLOG)
+    except OSError as error:
+        place = host_and_port((host, port))
+        raise UnavailableError(f"cannot listen on {place}: {explain(error)}; choose another --listen") from None
+    for each in server.sockets:  # asyncio also takes its backlog for how many to accept before the guard sees any.
+        with each.dup() as duplicate:
+            duplicate.listen(4096)
+    return server
 
 
 @asynccontextmanager
 async def listening(
     routes: list[web.RouteDef], address: str, *, headers: Mapping[str, str] | None = None
 ) -> AsyncIterator[str]:
-    """Serves while the block runs, and gives it the base URL. `headers` go on every answer that lacks them."""
-    host, port = parse_listen(address)
+    """Serves while the block runs, and gives it the base URL. `headers` go on every answer that lacks them.
+
+    `address` may be several, with commas between them.
+    """
+    places = list(dict.fromkeys(parse_listen(each.strip()) for each in address.split(",")))
 
     async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
         for name, value in (headers or {}).items():
@@ -71,15 +124,11 @@ async def listening(
     async with AsyncExitStack() as stack:
         stack.push_async_callback(runner.cleanup)
         guard = Guard(cast(web.Server, runner.server))
-        try:
-            server = await asyncio.get_running_loop().create_server(guard, host, port, backlog=_BACKLOG)
-        except OSError as error:
-            raise UnavailableError(f"cannot listen on {address}: {explain(error)}; choose another --listen") from None
-        stack.callback(server.close)
-        for each in server.sockets:  # asyncio also takes its backlog for how many to accept before the guard sees any.
-            with each.dup() as duplicate:
-                duplicate.listen(4096)
         stack.callback(asyncio.create_task(guard.drop_the_overdue()).cancel)
-        url = f"http://{host_and_port((host, server.sockets[0].getsockname()[1]))}"
-        log.info("listening on %s", url)
-        yield url
+        urls = []
+        for host, port in places:
+            server = await _open_server(guard, host, port, is_alone=[other for _, other in places].count(port) == 1)
+            stack.callback(server.close)
+            urls.append(f"http://{host_and_port((host, server.sockets[0].getsockname()[1]))}")
+        log.info("listening on %s", " and ".join(urls))
+        yield urls[0]

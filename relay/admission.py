@@ -2,8 +2,10 @@
 
 import hmac
 import ipaddress
+import re
 import time
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -22,15 +24,23 @@ class MessageLimits:
     token: str | None = field(default=None, repr=False)
     proxies: int = 0
     """How many proxies in front of the relay each add an address to `X-Forwarded-For`."""
+    current_token: Callable[[], str] | None = field(default=None, repr=False, compare=False)
+    """In place of `token`, for one that can be renewed."""
 
     def allows(self, authorization: str) -> bool:
-        given = authorization.encode(errors="replace")
-        return self.token is None or hmac.compare_digest(given, f"Bearer {self.token}".encode())
+        given, token = (
+            authorization.encode(errors="replace"),
+            self.current_token() if self.current_token else self.token,
+        )
+        return token is None or hmac.compare_digest(given, f"Bearer {token}".encode())
 
     def client(self, peer: str, forwarded: list[str]) -> str:
         """A client can put anything at the header's start, so it is read from the end."""
         hops = [hop.strip() for header in forwarded for hop in header.split(",")]
         address = hops[-self.proxies] if 0 < self.proxies <= len(hops) else peer
+        # Some proxies add the client's port, which is new with each connection.
+        if match := re.fullmatch(r"\[(.*)\](?::\d+)?|([^:]*):\d+", address):
+            address = match[1] or match[2] or ""
         with suppress(ValueError):
             parsed = ipaddress.IPv6Address(address)
             # One subscriber line has a whole /64.

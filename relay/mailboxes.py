@@ -4,9 +4,9 @@ import asyncio
 import logging
 import time
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from keytide.bus.base import Bus, OutOfRangeError
+from keytide.bus.base import Bus, MissingTopicError, OutOfRangeError, TooLargeError
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import counted
 from keytide.schemas import limits
@@ -17,7 +17,7 @@ log = logging.getLogger("keytide.relay")
 
 _PAGE_BYTES = 256 * limits.KIB
 _FRESH_FOR = 0.5
-_KEPT_PAGES = 32
+_KEPT_PAGES = 16
 _BUS_WAIT = 20
 
 
@@ -29,11 +29,26 @@ class _Post:
     outcome: "asyncio.Future[UnavailableError | None]" = field(default_factory=asyncio.Future)
 
 
+@dataclass(frozen=True)
+class Question:
+    mailbox: int
+    offset: int
+    size: int
+    is_repeated: bool
+    """Whether the answer names the question. Released clients read only one that does not."""
+
+
+@dataclass(frozen=True)
+class _Page:
+    encoded: bytes
+    has_records: bool
+
+
 class Mailboxes:
     def __init__(self, bus: Bus, topic: Topic) -> None:
         self._bus, self._topic = bus, topic
         self._reading = asyncio.Semaphore(8)
-        self._pages: OrderedDict[tuple[int, int, int], tuple[float, asyncio.Task[MailPage]]] = OrderedDict()
+        self._pages: OrderedDict[Question, tuple[float, asyncio.Task[_Page]]] = OrderedDict()
         self._waits: dict[int, tuple[int, asyncio.Task[None]]] = {}
         self._posts: list[_Post] = []
         self._has_posts = asyncio.Event()
@@ -43,40 +58,46 @@ class Mailboxes:
             held = await self._bus.bounds(self._topic, partition)
         return MailPage(held.start, held.stop)
 
-    async def _read(self, partition: int, offset: int, size: int) -> MailPage:
+    async def _read(self, question: Question, earlier: _Page | None) -> _Page:
         async with self._reading:
-            records = await self._bus.read(self._topic, partition, offset, size=size)
-            held = await self._bus.bounds(self._topic, partition)
-        taken, total = [], 0
+            records = await self._bus.read(self._topic, question.mailbox, question.offset, size=question.size)
+            held = await self._bus.bounds(self._topic, question.mailbox)
+        taken, total = list[tuple[int, int, bytes]](), 0
         for record in records[:MOST_RECORDS]:
             value = record.value if len(record.value) <= limits.BUS_RECORD_SIZE else b""
+            if taken and total + len(value) > question.size:
+                break  # On a slow link, small messages must not wait for a large one.
             taken.append((record.offset, min(round(record.time * 1000), 2**62), value))
-            if (total := total + len(value)) >= size:
-                break
-        return MailPage(held.start, held.stop, tuple(taken))
+            total += len(value) or 1
+        page = MailPage(held.start, held.stop, tuple(taken))
+        if question.is_repeated:
+            page = replace(page, mailbox=question.mailbox, offset=question.offset)
+        fresh = _Page(page.encode(), bool(taken))
+        return earlier if earlier and earlier == fresh else fresh  # So that all its readers share one copy.
 
-    def _start_reading(self, key: tuple[int, int, int]) -> "asyncio.Task[MailPage]":
-        task = asyncio.create_task(self._read(*key))
+    def _start_reading(self, question: Question) -> "asyncio.Task[_Page]":
+        _, last = self._pages.pop(question, (0, None))
+        earlier = last.result() if last and last.done() and not last.cancelled() and not last.exception() else None
+        task = asyncio.create_task(self._read(question, earlier))
         task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        self._pages.pop(key, None)
-        self._pages[key] = (time.monotonic(), task)
+        self._pages[question] = (time.monotonic(), task)
         if len(self._pages) > _KEPT_PAGES:
             self._pages.popitem(last=False)
         return task
 
-    async def _shared_read(self, partition: int, offset: int, size: int) -> MailPage:
-        """A message to a group wakes every receiver at the same offset. The bus is asked once for them all."""
-        key, asked_at = (partition, offset, size), time.monotonic()
+    async def _shared_read(self, question: Question) -> _Page:
+        """A message to a group wakes every receiver at the same offset. It is read and encoded once for them all."""
+        asked_at = time.monotonic()
         while True:
-            started_at, task = self._pages.get(key, (0, None))
-            if task is None or asked_at - started_at > _FRESH_FOR:
-                return await asyncio.shield(self._start_reading(key))
+            started_at, task = self._pages.get(question, (0, None))
+            if task is None or (task.done() and asked_at - started_at > _FRESH_FOR):
+                return await asyncio.shield(self._start_reading(question))
             page = await asyncio.shield(task)
             # An empty page says "there is no more", which holds only for those who asked before it was read.
-            if page.records or started_at >= asked_at:
+            if page.has_records or started_at >= asked_at:
                 return page
-            if self._pages.get(key, (0, task))[1] is task:
-                return await asyncio.shield(self._start_reading(key))
+            if self._pages.get(question, (0, task))[1] is task:
+                return await asyncio.shield(self._start_reading(question))
 
     async def _until_more(self, partition: int, offset: int) -> None:
         try:
@@ -93,13 +114,14 @@ class Mailboxes:
             self._waits[partition] = (offset, task)
         return task
 
-    async def page(self, partition: int, offset: int, wait: float, size: int) -> MailPage:
-        deadline, size = time.monotonic() + wait, 1 if size < _PAGE_BYTES else _PAGE_BYTES
-        while not (page := await self._shared_read(partition, offset, size)).records:
+    async def page(self, question: Question, wait: float) -> bytes:
+        deadline = time.monotonic() + wait
+        question = replace(question, size=1 if question.size < _PAGE_BYTES else _PAGE_BYTES)
+        while not (page := await self._shared_read(question)).has_records:
             if (remaining := deadline - time.monotonic()) <= 0:
                 break
-            await asyncio.wait([self._wait(partition, offset)], timeout=remaining)
-        return page
+            await asyncio.wait([self._wait(question.mailbox, question.offset)], timeout=remaining)
+        return page.encoded
 
     async def post(self, partition: int, message: bytes, seconds: float) -> None:
         """Returns once the bus has it."""
@@ -113,15 +135,23 @@ class Mailboxes:
         if fault:
             raise fault
 
+    async def _write(self, posts: list[_Post]) -> None:
+        fault = None
+        try:
+            records = [(post.partition, post.message) for post in posts]
+            await self._bus.append(self._topic, records, [post.time for post in posts])
+        except UnavailableError as error:
+            if len(posts) > 1 and isinstance(error, TooLargeError | MissingTopicError):
+                # One of them is the cause. Any that is written twice keeps its id.
+                await self._write(posts[: len(posts) // 2])
+                return await self._write(posts[len(posts) // 2 :])
+            log.warning("cannot take %s: %s", counted(len(posts), "message"), error)
+            fault = error
+        for post in posts:
+            post.outcome.set_result(fault)
+
     async def write_forever(self) -> None:
         while await self._has_posts.wait():
-            posts, self._posts, fault = self._posts, [], None
+            posts, self._posts = self._posts, []
             self._has_posts.clear()
-            try:
-                records = [(post.partition, post.message) for post in posts]
-                await self._bus.append(self._topic, records, [post.time for post in posts])
-            except UnavailableError as error:
-                log.warning("cannot take %s: %s", counted(len(posts), "message"), error)
-                fault = error
-            for post in posts:
-                post.outcome.set_result(fault)
+            await self._write(posts)

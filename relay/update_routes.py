@@ -85,7 +85,9 @@ def leaf_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
 
     async def newest(request: web.Request) -> web.Response:
         first = number(request.query["after"], "after", limits.LAST_SECOND) + 1 if "after" in request.query else 0
-        wait = number(request.query.get("wait", "0"), "wait", limits.HTTP_WAIT)
+        if "first" in request.match_info:
+            first = number(request.match_info["first"], "the period", limits.LAST_SECOND)
+        wait = number({**request.query, **request.match_info}.get("wait", "0"), "wait", limits.HTTP_WAIT)
         with needing_the_bus():
             data = await store.newest(leaf(request), range(first, limits.LAST_SECOND), wait)
         if data is None:
@@ -101,5 +103,6 @@ def leaf_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
     return [
         web.get(base + "/chunks/{period}/{leaf}", chunk),
         web.get(base + "/newest/{leaf}", newest),
+        web.get(base + "/newest/{leaf}/{first}/{wait}", newest),
         web.get(base + "/periods/{leaf}", periods),
     ]

@@ -47,3 +47,8 @@ HTTP_HEADERS = 64 * KIB
 HTTP_WAIT = 60
 UNNOTICED_THEFT = 30 * 86400
 """For how long the cure takes it that a thief may have been at work, where the operator does not say."""
+HTTP_LEAST_UPLOAD_RATE = 2000
+HTTP_LEAST_DOWNLOAD_RATE = 250
+"""Bytes a second. A link may be slow, but a peer that only trickles must not hold the other end for ever."""
+POSTED_LATE = 86400
+"""For how long a prepared message may be posted. Keys that are revoked meanwhile still open it."""

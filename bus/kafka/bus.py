@@ -19,6 +19,7 @@ from keytide.bus.base import (
     MissingTopicError,
     OutOfRangeError,
     Times,
+    TooLargeError,
     TopicState,
     check_sizes,
     each_time,
@@ -88,6 +89,9 @@ class KafkaBus:
                 what = f"the group {name}" if isinstance(error, errors.GroupAuthorizationFailedError) else name
                 text = f"denies access to {what}; check this user's ACLs"
                 return DeniedError(f"{url} {text}", public=f"Kafka {text}")
+            case errors.MessageSizeTooLargeError() | errors.RecordListTooLargeError():
+                text = f"finds a record too large for {name}; raise its max.message.bytes to {limits.MIB}"
+                return TooLargeError(f"{url} {text}", public=f"Kafka {text}")
             case errors.InvalidTimestampError():
                 text = "refuses the record: this machine's clock is far off"
                 return UnavailableError(f"{url} {text}", public=f"Kafka {text}")
