@@ -10,7 +10,15 @@ permissions:
   contents: read
 
 jobs:
+  version:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - if: github.ref_type == 'tag'
+        run: python3 deploy/wheels/check_tag.py "$GITHUB_REF_NAME"
+
   linux:
+    needs: version
     runs-on: ubuntu-latest
     container: debian:bookworm
     steps:
@@ -22,11 +30,10 @@ jobs:
           name: linux
           path: dist/
 
+  # Apple silicon only: the cryptography package has no wheel for Intel Macs.
   macos:
-    strategy:
-      matrix:
-        runner: [macos-15, macos-15-intel]
-    runs-on: ${{ matrix.runner }}
+    needs: version
+    runs-on: macos-15
     steps:
       - uses: actions/checkout@v4
       - run: rustup update stable
@@ -37,7 +44,7 @@ jobs:
           CIBW_TEST_COMMAND: keytide demo
       - uses: actions/upload-artifact@v4
         with:
-          name: ${{ matrix.runner }}
+          name: macos
           path: dist/
 
   draft:
