@@ -1,6 +1,9 @@
 # Two workers and a relay on one Kafka broker and one Redis: a starting point, without TLS.
 #   docker compose -f deploy/compose.yaml up --build
 #   docker compose -f deploy/compose.yaml exec worker-1 keytide enroll --authority authority pump-7 -o pump-7.key
+#   docker compose -f deploy/compose.yaml cp worker-1:/var/lib/keytide/pump-7.key .
+# The key names the broker, which only the containers can reach. So a device on the host uses the relay:
+#   keytide subscribe --home pump-7 --key pump-7.key --bus http://127.0.0.1:8080 --once
 
 x-keytide: &keytide
   build: {context: .., dockerfile: deploy/Dockerfile}
