@@ -11,7 +11,7 @@ the bus holds. Of those:
 5. An erasure is dropped if the master key is still here, so that the new generation does not confirm it.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from keytide.authority import rotation_rules
@@ -24,6 +24,7 @@ from keytide.schemas.journal import (
     Answered,
     Enrolled,
     Entry,
+    HandedOver,
     OperatorAdded,
     OperatorRemoved,
     Retired,
@@ -33,6 +34,7 @@ from keytide.schemas.journal import (
 )
 from keytide.schemas.links import Retirement
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.slots import leaf_of
 
 HasKey = Callable[[Parameters], bool]
 
@@ -84,6 +86,10 @@ def undated(entries: Iterable[Entry], current: int) -> Iterator[Entry]:
             yield entry
 
 
+def _current(draft: Draft) -> int:
+    return draft.parameters.schedule.period_at(draft.now_ms / 1000)
+
+
 def _is_idle(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
     if isinstance(entry, Sealed):
         return entry.period < draft.head.unsealed
@@ -97,8 +103,7 @@ def take_in(draft: Draft, trusted: Sequence[Entry], later: Sequence[Entry], last
     for entry in trusted:
         if kept := within(draft, entry, last):
             draft.apply(kept)
-    current = draft.parameters.schedule.period_at(draft.now_ms / 1000)
-    for entry in undated(later, current):
+    for entry in undated(later, _current(draft)):
         kept = within(draft, entry, last)
         if kept and not _is_idle(draft, kept, has_key):
             draft.apply(kept)
@@ -125,8 +130,11 @@ def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
 
 
 def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
-    """Of entries that belong to another history, takes in only what shuts someone out."""
-    for entry in undated(elsewhere, draft.head.unsealed - 1):
+    """Of entries that belong to another history, takes in only what shuts someone out.
+
+    It comes before the seal. Or a revocation would be put off, and the periods in between published for its key.
+    """
+    for entry in undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))):
         if isinstance(entry, Revoked | Answered):
             holder = draft.holder(entry.name)
             if holder and _is_about(entry, holder) and (entry.period or 0) <= limits.LAST_SECOND:
@@ -135,6 +143,22 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
             _remove_operator(draft, entry.key)
         elif isinstance(entry, Enrolled):
             _record_as_revoked(draft, entry)
+
+
+def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[Revoked]:
+    """The revocations that events show, by slot, of the keys in this journal. They outlast a lost journal topic."""
+    first_slots: dict[str, int] = {}
+    for entry in journal:
+        if isinstance(entry, Enrolled):
+            slots = Holder.of(entry).slots
+            first_slots[entry.name] = slots[0]
+        elif isinstance(entry, HandedOver):
+            slots = (entry.slot,)
+        else:
+            continue
+        if found := [periods[slot] for slot in slots if slot in periods]:
+            first = first_slots[entry.name]
+            yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,))
 
 
 def _remove_operator(draft: Draft, key: bytes) -> None:

@@ -14,7 +14,9 @@ from keytide.authority.journal.backup import BackupHeader, read_backup
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE
 from keytide.authority.journal.new_bus import check_dealt, check_nothing_later
 from keytide.authority.journal.recovery import Recovery, check_bus, replay, with_rotations
+from keytide.authority.journal.suspects import check_journal_is_there
 from keytide.authority.master_file import Unlock
+from keytide.authority.progress import Progress
 from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft, first_head
@@ -60,8 +62,11 @@ def _drafted(authority: Authority, entries: list[bytes]) -> tuple[Draft, set[str
     return draft, names
 
 
-def _await_the_cure(authority: Authority, entries: list[bytes]) -> Recovery:
+def _await_the_cure(authority: Authority, entries: list[bytes], *, is_blind: bool) -> Recovery:
     draft, _ = _drafted(authority, entries)
+    if is_blind:
+        # The past is not published again: its covers could take in a key whose revocation is forgotten.
+        draft.note(Progress(max(draft.head.unsealed, authority.parameters.schedule.period_at(draft.now_ms / 1000))))
     draft.note(AWAITING_THE_CURE)
     if not authority.ledger.registry.commit(None, draft.writes):
         raise RefusedError("that registry is not empty, and the thief may have written to it; choose an empty one")
@@ -107,17 +112,23 @@ def restore(
     elsewhere = Lineage.load(params) if params else Lineage(parameters)
     if elsewhere.base != parameters:
         raise InputError("the parameters are of another authority than the backup")
-    config = _config_for(header, bus, registry, may_be_new=new_bus or stolen)
+    config = _config_for(header, bus, registry, may_be_new=new_bus)
     config = replace(config, accept_lossy_redis=accept_lossy_redis, replicas=replicas or 0)
     with (
         new_directory(Path(directory), parameters, header.stored_master, config),
         Authority.open(directory, unlock=unlock, clock=clock) as authority,
     ):
         authority.check_registry()
-        if stolen:
-            return _await_the_cure(authority, entries)
-        # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.
         known = with_rotations(Generations(parameters), 1, entries)
+        if stolen:
+            if not new_bus:
+                check_journal_is_there(authority.bus_copy, known, header.revision)
+            if (later := elsewhere.newest.number) > known.lineage.newest.number:
+                log.warning(
+                    "--params shows generation %d, which this backup lacks, with all that was revoked then", later
+                )
+            return _await_the_cure(authority, entries, is_blind=new_bus)
+        # Before the registry is touched: workers that wait on an emptied one would go on with whatever it gets.
         if not check_bus(authority.bus_copy, known, new_bus=new_bus).has_pages:
             check_nothing_later(known, elsewhere.records, "the file of --params")
             check_nothing_later(known, _links_on_the_old_bus(authority, header.bus), "the old bus")

@@ -43,7 +43,8 @@ def _gain_lines(gains: Sequence[Gain]) -> Iterator[str]:
 
 def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
     gained = "it has gained since:" if cure.gains else "it has gained nothing since"
-    yield f"the journal is trusted through revision {cure.trusted_revision}; {gained}"
+    reason = f", as {cure.reason}" if cure.reason else ""
+    yield f"the journal is trusted through revision {cure.trusted_revision}{reason}; {gained}"
     yield from _gain_lines(cure.gains)
     are = "would be" if dry_run else "are"
     if cure.gains:
@@ -58,12 +59,21 @@ def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
     """`was_told` says whether the operator gave `--trusted`."""
     if cure.unreadable_pages:
         pages = counted(cure.unreadable_pages, "page")
-        yield f"warning: {pages} of the bus's journal cannot be read with this key; no revocation in them is kept"
+        yield f"warning: {pages} of the bus's journal cannot be read with this key; a revocation in them may be lost"
     for fingerprint in cure.passed_over:
         yield (
-            f"warning: the generation {fingerprint[:16]} is passed over. Readers that have seen its link raise an "
-            "alarm until they are given the new fingerprint with --trust"
+            f"warning: the generation {fingerprint[:16]} is passed over. Every reader that has followed it must be "
+            "given the new fingerprint with --trust. Until then it raises an alarm or, if that generation pinned a "
+            "root, goes on with it. If it is your own, pass its --root-key"
         )
+    if cure.is_from_a_backup:
+        yield (
+            "warning: only the bus shows who was revoked after the backup, and the thief could change that; "
+            "check `keytide list`, and revoke again any name that should not be live"
+        )
+    if was_told and (taken := [gain for gain in cure.recent if gain.only_on_the_bus]):
+        yield "warning: --trusted takes these from the bus, where the thief could have forged them:"
+        yield from map(_line, taken)
     if cure.recent and not was_told:
         yield "warning: with no --trusted, these recent changes are taken for your own (`keytide audit` has them all):"
         yield from map(_line, cure.recent[-_MOST_RECENT:])

@@ -25,7 +25,7 @@ def check_nothing_later(known: Generations, records: Iterable[bytes], source: st
         raise RefusedError(
             f"{source} shows generation {later[-1].parameters.generation}, which came after this state of the "
             "authority. Going on would bring back a generation that may be retired or stolen; restore a newer backup, "
-            "or use `keytide restore --stolen`"
+            "or use `keytide restore --stolen --new-bus`"
         )
 
 
@@ -46,7 +46,7 @@ def check_dealt(draft: Draft, names: Iterable[str], masters: Masters, *, may_dro
     if known.is_linked and not known.is_complete and any(owed):
         raise RefusedError(
             f"generation {known.newest.generation} had begun, and its handovers had not ended, so it may hold keys "
-            "that could never be revoked; restore a newer backup, or use `keytide restore --stolen`"
+            "that could never be revoked; restore a newer backup, or use `keytide restore --stolen --new-bus`"
         )
     if known.is_linked and not masters.has_seed_beyond(known.parameters):
         return False

@@ -211,7 +211,10 @@ def _seal_up_to_now(ledger: Ledger) -> int:
 
 
 def _note_replay(ledger: Ledger, history: History) -> None:
-    if any(kind_of(data) in (Enrolled.KIND, OperatorAdded.KIND, Rotated.KIND) for data in history.entries):
+    """Only where a registry that was in use fell behind. One that was lost or restored says nothing of a thief."""
+    if ledger.read_mark(Copied) and any(
+        kind_of(data) in (Enrolled.KIND, OperatorAdded.KIND, Rotated.KIND) for data in history.entries
+    ):
         earlier, now = ledger.read_mark(Replayed), ledger.clock()
         after = min(history.shared, earlier.after) if earlier and earlier.is_recent(now) else history.shared
         ledger.write_mark(Replayed(after, int(now * 1000)))

@@ -9,9 +9,14 @@ from keytide.authority.journal.history import Fit, History
 from keytide.authority.journal.pages import entries_of, genuine_page, is_strangers_page
 from keytide.authority.journal.recovery import Replayed, with_rotations
 from keytide.authority.registry.contract import Head
+from keytide.authority.registry.generations import Generations
 from keytide.reporting.errors import InputError, RefusedError
+from keytide.schemas import limits
+from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.journal import Entry, decode_entry
+from keytide.schemas.lineage import genuine_in
 from keytide.schemas.periods import Moment, format_time, to_seconds
+from keytide.schemas.slots import slot_of
 
 Trusted = int | Moment
 """A revision, or a time before the theft."""
@@ -37,6 +42,10 @@ class Suspects:
     """The entries of any other history, on the bus or in the registry."""
     unreadable_pages: int
     """Of generations whose master key is not here."""
+    in_registry: int
+    """How many of the trusted entries the registry holds. The others were taken from the bus."""
+    reason: str | None = None
+    """Why the trust ends before the registry does, where the operator did not say."""
 
     @property
     def gains(self) -> list[Gain]:
@@ -77,21 +86,57 @@ class _BusJournal:
             self._known = with_rotations(self._known, page.first, entries, keys_only=True)
 
 
-def _by_default(bus_copy: BusCopy, journal: list[Entry]) -> int:
-    """All that the registry holds, up to the first sign of a thief."""
-    ledger, masters = bus_copy.ledger, bus_copy.masters
-    current = ledger.parameters.schedule.period_at(ledger.clock())
-    suspect = cure_rules.first_suspect(journal, ledger.generations(), masters.has, current, bus_copy.max_jump)
-    trusted = len(journal) if suspect is None else suspect - 1
-    replayed = ledger.read_mark(Replayed)
-    return min(trusted, replayed.after) if replayed and replayed.is_recent(ledger.clock()) else trusted
-
-
-def _by_time(journal: list[Entry], seconds: float, now: float) -> int:
+def _dated_by(journal: list[Entry], seconds: float) -> int:
     """A thief can date an entry back, so the first that is dated later ends the trusted part."""
-    if seconds > now:
-        raise InputError(f"--trusted {format_time(seconds)} is in the future; give a time before the theft")
     return next((index for index, entry in enumerate(journal) if entry.time_ms > seconds * 1000), len(journal))
+
+
+def _by_default(bus_copy: BusCopy, journal: list[Entry]) -> tuple[int, str | None]:
+    """All that the registry holds, up to the first sign of a thief. With that sign."""
+    ledger, now = bus_copy.ledger, bus_copy.ledger.clock()
+    current, ends = ledger.parameters.schedule.period_at(now), dict[int, str]()
+    if suspect := cure_rules.first_suspect(
+        journal, ledger.generations(), bus_copy.masters.has, current, bus_copy.max_jump
+    ):
+        ends[suspect - 1] = "the next entry is a seal far ahead, or a rotation whose key is not here"
+    if (replayed := ledger.read_mark(Replayed)) and replayed.is_recent(now):
+        end = max(replayed.after, _dated_by(journal, now - limits.UNNOTICED_THEFT))
+        ends[end] = "`keytide recover` took what follows from the bus, where the thief may have written it"
+    revision = min([len(journal), *ends])
+    return revision, ends[revision] if revision < len(journal) else None
+
+
+def _history_of(bus: _BusJournal, journal: list[Entry]) -> list[Entry]:
+    """The journal as the bus has it, as far as that can be read."""
+    entries = journal[: bus.history.shared]
+    with suppress(InputError):
+        for data in bus.history.entries:
+            entries.append(decode_entry(data))
+    return entries
+
+
+def _chosen(trusted: Trusted, journal: list[Entry], on_the_bus: list[Entry], now: float) -> int:
+    if isinstance(trusted, int):
+        if not 0 <= trusted <= (last := max(len(journal), len(on_the_bus))):
+            raise InputError(f"there is no revision {trusted}; the journal that can be read here ends with {last}")
+        return trusted
+    if (seconds := to_seconds(trusted, now)) > now:
+        raise InputError(f"--trusted {format_time(seconds)} is in the future; give a time before the theft")
+    revision = _dated_by(journal, seconds)
+    return revision if revision < len(journal) else max(revision, _dated_by(on_the_bus, seconds))
+
+
+def revoked_by_events(bus_copy: BusCopy) -> dict[int, int]:
+    """By slot, the earliest period in the events of the generations that the registry or the links know."""
+    lineage = bus_copy.ledger.generations().lineage.extended(bus_copy.links_on_the_bus())
+    topic, periods = bus_copy.topics.events, dict[int, int]()
+    for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic)):
+        event = genuine_in(lineage, RevocationEvent, record.value)
+        signer = lineage.with_fingerprint(event.fingerprint) if event else None
+        if event and signer and not signer.stolen:
+            slot = slot_of(event.generation, event.leaf)
+            periods[slot] = min(event.effective_period, periods.get(slot, event.effective_period))
+    return periods
 
 
 def find_suspects(bus_copy: BusCopy, trusted: Trusted | None) -> Suspects:
@@ -102,21 +147,34 @@ def find_suspects(bus_copy: BusCopy, trusted: Trusted | None) -> Suspects:
     head = ledger.head()
     journal = ledger.journal(head)
     bus = _BusJournal(bus_copy, journal)
-    gains = list(bus.gains.values())
+    on_the_bus = _history_of(bus, journal)
     if trusted is None:
-        revision = _by_default(bus_copy, journal)
-    elif isinstance(trusted, int):
-        revision = trusted
+        revision, reason = _by_default(bus_copy, journal)
     else:
-        revision = _by_time(journal, to_seconds(trusted, ledger.clock()), ledger.clock())
-    if 0 <= revision <= len(journal):
-        return Suspects(head, journal[:revision], journal[revision:], gains, bus.unreadable_pages)
+        revision, reason = _chosen(trusted, journal, on_the_bus, ledger.clock()), None
+    if revision <= len(journal):
+        gains = list(bus.gains.values())
+        return Suspects(head, journal[:revision], journal[revision:], gains, bus.unreadable_pages, revision, reason)
 
-    shared, last = bus.history.shared, max(bus.history.last_revision, len(journal))
-    if not 0 <= revision <= last:
-        raise InputError(f"there is no revision {revision}; the journal ends with {last}")
-    taken = [decode_entry(data) for data in bus.history.entries[: revision - shared]]
-    is_taken = {(number, entry.encode()) for number, entry in enumerate(taken, shared + 1)}
+    shared = bus.history.shared
+    taken = {(number, entry.encode()) for number, entry in enumerate(on_the_bus[shared:revision], shared + 1)}
     elsewhere = [Gain(*each, only_on_the_bus=False) for each in enumerate(journal[shared:], shared + 1)]
-    elsewhere += [gain for key, gain in bus.gains.items() if key not in is_taken]
-    return Suspects(head, [*journal[:shared], *taken], [], elsewhere, bus.unreadable_pages)
+    elsewhere += [gain for key, gain in bus.gains.items() if key not in taken]
+    return Suspects(head, on_the_bus[:revision], [], elsewhere, bus.unreadable_pages, shared)
+
+
+def check_journal_is_there(bus_copy: BusCopy, known: Generations, revision: int) -> None:
+    """For a backup, which cannot know who was revoked after its `revision`."""
+    topic, reached = bus_copy.topics.journal, revision
+    found = (
+        genuine_page(record.value, known, stolen_too=True)
+        for record in bus_copy.bus.scan(topic, 0, bus_copy.bounds(topic))
+    )
+    spans = sorted((page.first, page.last) for page, _ in filter(None, found))
+    for first, last in spans:
+        reached = max(reached, last) if first <= reached + 1 else reached
+    if not spans or not revision <= max(last for _, last in spans) <= reached:
+        raise RefusedError(
+            "the bus does not hold the journal from this backup on, so nothing shows who was revoked since; give the "
+            "right --bus or, if the journal is lost, add --new-bus and revoke those names again before the cure"
+        )

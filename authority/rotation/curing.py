@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from keytide.authority import cure_rules
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
 from keytide.authority.journal.recovery import Replayed, with_rotations
-from keytide.authority.journal.suspects import Gain, Suspects
+from keytide.authority.journal.suspects import Gain, Suspects, revoked_by_events
 from keytide.authority.progress import Progress
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft
@@ -19,6 +19,7 @@ from keytide.schemas.journal import Enrolled, Entry, OperatorAdded, Rotated
 from keytide.schemas.lineage import links_among
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.records import Digest, Record
+from keytide.schemas.signing import format_public_key
 
 log = logging.getLogger("keytide.authority")
 
@@ -31,11 +32,15 @@ class Cure:
     gains: tuple[Gain, ...]
     """All that the journal has gained since."""
     recent: tuple[Gain, ...]
-    """The trusted enrolments, operators and rotations of the last 30 days, for the operator to look through."""
+    """The trusted enrolments, operators and rotations of the last 30 days or from the bus, to be looked through."""
     passed_over: tuple[str, ...]
     """The fingerprints of generations that readers may have followed, and that the new one does not come from."""
     unreadable_pages: int
-    """Of the bus's journal, written by such generations. A revocation in one of them is not kept."""
+    """Of the bus's journal, written by such generations. A revocation in one of them may not be kept."""
+    reason: str | None = None
+    """Why the trust ends where it does, if the cure chose that."""
+    is_from_a_backup: bool = False
+    """Then only the bus, which the thief could change, shows who was revoked after the backup."""
 
     @property
     def shut_out(self) -> list[str]:
@@ -74,28 +79,51 @@ class Curing:
         if not bus_copy.masters.has(self.old):
             raise RefusedError(
                 f"master.key lacks the key of generation {self.old.generation}, and no link can be made from a later "
-                "one; copy that file from another worker, or make a new directory with `keytide restore --stolen`"
+                "one. If you rotated after that yourself, use the master.key from then, and a --trusted revision from "
+                "after it. Otherwise make a new directory from a backup, with `keytide restore --stolen`"
             )
+        self.is_from_a_backup = bus_copy.awaits_the_cure()
         self.kept = self._known.parameters[: self.old.generation]
+
+    def check_no_guess_is_needed(self) -> None:
+        """For an operator who gave no `trusted`. A wrong guess here could not be undone."""
+        for parameters in self._known.parameters[self.old.generation : self._known.lineage.newest.number]:
+            if parameters.root and self._bus_copy.masters.has(parameters):
+                raise RefusedError(
+                    f"generation {parameters.generation} pins the root {format_public_key(parameters.root)}; pass "
+                    "--root-key with its key or, if the thief pinned it, --trusted with a revision before that"
+                )
+        if self.is_from_a_backup and self._suspects.unreadable_pages:
+            raise RefusedError(
+                "the bus shows a rotation after this backup, and who was revoked after that cannot be read. If you "
+                "made it, restore a newer backup. If the thief did, look with --dry-run, and give --trusted"
+            )
 
     def report(self) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
-            Gain(revision, entry, only_on_the_bus=False)
+            Gain(revision, entry, only_on_the_bus=revision > suspects.in_registry)
             for revision, entry in enumerate(suspects.trusted, 1)
-            if isinstance(entry, Enrolled | OperatorAdded | Rotated) and entry.time_ms >= since_ms
+            if isinstance(entry, Enrolled | OperatorAdded | Rotated)
+            and (entry.time_ms >= since_ms or revision > suspects.in_registry)
         ]
         offered = [*self._known.lineage.links, *links_among(self._bus_copy.links_on_the_bus())]
         forks = [link.parameters for link in offered if any(link.leads_from(each) for each in self.kept)]
         passed_over = dict.fromkeys(each.fingerprint.hex() for each in forks if each not in self.kept)
         return Cure(
-            len(suspects.trusted), tuple(suspects.gains), tuple(recent), tuple(passed_over), suspects.unreadable_pages
+            len(suspects.trusted),
+            tuple(suspects.gains),
+            tuple(recent),
+            tuple(passed_over),
+            suspects.unreadable_pages,
+            suspects.reason,
+            self.is_from_a_backup,
         )
 
     def _starting_point(self) -> Draft:
         """The registry as it stands, if all of that is trusted and kept. Otherwise it is made anew from the journal."""
         ledger, suspects = self._ledger, self._suspects
-        is_all_trusted = not suspects.later and len(suspects.trusted) == suspects.head.revision
+        is_all_trusted = len(suspects.trusted) == suspects.in_registry == suspects.head.revision
         is_whole = ledger.registry.snapshot(0).revocations == suspects.head.revocations
         if is_all_trusted and is_whole and self.old == self._known.newest:
             return Draft(ledger.parameters, suspects.head, ledger.registry.get, ledger.clock(), self._actor)
@@ -115,8 +143,10 @@ class Curing:
     def drafted(self) -> Draft:
         """All but the new generation."""
         draft, suspects = self._starting_point(), self._suspects
-        self._seal(draft)
         cure_rules.keep_refusals(draft, (gain.entry for gain in suspects.elsewhere))
+        if self.is_from_a_backup:
+            cure_rules.keep_refusals(draft, cure_rules.announced(suspects.trusted, revoked_by_events(self._bus_copy)))
+        self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
         cure_rules.finish_dealing(draft, self.names())
         return draft

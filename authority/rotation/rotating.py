@@ -80,8 +80,12 @@ class Rotator:
     def _check_root(self, old: Parameters) -> None:
         given = self._wish.root_key
         if old.root and (given is None or given.public_bytes != old.root):
+            planted = (
+                "; if the thief pinned it, give --trusted with a revision before that" if self._wish.stolen else ""
+            )
             raise RefusedError(
                 f"a link needs the root's signature; pass --root-key with the key of {format_public_key(old.root)}"
+                + planted
             )
         if given and not old.root and given.public_bytes != self._wish.root:
             raise RefusedError(
@@ -137,6 +141,8 @@ class Rotator:
     def _try_to_cure(self, suspects: Suspects) -> Cure | None:
         """None if the registry changed meanwhile."""
         curing = self._curing(suspects)
+        if self._wish.trusted is None:
+            curing.check_no_guess_is_needed()
         draft, cure, old = curing.drafted(), curing.report(), curing.old
         seed, new = self._new_generation(old, curing.model, draft)
         holders = filter(None, map(draft.holder, curing.names()))

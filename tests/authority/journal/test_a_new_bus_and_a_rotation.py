@@ -9,7 +9,7 @@ from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
 from keytide.authority.rotation.handing import Handing
 from keytide.schemas.errors import RefusedError
-from keytide.sender import Sender
+from keytide.sender import Sender, SigningKey
 from tests.harness.admin import delete_topic, roll_back
 
 
@@ -75,7 +75,7 @@ def test_a_generation_that_began_before_its_leaves_were_dealt_cannot_be_given_up
     lose_the_bus(fleet)
     with pytest.raises(RefusedError, match="restore --stolen"):
         restored(fleet, new_bus=True, drop_rotation=True)
-    restored(fleet, stolen=True)
+    restored(fleet, stolen=True, new_bus=True)
     assert fleet.authority.rotate(stolen=True).handed_over == 1 and fleet.lineage.newest.number == 3
 
 
@@ -103,3 +103,13 @@ def test_a_registry_that_was_rolled_back_behind_its_own_params_is_not_recovered_
     roll_back(fleet.authority, revision), lose_the_bus(fleet)
     with pytest.raises(RefusedError, match=r"params\.pub shows generation 2"):
         fleet.authority.recover(new_bus=True, drop_rotation=True)
+
+
+def test_a_sender_that_followed_a_root_which_was_given_up_is_warned(make_fleet, monkeypatch, caplog):
+    fleet, root = make_fleet(ago=2), SigningKey.generate().public
+    back_up_before_the_handovers(fleet, monkeypatch, root=root)
+    fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
+    lose_the_bus(fleet), restored(fleet, new_bus=True, drop_rotation=True)
+    right = fleet.authority.rotate(root=root).fingerprint
+    fleet.next_period(), fleet.send(b"x", to="a")
+    assert right in caplog.text

@@ -98,8 +98,9 @@ def test_after_a_week_with_a_copy_of_the_directory_only_the_trusted_read(make_sc
     assert (done.first_period, done.handed_over, done.cure.trusted_revision) == (fleet.period + 1, 1, scene.revision)
     assert "intruder" in done.cure.shut_out and done.cure.dropped_operators == ["back door"]
     assert len(done.cure.passed_over) == 1 and done.cure.unreadable_pages and not scene.authority.operators()
-    del scene.devices["latecomer"]  # Its key is of the thief's generation alone, and leads nowhere.
-    assert scene.readers() == {"pump"}
+    with pytest.raises(InputError, match="enrol the name again"):
+        scene.devices.pop("latecomer").trust(done.fingerprint)
+    assert scene.readers() == {"pump"} and "must be sent again" in pump.status().missed_mail
     fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
     fleet.next_period()
     assert sync_by(way, fleet, pump).newest_period == fleet.period
@@ -155,6 +156,8 @@ def test_where_the_thief_has_left_nothing_usable_a_backup_is_cured(make_scene):
         with pytest.raises(BehindError, match="rotate --stolen"):
             command()
     assert scene.authority.preview_cure().shut_out[:2] == ["newer", "intruder"]
+    with pytest.raises(RefusedError, match="give --trusted"):
+        scene.authority.rotate(stolen=True)
     scene.authority.rotate(stolen=True, trusted=honest)
     del scene.devices["latecomer"]
     assert scene.readers() == {"pump", "newer"}
@@ -295,3 +298,52 @@ def test_the_runbook_from_the_command_line_with_a_relay(make_scene, shell, bus_u
         return "changed" in shell("receive", "--home", name, "--once", status=None).out
 
     assert [name for name in scene.devices if gets_it(name)] == ["pump"]
+
+
+def restore_for_the_cure(scene, **options):
+    restore(scene.fleet.path / "backup", scene.fleet.path / "clean", stolen=True, clock=scene.fleet.clock, **options)
+    scene.reopen(scene.fleet.path / "clean")
+
+
+@pytest.mark.parametrize("journal_is_lost", [False, True])
+def test_a_revocation_after_the_backup_keeps_its_period(make_scene, journal_is_lost):
+    scene = make_scene()
+    fleet = scene.fleet
+    backup(scene.authority, fleet.path / "backup")
+    start = scene.authority.revoke("lost").effective_period
+    fleet.next_period(), fleet.send(b"not for the lost", group="wifi"), fleet.next_period(2)
+    if journal_is_lost:
+        delete_topic(fleet.bus_url, fleet.topics.journal)
+        with pytest.raises(RefusedError, match="--new-bus"):
+            restore_for_the_cure(scene)
+    restore_for_the_cure(scene, new_bus=journal_is_lost)
+    assert scene.authority.rotate(stolen=True).cure.is_from_a_backup
+    assert {holder.name: holder.revoked_from for holder in scene.authority.holders()} == {"lost": start, "pump": None}
+    assert scene.readers() == {"pump"} and not inbox(scene.devices["lost"])
+
+
+def test_a_trusted_time_takes_in_what_only_the_bus_has_from_before_it(make_scene):
+    scene = make_scene()
+    fleet = scene.fleet
+    backup(scene.authority, fleet.path / "backup")
+    scene.enroll(scene.authority, "newer"), fleet.next_period(2), scene.enroll(scene.authority, "intruder")
+    restore_for_the_cure(scene)
+    cure = scene.authority.rotate(stolen=True, trusted="-1h").cure
+    assert [gain.entry.name for gain in cure.recent if gain.only_on_the_bus] == ["newer"]
+    assert scene.readers() == {"pump", "lost", "newer"}
+
+
+def test_a_registry_that_was_only_lost_is_trusted_after_its_recovery(make_scene):
+    scene = make_scene()
+    roll_back(scene.authority, 0), scene.authority.recover()
+    assert scene.authority.rotate(stolen=True).handed_over == 2
+
+
+def test_the_cure_does_not_guess_that_a_root_is_the_thiefs(make_scene):
+    scene, root = make_scene(), SigningKey.generate()
+    with closing(Thief(scene.fleet, in_place=True)) as thief:
+        thief.publish_ahead(1000)
+    scene.authority.rotate(root=root.public)
+    with pytest.raises(RefusedError, match="--root-key"):
+        scene.authority.rotate(stolen=True)
+    assert scene.authority.rotate(stolen=True, root_key=root).root_signed and scene.readers() == {"pump", "lost"}
