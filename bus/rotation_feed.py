@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from keytide.bus import handovers
-from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, OutOfRangeError, Unknown
+from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, OutOfRangeError, Unknown, scan
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
@@ -19,7 +19,7 @@ from keytide.schemas.topics import Topics
 
 _MOST_RECORDS = 2048
 _MOST_DIRECTORIES = 4
-_TAIL = 8
+_TAIL, _LONGEST_TAIL = 8, 500
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,27 @@ class Signs:
     """Some are of a generation that the reader does not know."""
     may_be_old: bool = False
     """All of this came from a copy, such as a cache or a static site."""
+
+
+def _is_prompt(lineage: Lineage, record: BusRecord) -> bool:
+    chunk = genuine_in(lineage, Chunk, record.value)
+    if chunk is None or not lineage.tells_the_time(chunk.fingerprint, chunk.period):
+        return False
+    return record.time < lineage.base.schedule.start(chunk.period + 1)
+
+
+def _signs_in(records: list[BusRecord], lineage: Lineage) -> Signs:
+    chunks = [(chunk, record) for record in records if (chunk := genuine_in(lineage, Chunk, record.value))]
+    timely = [pair for pair in chunks if lineage.tells_the_time(pair[0].fingerprint, pair[0].period)]
+    begun = max((chunk.period for chunk, _ in timely), default=None)
+    if timely and len(records) >= _LONGEST_TAIL and not any(_is_prompt(lineage, record) for _, record in timely):
+        # The newest update lies too far back. The time of these records is not signed, and can only put mail off.
+        begun = max(begun or 0, lineage.base.schedule.period_at(min(record.time for _, record in timely)))
+    return Signs(
+        begun=begun,
+        written=max((record.time for _, record in timely), default=None),
+        has_strangers=any(stranger_in(lineage, Chunk, record.value) for record in records),
+    )
 
 
 class RotationFeed(Protocol):
@@ -56,6 +77,7 @@ class BusFeed:
         self._records: dict[bytes, None] = {}
         self._directories: list[Directory] = []
         self._tail: tuple[range, list[BusRecord]] = (range(0), [])
+        self._signs: tuple[range, Lineage, Signs] | None = None
 
     def _take(self, value: bytes) -> None:
         """Past the bound the oldest go. The authority writes its own again, so a flood hides none for long."""
@@ -100,23 +122,31 @@ class BusFeed:
         except (DeniedError, MissingTopicError) as error:
             return Unknown(str(error))
 
+    async def _newest_updates(self, lineage: Lineage) -> list[BusRecord]:
+        """Back to one that was written in its own period. Old periods may have been published again after that."""
+        topic, records = self._topics.updates, list[BusRecord]()
+        held = await self._bus.bounds(topic, 0)
+        if held == self._tail[0]:
+            return self._tail[1]
+        stop, count = held.stop, _TAIL
+        while stop > held.start and len(records) < _LONGEST_TAIL:
+            start = max(held.start, stop - count)
+            some = [record async for batch in scan(self._bus, topic, 0, range(start, stop)) for record in batch]
+            records, stop, count = some + records, start, 2 * count
+            if any(_is_prompt(lineage, record) for record in some):
+                break
+        self._tail = (held, records)
+        return records
+
     async def signs(self, lineage: Lineage) -> Signs:
         """None where this reader may not see the updates. `MissingTopicError` if it is not this authority's bus."""
-        topic = self._topics.updates
         try:
-            held = await self._bus.bounds(topic, 0)
-            if held != self._tail[0]:
-                self._tail = (held, await self._bus.read(topic, 0, held[-_TAIL:].start) if held else [])
+            records = await self._newest_updates(lineage)
         except (DeniedError, OutOfRangeError):
             return Signs()
-        records = self._tail[1]
-        chunks = [(chunk, record) for record in records if (chunk := genuine_in(lineage, Chunk, record.value))]
-        timely = [pair for pair in chunks if lineage.tells_the_time(pair[0].fingerprint, pair[0].period)]
-        return Signs(
-            begun=max((chunk.period for chunk, _ in timely), default=None),
-            written=max((record.time for _, record in timely), default=None),
-            has_strangers=any(stranger_in(lineage, Chunk, record.value) for record in records),
-        )
+        if self._signs is None or self._signs[:2] != (self._tail[0], lineage):
+            self._signs = (self._tail[0], lineage, _signs_in(records, lineage))
+        return self._signs[2]
 
     async def close(self) -> None:
         await self._bus.close()

@@ -189,22 +189,28 @@ class Lineage:
         return followed._with_retirements([*followed.retirements, *_decoded(values)[1]])
 
     def overruled(self, values: Iterable[bytes]) -> list[str]:
-        """A warning for each link that claims a theft, and is passed over only for the root.
+        """A warning for each link that is passed over only for the root, and claims a theft or pins the same root.
 
-        It may be true: a thief who came before any root can pin one of their own.
+        It may be true. A thief who came before any root can pin one of their own, and a rotation can be given up.
         """
         warnings = []
         for link in links_among(values):
             old, new = self.with_fingerprint(link.previous), link.parameters
-            if not link.stolen or old is None or self.with_fingerprint(new.fingerprint):
+            may_be_true = link.stolen or new.root == self.newest.parameters.root
+            if not may_be_true or old is None or self.with_fingerprint(new.fingerprint):
                 continue
             taken = self.numbered(new.generation)
             is_settled = taken is not None and taken.parameters.fingerprint in self.trusted
             if not is_settled and self._is_behind_the_root(old.parameters) and link.leads_from(old.parameters):
+                claim = (
+                    f"says that generation {old.number} is stolen"
+                    if link.stolen
+                    else f"leads from generation {old.number} too"
+                )
                 warnings.append(
-                    f"passed over a link which says that generation {old.number} is stolen, since a root was pinned "
-                    f"after that one. Only if the authority's operator confirms {new.fingerprint.hex()}, name it with "
-                    "--trust, to `keytide refresh` or `keytide subscribe`"
+                    f"passed over a link which {claim}, since a root was pinned after that one. Only if the "
+                    f"authority's operator confirms {new.fingerprint.hex()}, name it with --trust, to "
+                    "`keytide refresh` or `keytide subscribe`"
                 )
         return warnings
 

@@ -6,6 +6,7 @@ Period keys are never stored. With the public update, one would give back the no
 import fcntl
 import logging
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,7 +17,7 @@ from keytide.reporting.errors import HomeError, InputError, KeytideError, Unavai
 from keytide.reporting.text import quoted
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.lineage import Lineage
-from keytide.schemas.periods import format_runs, runs
+from keytide.schemas.periods import format_runs, format_time, runs
 from keytide.schemas.records import Record
 from keytide.schemas.slots import generation_of
 from keytide.storage.database import Database
@@ -181,6 +182,10 @@ class Home:
             is_later = key.parameters.generation > lineage.base.generation
             if is_later and lineage.trusted and not lineage.with_fingerprint(key.parameters.fingerprint):
                 self._remove(key.slot)  # It came by the link that the user does not trust.
+                self.tell_of_a_loss(
+                    f"dropped the key of the generation {key.parameters.generation_id}, which is not the trusted one; "
+                    "any mail that was sent to it and is unread must be sent again"
+                )
                 self.drop_note("shut out of")
                 self.start_over(notes.UPDATE_ROUND)
                 self.start_over(notes.MAIL_ROUND)
@@ -283,6 +288,11 @@ class Home:
     def set_note(self, name: str, value: str | int | bytes) -> None:
         if self.note(name) != value:
             self.database.execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", name, value)
+
+    def tell_of_a_loss(self, text: str) -> None:
+        """The note is for `status`, the daemon and its hook."""
+        log.warning("%s", text)
+        self.set_note(notes.MISSED_MAIL, f"{format_time(time.time())}: {text}")
 
     def drop_note(self, name: str) -> None:
         if self.note(name) is not None:

@@ -5,14 +5,12 @@ the bound it notes only where on the topic a period's messages lie, and reads th
 """
 
 import logging
-import time
 from collections.abc import Iterator, Sequence
 
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
 from keytide.schemas.message import message_id
-from keytide.schemas.periods import format_time
 from keytide.subscriber import notes
 from keytide.subscriber.follower import Assignment
 from keytide.subscriber.home import Home
@@ -113,9 +111,7 @@ class Mailbox:
             yield sound
 
     def tell_of_a_loss(self, text: str) -> None:
-        """The note is for `status`, the daemon and its hook."""
-        log.warning("%s", text)
-        self._home.set_note(notes.MISSED_MAIL, f"{format_time(time.time())}: {text}")
+        self._home.tell_of_a_loss(text)
 
     def forget_overflow_before(self, partition: int, offset: int) -> int:
         """Drops the notes on mail that the topic no longer holds. Returns for how many periods."""

@@ -31,6 +31,13 @@ def learn(keyring: Keyring, records: list[bytes], trust: str | None = None) -> N
     home = keyring.home
     known = home.lineage
     lineage = known.extended(records, trust)
+    if trust and not any(
+        lineage.with_fingerprint(home.key(key.slot).parameters.fingerprint) for key in home.holdings().keys
+    ):
+        raise InputError(
+            "this home's only key is of a generation that the trusted link passes over, so nothing was changed; "
+            "enrol the name again, and give the new file with `keytide subscribe --key FILE --trust FINGERPRINT`"
+        )
     if lineage != known:
         home.set_lineage(lineage)
     forget_what_a_thief_signed(home)

@@ -108,3 +108,15 @@ def test_a_slow_clock_does_not_reach_a_revoked_key(make_fleet, way):
         with pytest.raises(ClockError):
             asyncio.run(post(address, start - 2 * 86400))
     assert len(inbox(live)) == 1 and not inbox(revoked)
+
+
+@pytest.mark.parametrize("longest_tail", [500, 8])
+def test_nor_does_it_after_old_periods_were_published_again(make_fleet, monkeypatch, longest_tail):
+    monkeypatch.setattr("keytide.bus.rotation_feed._LONGEST_TAIL", longest_tail)
+    fleet = make_fleet(ago=12)
+    revoked = fleet.enroll("revoked")
+    fleet.next_period(11), fleet.authority.revoke("revoked"), fleet.next_period()
+    fleet.authority.publish(range(fleet.period - 12, fleet.period - 1))
+    fleet.clock.now -= fleet.length
+    fleet.send(b"secret", to="revoked")
+    assert not inbox(revoked)
