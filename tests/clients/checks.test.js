@@ -41,7 +41,7 @@ test("points outside the subgroup are refused, also after another user of mcl ha
 
 test("a record holds only what its schema has, in shortest form", () => {
   const page = (rest) => Buffer.concat([Buffer.from("\x95\xackeytide-mail\x01", "latin1"), Buffer.from(rest, "hex")]);
-  assert.deepEqual(decodeMailPage(page("00cd010090")), { first: 0, end: 256, records: [] });
+  assert.deepEqual(decodeMailPage(page("00cd010090")), { first: 0, end: 256, records: [], question: undefined });
   const refused = {
     "a longer form": "00cd00ff90",
     "a float": "00ca4380000090",

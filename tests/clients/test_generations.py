@@ -117,7 +117,7 @@ def test_a_running_receiver_forgets_an_erased_key_once_it_has_read_everything(no
 
 
 def test_an_erased_key_stays_while_its_mail_cannot_be_read_unless_there_is_none(node, erased):
-    synced(node, erased, lambda fleet: lying(fleet, {"/messages/0": (503, b"")}), forgetErased=True)
+    synced(node, erased, lambda fleet: lying(fleet, {"/messages/0/bounds": (503, b"")}), forgetErased=True)
     assert holds_the_old_key(node, erased) and "cannot be told now" in node.warnings()[0]
     synced(node, erased, site_for, forgetErased=True)
     assert not holds_the_old_key(node, erased)

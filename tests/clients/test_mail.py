@@ -200,7 +200,7 @@ def test_a_send_ends_well_only_once_the_bus_has_the_message(node, fleet):
     with relay_for(fleet) as relay, throws("RefusedError: .*--accept-messages"):
         sender.send(relay, b"", to="a")
     with throws("UnavailableError: cannot reach"):
-        sender.send(relay, b"", to="a")
+        sender_for(node, fleet).send(relay, b"", to="a")
     with site_for(fleet) as site, throws("UnavailableError: .*a site only serves updates"):
         sender.send(site, b"", to="a")
     with front(lambda _: (200, b"<html>")) as host, throws("UnavailableError: .*with a web page"):

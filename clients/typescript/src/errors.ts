@@ -1,5 +1,7 @@
 /** Every error that Keytide throws on purpose. The text names the cause and, where there is one, the cure. */
 
+import type { PreparedMessage } from "./format/prepared.js";
+
 export class KeytideError extends Error {
   override name = "KeytideError";
 }
@@ -42,6 +44,22 @@ export class AlarmError extends KeytideError {
 /** The relay or the site cannot be reached, or answers with nonsense. Trying again may work. */
 export class UnavailableError extends KeytideError {
   override name = "UnavailableError";
+}
+
+/** The bus may have the message, and it may not. Sending its text anew could deliver it twice, under two ids. */
+export class UnconfirmedError extends UnavailableError {
+  override name = "UnconfirmedError";
+  readonly #prepared: PreparedMessage;
+
+  constructor(reason: string, prepared: PreparedMessage) {
+    super(`message ${prepared.id} may or may not have arrived: ${reason}; pass this error's \`prepared\` to \`post\``);
+    this.#prepared = prepared;
+  }
+
+  /** For `Sender.post`, which sends the same bytes again. */
+  get prepared(): PreparedMessage {
+    return this.#prepared;
+  }
 }
 
 /** No held key opens it. */

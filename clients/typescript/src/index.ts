@@ -10,6 +10,7 @@ export {
   SignerError,
   StateError,
   UnavailableError,
+  UnconfirmedError,
   VersionError,
 } from "./errors.js";
 export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age.js";
@@ -17,8 +18,10 @@ export type { Bytes, Data } from "./format/bytes.js";
 export type { Opened } from "./format/message.js";
 export { canonicalName, type Recipient } from "./format/names.js";
 export type { Moment, Run } from "./format/periods.js";
+export { PreparedMessage } from "./format/prepared.js";
 export { SigningKey } from "./format/signing.js";
-export { Sender, type EncryptOptions, type SendOptions } from "./sender/sender.js";
+export type { PostOptions, Token } from "./http/posting.js";
+export { Sender, type EncryptOptions, type PrepareOptions, type SendOptions } from "./sender/sender.js";
 export { MemoryStore } from "./store/memory-store.js";
 export type { Changes, Store, Unlock } from "./store/store.js";
 export type { Status } from "./subscriber/status.js";

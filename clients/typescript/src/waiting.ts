@@ -30,6 +30,38 @@ export function steadySeconds(): number {
   return performance.now() / 1000;
 }
 
+/** Seconds between looks at the time of day, while a deadline is waited for. */
+const GLANCE_EVERY = 5;
+
+/**
+ * Some seconds from now, by the steady timer or by the time of day, whichever gets there first.
+ * The steady timer stands still while the machine is suspended, and the time of day can be set back.
+ */
+export class Deadline {
+  readonly #steady: number;
+  readonly #timeOfDay: number;
+
+  constructor(seconds: number) {
+    this.#steady = steadySeconds() + seconds;
+    this.#timeOfDay = Date.now() / 1000 + seconds;
+  }
+
+  get hasPassed(): boolean {
+    return this.#secondsLeft <= 0;
+  }
+
+  /** Ends early, and without an error, once the signal is aborted. */
+  async wait(signal: AbortSignal): Promise<void> {
+    do {
+      await sleep(Math.min(this.#secondsLeft, GLANCE_EVERY), signal);
+    } while (!this.hasPassed && !signal.aborted);
+  }
+
+  get #secondsLeft(): number {
+    return Math.min(this.#steady - steadySeconds(), this.#timeOfDay - Date.now() / 1000);
+  }
+}
+
 /** Runs pieces of work one after another, in the order in which they were asked for. */
 export class Turns {
   #last: Promise<unknown> = Promise.resolve();

@@ -32,3 +32,5 @@ export const HELD_MESSAGES = 10_000;
 export const HELD_BYTES = 64 * MIB;
 export const DELIVERED_IDS = 100_000;
 export const DATED_AHEAD = 366 * 86400;
+/** Seconds after its making within which a message can be posted. */
+export const POSTED_WITHIN = 86400;

@@ -11,24 +11,35 @@ export interface MailRecord {
   readonly message: Uint8Array;
 }
 
+/** What a page is the answer to. */
+export interface Question {
+  readonly mailbox: number;
+  /** Undefined where only the mailbox's bounds were asked for. */
+  readonly offset: number | undefined;
+}
+
 export interface MailPage {
   /** The mailbox holds the offsets from `first` up to, and without, `end`. */
   readonly first: number;
   readonly end: number;
   readonly records: readonly MailRecord[];
+  /** Version 1 does not say. */
+  readonly question: Question | undefined;
 }
 
 export function decodeMailPage(data: Uint8Array): MailPage {
-  const reader = new RecordReader(data, "mail", { maxSize: limits.MAIL_PAGE_SIZE });
+  const reader = new RecordReader(data, "mail", { maxSize: limits.MAIL_PAGE_SIZE, newestVersion: 2 });
   const readRecord = () => ({
     offset: reader.integer(),
     milliseconds: reader.roundedInteger(),
     message: reader.bytes(),
   });
+  const readQuestion = () => ({ mailbox: reader.integer(), offset: reader.optional(() => reader.integer()) });
   const page = {
     first: reader.integer(),
     end: reader.integer(),
     records: reader.list(() => reader.tuple(3, readRecord)),
+    question: reader.version === 2 ? readQuestion() : undefined,
   };
   reader.end();
   return page;

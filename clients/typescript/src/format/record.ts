@@ -6,7 +6,7 @@
  */
 
 import { InputError, VersionError } from "../errors.js";
-import { concatBytes, startsWith, utf8ToBytes } from "./bytes.js";
+import { bigEndian, concatBytes, startsWith, utf8ToBytes, type Bytes } from "./bytes.js";
 import * as limits from "./limits.js";
 
 export const NIL = 0xc0;
@@ -165,12 +165,35 @@ export class RecordReader {
   }
 }
 
-/** The only records that a client writes have one field of 32 bytes. */
+function encodeHeader({ short, long }: Family, value: number): Uint8Array {
+  if (short && value < short.count) return Uint8Array.of(short.base + value);
+  const form = long.find(([, size]) => value < 256 ** size);
+  if (!form) throw new RangeError(`${value} is too large for a record`);
+  const [marker, size] = form;
+  return concatBytes(Uint8Array.of(marker), bigEndian(value, size));
+}
+
+function encodeField(field: number | Uint8Array): Uint8Array {
+  if (typeof field === "number") return encodeHeader(FAMILIES.integer, field);
+  return concatBytes(encodeHeader(FAMILIES.bytes, field.length), field);
+}
+
+/** Of version 1. The records that a client writes hold only integers and bytes. */
+export function encodeRecord(kind: string, fields: readonly (number | Uint8Array)[]): Bytes {
+  const label = utf8ToBytes(PREFIX + kind);
+  return concatBytes(
+    encodeHeader(FAMILIES.array, 2 + fields.length),
+    encodeHeader(FAMILIES.text, label.length),
+    label,
+    ...[1, ...fields].map(encodeField),
+  );
+}
+
+/** These have one field of 32 bytes. */
 type SmallKind = "signing-key" | "trust";
 
 export function encodeSmallRecord(kind: SmallKind, field: Uint8Array): Uint8Array {
-  const label = utf8ToBytes(PREFIX + kind);
-  return concatBytes(Uint8Array.of(0x93, 0xa0 + label.length), label, Uint8Array.of(1, 0xc4, 32), field);
+  return encodeRecord(kind, [field]);
 }
 
 export function decodeSmallRecord(kind: SmallKind, data: Uint8Array): Uint8Array {

@@ -1,17 +1,16 @@
 /** Requests to a relay, a cache or a static host. What comes back is bounded, and otherwise unchecked. */
 
 import { base64 } from "@scure/base";
-import { explain, InputError, printable, UnavailableError } from "../errors.js";
+import { explain, InputError, UnavailableError } from "../errors.js";
 import { utf8ToBytes } from "../format/bytes.js";
-import { sleep, steadySeconds } from "../waiting.js";
+import { abortedWith, sleep, steadySeconds } from "../waiting.js";
+import { Answer, COMPLAINT_SIZE, isPage } from "./answer.js";
+import { Watchdog } from "./watchdog.js";
 
-const TIMEOUT = 10;
-/** Bytes a second that the slowest link is taken to carry. */
-const SLOWEST = 20_000;
 /** Seconds that one request may spend on `Retry-After`. */
 const PATIENCE = 30;
-const LONGEST_PAUSE = 3600;
-const ERROR_SIZE = 1024;
+/** For the relay's token, where a proxy's login takes up `Authorization`. */
+const TOKEN_HEADER = "Keytide-Token";
 
 export interface Request {
   /** The most bytes that the answer may have. */
@@ -25,43 +24,17 @@ export interface Request {
   readonly signal?: AbortSignal;
 }
 
-/** Nothing came back at all. */
-export class NoAnswerError extends UnavailableError {}
+/** No whole answer came back. */
+export class NoAnswerError extends UnavailableError {
+  /** Node gives the cause of a failed `fetch`. A browser keeps it from the page. */
+  readonly mayBeFromABrowser: boolean;
 
-export class Answer {
-  constructor(
-    readonly status: number,
-    readonly body: Uint8Array,
-    readonly retryAfter: number | undefined,
-  ) {}
-
-  /** The server says plainly that it has no such file. */
-  get isAbsent(): boolean {
-    return this.status === 404 || this.status === 410;
+  constructor(url: string, fault: unknown) {
+    const isUnexplained = fault instanceof TypeError && fault.cause === undefined;
+    const causes = " (the network is down, or a proxy or a login page answered, which a browser hides)";
+    super(`cannot reach ${url}: ${explain(fault)}${isUnexplained ? causes : ""}`);
+    this.mayBeFromABrowser = isUnexplained;
   }
-
-  /** It may have none. An object store says 403 for a missing file to those who may not list it. */
-  get isMissing(): boolean {
-    return [204, 403, 404, 410].includes(this.status) || (this.status === 200 && isPage(this.body));
-  }
-
-  get reason(): string {
-    if (isPage(this.body)) return `${this.status}, with a web page`;
-    const said = printable(new TextDecoder().decode(this.body.subarray(0, ERROR_SIZE)).trim());
-    return said ? `${this.status}: ${said}` : `${this.status}`;
-  }
-}
-
-/** Some hosts send HTML, with any status and type, for a file that they lack. */
-function isPage(start: Uint8Array): boolean {
-  return new TextDecoder().decode(start.subarray(0, 256)).trimStart().startsWith("<");
-}
-
-/** A date is taken against the server's own, since this machine's clock may be wrong. */
-function retryAfter(headers: Headers): number | undefined {
-  const text = headers.get("Retry-After")?.trim() ?? "";
-  const seconds = /^\d+$/.test(text) ? Number(text) : (Date.parse(text) - Date.parse(headers.get("Date") ?? "")) / 1000;
-  return Number.isNaN(seconds) ? undefined : Math.min(Math.max(seconds, 0), LONGEST_PAUSE);
 }
 
 export function isHttpAddress(address: string): boolean {
@@ -96,6 +69,10 @@ export class HttpClient {
     this.#login = login === undefined ? undefined : `Basic ${base64.encode(utf8ToBytes(login))}`;
   }
 
+  get hasALogin(): boolean {
+    return this.#login !== undefined;
+  }
+
   /** It waits when the server asks for that, and is then sent again. */
   async request(path: string, request: Request): Promise<Answer> {
     const giveUpAt = steadySeconds() + PATIENCE;
@@ -106,62 +83,66 @@ export class HttpClient {
       const asksForPause = answer.status === 429 || (answer.status === 503 && answer.retryAfter !== undefined);
       if (!asksForPause) return answer;
       this.#notBefore = steadySeconds() + Math.max(answer.retryAfter ?? 1, 0.2) * (1 + Math.random() / 5);
+      // After a 503 a post may have been stored. Its sender must know that, and counts the tries itself.
+      if (request.body && answer.status === 503) return answer;
     }
   }
 
-  /** Undefined if the server has no such file. */
-  async get(path: string, request: Request): Promise<Uint8Array | undefined> {
-    const answer = await this.request(path, request);
-    if (answer.isMissing) return undefined;
-    if (answer.status !== 200) throw this.refusal(answer);
-    return answer.body;
+  refusal(answer: Answer): UnavailableError {
+    const answered = `${this.url} answered ${answer.reason}`;
+    if (answer.status !== 401 || answer.wasRedirected) return new UnavailableError(answered);
+    return new UnavailableError(
+      this.hasALogin
+        ? `${answered}; a proxy there does not accept the login in the address`
+        : `${answered}; a proxy there wants a login, which goes in the address, as in https://USER:PASSWORD@HOST`,
+    );
   }
 
-  refusal(answer: Answer): UnavailableError {
-    return new UnavailableError(`${this.url} answered ${answer.reason}`);
+  #credentials(token: string | undefined): Record<string, string> {
+    if (this.#login === undefined) return token === undefined ? {} : { Authorization: `Bearer ${token}` };
+    return token === undefined ? { Authorization: this.#login } : { Authorization: this.#login, [TOKEN_HEADER]: token };
   }
 
   async #requestOnce(path: string, { limit, cache, wait = 0, body, token, signal }: Request): Promise<Answer> {
     signal?.throwIfAborted();
-    const authorization = token === undefined ? this.#login : `Bearer ${token}`;
-    const ending = new AbortController();
-    const end = () => {
-      ending.abort(new Error("it did not answer in time"));
-    };
-    let timer = setTimeout(end, (TIMEOUT + wait + (body?.length ?? 0) / SLOWEST) * 1000);
-    signal?.addEventListener("abort", end);
+    const headers = this.#credentials(token);
+    const watchdog = new Watchdog(wait, body?.length ?? 0);
+    const ending = abortedWith(signal, watchdog.signal);
     try {
       const response = await fetch(`${this.url}/${path}`, {
         method: body ? "POST" : "GET",
-        body: body?.slice(),
-        headers: authorization === undefined ? {} : { Authorization: authorization },
+        // Node cannot send an array a second time, as a 307 or a 308 asks it to.
+        body: body && new Blob([body.slice()]),
+        headers,
         cache,
+        // `fetch` keeps `Authorization` from another origin, but would pass this header on.
+        redirect: TOKEN_HEADER in headers ? "manual" : "follow",
         signal: ending.signal,
       });
-      clearTimeout(timer);
-      timer = setTimeout(end, (TIMEOUT + limit / SLOWEST) * 1000);
-      return new Answer(response.status, await this.#readBody(response, limit), retryAfter(response.headers));
+      watchdog.heard(0);
+      return new Answer(path, response, await this.#readBody(response, limit, watchdog));
     } catch (error) {
       signal?.throwIfAborted();
       if (error instanceof UnavailableError) throw error;
-      throw new NoAnswerError(`cannot reach ${this.url}: ${explain(error)}`);
+      throw new NoAnswerError(this.url, watchdog.signal.aborted ? watchdog.signal.reason : error);
     } finally {
-      clearTimeout(timer);
-      signal?.removeEventListener("abort", end);
+      watchdog.stop();
+      ending.release();
     }
   }
 
-  async #readBody(response: Response, limit: number): Promise<Uint8Array> {
+  async #readBody(response: Response, limit: number, watchdog: Watchdog): Promise<Uint8Array> {
     const reader = response.body?.getReader();
     const blocks: Uint8Array[] = [];
     let size = 0;
     while (reader) {
       const { done, value } = await reader.read();
       if (done) break;
+      watchdog.heard(value.length);
       blocks.push(value);
       size += value.length;
       const isComplaint = response.status !== 200 || isPage(blocks[0] ?? value);
-      if (size <= (isComplaint ? ERROR_SIZE : limit)) continue;
+      if (size <= (isComplaint ? COMPLAINT_SIZE : limit)) continue;
       await reader.cancel();
       if (isComplaint) break;
       throw new UnavailableError(`${this.url} sent more than the limit of ${limit} bytes`);

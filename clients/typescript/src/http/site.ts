@@ -8,7 +8,8 @@ import { decodeHead, decodeIndex, decodePeriods, type Head } from "../format/lis
 import type { Parameters } from "../format/parameters.js";
 import type { Run } from "../format/periods.js";
 import { partitionOf } from "../format/tree.js";
-import { NoAnswerError, type Answer, type HttpClient, type Request } from "./client.js";
+import type { Answer } from "./answer.js";
+import { NoAnswerError, type HttpClient, type Request } from "./client.js";
 
 /** In a relay's 503 for the head, when it can go on without the bus. */
 const HAS_A_CACHE = "its shared cache serves by leaf";
@@ -30,8 +31,8 @@ export class OnlyByLeaf extends Unknown {}
 /** What a server offers at one moment. */
 export interface Offer {
   periods(place: Place): Promise<readonly Run[]>;
-  /** Undefined while one of its files is missing, as during a copy. */
-  chunk(place: Place, period: number): Promise<Uint8Array | undefined>;
+  /** Unknown while one of its files is missing, as during a copy. */
+  chunk(place: Place, period: number): Promise<Uint8Array | Unknown>;
   /** Whether the handovers to this generation can all be read. */
   hasHandovers(next: Parameters): boolean;
   /** Undefined if the leaf has none. */
@@ -57,7 +58,7 @@ export class Site {
   /** The one that caches share. A denial, a login page or a head that has vanished is an error. */
   async head(signal?: AbortSignal): Promise<Head | OnlyByLeaf> {
     const answer = await this.http.request("head.json", { limit: limits.HEAD_SIZE, cache: "no-cache", signal });
-    if (answer.status === 503 && answer.reason.includes(HAS_A_CACHE)) {
+    if (answer.status === 503 && answer.text.includes(HAS_A_CACHE)) {
       return new OnlyByLeaf(this.http.refusal(answer).message);
     }
     if (!answer.isMissing) return this.#headIn(answer);
@@ -96,14 +97,16 @@ export class Site {
 
   /** Nothing is asked for before the head offers it, or the 404 could stick in a cache. */
   tree(head: Head, cache: Request["cache"], signal?: AbortSignal): Offer {
-    const get = (path: string, limit: number) => this.http.get(path, { limit, cache, signal });
+    const get = (path: string, limit: number) => this.#file(path, { limit, cache, signal });
     return {
       periods: ({ parameters }) => Promise.resolve(head.periods.get(parameters.generationId) ?? []),
       chunk: async ({ parameters, leaf }, period) => {
         const folder = `updates/${parameters.generationId}/${period}`;
         const index = await get(`${folder}/${partitionOf(parameters, leaf)}.json`, limits.TEXT_FILE_SIZE);
-        const firstLeaf = index && decodeIndex(index).findLast((first) => first <= leaf);
-        return firstLeaf === undefined ? undefined : get(`${folder}/${firstLeaf}.chunk`, limits.RECORD_SIZE);
+        if (index instanceof Unknown) return index;
+        const firstLeaf = decodeIndex(index).findLast((first) => first <= leaf);
+        if (firstLeaf === undefined) return new Unknown("the index lists no chunk for this leaf");
+        return get(`${folder}/${firstLeaf}.chunk`, limits.RECORD_SIZE);
       },
       hasHandovers: ({ generationId }) => head.handovers.includes(generationId),
       forLeaf: async (kind, { leaf }, { generationId }) => {
@@ -119,20 +122,30 @@ export class Site {
   }
 
   /** The routes of the first release, which have only the first generation. The server then learns the leaf. */
-  byLeaf({ reason }: OnlyByLeaf, signal?: AbortSignal): Offer {
+  async byLeaf({ reason }: OnlyByLeaf, signal?: AbortSignal): Promise<Offer> {
     const base = `v1/${this.authorityId}`;
+    const periodsOf = async (leaf: number) => {
+      const data = await this.#file(`${base}/periods/${leaf}`, { limit: limits.HEAD_SIZE, cache: "no-store", signal });
+      if (data instanceof Unknown) throw new UnavailableError(`${reason}; asked for its periods, ${data.reason}`);
+      return this.#decoded("its list of periods", () => decodePeriods(data));
+    };
+    // Any host can lack a head. Only one that answers as this authority's relay, for leaf 0, is told the true leaf.
+    await periodsOf(0);
     return {
-      periods: async ({ leaf }) => {
-        const request = { limit: limits.HEAD_SIZE, cache: "no-store", signal } as const;
-        const data = await this.http.get(`${base}/periods/${leaf}`, request);
-        if (!data) throw new UnavailableError(reason);
-        return this.#decoded("its list of periods", () => decodePeriods(data));
-      },
+      periods: ({ leaf }) => periodsOf(leaf),
       chunk: ({ leaf }, period) =>
-        this.http.get(`${base}/chunks/${period}/${leaf}`, { limit: limits.RECORD_SIZE, cache: "default", signal }),
+        this.#file(`${base}/chunks/${period}/${leaf}`, { limit: limits.RECORD_SIZE, cache: "default", signal }),
       hasHandovers: () => false,
       forLeaf: () => Promise.resolve(new Unknown(reason)),
     };
+  }
+
+  /** Unknown if the server has no such file, or keeps it back. */
+  async #file(path: string, request: Request): Promise<Uint8Array | Unknown> {
+    const answer = await this.http.request(path, request);
+    if (answer.isMissing) return new Unknown(`it answered ${answer.reason}`);
+    if (answer.status !== 200) throw this.http.refusal(answer);
+    return answer.body;
   }
 
   #headIn(answer: Answer): Head {
@@ -146,8 +159,12 @@ export class Site {
   }
 
   async #fetchRecords(signal?: AbortSignal): Promise<Uint8Array[]> {
-    const text = await this.http.get("params.pub", { limit: limits.TEXT_FILE_SIZE, cache: "no-cache", signal });
-    if (!text) throw new UnavailableError(`${this.http.url} has rotated, by its head, but does not give params.pub`);
+    const text = await this.#file("params.pub", { limit: limits.TEXT_FILE_SIZE, cache: "no-cache", signal });
+    if (text instanceof Unknown) {
+      throw new UnavailableError(
+        `${this.http.url} has rotated, by its head, but does not give params.pub (${text.reason})`,
+      );
+    }
     return this.#decoded("params.pub", () => unwrapAll(text, "it"))
       .filter(({ kind }) => ["link", "rival-link", "retirement"].includes(kind))
       .map(({ data }) => data);

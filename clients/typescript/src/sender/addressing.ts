@@ -1,10 +1,12 @@
 /** Which period and generation a message is for. No I/O. */
 
 import { AlarmError, ClockError, InputError } from "../errors.js";
+import * as limits from "../format/limits.js";
 import type { Lineage } from "../format/lineage.js";
-import type { Address } from "../format/message.js";
+import { decodeMessage, type Address } from "../format/message.js";
 import { oneRecipient } from "../format/names.js";
 import { formatTime, type Moment } from "../format/periods.js";
+import type { PreparedMessage } from "../format/prepared.js";
 
 /** One of `to` and `group`. Without `at` or `period`, it is for the current period. */
 export interface Addressing {
@@ -51,4 +53,22 @@ export function chooseAddress(lineage: Lineage, now: number, addressing: Address
   }
   if (erased) throw new InputError(`${belongs}, which is erased`);
   return { parameters, recipient, period };
+}
+
+/** What has been learnt since a message was prepared may rule it out. */
+export function checkCanBePosted(lineage: Lineage, now: number, prepared: PreparedMessage): void {
+  const generation = lineage.generations.find(({ parameters }) => parameters.fingerprint === prepared.fingerprint);
+  if (!generation) {
+    throw new InputError("the message was prepared for another authority, or for a generation that no link leads to");
+  }
+  const madeAt = prepared.milliseconds / 1000;
+  const period = decodeMessage(prepared.message).shownPeriod ?? lineage.base.schedule.periodAt(madeAt);
+  const isFor = `the message was prepared for generation ${generation.number}`;
+  const cure = "send its text anew";
+  if (generation.stolen) throw new InputError(`${isFor}, whose master key is stolen; ${cure}`);
+  if (generation.erased) throw new InputError(`${isFor}, which is erased; ${cure}`);
+  if (period >= generation.retiredFrom) throw new InputError(`${isFor}, which is retired in period ${period}; ${cure}`);
+  if (now - madeAt > limits.POSTED_WITHIN) {
+    throw new InputError(`the message was prepared at ${formatTime(madeAt)}, which is over a day ago; ${cure}`);
+  }
 }

@@ -5,7 +5,7 @@ import type { Lineage } from "../format/lineage.js";
 import { latestBegun } from "../format/listings.js";
 import { clockSeconds, formatTime, type Schedule } from "../format/periods.js";
 import type { NewestHead, Site } from "../http/site.js";
-import { steadySeconds, Turns } from "../waiting.js";
+import { Deadline, Turns } from "../waiting.js";
 
 /** Seconds for which a look at a relay is good, within one period. */
 const FOLLOW_EVERY = 2;
@@ -21,7 +21,7 @@ export interface Look extends NewestHead {
 
 export class Following {
   readonly #turns = new Turns();
-  #last: { readonly look: Look; readonly period: number; readonly at: number } | undefined;
+  #last: { readonly look: Look; readonly period: number; readonly goodUntil: Deadline } | undefined;
 
   constructor(
     readonly site: Site,
@@ -37,7 +37,7 @@ export class Following {
     const period = this.schedule.periodAt(clockSeconds());
     const { head, mayBeOld } = await this.site.newestHead(asking);
     const look = { head, mayBeOld, records: await this.site.lineageRecords(head, asking.signal) };
-    this.#last = { look, period, at: steadySeconds() };
+    this.#last = { look, period, goodUntil: new Deadline(FOLLOW_EVERY) };
     return look;
   }
 
@@ -45,8 +45,7 @@ export class Following {
   recentLook(signal?: AbortSignal): Promise<Look> {
     return this.#turns.take(async () => {
       const last = this.#last;
-      const isGood =
-        last?.period === this.schedule.periodAt(clockSeconds()) && steadySeconds() - last.at < FOLLOW_EVERY;
+      const isGood = last?.period === this.schedule.periodAt(clockSeconds()) && !last.goodUntil.hasPassed;
       return isGood ? last.look : this.look({ mayBeASite: false, signal });
     }, signal);
   }

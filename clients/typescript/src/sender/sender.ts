@@ -7,36 +7,43 @@ import { unwrapAll } from "../format/armor.js";
 import { toBytes, type Bytes, type Data } from "../format/bytes.js";
 import * as limits from "../format/limits.js";
 import { Lineage } from "../format/lineage.js";
-import { encodeMessage, messageId, SIGMA_SIZE, type Address, type Wrapping } from "../format/message.js";
+import { encodeMessage, SIGMA_SIZE, type Address, type Wrapping } from "../format/message.js";
 import { oneRecipient } from "../format/names.js";
 import { clockSeconds } from "../format/periods.js";
+import { PreparedMessage } from "../format/prepared.js";
 import { SigningKey } from "../format/signing.js";
 import { HttpClient } from "../http/client.js";
-import { RelayMail } from "../http/mail.js";
+import { checkToken, Posting, type PostOptions } from "../http/posting.js";
 import { Site } from "../http/site.js";
 import { takeOptions } from "../options.js";
 import { loadCurve } from "../scheme/curve.js";
 import { identityOf } from "../scheme/derive.js";
 import { Kem } from "../scheme/kem.js";
 import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
-import { chooseAddress, type Addressing } from "./addressing.js";
+import { checkCanBePosted, chooseAddress, type Addressing } from "./addressing.js";
 import { checkIsRecent, Following, trueTime, type Look } from "./following.js";
 
 const ADDRESSING = ["to", "group", "at", "period"] as const;
 
 export interface EncryptOptions extends Addressing, Wrapping {}
 
-export interface SendOptions extends Addressing, Pick<Wrapping, "signer"> {
-  /** For a relay that was started with `--token-file`. */
-  readonly token?: string;
+export interface PrepareOptions extends Addressing, Pick<Wrapping, "signer"> {
   readonly signal?: AbortSignal;
+}
+
+export interface SendOptions extends PrepareOptions, PostOptions {}
+
+/** What a sender remembers of one address. */
+interface Server {
+  readonly following: Following;
+  readonly posting: Posting;
 }
 
 /** Keep it: loading checks every point of the parameters. Nothing tells a sender whether a name is enrolled. */
 export class Sender {
   #lineage: Lineage;
   readonly #warn: Warn;
-  readonly #servers = new Map<string, Following>();
+  readonly #servers = new Map<string, Server>();
   /** The lists of records that the lineage has been extended with. */
   #learnt = new WeakSet<readonly Uint8Array[]>();
 
@@ -83,21 +90,24 @@ export class Sender {
   /**
    * Puts a padded message on the authority's topic, and returns its id once the bus has it.
    * It follows the links first, so that an old file never sends to a generation that is retired or stolen.
+   * Throws `UnconfirmedError` if the relay's answer is lost three times. An aborted call may have sent it too.
    */
   async send(relay: string | URL, plaintext: Data, given: SendOptions): Promise<string> {
-    const options = takeOptions(given, [...ADDRESSING, "signer", "token", "signal"]);
-    const { signer, signal } = options;
-    const token = options.token?.trim();
-    if (token !== undefined && !/^[\x20-\x7e]+$/.test(token))
-      throw new InputError("the token must be one line of ASCII");
-    const bytes = toBytes(plaintext, "the plaintext");
-    const server = this.#server(relay);
-    const look = await server.recentLook(signal);
-    this.#learn(look);
-    if (this.#lineage.alarm) throw new AlarmError(this.#lineage.alarm);
+    const { token, ...options } = takeOptions(given, [...ADDRESSING, "signer", "token", "signal"]);
+    if (token !== undefined && typeof token !== "function") checkToken(token);
+    const { posting } = this.#server(relay);
+    const prepared = await this.prepare(relay, plaintext, options);
+    await posting.post(prepared, { token, signal: options.signal });
+    return prepared.id;
+  }
 
-    const now = clockSeconds();
-    checkIsRecent(look, this.#lineage, now);
+  /** The first half of `send`: follows the links, and makes the message. Store it, and `post` it within a day. */
+  async prepare(relay: string | URL, plaintext: Data, given: PrepareOptions): Promise<PreparedMessage> {
+    const options = takeOptions(given, [...ADDRESSING, "signer", "signal"]);
+    const bytes = toBytes(plaintext, "the plaintext");
+    const look = await this.#follow(this.#server(relay), options.signal);
+    const milliseconds = Date.now();
+    const now = milliseconds / 1000;
     const address = chooseAddress(this.#lineage, trueTime(look, this.#lineage, now, this.#warn), options);
     const { parameters, recipient, period } = address;
     if (parameters.schedule.start(period) > now + limits.DATED_AHEAD) {
@@ -105,10 +115,26 @@ export class Sender {
     }
     // Receivers take the period from the record's time, so any other than the current one is shown.
     const showPeriod = period !== parameters.schedule.periodAt(now);
-    const message = makeMessage(bytes, address, { showPeriod, signer, pad: true });
-    const mail = new RelayMail(server.site.http, parameters.authorityId);
-    await mail.post(parameters.mailbox(recipient), message, { seconds: now, token, signal });
-    return messageId(message);
+    const message = makeMessage(bytes, address, { showPeriod, signer: options.signer, pad: true });
+    return new PreparedMessage(parameters.fingerprint, parameters.mailbox(recipient), milliseconds, message);
+  }
+
+  /**
+   * The second half of `send`, for a prepared message or its bytes. However often it is posted, it has one id.
+   * Throws `InputError` if its generation has been found stolen meanwhile, or it is over a day old.
+   */
+  async post(
+    relay: string | URL,
+    message: PreparedMessage | Uint8Array | ArrayBuffer,
+    given: PostOptions = {},
+  ): Promise<string> {
+    const options = takeOptions(given, ["token", "signal"]);
+    const prepared = PreparedMessage.fromBytes(message instanceof PreparedMessage ? message.toBytes() : message);
+    const server = this.#server(relay);
+    await this.#follow(server, options.signal);
+    checkCanBePosted(this.#lineage, clockSeconds(), prepared);
+    await server.posting.post(prepared, options);
+    return prepared.id;
   }
 
   /**
@@ -116,24 +142,36 @@ export class Sender {
    * Throws `UnavailableError` if it cannot be told that there is no later link.
    */
   async refresh(bus: string | URL): Promise<void> {
-    const look = await this.#server(bus).look({ mayBeASite: true });
+    const look = await this.#server(bus).following.look({ mayBeASite: true });
     this.#learn(look);
     if (!this.#lineage.alarm) checkIsRecent(look, this.#lineage, clockSeconds());
   }
 
   /** Settles an alarm, by naming the generation that the right link leads to. */
   trust(fingerprint: string): void {
-    const offered = [...this.#servers.values()].flatMap((server) => server.offered);
+    const offered = [...this.#servers.values()].flatMap(({ following }) => following.offered);
     this.#lineage = this.#lineage.trusting(fingerprint, offered, this.#warn);
     this.#learnt = new WeakSet();
   }
 
-  #server(address: string | URL): Following {
+  #server(address: string | URL): Server {
+    const known = this.#servers.get(String(address));
+    if (known) return known;
     const { authorityId, schedule } = this.#lineage.base;
-    const server =
-      this.#servers.get(String(address)) ?? new Following(new Site(new HttpClient(address), authorityId), schedule);
+    const http = new HttpClient(address);
+    const following = new Following(new Site(http, authorityId), schedule);
+    const server = { following, posting: new Posting(http, authorityId) };
     this.#servers.set(String(address), server);
     return server;
+  }
+
+  /** Throws unless it is known which generations may be sent to. */
+  async #follow({ following }: Server, signal: AbortSignal | undefined): Promise<Look> {
+    const look = await following.recentLook(signal);
+    this.#learn(look);
+    if (this.#lineage.alarm) throw new AlarmError(this.#lineage.alarm);
+    checkIsRecent(look, this.#lineage, clockSeconds());
+    return look;
   }
 
   /** It adds to the lineage as that is now, so no link is lost that another call has learnt meanwhile. */

@@ -5,14 +5,15 @@ import { nodeFor, verifyChunk, type UpdateNode } from "../format/chunk.js";
 import type { Key } from "../format/key-file.js";
 import { latestBegun } from "../format/listings.js";
 import { formatRuns, runsOf, type Run } from "../format/periods.js";
-import { OnlyByLeaf, type Offer, type Site } from "../http/site.js";
+import { Pace } from "../http/pace.js";
+import { OnlyByLeaf, Unknown, type Offer, type Site } from "../http/site.js";
 import { giveWay, Turns } from "../waiting.js";
 import type { Home } from "./home.js";
 import { checkUpdate, type Keyring } from "./keyring.js";
 import type { Rotations } from "./rotations.js";
 
-/** Requests at a time. Each listens to one signal, and Node warns of more than ten listeners. */
-const BATCH = 8;
+/** The head is only the server's word. One that fails to give so many periods in a row is left for later. */
+const MOST_FAILURES = 8;
 
 /** A period that was offered and did not come. */
 interface Failure {
@@ -22,6 +23,7 @@ interface Failure {
 
 export class Follower {
   readonly #turns = new Turns();
+  readonly #pace = new Pace();
   /** After a failure, a browser's cache may hold the bad answer. */
   #distrustsCache = false;
   #hasAllUpdates = false;
@@ -48,7 +50,7 @@ export class Follower {
       if (head instanceof OnlyByLeaf) {
         await this.rotations.learn(head);
         if (this.home.holdings.current.generation.number > 1) throw new UnavailableError(head.reason);
-        await this.#take(this.site.byLeaf(head, signal));
+        await this.#take(await this.site.byLeaf(head, signal));
       } else {
         await this.rotations.learn(await this.site.lineageRecords(head, signal));
         await this.#take(this.site.tree(head, this.#distrustsCache ? "no-cache" : "default", signal));
@@ -86,11 +88,12 @@ export class Follower {
   async #catchUp(key: Key, offer: Offer): Promise<Failure[]> {
     const lacking = this.#lacking(key, await offer.periods(key));
     const failures: Failure[] = [];
-    for (let periods = take(lacking, 1); periods.length > 0; periods = take(lacking, BATCH)) {
+    let failedInARow = 0;
+    for (let periods = take(lacking, 1); periods.length > 0; periods = take(lacking, this.#pace.width)) {
       const failed = await this.#fetch(key, periods, offer);
       failures.push(...failed);
-      // The head is only the server's word. One that keeps offering what it cannot give is left for later.
-      if (failed.length === BATCH) break;
+      failedInARow = failed.length === periods.length ? failedInARow + failed.length : 0;
+      if (failedInARow >= MOST_FAILURES) break;
     }
     return failures;
   }
@@ -113,9 +116,10 @@ export class Follower {
   }
 
   async #fetch(key: Key, periods: readonly number[], offer: Offer): Promise<Failure[]> {
-    const answers = await Promise.all(
-      periods.map(async (period) => ({ period, record: await offer.chunk(key, period).catch(keepInputError) })),
-    );
+    const answers = await this.#pace.round(periods, async (period) => ({
+      period,
+      record: await offer.chunk(key, period).catch(keepInputError),
+    }));
     const found = new Map<number, UpdateNode | "revoked">();
     const failures: Failure[] = [];
     for (const { period, record } of answers) {
@@ -128,8 +132,8 @@ export class Follower {
     return failures;
   }
 
-  #check(key: Key, period: number, record: Uint8Array | undefined): UpdateNode | "revoked" {
-    if (!record) throw new InputError("a file is missing");
+  #check(key: Key, period: number, record: Uint8Array | Unknown): UpdateNode | "revoked" {
+    if (record instanceof Unknown) throw new InputError(`a file is missing (${record.reason})`);
     const update = nodeFor(verifyChunk(record, key.parameters), key.leaf, period);
     if (update === "revoked") return update;
     // A trial costs three times as much as the points' checks, so a backlog of older periods goes without.

@@ -8,7 +8,7 @@ import type { RelayMail } from "../http/mail.js";
 import { sleep, steadySeconds } from "../waiting.js";
 import type { Cursor } from "./mail-state.js";
 
-/** Seconds that an empty long poll takes at least, so that a relay that does not wait is not hammered. */
+/** Seconds that an empty long poll takes at least, so that a cache, which answers at once, is not hammered. */
 const SHORTEST_POLL = 1;
 
 export interface Reading {

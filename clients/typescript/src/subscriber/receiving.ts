@@ -3,7 +3,7 @@
 import { RevokedError, StateError, UnavailableError } from "../errors.js";
 import type { Opened } from "../format/message.js";
 import { clockSeconds, formatRuns, runsOf } from "../format/periods.js";
-import { abortedWith, sleep, steadySeconds } from "../waiting.js";
+import { abortedWith, Deadline, sleep, steadySeconds } from "../waiting.js";
 import { Inbox, type InboxParts } from "./inbox.js";
 import type { Reading } from "./mail-reader.js";
 import { MailState } from "./mail-state.js";
@@ -52,7 +52,7 @@ class Receiver {
   /** The mailboxes whose last read was empty. Only there does a read wait. */
   readonly #atTheEnd = new Set<number>();
   #polledEdition: string | undefined;
-  #syncAt = 0;
+  #nextSync = new Deadline(0);
   #syncFailures = 0;
   #forgetAt = 0;
 
@@ -160,16 +160,16 @@ class Receiver {
 
   /** A server that gives no updates does not keep mail from being read with the keys that are held. */
   async #syncIfDue(): Promise<void> {
-    if (steadySeconds() < this.#syncAt) return;
+    if (!this.#nextSync.hasPassed) return;
     try {
       await this.parts.sync();
       const { begun } = this.parts.home.holdings;
-      this.#syncAt = steadySeconds() + this.#polling.pause(begun, steadySeconds(), clockSeconds());
+      this.#nextSync = new Deadline(this.#polling.pause(begun, steadySeconds(), clockSeconds()));
       this.#syncFailures = 0;
       this.#warnOfMissed();
     } catch (error) {
       this.#warnIfPassing(error);
-      this.#syncAt = steadySeconds() + backoff(++this.#syncFailures);
+      this.#nextSync = new Deadline(backoff(++this.#syncFailures));
     }
   }
 
@@ -220,7 +220,7 @@ class Receiver {
   async #firstPollDone(): Promise<Awaited<Poll> | undefined> {
     const { signal, release } = abortedWith(this.parts.signal);
     try {
-      const due = sleep(this.#syncAt - steadySeconds(), signal).then(() => undefined);
+      const due = this.#nextSync.wait(signal).then(() => undefined);
       return await Promise.race([...this.#polls.values(), due]);
     } finally {
       release();

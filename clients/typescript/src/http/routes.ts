@@ -1,0 +1,37 @@
+/**
+ * Which of its two sets of routes for mail a relay is asked by.
+ *
+ * The current ones have the whole question in the path, so that no cache can confuse two questions. A relay of the
+ * second release has only those with a query.
+ */
+
+import { Deadline } from "../waiting.js";
+import type { Answer } from "./answer.js";
+
+/** Seconds after which an older relay may have been upgraded. */
+const TRY_AGAIN_AFTER = 300;
+
+export type Routes = "current" | "older";
+
+/** Only a 404 says so. Any other fault would be a reason to give up the checks that the current routes allow. */
+export function lacksTheRoute(answer: Answer): boolean {
+  return answer.status === 404 && answer.isAbsent;
+}
+
+export class RouteChoice {
+  #olderUntil = new Deadline(0);
+
+  async ask(request: (routes: Routes) => Promise<Answer>): Promise<{ answer: Answer; routes: Routes }> {
+    if (!this.#olderUntil.hasPassed) return { answer: await request("older"), routes: "older" };
+    const current = await request("current");
+    if (!lacksTheRoute(current)) return { answer: current, routes: "current" };
+    const older = await request("older");
+    // A server that has neither, as a proxy during a deployment, has not shown itself to be an older relay.
+    if (!lacksTheRoute(older)) this.noteOlderRelay();
+    return { answer: older, routes: "older" };
+  }
+
+  noteOlderRelay(): void {
+    this.#olderUntil = new Deadline(TRY_AGAIN_AFTER);
+  }
+}
