@@ -13,6 +13,14 @@ from tests.harness.servers import ROOT
 
 MARKUP = '<img src=x onerror="document.title=1"> <b>&amp;</b>'
 PHONE = {"width": 360, "height": 640}
+LOSE_ANSWERS = """{
+  const original = fetch;
+  window.fetch = async (address, options) => {
+    const answer = await original(address, options);
+    return options?.method === "POST" ? new Response("", { status: 502 }) : answer;
+  };
+  null;
+}"""
 
 
 def lines(page):
@@ -78,8 +86,16 @@ def talk(context, shell, guide, folder):
     assert lines(one) == [*before, ("Not signed", "while away")] and one.inputValue("#text") == "a draft"
 
     context.setOffline(True), one["keyboard"].press("Enter")
-    assert "Not sent" in one.innerText("#problem:visible") and one.inputValue("#text") == "a draft"
+    assert re.search("Not sent|not confirmed", one.innerText("#problem:visible"))
+    assert one.inputValue("#text") == "a draft"
     context.setOffline(False), one["keyboard"].press("Enter"), until_shown(two, "Signed by crew-1", "a draft")
+
+    # The relay takes a line, and the page never hears so. It is sent again after a reload, and shows once.
+    one.evaluate(LOSE_ANSWERS), type_into(one, text="only once"), one["keyboard"].press("Enter")
+    one.waitForSelector("#problem:has-text('has not confirmed')"), until_shown(two, "Signed by crew-1", "only once")
+    one.reload(), type_into(one, "Enter", text=""), wait_for(lambda: one.inputValue("#text") == "", interval=0.25)
+    say(one, text="and the next"), until_shown(two, "Signed by crew-1", "and the next")
+    assert [[text for _, text in lines(page)].count("only once") for page in (one, two)] == [1, 1]
 
     revocation = json.loads(shell("revoke", "--authority", folder / "authority", "crew-2", "--json").out)
     assert f"(period {revocation['effective_period']})" in two.innerText("#revoked:visible")

@@ -1,12 +1,14 @@
 /** Sends what is typed, and shows what comes, for one name. */
 
-import { RevokedError, Sender } from "keytide";
+import { InputError, RevokedError, Sender, UnconfirmedError } from "keytide";
 import type { Account, Line } from "./account.js";
+import { Outbox } from "./outbox.js";
 import type { Room } from "./room.js";
 import { byId, messageOf, show, showLine, showProblem, showStatus, showWarning } from "./view.js";
 
 /** The value of the choice that stands for the group. No name is empty. */
 const EVERYONE = "";
+const UNCONFIRMED = "The relay has not confirmed this message. Send it again: it will not show twice.";
 
 function textOf(plaintext: Uint8Array): string {
   try {
@@ -76,6 +78,7 @@ export class Conversation {
     const form = byId("compose", HTMLFormElement);
     // The recipient is kept with the draft, or a reload would turn a private message into one for all.
     const draft = `draft ${this.room.authority} ${ownName}`;
+    const outbox = new Outbox(`outbox ${this.room.authority} ${ownName}`);
     const saveDraft = () => {
       sessionStorage.setItem(draft, JSON.stringify([this.#to.value, this.#text.value]));
     };
@@ -83,7 +86,7 @@ export class Conversation {
     form.addEventListener("input", saveDraft);
     form.addEventListener("submit", (event) => {
       event.preventDefault();
-      void this.#send(sender).then(saveDraft);
+      void this.#send(sender, outbox).then(saveDraft);
     });
     this.#text.addEventListener("keydown", (event) => {
       if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
@@ -93,23 +96,26 @@ export class Conversation {
   }
 
   /** The text stays in its field until the bus has it. */
-  async #send(sender: Sender): Promise<void> {
+  async #send(sender: Sender, outbox: Outbox): Promise<void> {
     const [text, name, { signer }] = [this.#text.value, this.#to.value, this.account];
     if (this.#isSending || text.trim() === "") return;
     const to = name === EVERYONE ? { name: this.room.group, isGroup: true } : { name, isGroup: false };
     this.#isSending = true;
     try {
-      const id = await sender.send(
-        this.room.relay,
-        text,
-        to.isGroup ? { group: to.name, signer } : { to: name, signer },
-      );
+      const { relay } = this.room;
+      const options = to.isGroup ? { group: to.name, signer } : { to: name, signer };
+      const prepared = outbox.find(name, text) ?? (await sender.prepare(relay, text, options));
+      outbox.keep(name, text, prepared);
+      const id = await sender.post(relay, prepared);
+      outbox.clear();
       // More may have been typed meanwhile.
       if (this.#text.value.startsWith(text)) this.#text.value = this.#text.value.slice(text.length);
       showProblem();
       await this.#add({ id, text, signer: signer.public, to, time: Date.now() }).catch(showProblem);
     } catch (error) {
-      showProblem(`Not sent: ${messageOf(error)}`);
+      // That message can never be posted, so the next try makes another.
+      if (error instanceof InputError) outbox.clear();
+      showProblem(error instanceof UnconfirmedError ? UNCONFIRMED : `Not sent: ${messageOf(error)}`);
     } finally {
       this.#isSending = false;
     }
