@@ -16,7 +16,7 @@ from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
 from keytide.schemas.topics import Topics
-from keytide.storage.files import is_there, read_limited
+from keytide.storage.files import expanded, is_there, read_limited
 from keytide.storage.outputs import Contents, open_output, sync_directory, write_secret
 from keytide.storage.streams import StrPath, is_same_file
 from keytide.storage.toml_file import read_toml
@@ -71,7 +71,10 @@ class Config:
         if registry is None:
             return config
         return replace(
-            config, registry=os.fspath(registry) if "://" in os.fspath(registry) else os.path.abspath(registry)
+            config,
+            registry=os.fspath(registry)
+            if "://" in os.fspath(registry)
+            else os.path.abspath(expanded(os.fspath(registry))),
         )
 
     def topics(self, parameters: Parameters | list[Parameters]) -> Topics:

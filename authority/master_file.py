@@ -11,11 +11,12 @@ from keytide.reporting.errors import InputError
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.records import Record
-from keytide.storage.files import secret_from_environment
-from keytide.storage.identities import unlock_and_name
+from keytide.storage.files import expanded, secret_from_environment, spellings
+from keytide.storage.identities import unlock_and_name, unlock_with_any
 from keytide.storage.streams import StrPath
 
 Secret = Annotated[bytes, 32]
+_PASSPHRASE = "KEYTIDE_PASSPHRASE"
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,12 +70,9 @@ class Unlock:
         lock = Lock()
         if ciphertext := locked(stored):
             if b"\n-> scrypt " in ciphertext.header:
-                lock = Lock(passphrase=self._passphrase())
-                try:
-                    stored = core.age_unlock(ciphertext.whole(), passphrase=lock.passphrase)
-                except core.AgeError as error:
-                    raise InputError(str(error)) from None
-            elif identity := self.identity or os.environ.get("KEYTIDE_MASTER_IDENTITY"):
+                stored, passphrase = unlock_with_any(ciphertext.whole(), spellings(self._passphrase(), _PASSPHRASE))
+                lock = Lock(passphrase=passphrase)
+            elif identity := self.identity or expanded(os.environ.get("KEYTIDE_MASTER_IDENTITY", "")):
                 stored, recipient = unlock_and_name(identity, ciphertext.whole())
                 lock = Lock(recipient=recipient)
             else:
@@ -82,7 +80,7 @@ class Unlock:
         return Secrets.decode(armor.unwrap(stored)), lock
 
     def _passphrase(self) -> str:
-        passphrase = self.passphrase or secret_from_environment("KEYTIDE_PASSPHRASE") or (self.ask and self.ask())
+        passphrase = self.passphrase or secret_from_environment(_PASSPHRASE) or (self.ask and self.ask())
         if not passphrase:
             raise InputError("it is under a passphrase; set KEYTIDE_PASSPHRASE or KEYTIDE_PASSPHRASE_FILE")
         return passphrase

@@ -24,7 +24,9 @@ def _periods(periods: list[int]) -> str:
 
 @click.command()
 @source_options
-@click.option("--since", metavar="TIME", help="Leave out earlier periods: a time, or an offset such as -7d.")
+@click.option(
+    "--since", type=options.TIME, metavar="TIME", help="Leave out earlier periods: a time, or an offset such as -7d."
+)
 @click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The file to write.")
 @click.option("--site", type=options.DIRECTORY, metavar="DIR", help="Write a tree of files, for any web server.")
 @click.option("--follow", is_flag=True, help="Keep the site current, and prune it.")

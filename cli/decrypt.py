@@ -17,8 +17,10 @@ from keytide.subscriber.subscriber import required_signers
 @click.command()
 @options.home()
 @click.option("--at", metavar="TIME", help="About when it was encrypted for. That speeds up an old file.")
-@click.option("--since", metavar="TIME", help="Search no earlier period: a time, or an offset such as -7d.")
-@click.option("--until", metavar="TIME", help="Search no later period.")
+@click.option(
+    "--since", type=options.TIME, metavar="TIME", help="Search no earlier period: a time, or an offset such as -7d."
+)
+@click.option("--until", type=options.TIME, metavar="TIME", help="Search no later period.")
 @options.require_signer
 @options.output
 @options.source

@@ -1,14 +1,21 @@
 """Options that several commands share."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import click
 
+from keytide.reporting.errors import InputError
+from keytide.reporting.text import name_of
+from keytide.schemas.periods import is_relative, to_seconds
+from keytide.storage.files import expanded, read_text
 from keytide.storage.streams import STDIN, STDOUT, descriptor_of
 
 F = TypeVar("F", bound=Callable[..., Any])
+_ANY_TIME = 2e9
+"""Stands for now, so that a wrong clock does not make an offset wrong usage."""
 
 
 class _Input(click.ParamType):
@@ -17,7 +24,7 @@ class _Input(click.ParamType):
     name = "file"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        path = STDIN if value == "-" else value
+        path = STDIN if value == "-" else expanded(value)
         if ctx and descriptor_of(path) == 0 and ctx.meta.setdefault("reads standard input", param) is not param:
             raise click.UsageError("two inputs would both be read from standard input; give a file for one of them")
         return path
@@ -29,7 +36,7 @@ class _Output(click.ParamType):
     name = "file"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        return STDOUT if value == "-" else value
+        return STDOUT if value == "-" else expanded(value)
 
 
 class _Directory(click.ParamType):
@@ -40,7 +47,38 @@ class _Directory(click.ParamType):
             self.fail("a directory cannot be a standard stream; for one that is called -, write ./-", param, ctx)
         if not value:
             self.fail("it is empty", param, ctx)
+        return expanded(value)
+
+
+class _Time(click.ParamType):
+    name = "time"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            to_seconds(value, _ANY_TIME if is_relative(value) else 0)
+        except InputError as error:
+            self.fail(str(error), param, ctx)
         return value
+
+
+def _signers(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]) -> tuple[str, ...]:
+    """Each is a public key, or a file with one on each line."""
+    found: list[str] = []
+    for value in values:
+        if value != "-" and not os.path.exists(expanded(value)):
+            found.append(value)
+            continue
+        path = INPUT.convert(value, param, ctx)
+        text = read_text(path)
+        if "-----BEGIN" in text:
+            raise InputError(
+                f"{name_of(path)} is not a list of public keys; `keytide inspect` shows a key's public half"
+            )
+        lines = [line for raw in text.split("\n") if (line := raw.partition("#")[0].strip(" \t\x1a"))]
+        if not lines:
+            raise InputError(f"{name_of(path)} names no signer")
+        found += lines
+    return tuple(found)
 
 
 class _Periods(click.ParamType):
@@ -53,7 +91,7 @@ class _Periods(click.ParamType):
         return range(int(match[1]), int(match[2] or match[1]) + 1)
 
 
-INPUT, OUTPUT, DIRECTORY, PERIODS = _Input(), _Output(), _Directory(), _Periods()
+INPUT, OUTPUT, DIRECTORY, PERIODS, TIME = _Input(), _Output(), _Directory(), _Periods(), _Time()
 
 
 def combined(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
@@ -107,6 +145,15 @@ def mailboxes(default: int | None) -> Callable[[F], F]:
     return click.option("--mailboxes", type=click.IntRange(0), default=default, metavar="N", help=text)
 
 
+def listen(text: str, default: str | None = None) -> Callable[[F], F]:
+    def joined(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | None:
+        return ",".join(values) or default
+
+    return click.option(
+        "--listen", metavar="HOST:PORT", multiple=True, callback=joined, help=f"{text} It may be repeated."
+    )
+
+
 def bus(required: bool = True) -> Callable[[F], F]:
     return click.option("--bus", metavar="URL", required=required, help="kafka://host:port, or an embedded bus's path.")
 
@@ -117,7 +164,12 @@ source = click.argument("source", type=INPUT, metavar="[IN]", default="-")
 output = click.option("-o", "--output", type=OUTPUT, metavar="OUT", help="Write here, not to standard output.")
 sign = click.option("--sign", type=INPUT, metavar="KEY", help="Sign with this key file from `keytide keygen`.")
 require_signer = click.option(
-    "--require-signer", "signers", metavar="PUBLIC", multiple=True, help="Refuse all that is not signed by such a key."
+    "--require-signer",
+    "signers",
+    metavar="PUBLIC|FILE",
+    multiple=True,
+    callback=_signers,
+    help="Refuse all that is not signed by this key, or by one in this file.",
 )
 lossy_redis = click.option("--accept-lossy-redis", is_flag=True, help="Use a Redis that can lose acknowledged writes.")
 replicas = click.option("--replicas", type=click.IntRange(1), metavar="N", help="Of new Kafka topics. Default: 3.")

@@ -8,7 +8,7 @@ from typing import Any
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import quoted
 from keytide.storage.encodings import decode_text
-from keytide.storage.files import read_limited
+from keytide.storage.files import read_again
 from keytide.storage.versions import VERSION, check_version
 
 _TYPE_NAMES = {str: "text in quotes", int: "a whole number", bool: "true or false"}
@@ -18,7 +18,7 @@ def read_toml(path: Path, types: Mapping[str, type]) -> dict[str, Any]:
     """The values by dotted key, such as `kafka.tls`."""
     with about(path):
         try:
-            document = tomllib.loads(decode_text(read_limited(path, 64 * 1024)).rstrip("\x1a"))
+            document = tomllib.loads(decode_text(read_again(path, 64 * 1024)).rstrip("\x1a"))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"it is not valid TOML: {error}") from None
         except (RecursionError, ValueError):
