@@ -75,9 +75,7 @@ def publish(directory: str, period: range | None, accept_jump: bool) -> None:
 
 @click.command()
 @options.authority()
-@click.option(
-    "--listen", metavar="HOST:PORT", help="Serve health, metrics and a status page. A bare port is on loopback."
-)
+@options.listen("Serve health, metrics and a status page. A bare port is on loopback.")
 @options.lossy_redis
 @options.log_format
 def serve(directory: str, listen: str | None, accept_lossy_redis: bool, log_format: str) -> None:

@@ -8,14 +8,22 @@ import click
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.reporting.errors import InputError
+from keytide.runtime.reloading import Reloading
 from keytide.schemas import limits
-from keytide.storage.files import read_text
+from keytide.storage.files import read_secret
+
+
+def _token_in(path: str) -> str:
+    token = read_secret(path).strip()
+    if not re.fullmatch(r"[\x21-\x7e]{8,}", token):
+        raise InputError(f"{path}: a token is one word of at least 8 ASCII characters")
+    return token
 
 
 @click.command()
 @options.params()
 @options.bus()
-@click.option("--listen", default="127.0.0.1:8080", metavar="HOST:PORT", help="Default: 127.0.0.1:8080.")
+@options.listen("Default: 127.0.0.1:8080.", default="127.0.0.1:8080")
 @click.option("--cache", metavar="URL", help="A redis(s)://... cache to share with other relays.")
 @click.option("--accept-messages", is_flag=True, help="Take messages from senders.")
 @click.option("--message-size", type=click.IntRange(1, limits.BUS_RECORD_SIZE), metavar="BYTES", help="The largest.")
@@ -40,10 +48,8 @@ def relay(
     """Serve updates and mail over HTTP, to devices that cannot reach Kafka."""
     from keytide.relay import MessageLimits, serve
 
-    token = read_text(token_file).strip() if token_file else None
-    if token is not None and not re.fullmatch(r"[\x21-\x7e]{8,}", token):
-        raise InputError(f"{token_file}: a token is one word of at least 8 ASCII characters")
-    given: dict[str, Any] = {"size": message_size, "rate": message_rate, "token": token, "proxies": proxies}
+    token = Reloading("the relay's token", lambda: _token_in(token_file or "")) if token_file else None
+    given: dict[str, Any] = {"size": message_size, "rate": message_rate, "current_token": token, "proxies": proxies}
     chosen = {name: value for name, value in given.items() if value is not None}
     if chosen and not accept_messages:
         raise click.UsageError("the limits on messages go with --accept-messages")

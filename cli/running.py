@@ -1,7 +1,8 @@
-"""Long-running commands: their logs, and a clean stop on SIGTERM or Ctrl-C."""
+"""Long-running commands: their logs, a clean stop on SIGTERM or Ctrl-C, and a reload on SIGHUP."""
 
 import asyncio
 import logging
+import os
 import signal
 from collections.abc import Coroutine
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any
 
 from keytide.cli.terminal import to_json
 from keytide.reporting.text import printable
+from keytide.runtime.reloading import request_reload
 
 
 class _Formatter(logging.Formatter):
@@ -40,10 +42,24 @@ def start_logging(style: str = "brief") -> None:
 
 
 def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
+    """SIGHUP asks for the credentials to be read again, unless it says that the terminal has gone."""
+    terminals = [descriptor for descriptor in range(3) if os.isatty(descriptor)]
+
     async def run() -> None:
-        task = asyncio.ensure_future(work)
+        task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+
+        def hang_up() -> None:
+            if all(map(os.isatty, terminals)):
+                logging.getLogger("keytide").info("reading certificates, passwords and tokens again")
+                request_reload()
+            else:
+                task.cancel()
+
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+            loop.add_signal_handler(number, task.cancel)
+        if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:  # As under nohup.
+            terminals.clear()
+        loop.add_signal_handler(signal.SIGHUP, hang_up)
         with suppress(asyncio.CancelledError):
             await task
 

@@ -1,12 +1,14 @@
 """Bearer tokens: from an OAuth server by client credentials, or from a command that prints one."""
 
 import base64
+import http.client
 import json
 import logging
 import re
 import shlex
 import ssl
 import subprocess
+import threading
 import time
 import urllib.error
 import urllib.parse
@@ -17,12 +19,14 @@ from dataclasses import dataclass, field
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import quoted, redacted
+from keytide.runtime.children import run_and_capture
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas import limits
 
 log = logging.getLogger("keytide.bus")
 
 _TIMEOUT = 8
+_BRIEFLY = 1
 _UNKNOWN_LIFETIME = 60
 _RENEW_AFTER = 0.7
 """Of a token's lifetime."""
@@ -32,6 +36,12 @@ _RENEW_AFTER = 0.7
 class _Token:
     text: str = field(repr=False)
     lifetime: float
+    got_at: tuple[float, float] = field(default_factory=lambda: (time.monotonic(), time.time()))
+
+    @property
+    def age(self) -> float:
+        """The steady timer stands still while a machine sleeps, and the clock can be set back."""
+        return max(time.monotonic() - self.got_at[0], time.time() - self.got_at[1])
 
 
 def _no_token(reason: str) -> UnavailableError:
@@ -49,7 +59,7 @@ def _lifetime_of(token: str) -> float:
 def _from_command(command: str) -> _Token:
     try:
         words = shlex.split(command)
-        result = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, timeout=_TIMEOUT)
+        result = run_and_capture(words, _TIMEOUT)
     except subprocess.TimeoutExpired:
         raise _no_token(f"the command did not end within {_TIMEOUT} s") from None
     except (OSError, ValueError, IndexError) as error:
@@ -78,18 +88,20 @@ def _from_server(access: Access, url: str) -> _Token:
         raise _no_token(f"{redacted(url)} answered {error.code}; check the client's id and secret") from None
     except OSError as error:
         raise _no_token(f"{redacted(url)}: {explain_connection(error)}") from None
+    except http.client.HTTPException:
+        raise _no_token(f"the answer of {redacted(url)} was cut off, or is not HTTP") from None
     except (ValueError, KeyError, TypeError, RecursionError):
         raise _no_token(f"{redacted(url)} did not answer with a token") from None
 
 
 class Tokens:
-    """Keeps one token, and renews it before it expires."""
+    """Keeps one token, and renews it before it expires. While it holds, no one waits long for the next."""
 
     def __init__(self, access: Access) -> None:
         self._access = access
         self._lock = ProcessLock()
         self._token: _Token | None = None
-        self._got_at = 0.0
+        self._renewing: threading.Thread | None = None
 
     def _fetch(self) -> _Token:
         url, command = self._access.oauth_token_url, self._access.oauth_token_command
@@ -98,19 +110,22 @@ class Tokens:
             raise _no_token("what came is not one token on one line")
         return token
 
+    def _renew(self) -> None:
+        try:
+            self._token = self._fetch()
+        except UnavailableError as error:
+            log.warning("%s; using the last one while it lasts", error)
+
     def current(self) -> str:
         with self._lock:
-            token, age = self._token, time.monotonic() - self._got_at
-            if token and age < token.lifetime * _RENEW_AFTER:
-                return token.text
-            try:
-                self._token, self._got_at = self._fetch(), time.monotonic()
-            except UnavailableError as error:
-                if not token or age >= token.lifetime:
-                    raise
-                log.warning("%s; using the last one while it lasts", error)
-                return token.text
-            return self._token.text
+            token = self._token
+            if token is None or token.age >= token.lifetime:
+                token = self._token = self._fetch()
+            elif token.age >= token.lifetime * _RENEW_AFTER and not (self._renewing and self._renewing.is_alive()):
+                self._renewing = threading.Thread(target=self._renew, name="token", daemon=True)
+                self._renewing.start()
+                self._renewing.join(_BRIEFLY)
+            return (self._token or token).text
 
     def forget(self) -> None:
         self._token = None

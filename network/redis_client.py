@@ -43,29 +43,36 @@ def _through_sentinels(url: str, access: Access, options: dict[str, Any]) -> Any
     return sentinels.master_for(match[2], db=int(match[3] or 0), **options)
 
 
+def _connect(url: str, access: Access, timeout: float) -> Any:
+    options: dict[str, Any] = {"username": access.username, "password": access.password}
+    # No retries: a write whose answer was lost must not be sent twice.
+    options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout, "retry": Retry(NoBackoff(), 0)}
+    if url.startswith("rediss"):
+        access.ssl_context()  # Names a bad file now, and clearly.
+        options |= {"ssl_ca_certs": access.ca_file, "ssl_check_hostname": True}
+        options |= {"ssl_certfile": access.cert_file, "ssl_keyfile": access.key_file}
+    try:
+        if "+sentinel://" in url:
+            return _through_sentinels(url, access, options)
+        if urlsplit(url).hostname:
+            return redis.Redis.from_url(url, **options)
+    except ValueError:
+        pass
+    raise InputError(_FORMS)
+
+
 class RedisClient:
     def __init__(self, url: str, access: Access, timeout: float = 10) -> None:
         self._shown = redacted(url).partition("?")[0]
-        options: dict[str, Any] = {"username": access.username, "password": access.password}
-        # No retries: a write whose answer was lost must not be sent twice.
-        options |= {"socket_timeout": timeout, "socket_connect_timeout": timeout, "retry": Retry(NoBackoff(), 0)}
-        if url.startswith("rediss"):
-            access.ssl_context()  # Names a bad file now, and clearly.
-            options |= {"ssl_ca_certs": access.ca_file, "ssl_check_hostname": True}
-            options |= {"ssl_certfile": access.cert_file, "ssl_keyfile": access.key_file}
-        try:
-            if "+sentinel://" in url:
-                self._redis = _through_sentinels(url, access, options)
-            elif urlsplit(url).hostname:
-                self._redis = redis.Redis.from_url(url, **options)
-            else:
-                raise ValueError
-        except ValueError:
-            raise InputError(_FORMS) from None
+        self._url, self._timeout, self._given, self._access = url, timeout, access, access.current()
+        self._redis = _connect(url, self._access, timeout)
 
     @contextmanager
     def __call__(self) -> Iterator[Any]:
         """Gives redis-py's client, and turns its errors into ours."""
+        if (access := self._given.current()) is not self._access:
+            self._redis.connection_pool.disconnect(inuse_connections=False)
+            self._access, self._redis = access, _connect(self._url, access, self._timeout)
         try:
             yield self._redis
         except redis.RedisError as error:

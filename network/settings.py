@@ -2,20 +2,25 @@
 
 They come from the first of `$KEYTIDE_CONFIG`, `keytide.toml` in the authority or home directory,
 and `~/.config/keytide/keytide.toml`. A variable such as `KEYTIDE_KAFKA_PASSWORD` overrides the file.
+All of it is read again while a process runs, so a renewal needs no restart.
 """
 
+import hashlib
 import os
 import re
 import ssl
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from keytide.reporting.errors import InputError, explain
 from keytide.reporting.text import redacted
+from keytide.runtime.reloading import Reloading
 from keytide.schemas.periods import format_time
-from keytide.storage.files import read_text
+from keytide.storage.files import expanded, is_ordinary, read_limited, read_secret, without_line_ends
 from keytide.storage.toml_file import read_toml
 
 _TLS = ("ca_file", "cert_file", "key_file")
@@ -27,6 +32,7 @@ _SECTIONS = {
     "relay": (*_TLS, "token", "token_file"),
 }
 _TYPES = {f"{section}.{key}": bool if key == "tls" else str for section, keys in _SECTIONS.items() for key in keys}
+_SECRETS = {"password", "token", "sentinel_password"}
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 
@@ -45,6 +51,13 @@ class Access:
     oauth_extensions: str | None = None
     token: str | None = field(default=None, repr=False)
     sentinel_password: str | None = field(default=None, repr=False)
+    tls_digest: bytes = field(default=b"", repr=False)
+    """Of the TLS files, so that this differs once they have been renewed."""
+    source: "Callable[[], Access] | None" = field(default=None, repr=False, compare=False)
+
+    def current(self) -> "Access":
+        """As the files say now. It is the same object for as long as they stay the same."""
+        return self.source() if self.source else self
 
     def ssl_context(self) -> ssl.SSLContext:
         """Always checks the server's certificate and name."""
@@ -75,7 +88,7 @@ class Settings:
 
 def _from_file(directory: Path | None) -> dict[str, Any]:
     if chosen := os.environ.get("KEYTIDE_CONFIG"):
-        path = Path(chosen)
+        path = Path(expanded(chosen))
     else:
         user = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "keytide")
         paths = [folder / "keytide.toml" for folder in (directory, user) if folder]
@@ -102,6 +115,14 @@ def _check_sasl(values: dict[str, Any]) -> None:
         raise InputError("kafka.oauth_token_url must be https://, since the client's secret is sent there")
 
 
+def _digest_of(paths: Iterable[str]) -> bytes:
+    digest = hashlib.sha256()
+    for path in filter(is_ordinary, paths):
+        with suppress(InputError):  # It is reported where the file is needed.
+            digest.update(read_limited(path))
+    return digest.digest()
+
+
 def _access(section: str, stored: dict[str, Any]) -> Access:
     values = {key: stored[f"{section}.{key}"] for key in _SECTIONS[section] if f"{section}.{key}" in stored}
     given: dict[str, Any] = {
@@ -113,10 +134,12 @@ def _access(section: str, stored: dict[str, Any]) -> Access:
         given["tls"] = given["tls"].lower() in ("true", "1")
     for secret in given.keys() & {"password", "token"}:
         values.pop(f"{secret}_file", None)
-    values |= given
+    values |= {key: expanded(value) if key.endswith("_file") else value for key, value in given.items()}
     for secret in ("password", "token"):
         if f"{secret}_file" in values:
-            values[secret] = read_text(values.pop(f"{secret}_file")).strip("\n")
+            values[secret] = read_secret(values.pop(f"{secret}_file"))
+    values |= {key: without_line_ends(values[key]) for key in values.keys() & _SECRETS}
+    values["tls_digest"] = _digest_of(values[key] for key in _TLS if key in values)
     values.setdefault("tls", any(key in values for key in _TLS))
     if section == "kafka" and values.keys() & {"sasl_mechanism", "username", "password", *_OAUTH}:
         values["sasl_mechanism"] = values.get("sasl_mechanism", "").upper()
@@ -124,6 +147,20 @@ def _access(section: str, stored: dict[str, Any]) -> Access:
     return Access(**values)
 
 
+def _renewing(section: str, directory: Path | None) -> Access:
+    last: Access | None = None
+
+    def read() -> Access:
+        nonlocal last
+        access = _access(section, _from_file(directory))
+        if last and access.tls and access != last:
+            access.ssl_context()  # A certificate may be in place before its key.
+        last = access
+        return access
+
+    source = Reloading(f"the settings for [{section}]", read)
+    return replace(source(), source=source)
+
+
 def load_settings(directory: Path | None = None) -> Settings:
-    stored = _from_file(directory)
-    return Settings(*(_access(section, stored) for section in _SECTIONS))
+    return Settings(*(_renewing(section, directory) for section in _SECTIONS))

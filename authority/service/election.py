@@ -37,6 +37,8 @@ SESSION_TIMEOUT = 6
 """Also the failover time. It is the least that a broker allows by default."""
 _CHECK_EVERY = 3
 _JOIN_WITHIN = 30
+_NEVER = 10 * 366 * 86400.0
+"""A worker with no partitions polls nothing, and would be taken out of the group for that."""
 
 
 def _credentials(access: Access) -> Any:
@@ -66,7 +68,7 @@ class Election:
         worker.assign(())
         worker.election_fault = lambda: self._checking.public_fault or self._running.public_fault
 
-    def _make_app(self, scratch: str) -> Any:
+    def _make_app(self, scratch: str, access: Access) -> Any:
         prefix = name_prefix(self._url)
         election, updates = prefix + self._topics.election.name, prefix + self._topics.updates.name
         known = dict.fromkeys([*self._bus.known_brokers, *brokers(self._url)])
@@ -74,7 +76,8 @@ class Election:
             prefix + self._topics.prefix,
             broker=[f"kafka://{host_and_port(broker)}" for broker in known],
             broker_client_id=CLIENT_ID,
-            broker_credentials=_credentials(self._access),
+            broker_credentials=_credentials(access),
+            broker_max_poll_interval=_NEVER,
             broker_session_timeout=SESSION_TIMEOUT,
             broker_heartbeat_interval=0.25,
             broker_rebalance_timeout=SESSION_TIMEOUT,
@@ -118,10 +121,12 @@ class Election:
                 await self._bus.prepare([topic])
                 raise
 
-    async def _watch(self, app: Any, running: "asyncio.Task[None]") -> None:
-        """A broker that is away is waited out. Only an app that cannot join while all is in order starts afresh."""
+    async def _watch(self, app: Any, running: "asyncio.Task[None]", access: Access) -> None:
+        """A broker that is away is waited out. The app starts afresh if it cannot join, or its login has changed."""
         outside_since = time.monotonic()
         while not running.done():
+            if self._access.current() is not access:
+                return
             async with self._checking():
                 await self._check_access()
             if self._joined_at is not None:
@@ -137,7 +142,8 @@ class Election:
     async def _run_once(self) -> None:
         await self._check_access()
         with tempfile.TemporaryDirectory(prefix="keytide-faust-") as scratch:
-            app, self._joined_at = self._make_app(scratch), None
+            access = self._access.current()
+            app, self._joined_at = self._make_app(scratch, access), None
 
             async def run() -> None:
                 await app.start()
@@ -146,7 +152,7 @@ class Election:
             running = asyncio.create_task(run())
             self._worker.is_leader = lambda: self._joined_at is not None and bool(app.is_leader())
             try:
-                await self._watch(app, running)
+                await self._watch(app, running, access)
             finally:
                 self._worker.is_leader = lambda: False
                 self._worker.assign(())

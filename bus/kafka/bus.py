@@ -26,7 +26,7 @@ from keytide.bus.base import (
 )
 from keytide.bus.kafka.admin import Admin
 from keytide.bus.kafka.cluster import TIMEOUT, Cluster, Link, allow_more, deadline, raise_for
-from keytide.bus.kafka.login import connection_options
+from keytide.bus.kafka.login import Login
 from keytide.bus.kafka.partition import EARLIEST, LATEST, fetch, find_offset, make_batches, produce
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import UnavailableError
@@ -64,7 +64,7 @@ class _Links:
 class KafkaBus:
     def __init__(self, url: str, access: Access) -> None:
         self._url, self._prefix = url, name_prefix(url)
-        self._cluster = Cluster(brokers(url), connection_options(access))
+        self._cluster = Cluster(brokers(url), Login(access))
         self._by_loop: dict[asyncio.AbstractEventLoop, _Links] = defaultdict(_Links)
 
     @property

@@ -87,14 +87,14 @@ def _close_if_made(attempt: "asyncio.Task[Link]") -> None:
 
 
 class Cluster:
-    def __init__(self, bootstrap: list[Address], options: Mapping[str, Any]) -> None:
+    def __init__(self, bootstrap: list[Address], options: Callable[[], Mapping[str, Any]]) -> None:
         self._bootstrap = bootstrap
         self._options = options
         self.candidates = list(bootstrap)
         """The last to answer comes first. The others of the cluster are added, as the given ones may all go away."""
 
     async def _open(self, address: Address) -> Connection:
-        connection = Connection(*address, request_timeout_ms=_NEVER_MS, **self._options)
+        connection = Connection(*address, request_timeout_ms=_NEVER_MS, **self._options())
         await connection.connect()
         return connection
 

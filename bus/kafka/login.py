@@ -56,3 +56,16 @@ def connection_options(access: Access) -> dict[str, Any]:
         "sasl_plain_password": access.password,
         "sasl_oauth_token_provider": TokenProvider(access) if access.sasl_mechanism == "OAUTHBEARER" else None,
     }
+
+
+class Login:
+    """Gives the options for each new connection, as the settings are then."""
+
+    def __init__(self, access: Access) -> None:
+        self._given, self._access = access, access.current()
+        self._options = connection_options(self._access)
+
+    def __call__(self) -> dict[str, Any]:
+        if (access := self._given.current()) is not self._access:
+            self._access, self._options = access, connection_options(access)
+        return self._options
