@@ -1,44 +1,44 @@
-"""Requests to a relay, a cache or a static host. What comes back is bounded, and otherwise unchecked."""
+"""Requests to a relay, a cache or a static host. What comes back is bounded, and otherwise unchecked.
+
+A request ends on silence, and not for its length. Against a server that only trickles, there is a least rate.
+Of the environment, only the proxy variables count.
+"""
 
 import asyncio
 import random
 import time
 from base64 import b64encode
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
 from urllib.parse import unquote_to_bytes
 
 import aiohttp
 
+from keytide.bus.http_answers import Answer, is_page, retry_after
+from keytide.network.proxies import proxy_for
 from keytide.network.settings import Access, explain_connection
-from keytide.reporting.errors import UnavailableError
+from keytide.reporting.errors import InputError, UnavailableError
 from keytide.reporting.text import printable, redacted
+from keytide.schemas import limits
 
-_TIMEOUT = 10
+_SILENCE = 20
 _PATIENCE = 30
 """Seconds that one request may spend on `Retry-After`."""
-_LONGEST_PAUSE = 3600
 _ERROR_SIZE = 1024
 
 
+class NoAnswerError(UnavailableError):
+    """The server may have done the work all the same."""
+
+
 @dataclass(frozen=True)
-class Answer:
-    status: int
-    body: bytes
-    is_page: bool
-    """It is HTML, which some hosts send with any status for a file that they lack."""
-
-    @property
-    def is_missing(self) -> bool:
-        """An object store says 403 for a missing file to those who may not list it."""
-        return self.status in (204, 403, 404, 410) or (self.status == 200 and self.is_page)
-
-    @property
-    def reason(self) -> str:
-        said = "" if self.is_page else printable(self.body[:300].decode(errors="replace").strip())
-        return f"{self.status}: {said}" if said else str(self.status)
+class _Request:
+    path: str
+    limit: int
+    query: Mapping[str, int] | None
+    body: bytes | None
+    headers: Mapping[str, str] | None
+    wait: float
 
 
 def _login(url: str) -> dict[str, str]:
@@ -50,46 +50,93 @@ def _login(url: str) -> dict[str, str]:
     return {"Authorization": "Basic " + b64encode(unquote_to_bytes(f"{user}:{password}")).decode()}
 
 
-def _is_page(body: bytearray) -> bool:
-    """By its first sign, and not its type: hosts give files that they do not know any type."""
-    return body[:256].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
-
-
-def _retry_after(headers: Mapping[str, str]) -> float | None:
-    """A date is taken against the server's own, since this machine's clock may be wrong."""
-    text = headers.get("Retry-After", "").strip()
-    if text.isascii() and text.isdigit() and len(text) < 10:
-        return min(int(text), _LONGEST_PAUSE)
-    with suppress(ValueError, TypeError, KeyError):
-        pause = parsedate_to_datetime(text) - parsedate_to_datetime(headers["Date"])
-        return min(max(pause.total_seconds(), 0), _LONGEST_PAUSE)
-    return None
-
-
 class HttpClient:
     def __init__(self, url: str, access: Access) -> None:
         self.url = redacted(url)
-        self._ssl = access.ssl_context() if url.startswith("https") else None
+        try:
+            self._proxy = proxy_for(self.url)
+        except ValueError:
+            raise InputError(f"{self.url} is not a valid address") from None
+        self._shown_proxy = redacted(self._proxy) if self._proxy else None
+        self._given, self._access = access, access.current()
+        self._ssl = self._access.ssl_context() if url.startswith("https") else None
         self._headers = {"Accept-Encoding": "gzip", **_login(url)}
         self._sessions: dict[asyncio.AbstractEventLoop, aiohttp.ClientSession] = {}
         self._not_before = 0.0
+        self.last_missing: Answer | None = None
+        """What the server last said of a file that `get` did not get."""
+
+    def current_access(self) -> Access:
+        """The pool keeps connections by their TLS context, so none with old certificates is used again."""
+        if (access := self._given.current()) is not self._access:
+            self._access, self._ssl = access, access.ssl_context() if self._ssl else None
+        return self._access
+
+    @property
+    def has_login(self) -> bool:
+        return "Authorization" in self._headers
 
     def _session(self) -> aiohttp.ClientSession:
         loop = asyncio.get_running_loop()
         if loop not in self._sessions:
-            connector = aiohttp.TCPConnector(ssl=self._ssl or True)
-            self._sessions[loop] = aiohttp.ClientSession(connector=connector, trust_env=True, headers=self._headers)
+            self._sessions[loop] = aiohttp.ClientSession(headers=self._headers, timeout=aiohttp.ClientTimeout())
         return self._sessions[loop]
 
-    async def _read(self, response: aiohttp.ClientResponse, limit: int) -> Answer:
-        body = bytearray()
+    async def _read(self, response: aiohttp.ClientResponse, limit: int, deadline: asyncio.Timeout) -> bytes:
+        body, loop = bytearray(), asyncio.get_running_loop()
+        started = loop.time()
+        deadline.reschedule(started + _SILENCE)
         async for block in response.content.iter_chunked(65536):
             body += block
-            if (response.status != 200 or _is_page(body)) and len(body) > _ERROR_SIZE:
+            if (response.status != 200 or is_page(body)) and len(body) > _ERROR_SIZE:
                 break
             if len(body) > limit:
-                raise UnavailableError(f"the relay {self.url} sent more than the limit of {limit:,} bytes")
-        return Answer(response.status, bytes(body), _is_page(body))
+                raise UnavailableError(f"{self.url} sent more than the limit of {limit:,} bytes")
+            deadline.reschedule(_SILENCE + min(loop.time(), started + len(body) / limits.HTTP_LEAST_DOWNLOAD_RATE))
+        return bytes(body)
+
+    async def _ask(self, request: _Request) -> tuple[Answer, float | None]:
+        """With the pause that the server asks for."""
+        self.current_access()
+        # The kernel takes a whole upload at once, so its progress cannot be seen from here.
+        first_byte = _SILENCE + request.wait + len(request.body or b"") / limits.HTTP_LEAST_UPLOAD_RATE
+        method = "GET" if request.body is None else "POST"
+        async with (
+            asyncio.timeout(first_byte) as deadline,
+            self._session().request(
+                method,
+                f"{self.url}/{request.path}",
+                params=request.query,
+                data=request.body,
+                headers=request.headers,
+                ssl=self._ssl or True,
+                proxy=self._proxy,
+            ) as response,
+        ):
+            place = redacted(str(response.url.with_query(None))) if response.history else None
+            if response.method != method:
+                raise InputError(
+                    f"{self.url} redirects ({response.history[0].status}) to {printable(place or '')}, which turns a "
+                    "message into a mere request; give the address that it leads to"
+                )
+            body = await self._read(response, request.limit, deadline)
+            answer = Answer(response.status, body, response.headers.get("Server", ""), place, self._shown_proxy)
+            return answer, retry_after(response.headers)
+
+    def _unreached(self, error: Exception) -> NoAnswerError:
+        match error:
+            case aiohttp.ClientProxyConnectionError():
+                return NoAnswerError(f"cannot connect to the proxy {self._shown_proxy}: {explain_connection(error)}")
+            case aiohttp.ClientHttpProxyError():
+                return NoAnswerError(f"the proxy {self._shown_proxy} answered {error.status} for {self.url}")
+            case aiohttp.TooManyRedirects():
+                cause = "it redirects without end"
+            case TimeoutError():
+                cause = f"it was silent for {_SILENCE} s, or only trickles"
+            case _:
+                cause = explain_connection(error)
+        way = f" through the proxy {self._shown_proxy}" if self._proxy else ""
+        return NoAnswerError(f"cannot reach the relay {self.url}{way}: {cause}")
 
     async def request(
         self,
@@ -99,36 +146,42 @@ class HttpClient:
         *,
         body: bytes | None = None,
         headers: Mapping[str, str] | None = None,
+        wait: float = 0,
     ) -> Answer:
-        """A POST if there is a body. It waits when the server asks for that, and is then sent again."""
-        timeout = aiohttp.ClientTimeout(total=_TIMEOUT + (query or {}).get("wait", 0) + len(body or b"") / 20_000)
-        give_up_at, method = time.monotonic() + _PATIENCE, "GET" if body is None else "POST"
+        """A POST if there is a body. `wait` is for how long the server may hold it back.
+
+        It pauses when the server asks for that, and is then sent again.
+        """
+        request, give_up_at = _Request(path, limit, query, body, headers, wait), time.monotonic() + _PATIENCE
         while True:
             if self._not_before > give_up_at:
-                raise UnavailableError(f"the relay {self.url} is busy (429), and asks for a pause")
+                raise UnavailableError(f"{self.url} is busy (429), and asks for a pause")
             await asyncio.sleep(self._not_before - time.monotonic())
             try:
-                async with self._session().request(
-                    method, f"{self.url}/{path}", params=query, data=body, headers=headers, timeout=timeout
-                ) as response:
-                    answer, pause = await self._read(response, limit), _retry_after(response.headers)
+                answer, pause = await self._ask(request)
             except (aiohttp.ClientError, TimeoutError, ValueError) as error:
-                raise UnavailableError(f"cannot reach the relay {self.url}: {explain_connection(error)}") from None
+                raise self._unreached(error) from None
             if answer.status != 429 and (answer.status != 503 or pause is None):
                 return answer
             self._not_before = time.monotonic() + max(pause or 1, 0.2) * random.uniform(1, 1.2)
 
-    async def get(self, path: str, limit: int, query: Mapping[str, int] | None = None) -> bytes | None:
+    async def get(
+        self, path: str, limit: int, query: Mapping[str, int] | None = None, *, wait: float = 0
+    ) -> bytes | None:
         """None if the server has no such thing."""
-        answer = await self.request(path, limit, query)
+        answer = await self.request(path, limit, query, wait=wait)
         if answer.is_missing:
+            self.last_missing = answer
             return None
         if answer.status != 200:
             raise self.refusal(answer)
         return answer.body
 
     def refusal(self, answer: Answer) -> UnavailableError:
-        return UnavailableError(f"the relay {self.url} answered {answer.reason}")
+        """A relay gives its reasons as plain text, so a page or a bare status is from something in front of it."""
+        is_from_the_relay = bool(answer.body) and not answer.is_page and answer.status not in (407, 502, 504)
+        who = f"the relay {self.url}" if is_from_the_relay else f"the server at {self.url}"
+        return UnavailableError(f"{who} answered {answer.reason}")
 
     async def close(self) -> None:
         if session := self._sessions.pop(asyncio.get_running_loop(), None):

@@ -1,6 +1,8 @@
 """Opens the bus that an address names. Kafka's client is loaded only if it is used."""
 
 import os
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from keytide.bus.address import is_kafka, is_relay, normalize
@@ -28,14 +30,19 @@ def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
     return EmbeddedBus(Path(url))
 
 
-def open_mail(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> Log:
+def open_mail(
+    url: str | os.PathLike[str],
+    parameters: Parameters,
+    directory: Path | None = None,
+    clock: Callable[[], float] = time.time,
+) -> Log:
     """The message topic, on a bus or through a relay."""
     if not is_relay(url := normalize(url)):
         return open_bus(url, directory)
     from keytide.bus.relay_mail import RelayMail
     from keytide.network.settings import load_settings
 
-    return RelayMail(url, parameters.id, load_settings(directory).relay)
+    return RelayMail(url, parameters.id, load_settings(directory).relay, clock)
 
 
 def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:

@@ -1,6 +1,9 @@
 """The message topic through a relay."""
 
-from collections.abc import Sequence
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 
 from keytide.bus.base import (
     BusRecord,
@@ -12,19 +15,44 @@ from keytide.bus.base import (
     check_sizes,
     each_time,
 )
-from keytide.bus.http_client import Answer, HttpClient
+from keytide.bus.http_answers import Answer
+from keytide.bus.http_client import HttpClient, NoAnswerError
 from keytide.network.settings import Access
 from keytide.reporting.errors import ClockError, InputError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.mail_page import MailPage
+from keytide.schemas.message import message_id
 from keytide.schemas.topics import Topic
+
+_Asking = Callable[[], Awaitable[Answer]]
+
+
+_TRIES = 3
+_TRY_NEW_ROUTES_EVERY = 300
+_NO_WORD = (500, 502, 503, 504)
+"""With these, the message may be on the bus all the same."""
+_CACHED_FOR = 1
 
 
 class RelayMail(HttpClient):
-    def __init__(self, url: str, authority_id: str, access: Access) -> None:
+    """A cache may go by the path alone, so that holds the whole question. Released relays take it as a query."""
+
+    def __init__(self, url: str, authority_id: str, access: Access, clock: Callable[[], float] = time.time) -> None:
         super().__init__(url, access)
         self._base = f"v1/{authority_id}/messages"
-        self._token = {"Authorization": f"Bearer {access.token}"} if access.token else {}
+        self._is_released_until = 0.0
+        self._clock = clock
+
+    async def _by_either_route(self, by_path: _Asking, by_query: _Asking) -> tuple[Answer, bool]:
+        """With whether it came by the path."""
+        if time.monotonic() >= self._is_released_until:
+            answer = await by_path()
+            if answer.status != 404:
+                return answer, True
+        answer = await by_query()
+        if answer.status != 404 and time.monotonic() >= self._is_released_until:
+            self._is_released_until = time.monotonic() + _TRY_NEW_ROUTES_EVERY
+        return answer, False
 
     def _has_no_mail(self, answer: Answer) -> UnavailableError:
         return NoMailError(
@@ -32,18 +60,27 @@ class RelayMail(HttpClient):
             "release; mail needs a current relay, or the bus itself"
         )
 
-    async def _page(self, partition: int, **query: int) -> MailPage:
-        answer = await self.request(f"{self._base}/{partition}", MailPage.MAX_SIZE, query)
+    async def _page(self, mailbox: int, offset: int | None = None, wait: int = 0, size: int = 0) -> MailPage:
+        base = f"{self._base}/{mailbox}"
+        path = f"{base}/bounds" if offset is None else f"{base}/from/{offset}/{size}/{wait}"
+        query = {} if offset is None else {"offset": offset, "wait": wait, "size": size}
+        answer, is_by_path = await self._by_either_route(
+            lambda: self.request(path, MailPage.MAX_SIZE, wait=wait),
+            lambda: self.request(base, MailPage.MAX_SIZE, query, wait=wait),
+        )
         if answer.status == 416:
             raise OutOfRangeError(f"the relay {self.url} does not hold that offset")
-        if answer.is_missing:
+        if answer.is_missing and answer.status != 200 and not answer.redirected_to:
             raise self._has_no_mail(answer)
-        if answer.status != 200:
+        if answer.status != 200 or answer.is_page:
             raise self.refusal(answer)
         try:
-            return MailPage.decode(answer.body)
+            page = MailPage.decode(answer.body)
         except InputError as error:
             raise UnavailableError(f"the relay {self.url} sent no valid page of mail: {error}") from None
+        if is_by_path and (page.mailbox, page.offset) != (mailbox, offset):
+            raise UnavailableError(f"a cache in front of {self.url} gave the answer to another request for mail")
+        return page
 
     async def bounds(self, topic: Topic, partition: int) -> range:
         page = await self._page(partition)
@@ -52,7 +89,10 @@ class RelayMail(HttpClient):
     async def read(
         self, topic: Topic, partition: int, offset: int, wait: float = 0, size: int = limits.MIB
     ) -> list[BusRecord]:
-        page, records = await self._page(partition, offset=offset, wait=int(wait), size=size), []
+        started, records = time.monotonic(), []
+        page = await self._page(partition, offset, int(wait), size)
+        if not page.records:  # A cache may repeat an empty answer at once.
+            await asyncio.sleep(min(int(wait), _CACHED_FOR) - (time.monotonic() - started))
         for number, time_ms, value in page.records:
             if number < offset:
                 raise UnavailableError(f"the relay {self.url} sent mail out of order")
@@ -60,25 +100,55 @@ class RelayMail(HttpClient):
             offset = number + 1
         return records
 
+    def _token(self) -> dict[str, str]:
+        """A proxy's login takes the usual header."""
+        token = self.current_access().token
+        if not token:
+            return {}
+        return {"Keytide-Token": token} if self.has_login else {"Authorization": f"Bearer {token}"}
+
+    async def _post_once(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
+        base, limit, now_ms = f"{self._base}/{mailbox}", 64 * limits.KIB, int(self._clock() * 1000)
+        answer, _ = await self._by_either_route(
+            lambda: self.request(f"{base}/at/{time_ms}/{now_ms}", limit, body=message, headers=self._token()),
+            lambda: self.request(base, limit, {"time": time_ms}, body=message, headers=self._token()),
+        )
+        return answer
+
+    async def _post(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
+        """The same bytes have the same id, so a second try cannot double the message."""
+        for pause in range(1, _TRIES):
+            with suppress(NoAnswerError):
+                answer = await self._post_once(mailbox, message, time_ms)
+                if answer.status not in _NO_WORD:
+                    return answer
+            await asyncio.sleep(pause / 2)
+        return await self._post_once(mailbox, message, time_ms)
+
     async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
         check_sizes(records)
         for (partition, value), seconds in zip(records, each_time(time, len(records)), strict=True):
-            path, query = f"{self._base}/{partition}", {"time": int(seconds * 1000)}
-            answer = await self.request(path, limits.KIB * 64, query, body=value, headers=self._token)
-            self._check_taken(answer)
+            self._check_taken(await self._post(partition, value, round(seconds * 1000)), message_id(value))
 
-    def _check_taken(self, answer: Answer) -> None:
-        """Only 201 is an acknowledgement. A host that is no relay may answer 200 to anything."""
-        refused = f"the relay {self.url} refuses the message ({answer.reason})"
+    def _check_taken(self, answer: Answer, expected_id: str) -> None:
+        """Only 201 with its id is an acknowledgement. A host that is no relay may answer 200 to anything."""
+        who = f"the server at {self.url}" if answer.is_page or not answer.body else f"the relay {self.url}"
+        refused = f"{who} refuses the message ({answer.reason})"
         match answer.status:
-            case 201:
+            case 201 if answer.body.strip() == expected_id.encode():
                 return
+            case 201:
+                raise UnavailableError(f"{self.url} acknowledged another message; a cache may be in the way")
             case 400 | 413:
                 raise InputError(refused)
             case 409:
                 raise ClockError(refused)
-            case 401 | 403:
+            case 401 if self.has_login and self._token():
+                raise DeniedError(
+                    f"{refused}; check the login and the token, which release 2's relay cannot take together"
+                )
+            case 401 | 403 | 407:
                 raise DeniedError(refused)
-            case 200 | 404 | 405 | 501:
+            case 200 | 404 | 405 | 501 if not answer.redirected_to:
                 raise self._has_no_mail(answer)
         raise self.refusal(answer)

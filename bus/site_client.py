@@ -49,7 +49,9 @@ class SiteClient(HttpClient):
         except VersionError:
             raise
         except InputError:
-            said = answer.reason if answer.status != 200 else "with a web page" if answer.is_page else "something else"
+            said = answer.reason if answer.status != 200 or answer.is_page else "something else"
+            if answer.status == 403:
+                said += "; if it is a site, its files may not be readable by the web server"
             raise (NoTreeError if answer.status in (404, 410) else NoHeadError)(
                 f"{self.url} offers no {site.HEAD} (it answered {said}): it is no relay or site, or one of the first "
                 "release, which only serves updates and knows of no rotation"
@@ -112,7 +114,7 @@ class SiteClient(HttpClient):
             return None
         if answer.status != 200 or answer.is_page:
             # Some hosts say this of a file that they lack. Others say it of one that they keep back.
-            return Unknown(f"{self.url} answered {'with a web page' if answer.status == 200 else answer.reason}")
+            return Unknown(f"{self.url} answered {answer.reason}")
         return answer.body
 
     async def signs(self, lineage: Lineage) -> Signs:

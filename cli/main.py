@@ -31,8 +31,8 @@ _SECTIONS = {
         "subscribe": "subscribe",
         "encrypt": "encrypt",
         "decrypt": "decrypt",
-        "send": "messaging",
-        "receive": "messaging",
+        "send": "send",
+        "receive": "receive",
         "refresh": "refresh",
         "keygen": "operators",
         "recipient": "age_strings",
@@ -116,6 +116,10 @@ def _fail(error: BaseException) -> NoReturn:
 
 
 def main() -> None:
+    if os.getpid() == 1:
+        from keytide.cli.first_process import leave_an_init_behind
+
+        leave_an_init_behind()
     signal.signal(signal.SIGTERM, _terminated)
     try:
         with standard_streams():

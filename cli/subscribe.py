@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import sys
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import click
 
-from keytide.bus.address import is_kafka, is_relay, normalize
+from keytide.bus.address import normalize
 from keytide.cli import options
 from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.terminal import say, show
@@ -42,6 +41,7 @@ class HomeOptions:
     forget_erased: bool
 
     def open(self, home: str, bus: str | None = None) -> Subscriber:
+        address = normalize(bus) if bus else None
         seconds = None if self.keep in (None, "forever") else parse_duration(self.keep or "")
         if self.key:
             subscriber = Subscriber.create(home, self.key, identity=self.identity, trust=self.trust)
@@ -49,13 +49,12 @@ class HomeOptions:
             subscriber = Subscriber.open(home)
         if self.identity:
             subscriber.use_identity(self.identity)
-        if bus:
+        if address:
             before = subscriber.home.bus
-            subscriber.use_bus(bus)
+            subscriber.home.try_bus(address)
             if subscriber.home.bus != before and not self.key:
-                log.warning(
-                    "this home now follows %s, and no longer %s", redacted(subscriber.home.bus), redacted(before)
-                )
+                now = redacted(subscriber.home.bus)
+                log.warning("once it answers, this home follows %s, and no longer %s", now, redacted(before))
         if self.keep is not None:
             subscriber.keep(seconds)
         if self.trust:
@@ -86,11 +85,14 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
         say(f"it is period {status.current_period} here: the authority is late, or this clock is wrong")
 
 
-def _check_before_moving(bus: str) -> None:
-    """A server that is out of reach now may be the right one all the same. A path with nothing there is a slip."""
-    address = normalize(bus)
-    if not is_kafka(address) and not is_relay(address) and not os.path.exists(address):
-        raise UnavailableError(f"there is no embedded bus at {address}, so the home keeps the bus that it had")
+def _sync(subscriber: Subscriber, bus: str | None) -> HomeStatus:
+    try:
+        return subscriber.sync()
+    except UnavailableError as error:
+        subscriber.home.try_bus(None)
+        if bus and normalize(bus) != subscriber.home.bus:
+            error.args = (f"{error}\nthe home keeps the bus that it had, {redacted(subscriber.home.bus)}",)
+        raise
 
 
 @click.command()
@@ -103,7 +105,7 @@ def _check_before_moving(bus: str) -> None:
 @click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
 @click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
 @click.option("--on-fault", metavar="COMMAND", help="Run this when the home is cut off, or has missed something.")
-@click.option("--listen", metavar="HOST:PORT", help="Serve health and metrics. A bare port is on loopback.")
+@options.listen("Serve health and metrics. A bare port is on loopback.")
 @options.log_format
 def subscribe(
     home: str,
@@ -126,12 +128,10 @@ def subscribe(
             f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
             "a new --key, --bus or --keep"
         )
-    if once and bus and not given["key"]:
-        _check_before_moving(bus)
     with HomeOptions(**given).open(home, bus) as subscriber:
         if not once:
             return run_until_stopped(subscriber.run(**asdict(hooks), listen=listen))
-        status = subscriber.sync()
+        status = _sync(subscriber, bus)
         try:
             asyncio.run(hooks.run_due(subscriber.home))
         except KeytideError as error:

@@ -5,7 +5,9 @@ Each file appears whole. A period enters the head after its files, and leaves it
 
 import asyncio
 import logging
+import os
 import shutil
+import stat
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -33,6 +35,23 @@ from keytide.storage.streams import StrPath
 log = logging.getLogger("keytide.site")
 
 _LOOK_EVERY = 0.1
+_READING, _LISTING = 0o044, 0o055
+
+
+def _add_mode(place: Path | int, bits: int) -> None:
+    with suppress(PermissionError):  # Some file systems have no modes.
+        os.chmod(place, stat.S_IMODE(os.stat(place).st_mode) | bits)
+
+
+def _make_directory(path: Path) -> None:
+    for folder in reversed([path, *path.parents]):
+        if not folder.exists():
+            folder.mkdir(exist_ok=True)
+            _add_mode(folder, _LISTING)
+    if not path.stat().st_mode & _READING:
+        log.warning(
+            "only its owner has permission to read %s, so a web server that is another user will answer 403", path
+        )
 
 
 class _Writer:
@@ -89,11 +108,17 @@ class _Writer:
                 periods.difference_update(damaged)
 
     def _put(self, path: str, data: bytes) -> None:
+        """Whoever may read the site's directory may read all that is in it, whatever the umask."""
         with suppress(InputError):
             if read_limited(self._directory / path) == data:
                 return
-        (self._directory / path).parent.mkdir(parents=True, exist_ok=True)
+        mode = self._directory.stat().st_mode
+        for folder in reversed(Path(path).parents[:-1]):
+            with suppress(FileExistsError):
+                (self._directory / folder).mkdir()
+                _add_mode(self._directory / folder, mode & _LISTING)
         with open_output(self._directory / path, Contents.PUBLIC, replace=True) as file:
+            _add_mode(file.fileno(), mode & _READING)
             file.write(data)
 
     def _oldest_wanted(self) -> int:
@@ -218,7 +243,7 @@ async def export_site(
     def refuse() -> None:
         raise KeytideError(f"another `keytide export` is writing to {path}")
 
-    path.mkdir(parents=True, exist_ok=True)
+    _make_directory(path)
     with alone_in(path, refuse):
         if (path / site.PARAMS).exists():  # A site never goes back, even if the bus has lost its links.
             with suppress(InputError):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from keytide.reporting.text import name_of
 
@@ -49,6 +50,12 @@ class AlarmError(KeytideError):
 
 class UnavailableError(KeytideError):
     """The bus, the registry or the home cannot be reached or written. Trying again may work."""
+
+
+class UnconfirmedError(UnavailableError):
+    """A message may be on the bus, or may not. Posting `prepared` again cannot double it."""
+
+    prepared: Any = None
 
 
 class NoKeyError(KeytideError):

@@ -12,6 +12,7 @@ from keytide.reporting.errors import (
     RevokedError,
     SignerError,
     UnavailableError,
+    UnconfirmedError,
     VersionError,
 )
 
@@ -27,5 +28,6 @@ __all__ = [
     "RevokedError",
     "SignerError",
     "UnavailableError",
+    "UnconfirmedError",
     "VersionError",
 ]

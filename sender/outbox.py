@@ -6,13 +6,14 @@ import time
 from collections import defaultdict
 from typing import Self
 
+from keytide.bus.base import DeniedError, MissingTopicError, NoMailError, TooLargeError
 from keytide.bus.opening import open_feed, open_mail
 from keytide.bus.rotation_feed import Signs
-from keytide.reporting.errors import ClockError, InputError
+from keytide.reporting.errors import ClockError, InputError, UnavailableError, UnconfirmedError
 from keytide.schemas import limits
-from keytide.schemas.message import message_id
 from keytide.schemas.names import one_recipient
 from keytide.schemas.periods import Moment, format_time
+from keytide.schemas.prepared import Prepared
 from keytide.schemas.signing import SigningKey
 from keytide.schemas.topics import Topics
 from keytide.sender.encryptor import Encryptor
@@ -29,7 +30,7 @@ class Outbox:
     def __init__(self, sender: Encryptor, bus: StrPath) -> None:
         self._sender, self._schedule = sender, sender.parameters.schedule
         self._topic = Topics(sender.parameters).messages
-        self._bus, self._feed = open_mail(bus, sender.parameters), open_feed(bus, sender.parameters)
+        self._bus, self._feed = open_mail(bus, sender.parameters, clock=sender.clock), open_feed(bus, sender.parameters)
         self._following = Following(self._feed)
         self._followed: tuple[int, float] = (-1, 0)
         """In which period, and when, the links were last looked at."""
@@ -74,7 +75,20 @@ class Outbox:
         period: int | None = None,
         signer: SigningKey | None = None,
     ) -> str:
-        """Returns the message's id once the bus has it.
+        """Returns the message's id once the bus has it. After an `UnconfirmedError`, `post` its `prepared`."""
+        return await self.post(await self.prepare(plaintext, to=to, group=group, at=at, period=period, signer=signer))
+
+    async def prepare(
+        self,
+        plaintext: bytes,
+        *,
+        to: str | None = None,
+        group: str | None = None,
+        at: Moment | None = None,
+        period: int | None = None,
+        signer: SigningKey | None = None,
+    ) -> Prepared:
+        """Encrypts, and sends nothing yet.
 
         Receivers take the period from the record's time, so any other than the current one is shown.
         """
@@ -88,8 +102,34 @@ class Outbox:
         shown = chosen != schedule.period_at(now)
         recipient = one_recipient(to, group)
         message = self._sender.make_message(plaintext, recipient, chosen, shown, signer, pad=True)
-        await self._bus.append(self._topic, [(self._sender.generation_for(chosen).mailbox(recipient), message)], now)
-        return message_id(message)
+        generation = self._sender.generation_for(chosen)
+        return Prepared(generation.fingerprint, generation.mailbox(recipient), int(now * 1000), message)
+
+    def _check_is_still_good(self, prepared: Prepared) -> None:
+        generation = self._sender.lineage.with_fingerprint(prepared.fingerprint)
+        if generation is None or prepared.mailbox > generation.parameters.mailboxes:
+            raise InputError("the prepared message is for another authority")
+        if not generation.can_be_served:
+            raise InputError("the prepared message is for a generation that is now stolen or erased; send it anew")
+        if self._sender.clock() - prepared.time_ms / 1000 > limits.POSTED_LATE:
+            raise InputError("the prepared message is over a day old, and keys that were revoked since would open it")
+
+    async def post(self, prepared: Prepared) -> str:
+        """Returns its id once the bus has it. It can be called again for a day, and the message still comes once."""
+        try:
+            async with self._asking[asyncio.get_running_loop()]:
+                await self._follow_links()
+            self._check_is_still_good(prepared)
+            await self._bus.append(self._topic, [(prepared.mailbox, prepared.message)], prepared.time_ms / 1000)
+        except (DeniedError, MissingTopicError, NoMailError, TooLargeError):
+            raise
+        except UnavailableError as error:
+            doubt = UnconfirmedError(
+                f"{error}; message {prepared.id} may have arrived all the same", public=error.public
+            )
+            doubt.prepared = prepared
+            raise doubt from None
+        return prepared.id
 
     async def __aenter__(self) -> Self:
         return self

@@ -9,6 +9,7 @@ from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import RotationFeed
+from keytide.runtime.sleeping import sleep
 from keytide.schemas.topics import Topics
 from keytide.subscriber import notes
 from keytide.subscriber.intake import Intake
@@ -60,7 +61,8 @@ class RotationSource:
         self._pause = 0.0
 
     async def step(self, wait: float) -> Reach:
-        await asyncio.sleep(self._pause * random.uniform(0.5, 1) if wait else 0)
+        if await sleep(self._pause * random.uniform(0.5, 1) if wait else 0):
+            self._pause = 0
         await self._rotations.check()
         self._pause = min(max(1, 1.25 * self._pause), _LONGEST_PAUSE)
         return Reach.ALL

@@ -105,6 +105,8 @@ async def follow(keyring: Keyring, *, once: bool = False) -> AsyncGenerator[Reac
                     return
                 ended, _ = await asyncio.wait(tasks, timeout=_LOOK_EVERY, return_when=asyncio.FIRST_COMPLETED)
                 if ended and followers[0].reach >= Reach.THE_NEWEST:
+                    async with retry():
+                        home.confirm_bus(assignment.bus)
                     yield Reach.ALL if all(each.reach is Reach.ALL for each in followers) else Reach.THE_NEWEST
                 for follower in followers:
                     follower.go_on()

@@ -21,7 +21,7 @@ from keytide.schemas.periods import format_runs, format_time, runs
 from keytide.schemas.records import Record
 from keytide.schemas.slots import generation_of
 from keytide.storage.database import Database
-from keytide.storage.files import is_there
+from keytide.storage.files import is_ordinary, is_there, read_again
 from keytide.storage.outputs import give_to_owner_of, open_output
 from keytide.storage.streams import StrPath
 from keytide.subscriber import notes
@@ -54,6 +54,8 @@ class Home:
         self._keys = KeyStore(self.path / "keys")
         self._lineage: tuple[object, Lineage] | None = None
         self._lineage_fault: str | None = None
+        self._bus_on_trial: str | None = None
+        self._piped_identity: str | None = None
         if not create and not is_there(self.path / "home.db") and not self._keys.slots():
             raise HomeError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
         self.database = Database(self.path / "home.db", b"KThm", _SCHEMA, cure=_CURE)
@@ -259,7 +261,30 @@ class Home:
 
     @property
     def bus(self) -> str:
-        return normalize(str(self.note("bus") or self.current.bus))
+        return self._bus_on_trial or normalize(str(self.note("bus") or self.current.bus))
+
+    def try_bus(self, address: str | None) -> None:
+        """This process follows it. It is remembered only by `confirm_bus`, so a slip does not cut the home off."""
+        self._bus_on_trial = address
+
+    def confirm_bus(self, address: str) -> None:
+        """It has answered as this authority's."""
+        if address == self._bus_on_trial:
+            self.set_note("bus", address)
+            self._bus_on_trial = None
+
+    @property
+    def identity(self) -> str | None:
+        """The file of the age or SSH key that unwraps its keys."""
+        remembered = self.note("identity")
+        return self._piped_identity or (os.fsdecode(remembered) if isinstance(remembered, bytes) else None)
+
+    def use_identity(self, path: StrPath) -> None:
+        if is_ordinary(path):
+            self.set_note("identity", os.fsencode(os.path.abspath(path)))
+        else:
+            read_again(path)  # So that it is kept, for as long as this process runs.
+            self._piped_identity = os.fspath(path)
 
     @property
     def keep(self) -> int | None:

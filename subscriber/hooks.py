@@ -1,20 +1,22 @@
-"""Runs the operator's commands on a new key, a revocation or a fault: with no shell, and with no secret."""
+"""Runs the operator's commands on a new key, a revocation, a fault or a message: with no shell, and no password."""
 
-import asyncio
 import os
 import shlex
 import shutil
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.reporting.text import printable, quoted
+from keytide.runtime.children import fault_of
+from keytide.schemas.message import Opened
+from keytide.storage.files import expanded
 from keytide.subscriber import notes
 from keytide.subscriber.home import Home
 from keytide.subscriber.status import describe_gaps, describe_rotation_fault
 
 TIMEOUT = 60
+_DELIVERY_TIMEOUT = 600
 # The rest of the environment may hold passwords for the bus.
 _INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LC_ALL", "TZ", "TMPDIR")
 
@@ -22,6 +24,7 @@ _INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LC_ALL", "TZ", "TMPDIR
 def parse_command(text: str) -> list[str]:
     try:
         words = shlex.split(text)
+        words[:1] = map(expanded, words[:1])
     except ValueError as error:
         raise InputError(f"cannot split the command {quoted(text)}: {error}") from None
     if not words or not shutil.which(words[0]):
@@ -72,26 +75,20 @@ class Hooks:
             home.set_note(f"hook {event}", mark)
 
 
-async def _run_hook(option: str, command: Sequence[str], home: Home, facts: dict[str, str]) -> None:
+def _environment(home: Home, facts: dict[str, str]) -> dict[str, str]:
     facts = facts | {"NAME": home.current.name, "HOME": str(home.path)}
-    if fault := await _run(command, {f"KEYTIDE_{name}": value for name, value in facts.items()}):
+    inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
+    return inherited | {f"KEYTIDE_{name}": value for name, value in facts.items()}
+
+
+async def _run_hook(option: str, command: Sequence[str], home: Home, facts: dict[str, str]) -> None:
+    if fault := await fault_of(command, _environment(home, facts), TIMEOUT):
         raise KeytideError(f"the {option} command {command[0]} {fault}")
 
 
-async def _run(command: Sequence[str], facts: dict[str, str]) -> str | None:
-    """What went wrong, if anything did."""
-    environment = {name: os.environ[name] for name in _INHERITED if name in os.environ} | facts
-    try:
-        process = await asyncio.create_subprocess_exec(*command, env=environment, stdin=asyncio.subprocess.DEVNULL)
-    except OSError as error:
-        return f"cannot be run: {error.strerror}"
-    try:
-        status = await asyncio.wait_for(process.wait(), TIMEOUT)
-        return f"ended with status {status}" if status else None
-    except TimeoutError:
-        return f"was stopped after {TIMEOUT} s"
-    finally:
-        if process.returncode is None:
-            with suppress(ProcessLookupError):
-                process.kill()
-            await process.wait()
+async def hand_to(command: Sequence[str], home: Home, message: Opened) -> None:
+    """For `receive --exec`. It raises unless the command has ended well."""
+    facts = {"EVENT": "message", "ID": message.id, "PERIOD": str(message.period), "SIGNER": message.signer or ""}
+    facts["GROUP"] = message.recipient.name if message.recipient.is_group else ""
+    if fault := await fault_of(command, _environment(home, facts), _DELIVERY_TIMEOUT, message.plaintext):
+        raise KeytideError(f"the --exec command {command[0]} {fault}, so message {message.id} is not delivered")

@@ -17,9 +17,10 @@ _BATCH = 16
 
 
 class RelaySource:
-    def __init__(self, keyring: Keyring, leaf: int, address: str) -> None:
+    def __init__(self, keyring: Keyring, leaf: int, address: str, *, is_released: bool = True) -> None:
         self._home, self._intake, self._leaf = keyring.home, Intake(keyring, leaf), leaf
-        self._client = RelayClient(address, keyring.parameters, load_settings(self._home.path).relay)
+        access = load_settings(self._home.path).relay
+        self._client = RelayClient(address, keyring.parameters, access, is_released=is_released)
         self._missing: Iterator[int] | None = None
         """The offered periods that are still to be fetched, while a listing is being worked through."""
         self._list_at = 0.0

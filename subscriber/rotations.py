@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import time
 
 from keytide.bus.base import Unknown
@@ -58,12 +57,15 @@ def note_how_far(home: Home, seen: Seen) -> None:
 
 
 def _unwrapped(home: Home, contents: bytes) -> bytes:
-    ciphertext, identity = locked(contents), home.note("identity")
+    ciphertext, identity = locked(contents), home.identity
     if ciphertext is None:
         return contents
-    if not isinstance(identity, bytes):
-        raise InputError("it is wrapped to this device's age or SSH key; name that with `keytide subscribe --identity`")
-    return unlock_with(os.fsdecode(identity), ciphertext.whole())
+    if identity is None:
+        raise InputError(
+            "it is wrapped to this device's age or SSH key; name that with `keytide subscribe --identity`. "
+            "One that comes from a pipe is not remembered"
+        )
+    return unlock_with(identity, ciphertext.whole())
 
 
 def take_handover(home: Home, old: KeyFile, new: Parameters, value: bytes) -> None:

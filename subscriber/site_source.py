@@ -9,21 +9,23 @@ from keytide.bus.base import Unknown
 from keytide.bus.site_client import CutOffError, NoTreeError, SiteClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
+from keytide.runtime.sleeping import sleep
 from keytide.schemas import site
 from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
 from keytide.subscriber import notes
 from keytide.subscriber.intake import Intake
 from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.pacing import Pacing
 from keytide.subscriber.polling import Polling
 from keytide.subscriber.relay_source import RelaySource
 from keytide.subscriber.rotations import Rotations
 from keytide.subscriber.source import Reach
 
-_AT_ONCE = 16
-_BATCH = 16 * _AT_ONCE
+_BATCH = 256
 """Checking is cheaper for many periods together."""
 _BATCH_SECONDS = 0.5
+_MOST_FAILURES = 16
 _TRY_THE_TREE_EVERY = 300
 _TRY_A_CUT_OFF_RELAY_EVERY = 10
 _WAIT_OF_SEVERAL = 2
@@ -36,6 +38,7 @@ class SiteSource:
         self._rotations = Rotations(keyring, self._client)
         self._intakes = {slot: Intake(keyring, slot) for slot in slots}
         self._polling = Polling(keyring.parameters.schedule, time.monotonic())
+        self._pacing = Pacing()
         self._ask_at = 0.0
         self._missing: dict[int, Iterator[int]] = {}
         """By slot, the offered periods that are still to be fetched, the newest first."""
@@ -50,13 +53,16 @@ class SiteSource:
             if self._missing and (not wait or time.monotonic() < self._ask_at):
                 await self._fetch_some(_BATCH)
             else:
-                await asyncio.sleep(self._ask_at - time.monotonic() if wait else 0)
+                if await sleep(self._ask_at - time.monotonic() if wait else 0):
+                    self._polling.surprise(time.monotonic())
                 try:
                     head = await self._client.head()
                 except (NoTreeError, CutOffError) as error:
                     return await self._do_without_the_tree(error)
                 await self._take_in(head)
         except BaseException:
+            if self._missing:
+                self._pacing.failed()
             self._polling.surprise(time.monotonic())
             self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
             raise
@@ -67,6 +73,11 @@ class SiteSource:
         has_lost_its_head = isinstance(error, NoTreeError) and self._client.last_head is not None
         if has_lost_its_head or any(generation_of(slot) > 1 for slot in self._intakes):
             raise error
+        if not self._by_leaf:
+            is_released = isinstance(error, NoTreeError)
+            self._by_leaf = [
+                RelaySource(self._keyring, slot, self._address, is_released=is_released) for slot in self._intakes
+            ]
         try:
             reach = await self._step_by_leaf(0)
         except UnavailableError as fault:
@@ -78,8 +89,6 @@ class SiteSource:
 
     async def _step_by_leaf(self, wait: float) -> Reach:
         """The server then learns the leaf, and no cache can share its answers."""
-        if not self._by_leaf:
-            self._by_leaf = [RelaySource(self._keyring, slot, self._address) for slot in self._intakes]
         wait = min(wait, max(1, self._by_leaf_until - time.monotonic()))
         wait = wait if len(self._by_leaf) == 1 else min(wait, _WAIT_OF_SEVERAL)
         return min([await source.step(wait) for source in self._by_leaf])
@@ -96,6 +105,7 @@ class SiteSource:
                     yield period
 
     async def _take_in(self, head: site.Head) -> None:
+        self._client.last_missing = None
         await self._rotations.check(await self._client.records_of(head))
         newest = (await self._client.signs(self._home.lineage)).begun
         self._polling.saw(newest, time.monotonic(), time.time())
@@ -105,7 +115,10 @@ class SiteSource:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
             failed = await self._fetch_some(1)
             if newest in failed:
-                raise UnavailableError(f"{self._client.url} offers period {newest}, but has no valid chunk of it yet")
+                said = f" (it answered {self._client.last_missing.reason})" if self._client.last_missing else ""
+                raise UnavailableError(
+                    f"{self._client.url} offers period {newest}, but has no valid chunk of it yet{said}"
+                )
         if newest is not None and self._home.lineage.links and newest != self._home.note(notes.REACHED):
             self._home.set_note(notes.REACHED, newest)  # Downwards too, or one false head would count for good.
 
@@ -114,12 +127,16 @@ class SiteSource:
         asked: list[int] = []
         values: list[bytes] = []
         deadline = time.monotonic() + _BATCH_SECONDS
-        while some := list(islice(periods, _AT_ONCE)):
+        in_vain = 0
+        while some := list(islice(periods, self._pacing.at_once)):
+            started = time.monotonic()
             requests = (self._client.chunk(intake.key.parameters, period, intake.key.leaf) for period in some)
             found = [value for value in await _all_or_first_fault(requests) if value]
+            self._pacing.took(len(some), time.monotonic() - started)
             asked += some
             values += found
-            if not found or time.monotonic() > deadline:
+            in_vain = 0 if found else in_vain + len(some)
+            if in_vain >= _MOST_FAILURES or (found and time.monotonic() > deadline):
                 break
         return asked, values
 
@@ -135,7 +152,7 @@ class SiteSource:
             if failed:
                 self._complete_for = None
             # The head is only the server's word. One that keeps offering what it cannot give is left for later.
-            gives_nothing = len(failed) >= _AT_ONCE and failed[-_AT_ONCE:] == batch[-_AT_ONCE:]
+            gives_nothing = len(failed) >= _MOST_FAILURES and failed[-_MOST_FAILURES:] == batch[-_MOST_FAILURES:]
             if not batch or batch[-1] < oldest or gives_nothing:
                 del self._missing[slot]
             all_failed += failed

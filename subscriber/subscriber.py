@@ -1,13 +1,13 @@
 """The subscriber's Python API. Decrypting loads no network library."""
 
-import os
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
+from contextlib import closing, suppress
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
-from keytide.reporting.errors import InputError, NoKeyError, SignerError, UnavailableError, about
+from keytide.reporting.errors import HomeError, InputError, NoKeyError, SignerError, UnavailableError, about
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
 from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
@@ -16,7 +16,7 @@ from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
-from keytide.storage.streams import StrPath, descriptor_of, patient_reader, write_all
+from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber import notes
 from keytide.subscriber.home import Home
 from keytide.subscriber.key_store import read_keys
@@ -38,6 +38,14 @@ def required_signers(keys: Signers) -> list[str]:
     if keys is not None and not found:
         raise InputError("a signer is required, but the list of signers is empty")
     return found
+
+
+def _remembered_identity(path: StrPath) -> str | None:
+    with suppress(HomeError):
+        home = Home(path)
+        with closing(home.database):
+            return home.identity
+    return None
 
 
 def _hints(*moments: Moment | None) -> list[float]:
@@ -65,7 +73,7 @@ class Subscriber:
     ) -> Self:
         """Makes a home, or gives one a reissued key. `identity` is the age or SSH key file that unwraps `key`."""
         address = None if bus is None else normalize(bus)
-        subscriber = cls(Home.install(home, read_keys(key, identity), trust))
+        subscriber = cls(Home.install(home, read_keys(key, identity or _remembered_identity(home)), trust))
         if address:
             subscriber.use_bus(address)
         if identity is not None:
@@ -88,11 +96,12 @@ class Subscriber:
     def use_bus(self, bus: StrPath) -> None:
         """Remembered, in place of the bus that the key file names."""
         self.home.set_note("bus", normalize(bus))
+        self.home.try_bus(None)
 
     def use_identity(self, identity: StrPath) -> None:
         """Its path is remembered, for the handovers that are wrapped to it. The key itself is not copied."""
-        if os.path.isfile(identity) and descriptor_of(identity) is None:
-            self.home.set_note("identity", os.fsencode(os.path.abspath(identity)))
+        with about(identity):
+            self.home.use_identity(identity)
 
     def trust(self, fingerprint: str) -> None:
         """Settles an alarm, by naming the generation that the right link leads to."""

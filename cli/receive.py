@@ -1,65 +1,22 @@
-"""`send` and `receive`."""
+"""`receive`."""
 
-import asyncio
 import base64
+import logging
 from contextlib import aclosing
 from pathlib import Path
 
 import click
 
 from keytide.cli import options
-from keytide.cli.encrypt import choose_period
 from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.streams import reading
-from keytide.cli.terminal import show, show_done, to_json
+from keytide.cli.terminal import show, to_json
 from keytide.reporting.text import counted
-from keytide.schemas import limits
-from keytide.schemas.periods import is_relative
-from keytide.sender import Sender, SigningKey
-from keytide.sender.refreshing import remember
+from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
+from keytide.subscriber.hooks import hand_to, parse_command
 
-
-@click.command()
-@options.params()
-@options.bus()
-@options.recipients
-@options.moment
-@options.sign
-@options.source
-def send(
-    params: str,
-    bus: str,
-    names: tuple[str, ...],
-    groups: tuple[str, ...],
-    at: str | None,
-    period: int | None,
-    sign: str | None,
-    source: str,
-) -> None:
-    """Put a message on the shared topic, and print its id."""
-    options.check_one_recipient(names, groups)
-    start_logging()
-    sender, signer = Sender.load(params), SigningKey.load(sign) if sign else None
-    period, known = choose_period(sender, at, period), sender.lineage
-    if is_relative(at):
-        period = None  # The bus may know the time better than this machine.
-    with reading(source, "Reading") as file:
-        plaintext = file.read(limits.BUS_RECORD_SIZE)
-
-    async def post() -> str:
-        async with sender.outbox(bus) as outbox:
-            to, group = next(iter(names), None), next(iter(groups), None)
-            return await outbox.send(
-                plaintext, to=to, group=group, at=at if period is None else None, period=period, signer=signer
-            )
-
-    try:
-        show_done(asyncio.run(post()))
-    finally:
-        if sender.lineage != known:
-            remember(params, sender.lineage)
+log = logging.getLogger("keytide.inbox")
 
 
 def _as_text(plaintext: bytes) -> str | None:
@@ -104,20 +61,41 @@ def _deliver(message: Opened, out_dir: Path | None, as_json: bool) -> None:
         _show_text(message, path)
 
 
+async def _until_taken(command: list[str], subscriber: Subscriber, message: Opened, retry: Retry) -> None:
+    """Later mail waits, since asking for it would count this one as delivered."""
+    while True:
+        async with retry():
+            return await hand_to(command, subscriber.home, message)
+
+
 @click.command()
 @options.home()
 @click.option("--once", is_flag=True, help="Deliver what is there, and stop.")
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Write each message to a file named by its id.")
+@click.option(
+    "--exec",
+    "command",
+    metavar="COMMAND",
+    help="Run this for each message, with its text as input. It is delivered once that exits 0.",
+)
 @options.require_signer
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
-def receive(home: str, once: bool, out_dir: str | None, signers: tuple[str, ...], as_json: bool) -> None:
+def receive(
+    home: str, once: bool, out_dir: str | None, command: str | None, signers: tuple[str, ...], as_json: bool
+) -> None:
     """Deliver this holder's messages from the shared topic."""
+    if command is not None and (out_dir or as_json):
+        raise click.UsageError("--exec does not go with --out-dir or --json")
     start_logging()
+    words, retry = parse_command(command) if command is not None else None, Retry(log, enabled=not once, longest=60)
 
     async def deliver(subscriber: Subscriber) -> None:
         async with aclosing(subscriber.receive(once=once, require_signer=signers or None)) as messages:
             async for message in messages:
-                _deliver(message, Path(out_dir) if out_dir else None, as_json)
+                if words:
+                    await _until_taken(words, subscriber, message, retry)
+                else:
+                    _deliver(message, Path(out_dir) if out_dir else None, as_json)
 
     with Subscriber.open(home) as subscriber:
         if out_dir:

@@ -1,0 +1,24 @@
+"""A message that is ready for the bus. However often it is posted, it has one id, and is delivered once."""
+
+from dataclasses import dataclass, field
+
+from keytide.schemas import limits
+from keytide.schemas.message import message_id
+from keytide.schemas.records import Digest, Record
+
+
+@dataclass(frozen=True)
+class Prepared(Record):
+    KIND = "prepared"
+    MAX_SIZE = limits.MIB
+
+    fingerprint: Digest
+    """Of the generation that it is encrypted to."""
+    mailbox: int
+    time_ms: int
+    """The time that its period was chosen by."""
+    message: bytes = field(repr=False)
+
+    @property
+    def id(self) -> str:
+        return message_id(self.message)
