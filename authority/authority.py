@@ -69,7 +69,8 @@ class Authority:
         """Use `create` or `open`."""
         self.directory = directory
         self.config = config
-        self.parameters = Lineage.load(directory / PARAMS).base
+        self._own = Lineage.load(directory / PARAMS)
+        self.parameters = self._own.base
         """The first generation's, for the id and the schedule."""
         self.bus_address = config.bus_address(directory)
         self.ledger = Ledger(self.parameters, open_registry(config.registry, self.parameters.id, directory), clock)
@@ -144,7 +145,7 @@ class Authority:
     def bus_copy(self) -> BusCopy:
         masters, topics = self.masters, self.config.topics(self.parameters)
         bus = BlockingBus(open_bus(self.bus_address, self.directory))
-        return BusCopy(self.ledger, masters, bus, topics, parse_duration(self.config.max_jump))
+        return BusCopy(self.ledger, masters, bus, topics, parse_duration(self.config.max_jump), self._own)
 
     @property
     def mirror(self) -> BusCopy:

@@ -78,6 +78,10 @@ def _config_for(header: BackupHeader, bus: StrPath | None, registry: StrPath | N
     config = Config(header.bus, Config.registry, header.retention, header.max_jump)
     if may_be_new and _is_gone(header.bus):
         config = replace(config, bus=Config.bus)
+        if bus is None:
+            log.warning(
+                "the embedded bus %s is gone, so the new one is %s in the new directory", header.bus, Config.bus
+            )
     config = config.placed(bus, registry)
     if not may_be_new and _is_gone(config.bus):
         raise InputError(

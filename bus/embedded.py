@@ -45,7 +45,8 @@ class EmbeddedBus:
             )
         if self._database is None or inode != self._inode:  # The file may have been deleted and made anew.
             if not inode and not create:
-                raise MissingTopicError(f"there is no embedded bus at {self._path}; if it has moved, pass --bus")
+                cure = "if it has moved, pass --bus (on a device, to `keytide subscribe`)"
+                raise MissingTopicError(f"there is no embedded bus at {self._path}; {cure}")
             self._database = Database(self._path, b"KTbs", _SCHEMA, mode=0o666)
             self._inode = os.stat(self._path).st_ino
         return self._database

@@ -28,6 +28,7 @@ def _report(recovery: Recovery) -> None:
     show(f"the registry is up to date; {counted(recovery.replayed, 'change')} came from the bus")
     if recovery.sealed_through is not None:
         show(f"every period through {recovery.sealed_through} counts as published; a new revocation starts after it")
+        say("mail that was unread on the old bus is gone; devices need `keytide subscribe --bus` if its address is new")
         say(
             f"it goes on with generation {recovery.generation}. If `keytide inspect` shows a later one in any sender's "
             "params.pub, start no worker: this one may be retired or stolen"

@@ -1,5 +1,6 @@
 """What `rotate --stolen` says about the journal."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -17,7 +18,8 @@ _MOST_RECENT = 20
 def _line(gain: Gain) -> str:
     line = f"{gain.revision:>6}  a damaged entry of the kind {gain.entry.KIND}"
     with suppress(InputError):
-        line = entry_line(gain.revision, gain.entry)
+        # Too short for --trust, so that a thief's fingerprint cannot be taken for the new one.
+        line = re.sub(r'(fingerprint="[0-9a-f]{16})[0-9a-f]{48}', r"\1...", entry_line(gain.revision, gain.entry))
     return line + ("  (only on the bus)" if gain.only_on_the_bus else "")
 
 
@@ -48,7 +50,7 @@ def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
     yield from _gain_lines(cure.gains)
     are = "would be" if dry_run else "are"
     if cure.gains:
-        yield f"the revocations among these {are} kept"
+        yield f"the revocations among these {are} kept; enrol again any name that the thief has revoked"
     if cure.shut_out:
         yield f"the keys that were enrolled since {are} shut out; enrol your own again: {some_of(cure.shut_out)}"
     if cure.dropped_operators:

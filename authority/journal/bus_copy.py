@@ -26,6 +26,7 @@ from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.journal import HandedOver, Linked, Retired, Revoked
+from keytide.schemas.lineage import Lineage
 from keytide.schemas.links import Link
 from keytide.schemas.records import Record, kind_of
 from keytide.schemas.slots import generation_of, leaf_of
@@ -56,7 +57,11 @@ AWAITING_THE_CURE = Copied(revision=1, digest=b"stolen")
 
 
 class BusCopy:
-    def __init__(self, ledger: Ledger, masters: Masters, bus: BlockingBus, topics: Topics, max_jump: int) -> None:
+    def __init__(
+        self, ledger: Ledger, masters: Masters, bus: BlockingBus, topics: Topics, max_jump: int, own: Lineage
+    ) -> None:
+        """`own` is what the directory's `params.pub` says."""
+        self._own = own
         self.ledger = ledger
         self.masters = masters
         self.bus = bus
@@ -115,8 +120,9 @@ class BusCopy:
             if not self._tails_checked:
                 self.check_tails()
             has_history = stored.revision or head.unsealed > self._parameters.first_period
-            if has_history and not mark.revision:
+            if not mark.revision and (has_history or self._own.links):
                 self._check_links()
+            if has_history and not mark.revision:
                 if not is_sealed:
                     # The bus is new, and cannot say whether later periods went out on the old one.
                     max_jump = None if accept_jump else self.max_jump
@@ -203,6 +209,9 @@ class BusCopy:
         """For a bus whose journal cannot be read: a later generation may have written it."""
         for link in self.later_links(self.ledger.generations()):
             raise behind(f"the registry lacks generation {link.parameters.generation}, whose link is on the bus")
+        known = self.ledger.generations().lineage
+        if (newest := known.extended(self._own.records).newest.number) > known.newest.number:
+            raise behind(f"the registry lacks generation {newest}, which is in params.pub")
 
     def _restore_links(self, announced: int) -> None:
         """On a new bus they must be there before any chunk, like the first time."""

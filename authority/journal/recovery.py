@@ -232,6 +232,11 @@ def recover(
     history, cursor = reading.history, reading.cursor
     if history.has_gap:
         raise RefusedError(_LOST)
+    if was_empty and not reading.has_pages:
+        raise RefusedError(
+            "the registry is empty and the bus holds no journal, so nothing shows who was enrolled or revoked; "
+            "make a new directory from a backup, with `keytide restore --new-bus`"
+        )
     if was_empty:
         _commit(ledger, None, Writes(first_head(ledger.parameters)))
     if not reading.has_pages:

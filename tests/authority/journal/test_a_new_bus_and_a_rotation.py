@@ -103,6 +103,16 @@ def test_a_registry_that_was_rolled_back_behind_its_own_params_is_not_recovered_
     roll_back(fleet.authority, revision), lose_the_bus(fleet)
     with pytest.raises(RefusedError, match=r"params\.pub shows generation 2"):
         fleet.authority.recover(new_bus=True, drop_rotation=True)
+    with pytest.raises(RefusedError, match=r"params\.pub"), Authority.open(fleet.authority.directory) as authority:
+        authority.publish()
+
+
+def test_with_the_registry_and_the_bus_both_gone_nothing_goes_on(fleet, shell):
+    fleet.enroll("a"), fleet.authority.publish(), fleet.close()
+    for path in fleet.path.glob("authority/*.db*"):
+        path.unlink()
+    assert "restore --new-bus" in shell("recover", "--authority", "authority", "--new-bus", status=1).err
+    assert "registry is empty" in shell("publish", "--authority", "authority", status=1).err
 
 
 def test_a_sender_that_followed_a_root_which_was_given_up_is_warned(make_fleet, monkeypatch, caplog):

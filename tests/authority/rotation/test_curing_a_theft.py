@@ -130,9 +130,10 @@ def test_a_thief_who_pins_a_root_of_their_own_is_passed_over(make_scene):
     with closing(Thief(scene.fleet, in_place=True)) as thief:
         thief.authority.rotate(root=SigningKey.generate().public)
         thief.wait(1)
-    scene.reopen()
+    scene.reopen(), scene.devices["pump"].sync()
     done = scene.authority.rotate(stolen=True, trusted=scene.revision)
     assert done.generation == 2 and len(done.cure.passed_over) == 1
+    assert done.fingerprint in scene.devices["pump"].sync().rotation_fault
     assert scene.readers() == {"pump", "lost"}
 
 
