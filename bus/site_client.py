@@ -1,5 +1,6 @@
 """Reads the tree of files, from a relay, a cache or a static host. No address in it names a leaf, but a handover's."""
 
+import os
 from bisect import bisect_right
 
 from keytide.bus.base import Unknown
@@ -77,7 +78,7 @@ class SiteClient(HttpClient):
     async def records(self) -> list[bytes]:
         """By the relay's own word where it gives that, since a cache may have kept a head from before a rotation."""
         try:
-            head, self._is_live = await self.head(site.live_head_path(self._authority_id)), True
+            head, self._is_live = await self.head(site.live_head_path(self._authority_id, os.urandom(8).hex())), True
         except NoHeadError:
             head, self._is_live = await self.head(), False
         return await self.records_of(head)

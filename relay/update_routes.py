@@ -64,7 +64,7 @@ def tree_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
     return [
         web.get(f"/{site.PARAMS}", params),
         web.get(f"/{site.HEAD}", head_under(A_SECOND)),
-        web.get(f"/{site.live_head_path(store.parameters.id)}", head_under({})),
+        web.get("/" + site.live_head_path(store.parameters.id, "{nonce:[0-9a-f]{16}}"), head_under({})),
         web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{partition}}.json", index),
         web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{leaf}}.chunk", chunk),
         web.get(f"/{site.HANDOVERS}/{{generation}}/{{leaf}}.{{kind:handover|farewell}}", handover),

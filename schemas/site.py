@@ -31,9 +31,9 @@ def handover_path(generation_id: str, old_leaf: int, kind: str = "handover") -> 
     return f"{HANDOVERS}/{generation_id}/{old_leaf}.{kind}"
 
 
-def live_head_path(authority_id: str) -> str:
-    """A relay's head as it is now. No cache keeps it, and a static host has none."""
-    return f"v1/{authority_id}/head"
+def live_head_path(authority_id: str, nonce: str) -> str:
+    """A relay's head as it is now. With a fresh nonce of 16 hex digits, no cache has it. A static host has none."""
+    return f"v1/{authority_id}/{nonce}/head"
 
 
 def _encode(**fields: object) -> bytes:

@@ -103,7 +103,7 @@ def test_our_rules_keep_no_live_head_pass_queries_on_and_hide_the_metrics(fleet,
     relay = start_relay(shell, fleet)
     with cache(relay, kind) as url:
         base, heads = relay.base.replace(relay.url, url), served(relay, "head")
-        assert [http_get(f"{base}/head")[0] for _ in range(3)] == [200] * 3
+        assert [http_get(f"{base}/0123456789abcdef/head")[0] for _ in range(3)] == [200] * 3
         assert served(relay, "head") == heads + 3
         pages = [MailPage.decode(http_get(f"{base}/messages/0?offset={offset}")[2]) for offset in (0, 1)]
         assert [len(page.records) for page in pages] == [2, 1]
@@ -118,4 +118,4 @@ def test_the_path_only_rules_do_drop_the_query_and_keep_what_says_no_store(fleet
         base = relay.base.replace(relay.url, url)
         assert (http_get(relay.base + query)[0], http_get(base + query)[0]) == (400, 200)
         # For a hit, Varnish names two requests: this one, and the one that filled the cache.
-        wait_for(lambda: len(http_get(f"{base}/head")[1]["X-Varnish"].split()) == 2)
+        wait_for(lambda: len(http_get(f"{base}/0123456789abcdef/head")[1]["X-Varnish"].split()) == 2)

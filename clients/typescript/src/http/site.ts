@@ -70,7 +70,9 @@ export class Site {
   /** By the relay's own word where it gives that, since a cache may have kept a head from before a rotation. */
   async newestHead({ mayBeASite, signal }: { mayBeASite: boolean; signal?: AbortSignal }): Promise<NewestHead> {
     const request = { limit: limits.HEAD_SIZE, cache: "no-store", signal } as const;
-    const live = await this.http.request(`v1/${this.authorityId}/head`, request).catch((error: unknown) => {
+    // No cache has a copy under a path that is new.
+    const nonce = Array.from({ length: 16 }, () => Math.floor(Math.random() * 16).toString(16)).join("");
+    const live = await this.http.request(`v1/${this.authorityId}/${nonce}/head`, request).catch((error: unknown) => {
       // A browser shows a page no answer at all where another origin's 404 lacks the header that allows it.
       if (mayBeASite && error instanceof NoAnswerError) return undefined;
       throw error;
