@@ -35,7 +35,7 @@ def _faults(home: Home) -> list[str]:
     return list(filter(None, (describe_rotation_fault(home), f"mail was missed, at {missed!s}" if missed else None)))
 
 
-async def _report(keyring: Keyring, news: asyncio.Event) -> None:
+async def _report(keyring: Keyring, news: asyncio.Event, caught_up: asyncio.Event) -> None:
     home, retry = keyring.home, Retry(log)
     said_newest: int | None = None
     said_revoked: int | None = None
@@ -44,6 +44,11 @@ async def _report(keyring: Keyring, news: asyncio.Event) -> None:
     may_have_gaps, forgetting = True, Forgetting(keyring)
     async with aclosing(follow(keyring)) as steps:
         async for reach in steps:
+            if reach is not Reach.ALL:
+                caught_up.clear()
+            elif not caught_up.is_set():
+                caught_up.set()
+                news.set()
             async with retry():
                 newest, revoked_from = home.newest(), home.holdings().revoked_from
                 if (newest, revoked_from) != (said_newest, said_revoked):
@@ -77,14 +82,14 @@ async def _wait_for_exact_revocation(home: Home) -> None:
         await asyncio.sleep(0.2)
 
 
-async def _run_hooks(home: Home, hooks: Hooks, news: asyncio.Event) -> None:
+async def _run_hooks(home: Home, hooks: Hooks, news: asyncio.Event, caught_up: asyncio.Event) -> None:
     """Apart from the follower, so that a slow command keeps no key waiting."""
     retry = Retry(log, longest=60)
     while await news.wait():
         news.clear()
         async with retry():
             await _wait_for_exact_revocation(home)
-            await hooks.run_due(home)
+            await hooks.run_due(home, is_caught_up=caught_up.is_set())
         if retry.fault:
             news.set()
 
@@ -101,10 +106,10 @@ def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[o
 
 async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None) -> None:
     """Runs until it is cancelled. It is ready as soon as it can decrypt, even if the bus is down."""
-    news = asyncio.Event()
+    news, caught_up = asyncio.Event(), asyncio.Event()
     with keyring.home.exclusive("subscribe"):
         async with serving(keyring), _monitoring(keyring.home, listen), asyncio.TaskGroup() as tasks:
             log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
             _notify_systemd("READY=1")
-            tasks.create_task(_report(keyring, news))
-            tasks.create_task(_run_hooks(keyring.home, hooks, news))
+            tasks.create_task(_report(keyring, news, caught_up))
+            tasks.create_task(_run_hooks(keyring.home, hooks, news, caught_up))

@@ -13,6 +13,7 @@ from keytide.schemas.message import Opened
 from keytide.storage.files import expanded
 from keytide.subscriber import notes
 from keytide.subscriber.home import Home
+from keytide.subscriber.rules import PATIENCE
 from keytide.subscriber.status import describe_gaps, describe_rotation_fault
 
 TIMEOUT = 60
@@ -32,28 +33,32 @@ def parse_command(text: str) -> list[str]:
     return words
 
 
+def _lasting_gaps(home: Home) -> list[range]:
+    """An authority publishes what it has missed just after the current period, so the newest gaps are given time."""
+    newest, length = home.newest_signed(), home.lineage.base.period_length
+    return [gap for gap in home.gaps() if (newest - gap.stop) * length >= PATIENCE]
+
+
 @dataclass(frozen=True)
 class Hooks:
     on_key: Sequence[str] = ()
     on_revoked: Sequence[str] = ()
     on_fault: Sequence[str] = ()
 
-    async def run_due(self, home: Home) -> None:
+    async def run_due(self, home: Home, *, is_caught_up: bool = True) -> None:
         """Runs each for the newest news only. It is noted once it has succeeded, so a fault runs it again."""
         try:
             await self._run_for_the_key(home)
         finally:
-            await self._run_for_faults(home)
+            await self._run_for_faults(home, is_caught_up=is_caught_up)
 
-    async def _run_for_faults(self, home: Home) -> None:
+    async def _run_for_faults(self, home: Home, *, is_caught_up: bool) -> None:
         if not self.on_fault:
             return
-        gaps = home.gaps()
-        reasons = {
-            "cut-off": describe_rotation_fault(home),
-            "missed-updates": describe_gaps(gaps) if gaps else None,
-            "missed-mail": home.note(notes.MISSED_MAIL),
-        }
+        reasons = {"cut-off": describe_rotation_fault(home), "missed-mail": home.note(notes.MISSED_MAIL)}
+        if is_caught_up:
+            gaps = _lasting_gaps(home)
+            reasons["missed-updates"] = describe_gaps(gaps) if gaps else None
         for event, reason in reasons.items():
             if reason is None:
                 home.drop_note(f"hook {event}")

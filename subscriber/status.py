@@ -1,5 +1,6 @@
 """What a home knows: the periods that it holds, the gaps, and whether its key is revoked."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -110,6 +111,14 @@ def _describe_stranger(home: Home) -> str | None:
     return f"the bus has an update for period {stranger.period} from a generation that this home does not know: {cause}"
 
 
+def _describe_overruled(home: Home) -> str | None:
+    """An old master key can make such a link. So it counts against a home only once that gets no more updates."""
+    doubt, schedule = _text(home, notes.OVERRULED), home.lineage.base.schedule
+    if doubt and time.time() - _GRACE >= schedule.start((home.newest() or 0) + 1):
+        return f"the current update has not come, and this home has {doubt}"
+    return None
+
+
 def describe_rotation_fault(home: Home, period_by_the_clock: int = 0) -> str | None:
     """Why the home is not with the authority's newest generation, once that matters."""
     holdings = home.holdings()
@@ -119,7 +128,7 @@ def describe_rotation_fault(home: Home, period_by_the_clock: int = 0) -> str | N
     if home.lineage.alarm or holdings.revoked_from is not None:
         return home.lineage.alarm
     if awaited is None or own is None:
-        return _describe_stranger(home)
+        return _describe_stranger(home) or _describe_overruled(home)
     if fault := _text(home, notes.HANDOVER_FAULT):
         return fault
     if home.has_lost_its_successor(holdings.current.slot):

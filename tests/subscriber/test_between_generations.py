@@ -198,3 +198,15 @@ def test_a_farewell_comes_from_a_host_that_says_403_for_a_missing_file(make_flee
     with front(object_store) as address:
         device.use_bus(address)
         assert device.sync().revoked_from == start
+
+
+def test_the_fault_hook_waits_until_a_gap_has_lasted(make_fleet, shell):
+    fleet = make_fleet(ago=40, partitions=1)
+    home, noted = ("--home", fleet.enroll("a").home.path), fleet.path / "noted"
+    for _ in range(40):
+        fleet.next_period()
+    age_out(fleet.bus_url, fleet.topics.updates, 0, 2)
+    with relay_for(fleet) as relay:
+        shell.start("subscribe", *home, "--bus", relay, "--on-fault", hook_that_notes(noted))
+        wait_for(lambda: noted.exists() and noted.read_text())
+    assert noted.read_text().startswith("missed-updatesno update is held for 2 periods")

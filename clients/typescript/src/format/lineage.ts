@@ -125,18 +125,24 @@ export class Lineage {
   }
 
   /**
-   * A warning for each link that claims a theft, and is passed over only for the root.
-   * It may be true: a thief who came before any root can pin one of their own.
+   * A warning for each link that is passed over only for the root, and claims a theft or pins the same root.
+   * It may be true. A thief who came before any root can pin one of their own, and a rotation can be given up.
    */
   overruled(records: readonly Uint8Array[]): string[] {
-    const claims = linksAmong(records).filter((link) => link.stolen && !this.generationOf(link.parameters));
+    const root = String(this.newest.parameters.root);
+    const claims = linksAmong(records)
+      .filter((link) => link.stolen || String(link.parameters.root) === root)
+      .filter((link) => !this.generationOf(link.parameters));
     return claims.flatMap((link) => {
       const taken = this.links.find(({ previous }) => previous === link.previous);
       const old = this.generations.find(({ parameters }) => parameters.fingerprint === link.previous);
       if (!taken || !old || this.trusted.includes(taken.parameters.fingerprint)) return [];
       if (!this.#isBehindTheRoot(old.parameters) || faultOf(link, old.parameters)) return [];
+      const claim = link.stolen
+        ? `says that generation ${old.number} is stolen`
+        : `leads from generation ${old.number} too`;
       return (
-        `passed over a link which says that generation ${old.number} is stolen, since a root was pinned after that ` +
+        `passed over a link which ${claim}, since a root was pinned after that ` +
         `one. Only if the authority's operator confirms ${link.parameters.fingerprint}, pass it to \`trust\``
       );
     });
