@@ -10,9 +10,9 @@ from keytide.native import core
 from keytide.reporting.errors import InputError
 from keytide.schemas import armor
 from keytide.schemas.ciphertext import locked
+from keytide.schemas.identities import unlock_and_name, unlock_with_any
 from keytide.schemas.records import Record
 from keytide.storage.files import expanded, secret_from_environment, spellings
-from keytide.storage.identities import unlock_and_name, unlock_with_any
 from keytide.storage.streams import StrPath
 
 Secret = Annotated[bytes, 32]

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import suppress
 
 from keytide.bus.base import (
     BusRecord,
@@ -18,7 +17,7 @@ from keytide.bus.base import (
 from keytide.bus.http_answers import Answer
 from keytide.bus.http_client import HttpClient, NoAnswerError
 from keytide.network.settings import Access
-from keytide.reporting.errors import ClockError, InputError, UnavailableError
+from keytide.reporting.errors import ClockError, InputError, KeytideError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.mail_page import MailPage
 from keytide.schemas.message import message_id
@@ -115,20 +114,28 @@ class RelayMail(HttpClient):
         )
         return answer
 
-    async def _post(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
+    async def _post(self, mailbox: int, message: bytes, time_ms: int) -> None:
         """The same bytes have the same id, so a second try cannot double the message."""
-        for pause in range(1, _TRIES):
-            with suppress(NoAnswerError):
+        lost: UnavailableError | None = None
+        for pause in range(_TRIES):
+            await asyncio.sleep(pause / 2)
+            try:
                 answer = await self._post_once(mailbox, message, time_ms)
                 if answer.status not in _NO_WORD:
-                    return answer
-            await asyncio.sleep(pause / 2)
-        return await self._post_once(mailbox, message, time_ms)
+                    return self._check_taken(answer, message_id(message))
+                lost = self.refusal(answer)
+            except NoAnswerError as error:
+                lost = error
+            except KeytideError as error:
+                if lost is None:
+                    raise
+                raise NoAnswerError(f"{lost}; and then {error}") from None  # The first try may have arrived.
+        raise NoAnswerError(str(lost))
 
     async def append(self, topic: Topic, records: Sequence[tuple[int, bytes]], time: Times = None) -> None:
         check_sizes(records)
         for (partition, value), seconds in zip(records, each_time(time, len(records)), strict=True):
-            self._check_taken(await self._post(partition, value, round(seconds * 1000)), message_id(value))
+            await self._post(partition, value, round(seconds * 1000))
 
     def _check_taken(self, answer: Answer, expected_id: str) -> None:
         """Only 201 with its id is an acknowledgement. A host that is no relay may answer 200 to anything."""

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from keytide.reporting.errors import HomeError, InputError, about
 from keytide.schemas.ciphertext import locked
+from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.slots import generation_of, leaf_of
 from keytide.storage.files import read_limited
-from keytide.storage.identities import unlock_with
 from keytide.storage.outputs import TEMPORARY_FILES, give_to_owner_of, shred, write_secret
 from keytide.storage.streams import StrPath
 

@@ -11,11 +11,11 @@ from keytide.bus.rotation_feed import RotationFeed
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.handover import Farewell, Handover
+from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.lineage import Lineage, named_by
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.derive import handover_key
-from keytide.storage.identities import unlock_with
 from keytide.subscriber import notes
 from keytide.subscriber.home import Home
 from keytide.subscriber.intake import Seen
@@ -131,6 +131,10 @@ class Rotations:
             log.warning("skipped a link: %s", reasons[-1])
         for warning in lineage.overruled(fresh):
             log.warning("%s", warning)
+        if doubts := lineage.overruled(offered):
+            self._home.set_note(notes.OVERRULED, doubts[-1])
+        else:
+            self._home.drop_note(notes.OVERRULED)
         self._last, self._named = (offered, lineage), named_by(offered)
 
     def note(self, seen: Seen) -> None:

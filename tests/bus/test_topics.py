@@ -73,3 +73,10 @@ def test_a_worker_makes_deleted_topics_again_and_goes_on(make_fleet, kafka, plat
     wait_for(lambda: {topic.name for topic in fleet.topics.all} <= platform.topics().keys())
     shell("revoke", "--operator-key", "ops.key", "--params", fleet.params, "--bus", kafka.url, "a")
     wait_for(lambda: metric(worker, "leader") == 1 and http_get(worker.url + "/readyz")[0] == 200)
+
+
+def test_partitions_for_a_coming_rotation_leave_the_topics_sound(make_fleet, kafka, platform, shell):
+    fleet = make_fleet(bus=kafka.url)
+    platform.add_partitions(fleet.topics.messages.name, 5)
+    wait_for(lambda: "until a rotation adds mailboxes" in shell(*CHECK).out)
+    assert fleet.authority.rotate(mailboxes=4).generation == 2 and "partitions" not in shell(*CHECK).out

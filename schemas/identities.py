@@ -7,20 +7,20 @@ from getpass import getpass
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import name_of
+from keytide.schemas.ciphertext import locked
 from keytide.storage.encodings import decode_text
 from keytide.storage.files import read_again, secret_from_environment, spellings
 from keytide.storage.streams import StrPath
 
 _PASSPHRASE = "KEYTIDE_IDENTITY_PASSPHRASE"
-_AGE_FILE, _ARMORED_AGE_FILE = b"age-encryption.org/", "-----BEGIN AGE ENCRYPTED FILE-----"
 
 
-def unlock_with_any(locked: bytes, passphrases: Sequence[str]) -> tuple[bytes, str]:
+def unlock_with_any(data: bytes, passphrases: Sequence[str]) -> tuple[bytes, str]:
     """The secret, and the passphrase that opened it."""
     faults = []
     for passphrase in passphrases:
         try:
-            return core.age_unlock(locked, passphrase=passphrase), passphrase
+            return core.age_unlock(data, passphrase=passphrase), passphrase
         except core.AgeError as error:
             faults.append(str(error))
     raise InputError(faults[0])
@@ -38,14 +38,12 @@ def _keys_in(identity: StrPath) -> str:
     """The file may itself be an age file, as `age --passphrase` writes it."""
     with about(identity):
         data = read_again(identity)
-        if not data.startswith(_AGE_FILE):
-            text = decode_text(data)
-            if not text.lstrip().startswith(_ARMORED_AGE_FILE):
-                return text
-            data = text.lstrip().encode()
+        ciphertext = locked(data)
+        if ciphertext is None:
+            return decode_text(data)
     passphrase = _passphrase(identity)
     with about(identity):
-        return decode_text(unlock_with_any(data, [passphrase])[0])
+        return decode_text(unlock_with_any(ciphertext.whole(), [passphrase])[0])
 
 
 def unlock_and_name(identity: StrPath, wrapped: bytes) -> tuple[bytes, str]:
