@@ -9,6 +9,7 @@ from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, Out
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
+from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Handover, Kind
 from keytide.schemas.lineage import Lineage, genuine_in, stranger_in
@@ -46,7 +47,7 @@ def _signs_in(records: list[BusRecord], lineage: Lineage) -> Signs:
     chunks = [(chunk, record) for record in records if (chunk := genuine_in(lineage, Chunk, record.value))]
     timely = [pair for pair in chunks if lineage.tells_the_time(pair[0].fingerprint, pair[0].period)]
     begun = max((chunk.period for chunk, _ in timely), default=None)
-    if timely and len(records) >= _LONGEST_TAIL and not any(_is_prompt(lineage, record) for _, record in timely):
+    if len(timely) >= _LONGEST_TAIL // 2 and not any(_is_prompt(lineage, record) for _, record in timely):
         # The newest update lies too far back. The time of these records is not signed, and can only put mail off.
         begun = max(begun or 0, lineage.base.schedule.period_at(min(record.time for _, record in timely)))
     return Signs(
@@ -129,9 +130,10 @@ class BusFeed:
         if held == self._tail[0]:
             return self._tail[1]
         stop, count = held.stop, _TAIL
-        while stop > held.start and len(records) < _LONGEST_TAIL:
-            start = max(held.start, stop - count)
-            some = [record async for batch in scan(self._bus, topic, 0, range(start, stop)) for record in batch]
+        while stop > held.start and held.stop - stop < _LONGEST_TAIL:
+            start, some = max(held.start, stop - count), list[BusRecord]()
+            async for batch in scan(self._bus, topic, 0, range(start, stop)):
+                some += [record for record in batch if len(record.value) <= limits.CHUNK_SIZE]
             records, stop, count = some + records, start, 2 * count
             if any(_is_prompt(lineage, record) for record in some):
                 break

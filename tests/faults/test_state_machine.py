@@ -16,7 +16,6 @@ from keytide.authority.rules import Draft
 from keytide.bus.base import Unknown
 from keytide.bus.rotation_feed import BusFeed
 from keytide.schemas.journal import Enrolled
-from keytide.schemas.lineage import Generation
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home import Home
@@ -229,7 +228,10 @@ def test_it_fails_when_the_cure_believes_the_thief(monkeypatch):
 
 
 def test_it_fails_when_a_new_key_skips_a_retired_generation(monkeypatch):
-    monkeypatch.setattr(Generation, "can_be_served", property(lambda self: self.retired_from is None))
+    def not_retired(self, _):
+        return [each.parameters for each in self.generations.lineage.generations if each.retired_from is None]
+
+    monkeypatch.setattr(Draft, "_with_room_for", not_retired)
     with pytest.raises(AssertionError, match="invariant 5"):
         explore_only("rotate_retire_and_enrol_in_one_period")
 

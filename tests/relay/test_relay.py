@@ -107,7 +107,13 @@ def test_https_through_a_proxy_checks_the_certificate(fleet, shell, tmp_path, mo
 )
 def test_a_relay_is_not_trusted(fleet, body, cause):
     device = fleet.enroll("a")
-    with front(lambda _: (200, body)) as url, pytest.raises(UnavailableError, match=cause):
+
+    def first_release(request):
+        if "head" in request.path:
+            return 404, b""
+        return 200, b'{"periods": []}' if "/periods/" in request.path else body
+
+    with front(first_release) as url, pytest.raises(UnavailableError, match=cause):
         device.use_bus(url)
         device.sync()
     assert device.status().revoked_from is None
