@@ -18,7 +18,7 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.cores import parallel_map
-from keytide.subscriber.polling import Polling
+from keytide.subscriber.updates.polling import Polling
 from tests.harness.fleet import Fleet, collect
 from tests.harness.nginx import caching_nginx
 from tests.harness.processes import Shell, http_get, wait_for

@@ -14,7 +14,7 @@ from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
-from keytide.subscriber.hooks import hand_to, parse_command
+from keytide.subscriber.daemon.hooks import hand_to, parse_command
 
 log = logging.getLogger("keytide.inbox")
 

@@ -60,7 +60,7 @@ def _authority_status(directory: str, as_json: bool) -> int:
 
 def _home_status(home: str, as_json: bool) -> int:
     from keytide.subscriber import Subscriber
-    from keytide.subscriber.socket_client import daemon_runs
+    from keytide.subscriber.daemon.socket_client import daemon_runs
 
     with Subscriber.open(home) as subscriber:
         found, daemon = subscriber.status(), daemon_runs(subscriber.home.path)

@@ -16,10 +16,11 @@ from keytide.cli.terminal import say, show
 from keytide.reporting.errors import KeytideError, RevokedError, UnavailableError
 from keytide.reporting.text import quoted, redacted
 from keytide.schemas.periods import parse_duration
-from keytide.subscriber import HomeStatus, Subscriber, notes
-from keytide.subscriber.hooks import Hooks, parse_command
-from keytide.subscriber.socket_client import daemon_runs
-from keytide.subscriber.status import describe_gaps, describe_revocation, describe_start
+from keytide.subscriber import HomeStatus, Subscriber
+from keytide.subscriber.daemon.hooks import Hooks, parse_command
+from keytide.subscriber.daemon.socket_client import daemon_runs
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.status import describe_gaps, describe_revocation, describe_start
 
 log = logging.getLogger("keytide.subscriber")
 

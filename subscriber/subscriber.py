@@ -17,15 +17,15 @@ from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.storage.streams import StrPath, patient_reader, write_all
-from keytide.subscriber import notes
-from keytide.subscriber.home import Home
-from keytide.subscriber.key_store import read_keys
-from keytide.subscriber.search import EVERY_PERIOD, Progress, Search
-from keytide.subscriber.socket_client import ask_daemon
-from keytide.subscriber.status import HomeStatus, read_status
+from keytide.subscriber.daemon.socket_client import ask_daemon
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.key_files import read_keys
+from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
+from keytide.subscriber.home.status import HomeStatus, read_status
 
 if TYPE_CHECKING:
-    from keytide.subscriber.keyring import Keyring
+    from keytide.subscriber.home.keyring import Keyring
 
 Stanza = tuple[str, list[str], bytes]
 Signers = str | Iterable[str] | None
@@ -89,7 +89,7 @@ class Subscriber:
 
     @cached
     def keyring(self) -> "Keyring":
-        from keytide.subscriber.keyring import Keyring
+        from keytide.subscriber.home.keyring import Keyring
 
         return Keyring(self.home)
 
@@ -108,7 +108,7 @@ class Subscriber:
         from keytide.bus.base import Unknown
         from keytide.bus.opening import open_feed
         from keytide.runtime.loops import run_blocking
-        from keytide.subscriber.rotations import learn
+        from keytide.subscriber.updates.rotations import learn
 
         async def fetch() -> list[bytes]:
             feed = open_feed(self.home.bus, self.keyring.parameters, self.home.path)
@@ -133,7 +133,7 @@ class Subscriber:
     def _forget_if_due(self) -> None:
         if self.home.to_forget():
             from keytide.runtime.loops import run_blocking
-            from keytide.subscriber.forgetting import forget_erased
+            from keytide.subscriber.mail.forgetting import forget_erased
 
             run_blocking(forget_erased(self.keyring))
 
@@ -150,7 +150,7 @@ class Subscriber:
     def sync(self) -> HomeStatus:
         """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`."""
         from keytide.runtime.loops import run_blocking
-        from keytide.subscriber.follower import keep_up
+        from keytide.subscriber.updates.follower import keep_up
 
         run_blocking(keep_up(self.keyring, once=True))
         self._forget_if_due()
@@ -165,21 +165,21 @@ class Subscriber:
         listen: str | None = None,
     ) -> None:
         """The daemon, until it is cancelled. A hook is a program and its arguments."""
-        from keytide.subscriber.daemon import run_daemon
-        from keytide.subscriber.hooks import Hooks
+        from keytide.subscriber.daemon.daemon import run_daemon
+        from keytide.subscriber.daemon.hooks import Hooks
 
         await run_daemon(self.keyring, Hooks(on_key, on_revoked, on_fault), listen)
 
     def import_updates(self, path: StrPath) -> HomeStatus:
         """Takes updates from a file that `keytide export` wrote."""
-        from keytide.subscriber.importing import import_bundle
+        from keytide.subscriber.updates.importing import import_bundle
 
         import_bundle(self.keyring, path)
         return self.status()
 
     def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:
         """The holder's messages from the shared topic, each at least once. `once` stops at the topic's end."""
-        from keytide.subscriber.receiving import receive
+        from keytide.subscriber.mail.receiver import receive
 
         return receive(self.keyring, required_signers(require_signer), once=once)
 

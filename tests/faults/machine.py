@@ -20,7 +20,7 @@ from keytide.schemas.errors import BehindError, ClockError, RefusedError, Unavai
 from keytide.schemas.lineage import genuine_in
 from keytide.schemas.names import Recipient
 from keytide.sender import Sender, SigningKey
-from keytide.subscriber import receiving
+from keytide.subscriber.mail import receiver as receiving
 from tests.faults.world import Device, Mail, World
 from tests.harness.admin import delete_topic, roll_back
 from tests.harness.damage import damage_updates, denied

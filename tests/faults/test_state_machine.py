@@ -18,9 +18,9 @@ from keytide.bus.rotation_feed import BusFeed
 from keytide.schemas.journal import Enrolled
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree
-from keytide.subscriber.home import Home
-from keytide.subscriber.rotations import Rotations
-from keytide.subscriber.rules import Holdings
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.rules import Holdings
+from keytide.subscriber.updates.rotations import Rotations
 from tests.faults.machine import Revocation
 from tests.faults.world import World
 
@@ -115,7 +115,7 @@ def test_it_fails_when_only_the_newest_key_is_followed(monkeypatch):
 
 
 def test_it_fails_when_a_revoked_home_waits_for_no_mail(monkeypatch):
-    monkeypatch.setattr("keytide.subscriber.receiving.more_mail_can_come", lambda *_: False)
+    monkeypatch.setattr("keytide.subscriber.mail.receiver.more_mail_can_come", lambda *_: False)
     with pytest.raises(AssertionError, match="invariant 5"):
         explore_only("expire_while_the_workers_are_down")
 

@@ -30,7 +30,7 @@ from keytide.scheme.tree import Tree
 from keytide.sender import Sender
 from keytide.storage import outputs
 from keytide.subscriber import Subscriber
-from keytide.subscriber.key_store import read_keys
+from keytide.subscriber.home.key_files import read_keys
 from tests.harness.fleet import Fleet
 from tests.harness.processes import Shell
 

@@ -10,8 +10,8 @@ from keytide.schemas.key_file import KeyFile
 from keytide.schemas.names import canonical
 from keytide.schemas.parameters import Parameters
 from keytide.subscriber import Subscriber
-from keytide.subscriber.home import Home
-from keytide.subscriber.intake import Intake
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.updates.intake import Intake
 from tests.format import from_the_manual as manual
 from tests.format.test_vectors import VECTORS
 from tests.harness.servers import ROOT

@@ -33,7 +33,7 @@ from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.signing import parse_public_key
 from keytide.scheme import blst_backend
 from keytide.subscriber import Subscriber
-from keytide.subscriber.socket_client import Reply, Request
+from keytide.subscriber.daemon.socket_client import Reply, Request
 from tests.format.frozen import V1, thaw
 from tests.format.test_rotation_vectors import RECORDS as ROTATION
 

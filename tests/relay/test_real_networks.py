@@ -18,7 +18,7 @@ from keytide.network.settings import Access
 from keytide.relay import MessageLimits, export_site
 from keytide.schemas.errors import InputError, UnavailableError, UnconfirmedError
 from keytide.sender import Prepared
-from keytide.subscriber.pacing import MOST, Pacing
+from keytide.subscriber.updates.pacing import MOST, Pacing
 from tests.harness.fleet import inbox, relay_for
 from tests.harness.platform import Platform
 from tests.harness.processes import front, http_get, wait_for

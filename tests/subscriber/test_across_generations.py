@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from keytide.sender import Sender
-from keytide.subscriber import receiving
-from keytide.subscriber.inbox import Inbox
+from keytide.subscriber.mail import receiver as receiving
+from keytide.subscriber.mail.inbox import Inbox
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox, sync_by
 from tests.harness.processes import wait_for

@@ -11,7 +11,7 @@ import pytest
 from keytide.schemas.errors import InputError, NoKeyError
 from keytide.schemas.frames import frame, read_frame
 from keytide.subscriber import Subscriber
-from keytide.subscriber.socket_client import Reply, socket_path
+from keytide.subscriber.daemon.socket_client import Reply, socket_path
 from tests.harness.processes import wait_for
 
 

@@ -8,8 +8,8 @@ import pytest
 from keytide.schemas.errors import InputError, NoKeyError, UnavailableError
 from keytide.schemas.signing import SigningKey
 from keytide.subscriber import Subscriber
-from keytide.subscriber.follower import follow
-from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.follower import follow
 from tests.harness.admin import age_out, delete_topic
 
 

@@ -10,15 +10,16 @@ from io import BytesIO
 import pytest
 
 from keytide.schemas.errors import InputError, NoKeyError
-from keytide.subscriber import Subscriber, socket_client
-from keytide.subscriber.keyring import Keyring
+from keytide.subscriber import Subscriber
+from keytide.subscriber.daemon import socket_client
+from keytide.subscriber.home.keyring import Keyring
 from tests.harness.processes import BIN, wait_for
 from tests.harness.servers import ROOT
 
 SLOWED = """
 import time
 from keytide.cli.main import main
-from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.home.keyring import Keyring
 Keyring.try_period = lambda *_: time.sleep(0.7)
 main()
 """

@@ -6,7 +6,7 @@ import pytest
 from keytide.authority.enrolment.bulk import Summary, enroll_all
 from keytide.authority.enrolment.name_list import read_name_list
 from keytide.schemas.errors import InputError, RefusedError
-from keytide.subscriber.key_store import read_key_file
+from keytide.subscriber.home.key_files import read_key_file
 from tests.harness.processes import wait_for
 
 

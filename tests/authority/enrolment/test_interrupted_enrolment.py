@@ -13,7 +13,7 @@ from keytide.authority.service.commands import answer_commands
 from keytide.schemas.errors import InputError, UnavailableError
 from keytide.schemas.signing import SigningKey
 from keytide.storage import outputs
-from keytide.subscriber.key_store import read_key_file
+from keytide.subscriber.home.key_files import read_key_file
 
 
 def failing_at(step, fleet, work):

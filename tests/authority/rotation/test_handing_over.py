@@ -17,7 +17,7 @@ from keytide.schemas.slots import slot_of
 from keytide.scheme.derive import handover_key
 from keytide.sender import Sender
 from keytide.storage import outputs
-from keytide.subscriber.rotations import take_handover
+from keytide.subscriber.updates.rotations import take_handover
 from tests.harness.fleet import flipped
 
 

@@ -6,7 +6,7 @@ from keytide.bus.base import BusRecord, Log
 from keytide.bus.cursor import Cursor, read_on
 from keytide.reporting.text import counted
 from keytide.schemas.topics import Topic
-from keytide.subscriber.mailbox import Mailbox
+from keytide.subscriber.mail.mail_state import Mailbox
 
 _LONG_POLL = 25
 

@@ -7,10 +7,10 @@ from contextlib import aclosing
 from keytide.bus.base import DeniedError, NoMailError
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.slots import generation_of
-from keytide.subscriber.follower import keep_up
-from keytide.subscriber.inbox import Inbox
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mailbox import has_received
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.mail.inbox import Inbox
+from keytide.subscriber.mail.mail_state import has_received
+from keytide.subscriber.updates.follower import keep_up
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from keytide.schemas import limits
 from keytide.schemas.message import Message
 from keytide.schemas.periods import Schedule
-from keytide.subscriber.home import Home
+from keytide.subscriber.home.home import Home
 
 EVERY_PERIOD = range(limits.LAST_SECOND + 1)
 Progress = Callable[[int, int], None]

@@ -11,11 +11,11 @@ from keytide.bus.opening import open_bus
 from keytide.bus.rotation_feed import RotationFeed
 from keytide.runtime.sleeping import sleep
 from keytide.schemas.topics import Topics
-from keytide.subscriber import notes
-from keytide.subscriber.intake import Intake
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.rotations import Rotations
-from keytide.subscriber.source import Reach
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.intake import Intake
+from keytide.subscriber.updates.rotations import Rotations
+from keytide.subscriber.updates.source import Reach
 
 _SAVE_EVERY = 5
 _LONGEST_PAUSE = 300

@@ -16,11 +16,11 @@ from keytide.schemas.key_file import KeyFile
 from keytide.schemas.lineage import Lineage, named_by
 from keytide.schemas.parameters import Parameters
 from keytide.scheme.derive import handover_key
-from keytide.subscriber import notes
-from keytide.subscriber.home import Home
-from keytide.subscriber.intake import Seen
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mending import forget_what_a_thief_signed
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.intake import Seen
+from keytide.subscriber.updates.mending import forget_what_a_thief_signed
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -11,9 +11,9 @@ from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
 from keytide.schemas.message import message_id
-from keytide.subscriber import notes
-from keytide.subscriber.follower import Assignment
-from keytide.subscriber.home import Home
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.updates.follower import Assignment
 
 log = logging.getLogger("keytide.inbox")
 

@@ -15,9 +15,17 @@ from keytide.schemas import limits
 from keytide.schemas.frames import frame, frame_size
 from keytide.schemas.message import Message, Opened
 from keytide.storage.outputs import give_to_owner_of
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.search import Progress, Search
-from keytide.subscriber.socket_client import FRAME_LIMIT, GREETING, SOCKET, Reply, Request, Searching, socket_path
+from keytide.subscriber.daemon.socket_client import (
+    FRAME_LIMIT,
+    GREETING,
+    SOCKET,
+    Reply,
+    Request,
+    Searching,
+    socket_path,
+)
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.search import Progress, Search
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -5,10 +5,10 @@ from collections import defaultdict
 
 from keytide.reporting.errors import HomeError
 from keytide.schemas.slots import slot_of
-from keytide.subscriber import notes
-from keytide.subscriber.home import Home
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.stored_updates import Check, UpdateNode
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.stored_updates import Check, UpdateNode
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -11,8 +11,8 @@ from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.lineage import stranger_in, verify_in
 from keytide.scheme.tree import Tree
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.stored_updates import UpdateNode
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.stored_updates import UpdateNode
 
 log = logging.getLogger("keytide.subscriber")
 

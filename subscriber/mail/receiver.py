@@ -10,14 +10,14 @@ from keytide.reporting.errors import RevokedError, UnavailableError
 from keytide.runtime.retry import Retry
 from keytide.schemas.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
-from keytide.subscriber.follower import Assignment, keep_up
-from keytide.subscriber.forgetting import Forgetting, forget_erased
-from keytide.subscriber.home import Home
-from keytide.subscriber.inbox import Inbox
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mending import check_updates
-from keytide.subscriber.rules import more_mail_can_come
-from keytide.subscriber.status import describe_revocation, describe_rotation_fault, stranded_from
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.rules import more_mail_can_come
+from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault, stranded_from
+from keytide.subscriber.mail.forgetting import Forgetting, forget_erased
+from keytide.subscriber.mail.inbox import Inbox
+from keytide.subscriber.updates.follower import Assignment, keep_up
+from keytide.subscriber.updates.mending import check_updates
 
 log = logging.getLogger("keytide.inbox")
 

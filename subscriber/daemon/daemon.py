@@ -9,15 +9,15 @@ from contextlib import AbstractAsyncContextManager, aclosing, nullcontext, suppr
 
 from keytide.reporting.text import redacted
 from keytide.runtime.retry import Retry
-from keytide.subscriber import notes
-from keytide.subscriber.follower import follow
-from keytide.subscriber.forgetting import Forgetting
-from keytide.subscriber.home import Home
-from keytide.subscriber.hooks import Hooks
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.socket_server import serving
-from keytide.subscriber.source import Reach
-from keytide.subscriber.status import describe_gaps, describe_revocation, describe_rotation_fault
+from keytide.subscriber.daemon.hooks import Hooks
+from keytide.subscriber.daemon.socket_server import serving
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.status import describe_gaps, describe_revocation, describe_rotation_fault
+from keytide.subscriber.mail.forgetting import Forgetting
+from keytide.subscriber.updates.follower import follow
+from keytide.subscriber.updates.source import Reach
 
 log = logging.getLogger("keytide.subscriber")
 
@@ -99,7 +99,7 @@ def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[o
     if listen is None:
         return nullcontext()
     from keytide.network.listener import listening
-    from keytide.subscriber.monitor import routes
+    from keytide.subscriber.daemon.monitor import routes
 
     return listening(routes(home), listen)
 

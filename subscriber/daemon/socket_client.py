@@ -13,7 +13,7 @@ from keytide.schemas.frames import frame, read_frame
 from keytide.schemas.message import Opened
 from keytide.schemas.names import Recipient
 from keytide.schemas.records import Record, kind_of
-from keytide.subscriber.search import EVERY_PERIOD, Progress, Search
+from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 
 SOCKET = "daemon.sock"
 FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB

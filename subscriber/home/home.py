@@ -24,10 +24,10 @@ from keytide.storage.database import Database
 from keytide.storage.files import is_ordinary, is_there, read_again
 from keytide.storage.outputs import give_to_owner_of, open_output
 from keytide.storage.streams import StrPath
-from keytide.subscriber import notes
-from keytide.subscriber.key_store import KeyStore, stamp_of
-from keytide.subscriber.rules import HeldKey, Holdings, oldest_kept
-from keytide.subscriber.stored_updates import StoredUpdates, UpdateNode
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.key_files import KeyStore, stamp_of
+from keytide.subscriber.home.rules import HeldKey, Holdings, oldest_kept
+from keytide.subscriber.home.stored_updates import StoredUpdates, UpdateNode
 
 R = TypeVar("R", bound=Record)
 log = logging.getLogger("keytide.subscriber")

@@ -13,14 +13,14 @@ from keytide.runtime.sleeping import sleep
 from keytide.schemas import site
 from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
-from keytide.subscriber import notes
-from keytide.subscriber.intake import Intake
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.pacing import Pacing
-from keytide.subscriber.polling import Polling
-from keytide.subscriber.relay_source import RelaySource
-from keytide.subscriber.rotations import Rotations
-from keytide.subscriber.source import Reach
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.by_leaf_source import RelaySource
+from keytide.subscriber.updates.intake import Intake
+from keytide.subscriber.updates.pacing import Pacing
+from keytide.subscriber.updates.polling import Polling
+from keytide.subscriber.updates.rotations import Rotations
+from keytide.subscriber.updates.source import Reach
 
 _BATCH = 256
 """Checking is cheaper for many periods together."""

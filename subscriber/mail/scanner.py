@@ -7,7 +7,7 @@ from keytide.bus.base import BusRecord
 from keytide.reporting.errors import HomeError, InputError
 from keytide.schemas.message import Message, Opened
 from keytide.scheme.cores import parallel_map
-from keytide.subscriber.keyring import Keyring
+from keytide.subscriber.home.keyring import Keyring
 
 SKEW = 120
 """How far, in seconds, a sender's clock may be from the record's time. At most two periods count."""

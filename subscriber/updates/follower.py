@@ -10,13 +10,13 @@ from keytide.bus.address import is_relay
 from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
 from keytide.schemas.links import Link
-from keytide.subscriber import notes
-from keytide.subscriber.bus_source import BusSource, RotationSource
-from keytide.subscriber.home import Home
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mending import check_updates
-from keytide.subscriber.rotations import Rotations
-from keytide.subscriber.source import Reach, Source
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.bus_source import BusSource, RotationSource
+from keytide.subscriber.updates.mending import check_updates
+from keytide.subscriber.updates.rotations import Rotations
+from keytide.subscriber.updates.source import Reach, Source
 
 log = logging.getLogger("keytide.subscriber")
 
@@ -44,7 +44,7 @@ class Assignment:
 def _open_sources(keyring: Keyring, assignment: Assignment) -> Iterator[Source]:
     """The current key's comes first."""
     if is_relay(assignment.bus):
-        from keytide.subscriber.site_source import SiteSource
+        from keytide.subscriber.updates.http_source import SiteSource
 
         yield SiteSource(keyring, assignment.slots, assignment.bus)
         return

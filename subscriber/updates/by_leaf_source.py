@@ -8,9 +8,9 @@ from itertools import islice
 from keytide.bus.relay_client import RelayClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
-from keytide.subscriber.intake import Intake
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.source import Reach
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.updates.intake import Intake
+from keytide.subscriber.updates.source import Reach
 
 _SOONEST_LISTING, _LATEST_LISTING = 1, 300
 _BATCH = 16

@@ -9,8 +9,8 @@ from prometheus_client.core import Metric
 
 from keytide.network.metrics import counter, gauge, metrics_response
 from keytide.reporting.errors import KeytideError
-from keytide.subscriber.home import Home
-from keytide.subscriber.status import HomeStatus, read_status
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.status import HomeStatus, read_status
 
 
 def _metrics(status: HomeStatus | None) -> Iterator[Metric]:

@@ -11,10 +11,10 @@ from keytide.reporting.text import printable, quoted
 from keytide.runtime.children import fault_of
 from keytide.schemas.message import Opened
 from keytide.storage.files import expanded
-from keytide.subscriber import notes
-from keytide.subscriber.home import Home
-from keytide.subscriber.rules import PATIENCE
-from keytide.subscriber.status import describe_gaps, describe_rotation_fault
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.rules import PATIENCE
+from keytide.subscriber.home.status import describe_gaps, describe_rotation_fault
 
 TIMEOUT = 60
 _DELIVERY_TIMEOUT = 600

@@ -8,8 +8,8 @@ from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas.message import Message
 from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
 from keytide.schemas.slots import generation_of
-from keytide.subscriber import notes
-from keytide.subscriber.home import Home
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.home import Home
 
 _GRACE = 30
 

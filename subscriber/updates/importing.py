@@ -9,12 +9,12 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.lineage import Lineage
 from keytide.storage.streams import StrPath
-from keytide.subscriber.forgetting import destroy, forget_erased
-from keytide.subscriber.intake import Intake, Seen
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mailbox import has_received
-from keytide.subscriber.mending import check_updates
-from keytide.subscriber.rotations import learn, note_how_far, take_farewell, take_handover
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.mail.forgetting import destroy, forget_erased
+from keytide.subscriber.mail.mail_state import has_received
+from keytide.subscriber.updates.intake import Intake, Seen
+from keytide.subscriber.updates.mending import check_updates
+from keytide.subscriber.updates.rotations import learn, note_how_far, take_farewell, take_handover
 
 
 def _take_chunks(keyring: Keyring, chunks: Iterable[Chunk]) -> None:

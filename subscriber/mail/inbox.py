@@ -18,11 +18,11 @@ from keytide.schemas.message import Opened, require_signed
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
-from keytide.subscriber import notes
-from keytide.subscriber.keyring import Keyring
-from keytide.subscriber.mail_reader import MailReader
-from keytide.subscriber.mailbox import Mailbox
-from keytide.subscriber.scanner import Scanner, Trial
+from keytide.subscriber.home import notes
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.mail.mail_state import Mailbox
+from keytide.subscriber.mail.mailbox_reader import MailReader
+from keytide.subscriber.mail.scanner import Scanner, Trial
 
 log = logging.getLogger("keytide.inbox")
 

@@ -1,0 +1,1 @@
+"""`keytide subscribe` as a service: its loop, hooks, socket and monitoring."""

@@ -1,0 +1,1 @@
+"""Receiving: reading the mailboxes, trying each message, and holding those that wait for a key."""
