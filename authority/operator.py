@@ -12,9 +12,9 @@ from keytide.authority.enrolment.unfinished import marker_name, place_beside, re
 from keytide.authority.master import check_recipient
 from keytide.bus.base import DeniedError, Unknown
 from keytide.bus.blocking import BlockingBus
-from keytide.bus.link_reader import describe_blindness
 from keytide.bus.opening import open_bus
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import RefusedError, UnavailableError, about
 from keytide.reporting.text import counted, quoted
 from keytide.schemas import limits

@@ -23,7 +23,7 @@ from keytide.authority.rules import Draft, first_head
 from keytide.bus.base import Unknown
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
 from keytide.reporting.errors import InputError, KeytideError, RefusedError
 from keytide.schemas.journal import Enrolled, chain, decode_entry
 from keytide.schemas.lineage import Lineage

@@ -22,7 +22,7 @@ from benchmarks.measure import (
     table,
     targets,
 )
-from keytide.bus.relay_client import RelayClient
+from keytide.bus.http.by_leaf import RelayClient
 from keytide.network.settings import Access
 from keytide.schemas.chunk import Chunk
 from keytide.scheme.cores import core_count

@@ -19,10 +19,10 @@ from typing import BinaryIO, cast
 
 from keytide.bus.base import Unknown
 from keytide.bus.blocking import BlockingBus
-from keytide.bus.handovers import locate_all, write_directory
-from keytide.bus.link_reader import LinkReader
 from keytide.bus.opening import open_bus
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.handovers import locate_all, write_directory
+from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk

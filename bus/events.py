@@ -8,9 +8,9 @@ from pathlib import Path
 
 from keytide.bus.base import Bus, BusRecord, OutOfRangeError
 from keytide.bus.cursor import Cursor, read_on
-from keytide.bus.link_reader import LinkReader
 from keytide.bus.opening import open_bus
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.link_reader import LinkReader
 from keytide.runtime.retry import Retry
 from keytide.schemas.commands import RevocationEvent
 from keytide.schemas.lineage import Lineage, genuine_in, stranger_in

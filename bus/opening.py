@@ -8,7 +8,7 @@ from pathlib import Path
 from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.bus.base import Bus, Log
 from keytide.bus.embedded import EmbeddedBus
-from keytide.bus.rotation_feed import BusFeed, RotationFeed
+from keytide.bus.rotation.feed import BusFeed, RotationFeed
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import redacted
 from keytide.schemas.parameters import Parameters
@@ -39,7 +39,7 @@ def open_mail(
     """The message topic, on a bus or through a relay."""
     if not is_relay(url := normalize(url)):
         return open_bus(url, directory)
-    from keytide.bus.relay_mail import RelayMail
+    from keytide.bus.http.mail import RelayMail
     from keytide.network.settings import load_settings
 
     return RelayMail(url, parameters.id, load_settings(directory).relay, clock)
@@ -48,7 +48,7 @@ def open_mail(
 def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:
     if not is_relay(url := normalize(url)):
         return BusFeed(open_bus(url, directory), Topics(parameters))
-    from keytide.bus.site_client import SiteClient
+    from keytide.bus.http.tree import SiteClient
     from keytide.network.settings import load_settings
 
     return SiteClient(url, parameters.id, load_settings(directory).relay)

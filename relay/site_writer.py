@@ -15,8 +15,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from keytide.bus.base import Bus, scan
-from keytide.bus.handovers import Directory
 from keytide.bus.opening import open_bus
+from keytide.bus.rotation.handovers import Directory
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.runtime.retry import Retry

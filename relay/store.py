@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from keytide.bus.base import Bus, BusRecord, OutOfRangeError, Unknown
 from keytide.bus.cursor import Cursor
-from keytide.bus.link_reader import LinkReader
 from keytide.bus.newest_first import NewestFirst
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.link_reader import LinkReader
 from keytide.relay.index import PartitionIndex, RecentFiles
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.retry import Retry

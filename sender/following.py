@@ -3,8 +3,8 @@
 import logging
 from dataclasses import dataclass
 
-from keytide.bus.link_reader import LinkReader
-from keytide.bus.rotation_feed import RotationFeed, Signs
+from keytide.bus.rotation.feed import RotationFeed, Signs
+from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.lineage import Lineage
 from keytide.schemas.periods import format_time

@@ -8,7 +8,7 @@ from typing import Self
 
 from keytide.bus.base import DeniedError, MissingTopicError, NoMailError, TooLargeError
 from keytide.bus.opening import open_feed, open_mail
-from keytide.bus.rotation_feed import Signs
+from keytide.bus.rotation.feed import Signs
 from keytide.reporting.errors import ClockError, InputError, UnavailableError, UnconfirmedError
 from keytide.schemas import limits
 from keytide.schemas.names import one_recipient

@@ -19,8 +19,8 @@ from keytide.authority.rules import Draft
 from keytide.bus.base import BusRecord, DeniedError, MissingTopicError, Unknown
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.cursor import Cursor, read_on
-from keytide.bus.link_reader import describe_blindness
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas.chunk import Chunk

@@ -15,8 +15,8 @@ from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import behind
 from keytide.authority.registry.contract import HOLDERS, Holder
 from keytide.authority.rules import Draft
-from keytide.bus.handovers import locate_all, write_directory
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
+from keytide.bus.rotation.handovers import locate_all, write_directory
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.handover import Farewell, Handover, Kind
 from keytide.schemas.lineage import Generation

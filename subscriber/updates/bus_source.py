@@ -8,7 +8,7 @@ from keytide.bus.base import values_of
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
-from keytide.bus.rotation_feed import RotationFeed
+from keytide.bus.rotation.feed import RotationFeed
 from keytide.runtime.sleeping import sleep
 from keytide.schemas.topics import Topics
 from keytide.subscriber.home import notes

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from itertools import islice
 
-from keytide.bus.relay_client import RelayClient
+from keytide.bus.http.by_leaf import RelayClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.subscriber.home.keyring import Keyring

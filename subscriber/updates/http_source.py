@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Iterable, Iterator, Sequence
 from itertools import islice
 
 from keytide.bus.base import Unknown
-from keytide.bus.site_client import CutOffError, NoTreeError, SiteClient
+from keytide.bus.http.tree import CutOffError, NoTreeError, SiteClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.sleeping import sleep

@@ -5,9 +5,9 @@ import logging
 import time
 
 from keytide.bus.base import Unknown
-from keytide.bus.handovers import NOT_FINISHED
-from keytide.bus.link_reader import describe_blindness
-from keytide.bus.rotation_feed import RotationFeed
+from keytide.bus.rotation.feed import RotationFeed
+from keytide.bus.rotation.handovers import NOT_FINISHED
+from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas.ciphertext import locked
 from keytide.schemas.handover import Farewell, Handover

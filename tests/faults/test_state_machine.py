@@ -14,7 +14,7 @@ from keytide.authority.publisher import Publisher
 from keytide.authority.rotation.rotating import Rotator
 from keytide.authority.rules import Draft
 from keytide.bus.base import Unknown
-from keytide.bus.rotation_feed import BusFeed
+from keytide.bus.rotation.feed import BusFeed
 from keytide.schemas.journal import Enrolled
 from keytide.schemas.signed import Signed
 from keytide.scheme.tree import Tree

@@ -11,7 +11,7 @@ from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.master import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
-from keytide.bus.handovers import Directory, FarewellDirectory, Page
+from keytide.bus.rotation.handovers import Directory, FarewellDirectory, Page
 from keytide.cli.age_wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core

@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from keytide.bus.relay_mail import RelayMail
+from keytide.bus.http.mail import RelayMail
 from keytide.network.settings import Access
 from keytide.relay import MessageLimits, export_site
 from keytide.schemas.errors import InputError, UnavailableError, UnconfirmedError
@@ -78,7 +78,7 @@ def slow_line(target, rate):
 
 
 def test_a_transfer_may_take_far_longer_than_a_silence_may(fleet, relay, monkeypatch):
-    monkeypatch.setattr("keytide.bus.http_client._SILENCE", 2)
+    monkeypatch.setattr("keytide.bus.http.client._SILENCE", 2)
     monkeypatch.setattr("keytide.network.connections._REQUEST_WITHIN", 2)
     device, largest = fleet.enroll("a"), bytes(998_998)
     fleet.authority.rotate(), fleet.send(b"first", to="a")
@@ -88,7 +88,7 @@ def test_a_transfer_may_take_far_longer_than_a_silence_may(fleet, relay, monkeyp
 
 
 def test_a_server_that_only_trickles_is_given_up(fleet, monkeypatch):
-    monkeypatch.setattr("keytide.bus.http_client._SILENCE", 0.5)
+    monkeypatch.setattr("keytide.bus.http.client._SILENCE", 0.5)
     device = fleet.enroll("a")
 
     def trickle():
@@ -306,8 +306,8 @@ def test_an_empty_answer_from_a_cache_is_not_asked_for_again_at_once(fleet, rela
 
     async def read(address):
         client = RelayMail(address, fleet.parameters.id, Access())
-        monkeypatch.setattr("keytide.bus.relay_mail._CACHED_FOR", 1000)
-        monkeypatch.setattr("keytide.bus.relay_mail.asyncio", type("Patched", (), {"sleep": noted}))
+        monkeypatch.setattr("keytide.bus.http.mail._CACHED_FOR", 1000)
+        monkeypatch.setattr("keytide.bus.http.mail.asyncio", type("Patched", (), {"sleep": noted}))
         try:
             return await client.read(fleet.topics.messages, 0, 0, wait=50)
         finally:

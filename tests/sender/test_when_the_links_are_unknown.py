@@ -112,7 +112,7 @@ def test_a_slow_clock_does_not_reach_a_revoked_key(make_fleet, way):
 
 @pytest.mark.parametrize("longest_tail", [500, 8])
 def test_nor_does_it_after_old_periods_were_published_again(make_fleet, monkeypatch, longest_tail):
-    monkeypatch.setattr("keytide.bus.rotation_feed._LONGEST_TAIL", longest_tail)
+    monkeypatch.setattr("keytide.bus.rotation.feed._LONGEST_TAIL", longest_tail)
     fleet = make_fleet(ago=12)
     revoked = fleet.enroll("revoked")
     fleet.next_period(11), fleet.authority.revoke("revoked"), fleet.next_period()

@@ -4,9 +4,9 @@ import os
 from bisect import bisect_right
 
 from keytide.bus.base import Unknown
-from keytide.bus.handovers import NOT_FINISHED
-from keytide.bus.http_client import HttpClient
-from keytide.bus.rotation_feed import Signs
+from keytide.bus.http.client import HttpClient
+from keytide.bus.rotation.feed import Signs
+from keytide.bus.rotation.handovers import NOT_FINISHED
 from keytide.network.settings import Access
 from keytide.reporting.errors import InputError, UnavailableError, VersionError
 from keytide.schemas import armor, limits, site

@@ -4,10 +4,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol
 
-from keytide.bus import handovers
 from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, OutOfRangeError, Unknown, scan
 from keytide.bus.cursor import Cursor, read_on
-from keytide.bus.handovers import DIRECTORIES, Directory
+from keytide.bus.rotation import handovers
+from keytide.bus.rotation.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk

@@ -14,8 +14,8 @@ from keytide.bus.base import (
     check_sizes,
     each_time,
 )
-from keytide.bus.http_answers import Answer
-from keytide.bus.http_client import HttpClient, NoAnswerError
+from keytide.bus.http.answers import Answer
+from keytide.bus.http.client import HttpClient, NoAnswerError
 from keytide.network.settings import Access
 from keytide.reporting.errors import ClockError, InputError, KeytideError, UnavailableError
 from keytide.schemas import limits

@@ -14,7 +14,7 @@ from urllib.parse import unquote_to_bytes
 
 import aiohttp
 
-from keytide.bus.http_answers import Answer, is_page, retry_after
+from keytide.bus.http.answers import Answer, is_page, retry_after
 from keytide.network.proxies import proxy_for
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import InputError, UnavailableError

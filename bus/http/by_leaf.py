@@ -2,7 +2,7 @@
 
 import json
 
-from keytide.bus.http_client import HttpClient
+from keytide.bus.http.client import HttpClient
 from keytide.network.settings import Access
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import limits

@@ -7,7 +7,7 @@ warning. Once anything shows that it has rotated, a reader that cannot see the l
 import logging
 
 from keytide.bus.base import Unknown
-from keytide.bus.rotation_feed import RotationFeed
+from keytide.bus.rotation.feed import RotationFeed
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.lineage import Lineage
 

@@ -1,0 +1,1 @@
+"""Finding links, handovers and farewells on a bus."""
