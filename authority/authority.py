@@ -36,12 +36,12 @@ from keytide.reporting.errors import ClockError, InputError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
-from keytide.schemas.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
-from keytide.schemas.lineage import Generation, Lineage
+from keytide.schemas.authority.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
+from keytide.schemas.codec.ed25519 import SigningKey, format_public_key, parse_public_key
 from keytide.schemas.names import canonical, canonical_groups, several
 from keytide.schemas.parameters import check_mailboxes, check_shape
 from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
-from keytide.schemas.signing import SigningKey, format_public_key, parse_public_key
+from keytide.schemas.rotation.lineage import Generation, Lineage
 from keytide.schemas.topics import Topics
 from keytide.storage.locks import alone_in
 from keytide.storage.streams import StrPath

@@ -20,7 +20,7 @@ from keytide.authority.registry.generations import Generations
 from keytide.authority.rewriting import within
 from keytide.authority.rules import NOTED, Draft
 from keytide.schemas import limits
-from keytide.schemas.journal import (
+from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
     Entry,
@@ -32,8 +32,8 @@ from keytide.schemas.journal import (
     Rotated,
     Sealed,
 )
-from keytide.schemas.links import Retirement
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.links import Retirement
 from keytide.schemas.slots import leaf_of
 
 HasKey = Callable[[Parameters], bool]

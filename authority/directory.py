@@ -12,9 +12,9 @@ from typing import Self
 from keytide.authority.registry.opening import is_redis
 from keytide.bus.address import normalize
 from keytide.reporting.errors import InputError, RefusedError, about
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.topics import Topics
 from keytide.storage.files import expanded, is_there, read_limited
 from keytide.storage.outputs import Contents, open_output, sync_directory, write_secret

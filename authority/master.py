@@ -8,12 +8,12 @@ from keytide.authority.registry.contract import Holder
 from keytide.native import core
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
-from keytide.schemas.age_recipients import age_recipient
-from keytide.schemas.armor import unwrap
+from keytide.schemas.age.recipients import age_recipient
+from keytide.schemas.codec.armor import unwrap
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.handover import Handover
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.signing import SigningKey
 from keytide.scheme import ribe
 from keytide.scheme.backend import load_backend
 from keytide.scheme.derive import derive, handover_key, identity_scalar

@@ -8,10 +8,10 @@ from typing import Annotated, Self
 from keytide.authority.master import check_recipient
 from keytide.native import core
 from keytide.reporting.errors import InputError
-from keytide.schemas import armor
-from keytide.schemas.ciphertext import locked
-from keytide.schemas.identities import unlock_and_name, unlock_with_any
-from keytide.schemas.records import Record
+from keytide.schemas.age.ciphertext import locked
+from keytide.schemas.age.identities import unlock_and_name, unlock_with_any
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.records import Record
 from keytide.storage.files import expanded, secret_from_environment, spellings
 from keytide.storage.streams import StrPath
 

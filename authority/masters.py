@@ -14,8 +14,8 @@ from keytide.native import core
 from keytide.reporting.errors import InputError, UnavailableError, about
 from keytide.runtime.forking import ProcessLock
 from keytide.schemas.key_file import KeySet
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import write_secret
 

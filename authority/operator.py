@@ -18,13 +18,21 @@ from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import RefusedError, UnavailableError, about
 from keytide.reporting.text import counted, quoted
 from keytide.schemas import limits
-from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REFUSALS, Command, Order, Receipt, RevocationEvent
-from keytide.schemas.lineage import Lineage, genuine_in
+from keytide.schemas.authority.commands import (
+    ENROLL,
+    ENROLL_KEEPING,
+    REFUSALS,
+    Command,
+    Order,
+    Receipt,
+    RevocationEvent,
+)
+from keytide.schemas.codec.ed25519 import SigningKey
+from keytide.schemas.codec.records import Record
 from keytide.schemas.names import canonical, canonical_groups, several
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
-from keytide.schemas.records import Record
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.rotation.lineage import Lineage, genuine_in
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import open_output, write_secret
 from keytide.storage.streams import StrPath

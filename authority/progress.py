@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from keytide.schemas import limits
-from keytide.schemas.records import Record
+from keytide.schemas.codec.records import Record
 
 _HISTORY = 120
 _NOTED_ROWS = 64

@@ -25,9 +25,9 @@ from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation.feed import BusFeed
 from keytide.reporting.errors import InputError, KeytideError, RefusedError
-from keytide.schemas.journal import Enrolled, chain, decode_entry
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.authority.journal import Enrolled, chain, decode_entry
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.streams import StrPath
 
 log = logging.getLogger("keytide.authority")

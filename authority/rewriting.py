@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from keytide.authority.rules import Draft
-from keytide.schemas.journal import Completed, Enrolled, Entry, HandedOver, Linked, Retired, Revoked, Rotated
-from keytide.schemas.links import Link, Retirement
+from keytide.schemas.authority.journal import Completed, Enrolled, Entry, HandedOver, Linked, Retired, Revoked, Rotated
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.schemas.slots import generation_of, leaf_of
 
 

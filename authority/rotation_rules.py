@@ -13,11 +13,11 @@
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError
-from keytide.schemas.journal import Completed, HandedOver, Linked, Retired, Rotated
-from keytide.schemas.lineage import Generation
-from keytide.schemas.links import Link, Retirement
+from keytide.schemas.authority.journal import Completed, HandedOver, Linked, Retired, Rotated
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.rotation.lineage import Generation
+from keytide.schemas.rotation.links import Link, Retirement
 
 
 def begin(draft: Draft, new: Parameters, holders: int) -> None:

@@ -35,8 +35,8 @@ from keytide.authority.registry.generations import ROW, Generations, read_genera
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.schemas import limits
-from keytide.schemas.commands import REFUSALS
-from keytide.schemas.journal import (
+from keytide.schemas.authority.commands import REFUSALS
+from keytide.schemas.authority.journal import (
     Answered,
     Completed,
     Enrolled,
@@ -51,11 +51,11 @@ from keytide.schemas.journal import (
     Sealed,
     chain,
 )
+from keytide.schemas.codec.records import Record
 from keytide.schemas.key_file import key_size
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
-from keytide.schemas.records import Record
 from keytide.schemas.slots import generation_of, leaf_of, slot_of
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]

@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks import peers
 from benchmarks.measure import Timer, aim, interleave, on_cores, pairing, ratio, seconds, table, timed
 from keytide.schemas.errors import NoKeyError
-from keytide.schemas.message import Message
+from keytide.schemas.mail.message import Message
 from keytide.scheme import ribe
 from keytide.scheme.derive import identity_scalar
 from keytide.subscriber import Subscriber

@@ -14,7 +14,7 @@ from py_ecc import optimized_bls12_381 as py_ecc_curve
 
 from benchmarks.measure import Timer, timed
 from keytide.native import core
-from keytide.schemas import armor
+from keytide.schemas.codec import armor
 from keytide.scheme import ribe
 from keytide.scheme.backend import ORDER
 from keytide.scheme.dual_bases import dual_bases

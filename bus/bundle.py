@@ -26,13 +26,13 @@ from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.frames import END, frame, read_framed_file, read_frames
+from keytide.schemas.codec.frames import END, frame, read_framed_file, read_frames
+from keytide.schemas.codec.records import Digest, Record, kind_of
 from keytide.schemas.handover import Farewell, Handover, Kind
-from keytide.schemas.lineage import Generation, Lineage, genuine_in, stranger_in, verify_in
-from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule, runs, without
-from keytide.schemas.records import Digest, Record, kind_of
+from keytide.schemas.rotation.lineage import Generation, Lineage, genuine_in, stranger_in, verify_in
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import Contents, open_output
 from keytide.storage.streams import StrPath, open_input

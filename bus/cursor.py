@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from keytide.bus.base import BusRecord, Log, OutOfRangeError
-from keytide.schemas.records import Record
+from keytide.schemas.codec.records import Record
 from keytide.schemas.topics import Topic
 
 

@@ -12,9 +12,9 @@ from keytide.bus.opening import open_bus
 from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.link_reader import LinkReader
 from keytide.runtime.retry import Retry
-from keytide.schemas.commands import RevocationEvent
-from keytide.schemas.lineage import Lineage, genuine_in, stranger_in
+from keytide.schemas.authority.commands import RevocationEvent
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage, genuine_in, stranger_in
 from keytide.schemas.topics import Topic, Topics
 from keytide.storage.streams import StrPath
 

@@ -12,10 +12,10 @@ from keytide.cli.standard_streams import standard_streams
 from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
 from keytide.reporting.text import printable
 from keytide.schemas import limits
-from keytide.schemas.message import STANZA_TAG, Message
+from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.mail.message import STANZA_TAG, Message
 from keytide.schemas.names import Recipient, canonical
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.sender import Sender
 from keytide.storage.outputs import open_output
 from keytide.storage.streams import STDIN, STDOUT, open_input

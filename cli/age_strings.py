@@ -8,8 +8,8 @@ import click
 from keytide.cli import options
 from keytide.cli.encrypt import choose_period
 from keytide.cli.terminal import show
+from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.names import one_recipient
-from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 

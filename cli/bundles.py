@@ -14,8 +14,8 @@ from keytide.cli.running import run_until_stopped, start_logging
 from keytide.cli.subscribe import HomeOptions, key_options, report
 from keytide.cli.terminal import say, show, show_done
 from keytide.reporting.text import counted, name_of
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs, without
+from keytide.schemas.rotation.lineage import Lineage
 
 
 def _periods(periods: list[int]) -> str:

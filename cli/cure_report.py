@@ -10,7 +10,7 @@ from keytide.authority.journal.suspects import Gain
 from keytide.cli.journal_lines import entry_line, entry_row
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, some_of
-from keytide.schemas.journal import HandedOver, Sealed
+from keytide.schemas.authority.journal import HandedOver, Sealed
 
 _MOST_RECENT = 20
 

@@ -8,7 +8,8 @@ from keytide.cli import options
 from keytide.cli.streams import is_terminal, reading, writing
 from keytide.cli.terminal import say
 from keytide.reporting.errors import InputError
-from keytide.schemas import armor, limits
+from keytide.schemas import limits
+from keytide.schemas.codec import armor
 from keytide.schemas.names import one_recipient
 from keytide.sender import Sender, SigningKey
 from keytide.storage.outputs import Contents

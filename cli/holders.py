@@ -18,7 +18,7 @@ from keytide.cli.terminal import progress, say, show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.errors import RefusedError
 from keytide.reporting.text import counted, name_of, quoted, some_of
-from keytide.schemas.commands import Receipt
+from keytide.schemas.authority.commands import Receipt
 from keytide.schemas.names import canonical
 from keytide.schemas.periods import Schedule
 

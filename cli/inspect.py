@@ -14,22 +14,23 @@ from keytide.cli.terminal import show_rows, to_json
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import redacted
-from keytide.schemas import armor, limits
+from keytide.schemas import limits
+from keytide.schemas.age.ciphertext import open_ciphertext
+from keytide.schemas.authority.commands import Command, Receipt, RevocationEvent
+from keytide.schemas.authority.journal import JournalPage
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.ciphertext import open_ciphertext
-from keytide.schemas.commands import Command, Receipt, RevocationEvent
-from keytide.schemas.frames import read_frames
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
+from keytide.schemas.codec.frames import read_frames
+from keytide.schemas.codec.records import kind_of
+from keytide.schemas.codec.statements import Statement
 from keytide.schemas.handover import Farewell, Handover
-from keytide.schemas.journal import JournalPage
 from keytide.schemas.key_file import KeyFile, KeySet
-from keytide.schemas.lineage import Lineage, verify_in
-from keytide.schemas.links import Link, Retirement
-from keytide.schemas.message import STANZA_TAG, Message
+from keytide.schemas.mail.message import STANZA_TAG, Message
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_runs, runs
-from keytide.schemas.records import kind_of
-from keytide.schemas.signed import Statement
-from keytide.schemas.signing import SigningKey, format_public_key
+from keytide.schemas.rotation.lineage import Lineage, verify_in
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.storage.files import TEXT_FILE_SIZE
 from keytide.storage.streams import open_input
 from keytide.storage.versions import VERSION, check_version

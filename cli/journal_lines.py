@@ -3,11 +3,11 @@
 from dataclasses import asdict
 
 from keytide.cli.terminal import to_json
-from keytide.schemas.journal import Entry, Linked, Retired, Rotated
-from keytide.schemas.links import Link, Retirement
+from keytide.schemas.authority.journal import Entry, Linked, Retired, Rotated
+from keytide.schemas.codec.ed25519 import format_public_key
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_time
-from keytide.schemas.signing import format_public_key
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.schemas.slots import generation_of, leaf_of
 
 

@@ -8,7 +8,7 @@ from keytide.cli.suggestions import SuggestingGroup
 from keytide.cli.terminal import show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.text import quoted
-from keytide.schemas.signing import SigningKey, format_public_key
+from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
 
 
 @click.command()

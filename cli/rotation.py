@@ -16,7 +16,7 @@ from keytide.cli.cure_report import cure_json, cure_lines, cure_warnings
 from keytide.cli.terminal import progress, say, show, show_done, to_json
 from keytide.cli.unlocking import open_authority
 from keytide.reporting.text import counted, quoted
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.codec.ed25519 import SigningKey
 
 
 def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[str]:

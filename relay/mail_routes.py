@@ -20,7 +20,7 @@ from keytide.relay.monitor import Traffic
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.message import Message, message_id
+from keytide.schemas.mail.message import Message, message_id
 from keytide.schemas.periods import format_time
 
 _CLOCKS_WITHIN = 300

@@ -10,7 +10,7 @@ from keytide.bus.base import Bus, MissingTopicError, OutOfRangeError, TooLargeEr
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import counted
 from keytide.schemas import limits
-from keytide.schemas.mail_page import MOST_RECORDS, MailPage
+from keytide.schemas.mail.page import MOST_RECORDS, MailPage
 from keytide.schemas.topics import Topic
 
 log = logging.getLogger("keytide.relay")

@@ -14,7 +14,7 @@ from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.store import Store
 from keytide.relay.update_routes import leaf_routes, tree_routes
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.topics import Topics
 from keytide.storage.streams import StrPath
 

@@ -23,9 +23,9 @@ from keytide.runtime.retry import Retry
 from keytide.schemas import site
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Farewell, Handover, Kind
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_runs, is_relative, runs, to_seconds
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.topics import Topics
 from keytide.storage.files import read_limited
 from keytide.storage.locks import alone_in

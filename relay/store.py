@@ -17,9 +17,9 @@ from keytide.runtime.retry import Retry
 from keytide.schemas import site
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Handover, Kind
-from keytide.schemas.lineage import Generation, Lineage, genuine_in, stranger_in
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import runs
+from keytide.schemas.rotation.lineage import Generation, Lineage, genuine_in, stranger_in
 from keytide.schemas.topics import Topics
 
 if TYPE_CHECKING:

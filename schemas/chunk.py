@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.signed import Statement
+from keytide.schemas.codec.statements import Statement
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.signed import Statement
+from keytide.schemas.codec.statements import Statement
 
 _END = b"\x80"
 

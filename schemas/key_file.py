@@ -7,11 +7,12 @@ from typing import Self
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
-from keytide.schemas import armor, limits
-from keytide.schemas.lineage import Lineage
+from keytide.schemas import limits
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.statements import Signed
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS, Parameters
-from keytide.schemas.signed import Signed
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.slots import slot_of
 
 

@@ -6,11 +6,12 @@ from typing import Annotated, Self
 
 from keytide.reporting.errors import InputError, about
 from keytide.runtime.forking import cached
-from keytide.schemas import armor, limits
+from keytide.schemas import limits
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.records import PublicKey
+from keytide.schemas.codec.statements import Signed
 from keytide.schemas.names import Recipient
 from keytide.schemas.periods import Schedule
-from keytide.schemas.records import PublicKey
-from keytide.schemas.signed import Signed
 from keytide.storage.files import read_limited
 from keytide.storage.streams import StrPath
 

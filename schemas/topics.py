@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage
 
 _DAY = 86400
 DEFAULT_RETENTION = 30 * _DAY

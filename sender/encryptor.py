@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 from keytide.reporting.errors import ClockError, InputError
 from keytide.runtime.forking import ProcessLock
-from keytide.schemas.lineage import Lineage, generation_for
-from keytide.schemas.message import Address, Message
+from keytide.schemas.codec.ed25519 import SigningKey
+from keytide.schemas.mail.message import Address, Message
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, is_relative
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.rotation.lineage import Lineage, generation_for
 from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Kem
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from keytide.bus.rotation.feed import RotationFeed, Signs
 from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import UnavailableError
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.periods import format_time
+from keytide.schemas.rotation.lineage import Lineage
 
 log = logging.getLogger("keytide.sender")
 

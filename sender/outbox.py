@@ -11,10 +11,10 @@ from keytide.bus.opening import open_feed, open_mail
 from keytide.bus.rotation.feed import Signs
 from keytide.reporting.errors import ClockError, InputError, UnavailableError, UnconfirmedError
 from keytide.schemas import limits
+from keytide.schemas.codec.ed25519 import SigningKey
+from keytide.schemas.mail.prepared import Prepared
 from keytide.schemas.names import one_recipient
 from keytide.schemas.periods import Moment, format_time
-from keytide.schemas.prepared import Prepared
-from keytide.schemas.signing import SigningKey
 from keytide.schemas.topics import Topics
 from keytide.sender.encryptor import Encryptor
 from keytide.sender.following import Following, check_is_recent

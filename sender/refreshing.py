@@ -8,7 +8,7 @@ from pathlib import Path
 from keytide.bus.opening import open_feed
 from keytide.reporting.errors import InputError, UnavailableError, explain
 from keytide.runtime.loops import run_blocking
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.sender.following import Following, Look, check_is_recent
 from keytide.storage.locks import alone_in
 from keytide.storage.outputs import Contents, is_stream, open_output

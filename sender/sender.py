@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
-from keytide.schemas.age_payload import NONCE_SIZE, encrypt_payload
-from keytide.schemas.age_recipients import age_recipient
-from keytide.schemas.armor import AGE, wrap_stream
-from keytide.schemas.lineage import Lineage
-from keytide.schemas.message import STANZA_TAG
+from keytide.schemas.age.payload import NONCE_SIZE, encrypt_payload
+from keytide.schemas.age.recipients import age_recipient
+from keytide.schemas.codec.armor import AGE, wrap_stream
+from keytide.schemas.codec.ed25519 import SigningKey
+from keytide.schemas.mail.message import STANZA_TAG
 from keytide.schemas.names import one_recipient, recipients, several
 from keytide.schemas.periods import Moment
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.sender.encryptor import TOO_EARLY, Encryptor
 from keytide.storage.streams import StrPath, patient_reader, write_all
 

@@ -10,12 +10,12 @@ from keytide.native import core
 from keytide.reporting.errors import HomeError, InputError, NoKeyError, SignerError, UnavailableError, about
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
-from keytide.schemas.age_payload import NONCE_SIZE, decrypt_payload
-from keytide.schemas.ciphertext import open_ciphertext
-from keytide.schemas.message import STANZA_TAG, Message, Opened, require_signed
+from keytide.schemas.age.ciphertext import open_ciphertext
+from keytide.schemas.age.payload import NONCE_SIZE, decrypt_payload
+from keytide.schemas.codec.ed25519 import format_public_key, parse_public_key
+from keytide.schemas.mail.message import STANZA_TAG, Message, Opened, require_signed
 from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
-from keytide.schemas.signing import format_public_key, parse_public_key
 from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.daemon.socket_client import ask_daemon
 from keytide.subscriber.home import notes

@@ -10,8 +10,8 @@ from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft, Enrolment
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of, quoted
-from keytide.schemas import armor
-from keytide.schemas.ciphertext import locked
+from keytide.schemas.age.ciphertext import locked
+from keytide.schemas.codec import armor
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.storage.files import read_limited

@@ -21,7 +21,7 @@ import msgpack
 
 from keytide.reporting.errors import InputError, KeytideError, about
 from keytide.schemas import limits
-from keytide.schemas.records import Record
+from keytide.schemas.codec.records import Record
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import is_stream, write_secret
 from keytide.storage.streams import StrPath, naming

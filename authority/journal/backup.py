@@ -9,10 +9,10 @@ from typing import Protocol
 from keytide.authority.directory import MASTER, Config, check_is_no_part
 from keytide.authority.journal.ledger import Ledger
 from keytide.reporting.errors import InputError, about
-from keytide.schemas.frames import END, frame, read_framed_file
-from keytide.schemas.journal import chain
+from keytide.schemas.authority.journal import chain
+from keytide.schemas.codec.frames import END, frame, read_framed_file
+from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import open_output
 from keytide.storage.streams import StrPath, open_input

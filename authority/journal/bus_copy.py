@@ -23,12 +23,12 @@ from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
+from keytide.schemas.authority.commands import RevocationEvent
+from keytide.schemas.authority.journal import HandedOver, Linked, Retired, Revoked
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import RevocationEvent
-from keytide.schemas.journal import HandedOver, Linked, Retired, Revoked
-from keytide.schemas.lineage import Lineage
-from keytide.schemas.links import Link
-from keytide.schemas.records import Record, kind_of
+from keytide.schemas.codec.records import Record, kind_of
+from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.rotation.links import Link
 from keytide.schemas.slots import generation_of, leaf_of
 from keytide.schemas.topics import Topic, Topics
 

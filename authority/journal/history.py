@@ -9,7 +9,7 @@ from enum import Enum, auto
 from itertools import accumulate
 
 from keytide.authority.journal.ledger import Ledger
-from keytide.schemas.journal import JournalPage, chain
+from keytide.schemas.authority.journal import JournalPage, chain
 
 
 class Fit(Enum):

@@ -21,9 +21,9 @@ from keytide.authority.registry.generations import ROW, Generations, read_genera
 from keytide.authority.rules import Draft, newest_begun
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
-from keytide.schemas.journal import Enrolled, Entry, HandedOver, OperatorAdded, Revoked, decode_entry
+from keytide.schemas.authority.journal import Enrolled, Entry, HandedOver, OperatorAdded, Revoked, decode_entry
+from keytide.schemas.codec.records import Record
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Record)

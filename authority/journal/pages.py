@@ -12,8 +12,8 @@ from keytide.authority.master import Master
 from keytide.authority.masters import Masters, lacking
 from keytide.authority.registry.generations import Generations
 from keytide.reporting.errors import InputError
-from keytide.schemas.commands import decrypt_as_authority, encrypt_to_authority
-from keytide.schemas.journal import Entries, JournalPage
+from keytide.schemas.authority.commands import decrypt_as_authority, encrypt_to_authority
+from keytide.schemas.authority.journal import Entries, JournalPage
 from keytide.schemas.parameters import Parameters
 
 _PAGE_BYTES = 256 * 1024

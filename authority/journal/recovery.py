@@ -19,10 +19,19 @@ from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas import limits
-from keytide.schemas.journal import Answered, Enrolled, Linked, OperatorAdded, Retired, Revoked, Rotated, decode_entry
-from keytide.schemas.lineage import Lineage, links_among
+from keytide.schemas.authority.journal import (
+    Answered,
+    Enrolled,
+    Linked,
+    OperatorAdded,
+    Retired,
+    Revoked,
+    Rotated,
+    decode_entry,
+)
+from keytide.schemas.codec.records import Record, kind_of
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record, kind_of
+from keytide.schemas.rotation.lineage import Lineage, links_among
 
 _BATCH = 5000
 _LOST = (

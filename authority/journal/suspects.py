@@ -12,10 +12,10 @@ from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.reporting.errors import InputError, RefusedError
 from keytide.schemas import limits
-from keytide.schemas.commands import RevocationEvent
-from keytide.schemas.journal import Entry, decode_entry
-from keytide.schemas.lineage import genuine_in
+from keytide.schemas.authority.commands import RevocationEvent
+from keytide.schemas.authority.journal import Entry, decode_entry
 from keytide.schemas.periods import Moment, format_time, to_seconds
+from keytide.schemas.rotation.lineage import genuine_in
 from keytide.schemas.slots import slot_of
 
 Trusted = int | Moment

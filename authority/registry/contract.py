@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
-from keytide.schemas.journal import Enrolled
-from keytide.schemas.records import Digest, Record
+from keytide.schemas.authority.journal import Enrolled
+from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.slots import generation_of, leaf_of
 
 TABLES = ("log", "holders", "operators", "answers", "marks", "generations")

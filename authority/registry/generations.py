@@ -6,11 +6,11 @@ from typing import Self
 
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
-from keytide.schemas.journal import Completed, Entry, Linked, Retired, Rotated
-from keytide.schemas.lineage import Lineage
-from keytide.schemas.links import Link, Retirement
+from keytide.schemas.authority.journal import Completed, Entry, Linked, Retired, Rotated
+from keytide.schemas.codec.records import Record
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Record
+from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.rotation.links import Link, Retirement
 
 ROW = b"all"
 

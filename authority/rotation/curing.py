@@ -15,11 +15,11 @@ from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
-from keytide.schemas.journal import Enrolled, Entry, OperatorAdded, Rotated
-from keytide.schemas.lineage import links_among
+from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Rotated
+from keytide.schemas.codec.ed25519 import format_public_key
+from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record
-from keytide.schemas.signing import format_public_key
+from keytide.schemas.rotation.lineage import links_among
 
 log = logging.getLogger("keytide.authority")
 

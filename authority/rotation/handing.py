@@ -19,8 +19,8 @@ from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.handovers import locate_all, write_directory
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.handover import Farewell, Handover, Kind
-from keytide.schemas.lineage import Generation
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Generation
 from keytide.scheme.cores import parallel_map
 
 _DEAL_BATCH = 256

@@ -16,9 +16,9 @@ from keytide.authority.rotation.handing import Handing, restore_handovers, write
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.schemas import limits
-from keytide.schemas.journal import Enrolled, decode_entry
+from keytide.schemas.authority.journal import Enrolled, decode_entry
+from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
 from keytide.schemas.parameters import Parameters, check_mailboxes, check_shape
-from keytide.schemas.signing import SigningKey, format_public_key
 from keytide.schemas.topics import Topics
 
 _PASSES_BEFORE_LINKING = 3

@@ -20,11 +20,11 @@ from keytide.authority.rules import Draft, Refusal
 from keytide.authority.service.sightings import Sightings, look
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
-from keytide.schemas.journal import Answered, OperatorAdded
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
+from keytide.schemas.authority.journal import Answered, OperatorAdded
+from keytide.schemas.codec.records import Record
 from keytide.schemas.names import canonical, canonical_groups
-from keytide.schemas.records import Record
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.slots import leaf_of
 from keytide.scheme.cores import parallel_map
 

@@ -8,7 +8,7 @@ from keytide.authority.authority import Authority
 from keytide.authority.rotation.handing import restore_handovers
 from keytide.reporting.errors import InputError, explain
 from keytide.runtime.retry import Retry
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.locks import alone_in
 
 log = logging.getLogger("keytide.worker")

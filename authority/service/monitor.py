@@ -13,7 +13,7 @@ from keytide.authority.service.worker import Worker
 from keytide.bus.topic_settings import Harm
 from keytide.network.metrics import counter_by, gauge, metrics_response
 from keytide.reporting.errors import KeytideError
-from keytide.schemas.commands import REFUSALS
+from keytide.schemas.authority.commands import REFUSALS
 
 _PAGE_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.registry.generations import Generations
-from keytide.schemas.records import Record
+from keytide.schemas.codec.records import Record
 from keytide.schemas.slots import slot_of
 
 _KEPT = 256

@@ -13,8 +13,8 @@ from keytide.authority.rules import newest_begun
 from keytide.authority.service.commands import Counts
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas import limits
-from keytide.schemas.lineage import Generation
 from keytide.schemas.periods import format_duration
+from keytide.schemas.rotation.lineage import Generation
 
 BANDS = 256
 _GRACE = 30

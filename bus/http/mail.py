@@ -19,8 +19,8 @@ from keytide.bus.http.client import HttpClient, NoAnswerError
 from keytide.network.settings import Access
 from keytide.reporting.errors import ClockError, InputError, KeytideError, UnavailableError
 from keytide.schemas import limits
-from keytide.schemas.mail_page import MailPage
-from keytide.schemas.message import message_id
+from keytide.schemas.mail.message import message_id
+from keytide.schemas.mail.page import MailPage
 from keytide.schemas.topics import Topic
 
 _Asking = Callable[[], Awaitable[Answer]]

@@ -9,12 +9,13 @@ from keytide.bus.rotation.feed import Signs
 from keytide.bus.rotation.handovers import NOT_FINISHED
 from keytide.network.settings import Access
 from keytide.reporting.errors import InputError, UnavailableError, VersionError
-from keytide.schemas import armor, limits, site
+from keytide.schemas import limits, site
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.records import kind_of
 from keytide.schemas.handover import Handover, Kind
-from keytide.schemas.lineage import Lineage, named_by
-from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import kind_of
+from keytide.schemas.rotation.lineage import Lineage, named_by
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.storage.files import TEXT_FILE_SIZE
 
 

@@ -11,11 +11,11 @@ from keytide.bus.rotation.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
+from keytide.schemas.codec.records import kind_of
 from keytide.schemas.handover import Handover, Kind
-from keytide.schemas.lineage import Lineage, genuine_in, stranger_in
-from keytide.schemas.links import Link, Retirement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import kind_of
+from keytide.schemas.rotation.lineage import Lineage, genuine_in, stranger_in
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.schemas.topics import Topics
 
 _MOST_RECORDS = 2048

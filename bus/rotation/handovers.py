@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from keytide.bus.base import Log, OutOfRangeError, Unknown, scan
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
+from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.handover import Farewell, Handover, Kind
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record
 from keytide.schemas.topics import Topics
 
 _ENTRY = struct.Struct(">IQ")

@@ -9,7 +9,7 @@ import logging
 from keytide.bus.base import Unknown
 from keytide.bus.rotation.feed import RotationFeed
 from keytide.reporting.errors import UnavailableError
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 
 
 def describe_blindness(unknown: Unknown) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.reporting.text import printable, quoted
 from keytide.runtime.children import fault_of
-from keytide.schemas.message import Opened
+from keytide.schemas.mail.message import Opened
 from keytide.storage.files import expanded
 from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home

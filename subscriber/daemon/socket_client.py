@@ -9,10 +9,10 @@ from pathlib import Path
 
 from keytide.reporting.errors import InputError, NoKeyError
 from keytide.schemas import limits
-from keytide.schemas.frames import frame, read_frame
-from keytide.schemas.message import Opened
+from keytide.schemas.codec.frames import frame, read_frame
+from keytide.schemas.codec.records import Record, kind_of
+from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import Recipient
-from keytide.schemas.records import Record, kind_of
 from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 
 SOCKET = "daemon.sock"

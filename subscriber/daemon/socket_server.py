@@ -12,8 +12,8 @@ from pathlib import Path
 
 from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError
 from keytide.schemas import limits
-from keytide.schemas.frames import frame, frame_size
-from keytide.schemas.message import Message, Opened
+from keytide.schemas.codec.frames import frame, frame_size
+from keytide.schemas.mail.message import Message, Opened
 from keytide.storage.outputs import give_to_owner_of
 from keytide.subscriber.daemon.socket_client import (
     FRAME_LIMIT,

@@ -15,10 +15,10 @@ from typing import Self, TypeVar
 from keytide.bus.address import normalize
 from keytide.reporting.errors import HomeError, InputError, KeytideError, UnavailableError
 from keytide.reporting.text import quoted
+from keytide.schemas.codec.records import Record
 from keytide.schemas.key_file import KeyFile, KeySet
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.periods import format_runs, format_time, runs
-from keytide.schemas.records import Record
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.slots import generation_of
 from keytide.storage.database import Database
 from keytide.storage.files import is_ordinary, is_there, read_again

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from keytide.reporting.errors import HomeError, InputError, about
-from keytide.schemas.ciphertext import locked
-from keytide.schemas.identities import unlock_with
+from keytide.schemas.age.ciphertext import locked
+from keytide.schemas.age.identities import unlock_with
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.slots import generation_of, leaf_of
 from keytide.storage.files import read_limited

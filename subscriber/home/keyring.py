@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 
 from keytide.reporting.errors import HomeError, InputError, NoKeyError
-from keytide.schemas.message import Address, Message, Opened
+from keytide.schemas.mail.message import Address, Message, Opened
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.slots import generation_of

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from keytide.schemas.records import Digest, Record
+from keytide.schemas.codec.records import Digest, Record
 
 HANDOVER_FAULT = "handover fault"
 BLINDNESS = "links unknown"

@@ -18,9 +18,9 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from keytide.schemas.lineage import Generation
 from keytide.schemas.names import Recipient
 from keytide.schemas.periods import Schedule, runs, without
+from keytide.schemas.rotation.lineage import Generation
 from keytide.schemas.slots import generation_of
 
 PATIENCE = 120

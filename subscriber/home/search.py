@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from keytide.schemas import limits
-from keytide.schemas.message import Message
+from keytide.schemas.mail.message import Message
 from keytide.schemas.periods import Schedule
 from keytide.subscriber.home.home import Home
 

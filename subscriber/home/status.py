@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keytide.reporting.text import counted, quoted, redacted
-from keytide.schemas.message import Message
+from keytide.schemas.mail.message import Message
 from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
 from keytide.schemas.slots import generation_of
 from keytide.subscriber.home import notes

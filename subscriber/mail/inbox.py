@@ -14,7 +14,7 @@ from keytide.bus.opening import open_mail
 from keytide.reporting.errors import SignerError
 from keytide.reporting.text import counted
 from keytide.schemas import limits
-from keytide.schemas.message import Opened, require_signed
+from keytide.schemas.mail.message import Opened, require_signed
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
-from keytide.schemas.message import message_id
+from keytide.schemas.mail.message import message_id
 from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.updates.follower import Assignment

@@ -8,7 +8,7 @@ from contextlib import aclosing
 
 from keytide.reporting.errors import RevokedError, UnavailableError
 from keytide.runtime.retry import Retry
-from keytide.schemas.message import Opened
+from keytide.schemas.mail.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from keytide.bus.base import BusRecord
 from keytide.reporting.errors import HomeError, InputError
-from keytide.schemas.message import Message, Opened
+from keytide.schemas.mail.message import Message, Opened
 from keytide.scheme.cores import parallel_map
 from keytide.subscriber.home.keyring import Keyring
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from keytide.bus.address import is_relay
 from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
-from keytide.schemas.links import Link
+from keytide.schemas.rotation.links import Link
 from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring

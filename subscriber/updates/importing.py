@@ -7,7 +7,7 @@ from keytide.bus.bundle import read_bundle
 from keytide.runtime.loops import run_blocking
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Farewell, Handover
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.streams import StrPath
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.forgetting import destroy, forget_erased

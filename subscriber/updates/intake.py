@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.lineage import stranger_in, verify_in
+from keytide.schemas.rotation.lineage import stranger_in, verify_in
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.stored_updates import UpdateNode

@@ -9,12 +9,12 @@ from keytide.bus.rotation.feed import RotationFeed
 from keytide.bus.rotation.handovers import NOT_FINISHED
 from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import InputError, UnavailableError
-from keytide.schemas.ciphertext import locked
+from keytide.schemas.age.ciphertext import locked
+from keytide.schemas.age.identities import unlock_with
 from keytide.schemas.handover import Farewell, Handover
-from keytide.schemas.identities import unlock_with
 from keytide.schemas.key_file import KeyFile
-from keytide.schemas.lineage import Lineage, named_by
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage, named_by
 from keytide.scheme.derive import handover_key
 from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home

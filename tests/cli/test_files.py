@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from keytide.schemas import armor
+from keytide.schemas.codec import armor
 from tests.harness.fleet import flipped
 from tests.harness.processes import BIN
 from tests.harness.saved_forms import SAVED_FORMS

@@ -7,7 +7,7 @@ import pytest
 
 from keytide.authority import Authority, Lock, Unlock
 from keytide.native import core
-from keytide.schemas.armor import unwrap
+from keytide.schemas.codec.armor import unwrap
 from keytide.sender import SigningKey
 from tests.harness.saved_forms import SAVED_FORMS
 from tests.harness.servers import free_port

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keytide.schemas import armor
+from keytide.schemas.codec import armor
 from keytide.schemas.errors import InputError, KeytideError, NoKeyError
 from keytide.schemas.key_file import KeyFile
 from keytide.sender import SigningKey

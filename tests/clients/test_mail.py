@@ -10,8 +10,8 @@ import pytest
 
 from keytide.relay import MessageLimits
 from keytide.schemas import limits
-from keytide.schemas.mail_page import MailPage
-from keytide.schemas.message import message_id
+from keytide.schemas.mail.message import message_id
+from keytide.schemas.mail.page import MailPage
 from keytide.sender import SigningKey
 from tests.clients.node import enrolled, mail, sender_for, start_node, stop_node, subscriber_for, throws
 from tests.harness.admin import delete_topic

@@ -10,8 +10,8 @@ from http.client import HTTPConnection
 import pytest
 
 from keytide.relay import MessageLimits
-from keytide.schemas.message import message_id
-from keytide.schemas.prepared import Prepared
+from keytide.schemas.mail.message import message_id
+from keytide.schemas.mail.prepared import Prepared
 from tests.clients.browser import chromium
 from tests.clients.node import CLIENT, enrolled, mail, run_under_node, sender_for, subscriber_for, throws
 from tests.clients.relays import LOGIN_PAGE, lying

@@ -8,8 +8,8 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.relay import MessageLimits
-from keytide.schemas import armor
-from keytide.schemas.links import Retirement
+from keytide.schemas.codec import armor
+from keytide.schemas.rotation.links import Retirement
 from keytide.schemas.site import encode_index
 from keytide.sender import SigningKey
 from tests.clients.node import enrolled, mail, sender_for, subscriber_for, throws

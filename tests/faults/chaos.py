@@ -20,9 +20,9 @@ from pathlib import Path
 from confluent_kafka import KafkaException
 
 from keytide.authority import Operator
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.errors import BehindError, KeytideError
-from keytide.schemas.message import message_id
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.mail.message import message_id
 from tests.faults import checker, disks
 from tests.faults.chaos_faults import WEIGHTS, Faults
 from tests.faults.proxy import Proxy

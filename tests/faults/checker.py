@@ -6,8 +6,8 @@ from itertools import pairwise, product
 
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError
-from keytide.schemas.lineage import verify_in
-from keytide.schemas.message import Message
+from keytide.schemas.mail.message import Message
+from keytide.schemas.rotation.lineage import verify_in
 from keytide.scheme.backend import load_backend
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar

@@ -14,11 +14,11 @@ from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.restoring import restore
 from keytide.authority.service.commands import answer_commands
+from keytide.schemas.authority.commands import Command, Receipt
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import Command, Receipt
 from keytide.schemas.errors import BehindError, ClockError, RefusedError, UnavailableError
-from keytide.schemas.lineage import genuine_in
 from keytide.schemas.names import Recipient
+from keytide.schemas.rotation.lineage import genuine_in
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber.mail import receiver as receiving
 from tests.faults.world import Device, Mail, World

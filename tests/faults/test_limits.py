@@ -5,8 +5,9 @@ import resource
 import msgpack
 import pytest
 
-from keytide.schemas import armor, limits
-from keytide.schemas.frames import frame
+from keytide.schemas import limits
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.frames import frame
 
 AGE = b"age-encryption.org/v1\n"
 DECRYPT = ("decrypt", "--home", "home", "bad")

@@ -15,8 +15,8 @@ from keytide.authority.rotation.rotating import Rotator
 from keytide.authority.rules import Draft
 from keytide.bus.base import Unknown
 from keytide.bus.rotation.feed import BusFeed
-from keytide.schemas.journal import Enrolled
-from keytide.schemas.signed import Signed
+from keytide.schemas.authority.journal import Enrolled
+from keytide.schemas.codec.statements import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.rules import Holdings

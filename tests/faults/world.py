@@ -22,10 +22,10 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.authority.journal.backup import backup
+from keytide.schemas.authority.journal import Enrolled, HandedOver
 from keytide.schemas.errors import AlarmError, InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
-from keytide.schemas.journal import Enrolled, HandedOver
-from keytide.schemas.lineage import generation_for
 from keytide.schemas.names import Recipient
+from keytide.schemas.rotation.lineage import generation_for
 from keytide.scheme.tree import Tree
 from keytide.sender import Sender
 from keytide.storage import outputs

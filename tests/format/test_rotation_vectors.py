@@ -8,9 +8,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.schemas.handover import Handover
-from keytide.schemas.lineage import Lineage
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.rotation.lineage import Lineage
 from tests.harness.servers import ROOT
 
 VECTORS = json.loads((ROOT / "docs/rotation-vectors.json").read_text())

@@ -6,8 +6,8 @@ import pytest
 
 from keytide.authority.master import Master, make_parameters
 from keytide.authority.registry.contract import Holder
-from keytide.schemas import armor
 from keytide.schemas.chunk import Chunk
+from keytide.schemas.codec import armor
 from keytide.scheme import ribe
 from keytide.scheme.derive import identity_scalar
 from keytide.sender import Sender, SigningKey

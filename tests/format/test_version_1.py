@@ -10,13 +10,13 @@ from keytide.authority import Authority, Unlock
 from keytide.authority.restoring import restore
 from keytide.authority.service.commands import answer_commands
 from keytide.authority.service.status import read_status
-from keytide.schemas import armor
+from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.authority.commands import Receipt, RevocationEvent
+from keytide.schemas.authority.journal import JournalPage
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import Receipt, RevocationEvent
+from keytide.schemas.codec import armor
 from keytide.schemas.errors import VersionError
-from keytide.schemas.journal import JournalPage
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Subscriber
 from tests.format.frozen import FIRST, thaw

@@ -17,20 +17,21 @@ from keytide.cli.inspect import describe
 from keytide.native import core
 from keytide.network.listener import parse_listen
 from keytide.network.settings import load_settings
-from keytide.schemas import armor, bech32, site
-from keytide.schemas.commands import Order
+from keytide.schemas import site
+from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
+from keytide.schemas.authority.commands import Order
+from keytide.schemas.authority.journal import Entries, decode_entry
+from keytide.schemas.codec import armor, bech32
+from keytide.schemas.codec.ed25519 import parse_public_key
 from keytide.schemas.errors import KeytideError
 from keytide.schemas.handover import Farewell, Handover
-from keytide.schemas.journal import Entries, decode_entry
 from keytide.schemas.key_file import KeyFile
-from keytide.schemas.lineage import Lineage
-from keytide.schemas.mail_page import MailPage
-from keytide.schemas.message import Address, Message
+from keytide.schemas.mail.message import Address, Message
+from keytide.schemas.mail.page import MailPage
 from keytide.schemas.names import Recipient, canonical
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule
-from keytide.schemas.plugin_strings import PluginIdentity, PluginRecipient
-from keytide.schemas.signing import parse_public_key
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.scheme import blst_backend
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon.socket_client import Reply, Request

@@ -12,7 +12,7 @@ from keytide.bus.bundle import export_updates
 from keytide.relay import export_site, serve
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError, RevokedError
-from keytide.schemas.lineage import Lineage, genuine_in
+from keytide.schemas.rotation.lineage import Lineage, genuine_in
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 from tests.harness.processes import front, http_get, wait_for

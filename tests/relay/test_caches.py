@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from keytide.reporting.errors import UnavailableError
-from keytide.schemas.mail_page import MailPage
+from keytide.schemas.mail.page import MailPage
 from tests.harness import varnish
 from tests.harness.fleet import inbox
 from tests.harness.nginx import caching_nginx

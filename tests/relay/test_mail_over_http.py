@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from keytide.schemas.message import message_id
+from keytide.schemas.mail.message import message_id
 from keytide.schemas.names import Recipient
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import flipped, inbox, relay_for

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from keytide.authority.master import Master, make_parameters
 from keytide.schemas.errors import AlarmError, InputError
-from keytide.schemas.lineage import Lineage
-from keytide.schemas.links import Link, Retirement
+from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.rotation.links import Link, Retirement
 from keytide.sender import Sender, SigningKey
 from tests.harness.fleet import flipped
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 import msgpack
 import pytest
 
-from keytide.schemas import armor
+from keytide.schemas.authority.commands import RevocationEvent
 from keytide.schemas.chunk import Chunk
-from keytide.schemas.commands import RevocationEvent
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.ed25519 import SigningKey, parse_public_key
 from keytide.schemas.errors import InputError, VersionError
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.signing import SigningKey, parse_public_key
 from keytide.storage.outputs import open_output, write_secret
 from tests.harness.fleet import flipped
 from tests.harness.saved_forms import SAVED_FORMS

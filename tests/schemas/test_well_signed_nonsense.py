@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
+from keytide.schemas.codec.frames import frame, read_framed_file
 from keytide.schemas.errors import InputError
-from keytide.schemas.frames import frame, read_framed_file
 
 
 @pytest.mark.parametrize(

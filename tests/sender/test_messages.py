@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from keytide.schemas.errors import InputError, KeytideError, NoKeyError, SignerError
-from keytide.schemas.message import SIZE_CLASSES, Address, Message
+from keytide.schemas.mail.message import SIZE_CLASSES, Address, Message
 from keytide.schemas.names import Recipient
 from keytide.scheme.derive import identity_scalar
 from keytide.sender import Sender, SigningKey

@@ -7,7 +7,7 @@ import pytest
 
 from keytide.relay import MessageLimits
 from keytide.schemas.errors import ClockError, UnavailableError
-from keytide.schemas.lineage import Lineage
+from keytide.schemas.rotation.lineage import Lineage
 from keytide.sender import Sender
 from tests.harness.admin import delete_topic
 from tests.harness.damage import denied

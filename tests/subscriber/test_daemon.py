@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from keytide.schemas.codec.frames import frame, read_frame
 from keytide.schemas.errors import InputError, NoKeyError
-from keytide.schemas.frames import frame, read_frame
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon.socket_client import Reply, socket_path
 from tests.harness.processes import wait_for

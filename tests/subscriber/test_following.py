@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.errors import InputError, NoKeyError, UnavailableError
-from keytide.schemas.signing import SigningKey
 from keytide.subscriber import Subscriber
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.updates.follower import follow

@@ -10,8 +10,8 @@ from keytide.authority import Operator
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.service.commands import answer_commands
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.errors import InputError, UnavailableError
-from keytide.schemas.signing import SigningKey
 from keytide.storage import outputs
 from keytide.subscriber.home.key_files import read_key_file
 

@@ -7,8 +7,8 @@ import pytest
 
 from keytide.authority import Authority
 from keytide.authority.journal.history import Fit, History
+from keytide.schemas.authority.journal import JournalPage, Revoked, chain
 from keytide.schemas.errors import BehindError, RefusedError
-from keytide.schemas.journal import JournalPage, Revoked, chain
 from tests.harness.admin import delete_topic, roll_back
 
 START = bytes(32)

@@ -9,10 +9,10 @@ import pytest
 from keytide.authority import Authority, watch
 from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
-from keytide.schemas.commands import encrypt_to_authority
+from keytide.schemas.authority.commands import encrypt_to_authority
+from keytide.schemas.authority.journal import Entries, JournalPage, Linked, Revoked
 from keytide.schemas.errors import BehindError, InputError, NoKeyError, RefusedError, RevokedError
-from keytide.schemas.journal import Entries, JournalPage, Linked, Revoked
-from keytide.schemas.links import Retirement
+from keytide.schemas.rotation.links import Retirement
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Subscriber
 from tests.harness.admin import delete_topic, roll_back

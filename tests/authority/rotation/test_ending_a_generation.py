@@ -10,7 +10,7 @@ from keytide.authority import Authority
 from keytide.authority.master_file import Unlock
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError
 from keytide.schemas.handover import Handover
-from keytide.schemas.links import Link
+from keytide.schemas.rotation.links import Link
 from keytide.scheme.derive import handover_key
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber

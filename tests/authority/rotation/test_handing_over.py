@@ -10,9 +10,9 @@ import pytest
 from keytide.authority import Authority
 from keytide.authority.rotation.handing import Handing
 from keytide.authority.service.sightings import look
+from keytide.schemas.authority.journal import HandedOver
 from keytide.schemas.errors import InputError, RefusedError
 from keytide.schemas.handover import Handover
-from keytide.schemas.journal import HandedOver
 from keytide.schemas.slots import slot_of
 from keytide.scheme.derive import handover_key
 from keytide.sender import Sender

@@ -6,9 +6,9 @@ import pytest
 from keytide.authority import Operator, watch
 from keytide.authority.service.commands import answer_commands
 from keytide.authority.service.status import read_status
-from keytide.schemas.commands import Command, Receipt, RevocationEvent
+from keytide.schemas.authority.commands import Command, Receipt, RevocationEvent
+from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.errors import RefusedError, UnavailableError
-from keytide.schemas.signing import SigningKey
 from tests.harness.fleet import collect
 
 KEY = SigningKey(b"k" * 32)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from keytide.authority import Operator
-from keytide.schemas.signing import SigningKey
+from keytide.schemas.codec.ed25519 import SigningKey
 from tests.harness.admin import put_odd_records
 from tests.harness.processes import http_get, metric, wait_for
 from tests.harness.servers import Kafka, Redis

@@ -7,7 +7,7 @@ from getpass import getpass
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import name_of
-from keytide.schemas.ciphertext import locked
+from keytide.schemas.age.ciphertext import locked
 from keytide.storage.encodings import decode_text
 from keytide.storage.files import read_again, secret_from_environment, spellings
 from keytide.storage.streams import StrPath

@@ -19,11 +19,11 @@ from typing import Self, TypeVar
 from keytide.reporting.errors import AlarmError, InputError, about
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
-from keytide.schemas import armor
-from keytide.schemas.links import Link, Retirement, Trust
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.records import kind_of
+from keytide.schemas.codec.statements import Statement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import kind_of
-from keytide.schemas.signed import Statement
+from keytide.schemas.rotation.links import Link, Retirement, Trust
 from keytide.storage.encodings import pasted
 from keytide.storage.files import read_limited
 from keytide.storage.streams import StrPath

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from keytide.reporting.errors import InputError
-from keytide.schemas import bech32, limits
-from keytide.schemas.records import Record
+from keytide.schemas import limits
+from keytide.schemas.codec import bech32
+from keytide.schemas.codec.records import Record
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Protocol, Self
 
 from keytide.reporting.errors import InputError
-from keytide.schemas.records import Digest, Record
-from keytide.schemas.signing import SIGNATURE_SIZE, SigningKey, is_signed
+from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, is_signed
+from keytide.schemas.codec.records import Digest, Record
 
 
 @dataclass(frozen=True, repr=False)

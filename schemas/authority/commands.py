@@ -15,10 +15,10 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
+from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE
+from keytide.schemas.codec.records import Digest, PublicKey, Record
+from keytide.schemas.codec.statements import Signed, Statement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, PublicKey, Record
-from keytide.schemas.signed import Signed, Statement
-from keytide.schemas.signing import SIGNATURE_SIZE
 
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
 _PADDING = 512

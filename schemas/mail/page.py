@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from keytide.schemas import limits
-from keytide.schemas.records import Record
+from keytide.schemas.codec.records import Record
 
 MOST_RECORDS = 1000
 

@@ -6,10 +6,10 @@ from typing import Annotated, Self
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
+from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, is_signed
+from keytide.schemas.codec.records import Digest, Record
+from keytide.schemas.codec.statements import Statement
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.records import Digest, Record
-from keytide.schemas.signed import Statement
-from keytide.schemas.signing import SIGNATURE_SIZE, SigningKey, is_signed
 
 Signature = Annotated[bytes, SIGNATURE_SIZE]
 

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.reporting.errors import InputError, SignerError
 from keytide.schemas import limits
+from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, format_public_key, is_signed
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS
-from keytide.schemas.signing import SIGNATURE_SIZE, SigningKey, format_public_key, is_signed
 from keytide.storage.versions import VERSION, check_version
 
 MAGIC = 0xCB

@@ -8,8 +8,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from keytide.reporting.errors import InputError, about
-from keytide.schemas import armor, bech32
-from keytide.schemas.records import Record
+from keytide.schemas.codec import armor, bech32
+from keytide.schemas.codec.records import Record
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import write_secret
 from keytide.storage.streams import StrPath

@@ -7,10 +7,11 @@ from io import BytesIO
 from itertools import chain
 
 from keytide.reporting.errors import InputError
-from keytide.schemas import armor, limits
-from keytide.schemas.age_payload import NONCE_SIZE
-from keytide.schemas.message import MAGIC
-from keytide.schemas.records import kind_of
+from keytide.schemas import limits
+from keytide.schemas.age.payload import NONCE_SIZE
+from keytide.schemas.codec import armor
+from keytide.schemas.codec.records import kind_of
+from keytide.schemas.mail.message import MAGIC
 from keytide.storage.encodings import marked_encoding
 
 _AGE = b"age-encryption.org/"

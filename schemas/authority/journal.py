@@ -9,8 +9,8 @@ from typing import Annotated
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.records import Digest, PublicKey, Record, kind_of
-from keytide.schemas.signed import Statement
+from keytide.schemas.codec.records import Digest, PublicKey, Record, kind_of
+from keytide.schemas.codec.statements import Statement
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.records import kind_of
+from keytide.schemas.codec.records import kind_of
 
 END = bytes(4)
 """Closes a file of frames, so that one cut short is noticed."""

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from keytide.schemas import limits
-from keytide.schemas.message import message_id
-from keytide.schemas.records import Digest, Record
+from keytide.schemas.codec.records import Digest, Record
+from keytide.schemas.mail.message import message_id
 
 
 @dataclass(frozen=True)

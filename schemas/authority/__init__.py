@@ -1,0 +1,1 @@
+"""What only the authority and its operators exchange: commands, receipts, events and the journal."""

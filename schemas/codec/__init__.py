@@ -1,0 +1,1 @@
+"""How every record is encoded, signed, framed and written as text."""

@@ -1,0 +1,1 @@
+"""Messages, and the records that carry them to and from a relay."""

@@ -1,0 +1,1 @@
+"""The links between generations, and the rules for following them."""
