@@ -172,7 +172,7 @@ class Subscriber:
 
     def import_updates(self, path: StrPath) -> HomeStatus:
         """Takes updates from a file that `keytide export` wrote."""
-        from keytide.subscriber.updates.importing import import_bundle
+        from keytide.subscriber.importing import import_bundle
 
         import_bundle(self.keyring, path)
         return self.status()
