@@ -16,7 +16,7 @@ from rich.table import Table
 from keytide.bus.address import normalize
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
-from keytide.cli import options
+from keytide.cli.console import options
 from keytide.cli.tree_picture import draw
 from keytide.reporting.errors import KeytideError, NoKeyError
 from keytide.schemas.chunk import Chunk

@@ -9,8 +9,8 @@ import click
 
 from keytide.authority.journal.backup import BackupHeader
 from keytide.bus.bundle import BundleHeader
-from keytide.cli import options
-from keytide.cli.terminal import show_rows, to_json
+from keytide.cli.console import options
+from keytide.cli.console.terminal import show_rows, to_json
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import redacted

@@ -10,46 +10,51 @@ from typing import ClassVar, NoReturn
 
 import click
 
-from keytide.cli.standard_streams import standard_streams
-from keytide.cli.suggestions import SuggestingGroup
-from keytide.cli.terminal import say
+from keytide.cli.console.descriptors import standard_streams
+from keytide.cli.console.suggestions import SuggestingGroup
+from keytide.cli.console.terminal import say
 from keytide.reporting.errors import KeytideError, explain
 
 _SECTIONS = {
     "Try it": {"demo": "demo"},
     "Authority": {
-        "init": "authority",
-        "enroll": "holders",
-        "revoke": "holders",
-        "list": "listing",
-        "publish": "authority",
-        "serve": "authority",
-        "rotate": "rotation",
-        "retire": "rotation",
+        "init": "authority.serving",
+        "enroll": "authority.holders",
+        "revoke": "authority.holders",
+        "list": "authority.listing",
+        "publish": "authority.serving",
+        "serve": "authority.serving",
+        "rotate": "authority.rotation",
+        "retire": "authority.rotation",
     },
     "Devices and senders": {
-        "subscribe": "subscribe",
-        "encrypt": "encrypt",
-        "decrypt": "decrypt",
-        "send": "send",
-        "receive": "receive",
-        "refresh": "refresh",
-        "keygen": "operators",
-        "recipient": "age_strings",
-        "identity": "age_strings",
+        "subscribe": "device.subscribe",
+        "encrypt": "sender.encrypt",
+        "decrypt": "device.decrypt",
+        "send": "sender.send",
+        "receive": "device.receive",
+        "refresh": "sender.refresh",
+        "keygen": "authority.operators",
+        "recipient": "age.strings",
+        "identity": "age.strings",
     },
-    "Carrying updates": {"relay": "relay", "export": "bundles", "import": "bundles", "watch": "watch"},
+    "Carrying updates": {
+        "relay": "relay.serving",
+        "export": "relay.bundles",
+        "import": "relay.bundles",
+        "watch": "relay.watch",
+    },
     "Operations": {
         "status": "status",
         "plan": "status",
-        "topics": "topics",
+        "topics": "authority.topics",
         "inspect": "inspect",
-        "operator": "operators",
-        "audit": "operators",
-        "protect": "authority",
-        "backup": "backup",
-        "restore": "backup",
-        "recover": "backup",
+        "operator": "authority.operators",
+        "audit": "authority.operators",
+        "protect": "authority.serving",
+        "backup": "authority.backup",
+        "restore": "authority.backup",
+        "recover": "authority.backup",
     },
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
@@ -117,7 +122,7 @@ def _fail(error: BaseException) -> NoReturn:
 
 def main() -> None:
     if os.getpid() == 1:
-        from keytide.cli.first_process import leave_an_init_behind
+        from keytide.cli.console.first_process import leave_an_init_behind
 
         leave_an_init_behind()
     signal.signal(signal.SIGTERM, _terminated)

@@ -6,8 +6,8 @@ from dataclasses import asdict
 
 import click
 
-from keytide.cli import options
-from keytide.cli.terminal import show_rows, to_json
+from keytide.cli.console import options
+from keytide.cli.console.terminal import show_rows, to_json
 from keytide.reporting.errors import InputError, RevokedError, UnavailableError
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration, format_runs, parse_duration
@@ -35,7 +35,7 @@ def _key_fault(directory: str) -> str | None:
 
 def _authority_status(directory: str, as_json: bool) -> int:
     from keytide.authority.service.status import count_unwrapped, read_status
-    from keytide.cli.unlocking import open_authority
+    from keytide.cli.authority.unlocking import open_authority
 
     with open_authority(directory) as authority:
         found, key_fault = read_status(authority.ledger), _key_fault(directory)

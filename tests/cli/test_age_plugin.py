@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from keytide.cli.age_wire import Wire
+from keytide.cli.age.wire import Wire
 from tests.harness.servers import ROOT
 
 PARAMS = ("--params", "authority/params.pub")

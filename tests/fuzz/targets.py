@@ -12,7 +12,7 @@ from keytide.authority.master import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
 from keytide.bus.rotation.handovers import Directory, FarewellDirectory, Page
-from keytide.cli.age_wire import Wire
+from keytide.cli.age.wire import Wire
 from keytide.cli.inspect import describe
 from keytide.native import core
 from keytide.network.listener import parse_listen

@@ -134,7 +134,7 @@ def test_a_kafka_record_has_no_key_no_headers_and_one_partition(make_fleet, kafk
 def test_encrypting_and_decrypting_load_no_network_library(fleet, device, shell):
     program = f"""
 import sys
-import keytide.cli.main, keytide.cli.encrypt, keytide.cli.decrypt
+import keytide.cli.main, keytide.cli.sender.encrypt, keytide.cli.device.decrypt
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 message = Sender.load({str(fleet.params)!r}).encrypt(b"hello", to="pump-7")

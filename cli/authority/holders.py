@@ -12,10 +12,10 @@ from keytide.authority.enrolment.bulk import enroll_all, with_defaults
 from keytide.authority.enrolment.key_index import INDEX
 from keytide.authority.enrolment.name_list import NameList, read_name_list
 from keytide.authority.rules import Enrolment
-from keytide.cli import options
-from keytide.cli.running import start_logging
-from keytide.cli.terminal import progress, say, show, show_done, to_json
-from keytide.cli.unlocking import open_authority
+from keytide.cli.authority.unlocking import open_authority
+from keytide.cli.console import options
+from keytide.cli.console.running import start_logging
+from keytide.cli.console.terminal import progress, say, show, show_done, to_json
 from keytide.reporting.errors import RefusedError
 from keytide.reporting.text import counted, name_of, quoted, some_of
 from keytide.schemas.authority.commands import Receipt

@@ -9,11 +9,11 @@ from typing import Any
 
 import click
 
-from keytide.cli import options
-from keytide.cli.encrypt import choose_period
-from keytide.cli.running import start_logging
-from keytide.cli.streams import reading
-from keytide.cli.terminal import show_done
+from keytide.cli.console import options
+from keytide.cli.console.piping import reading
+from keytide.cli.console.running import start_logging
+from keytide.cli.console.terminal import show_done
+from keytide.cli.sender.encrypt import choose_period
 from keytide.reporting.errors import UnconfirmedError, about
 from keytide.schemas import limits
 from keytide.schemas.periods import is_relative

@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from keytide.cli.age_wire import Stanza, Wire
-from keytide.cli.standard_streams import standard_streams
+from keytide.cli.age.wire import Stanza, Wire
+from keytide.cli.console.descriptors import standard_streams
 from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
 from keytide.reporting.text import printable
 from keytide.schemas import limits

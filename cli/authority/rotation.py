@@ -11,10 +11,10 @@ import click
 
 from keytide.authority import Authority, Cure, Rotation
 from keytide.authority.directory import MASTER, PARAMS
-from keytide.cli import options
-from keytide.cli.cure_report import cure_json, cure_lines, cure_warnings
-from keytide.cli.terminal import progress, say, show, show_done, to_json
-from keytide.cli.unlocking import open_authority
+from keytide.cli.authority.cure_report import cure_json, cure_lines, cure_warnings
+from keytide.cli.authority.unlocking import open_authority
+from keytide.cli.console import options
+from keytide.cli.console.terminal import progress, say, show, show_done, to_json
 from keytide.reporting.text import counted, quoted
 from keytide.schemas.codec.ed25519 import SigningKey
 

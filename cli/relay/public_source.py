@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from keytide.cli import options
+from keytide.cli.console import options
 
 source_options = options.combined(
     options.authority(required=False, rivals=("params",)),

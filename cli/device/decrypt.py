@@ -4,9 +4,9 @@ import time
 
 import click
 
-from keytide.cli import options
-from keytide.cli.streams import reading, writing
-from keytide.cli.terminal import progress, say
+from keytide.cli.console import options
+from keytide.cli.console.piping import reading, writing
+from keytide.cli.console.terminal import progress, say
 from keytide.reporting.errors import about
 from keytide.schemas.periods import to_seconds
 from keytide.storage.outputs import Contents

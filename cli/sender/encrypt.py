@@ -4,9 +4,9 @@ import time
 
 import click
 
-from keytide.cli import options
-from keytide.cli.streams import is_terminal, reading, writing
-from keytide.cli.terminal import say
+from keytide.cli.console import options
+from keytide.cli.console.piping import is_terminal, reading, writing
+from keytide.cli.console.terminal import say
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.codec import armor

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from keytide.cli.terminal import to_json
+from keytide.cli.console.terminal import to_json
 from keytide.schemas.authority.journal import Entry, Linked, Retired, Rotated
 from keytide.schemas.codec.ed25519 import format_public_key
 from keytide.schemas.parameters import Parameters

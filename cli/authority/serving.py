@@ -9,11 +9,11 @@ import click
 from keytide.authority import Authority
 from keytide.authority.directory import PARAMS
 from keytide.authority.service import serve as run_worker
-from keytide.cli import options
-from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.terminal import show, show_rows
-from keytide.cli.topics import show_request
-from keytide.cli.unlocking import chosen_lock, lock_options, open_authority
+from keytide.cli.authority.topics import show_request
+from keytide.cli.authority.unlocking import chosen_lock, lock_options, open_authority
+from keytide.cli.console import options
+from keytide.cli.console.running import run_until_stopped, start_logging
+from keytide.cli.console.terminal import show, show_rows
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.periods import format_duration
 

@@ -6,9 +6,9 @@ import click
 
 from keytide.authority import Holder
 from keytide.authority.rules import Draft
-from keytide.cli import options
-from keytide.cli.terminal import say, to_json
-from keytide.cli.unlocking import open_authority
+from keytide.cli.authority.unlocking import open_authority
+from keytide.cli.console import options
+from keytide.cli.console.terminal import say, to_json
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import printable
 

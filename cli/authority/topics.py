@@ -8,9 +8,9 @@ from keytide.authority import Authority
 from keytide.authority.cluster_request import wanted_acls, wanted_topics
 from keytide.bus.address import is_kafka, name_prefix
 from keytide.bus.topic_settings import Harm
-from keytide.cli import options
-from keytide.cli.terminal import say, show, to_json
-from keytide.cli.unlocking import open_authority
+from keytide.cli.authority.unlocking import open_authority
+from keytide.cli.console import options
+from keytide.cli.console.terminal import say, show, to_json
 
 
 def show_request(authority: Authority) -> None:

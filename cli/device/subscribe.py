@@ -10,9 +10,9 @@ from typing import Any
 import click
 
 from keytide.bus.address import normalize
-from keytide.cli import options
-from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.terminal import say, show
+from keytide.cli.console import options
+from keytide.cli.console.running import run_until_stopped, start_logging
+from keytide.cli.console.terminal import say, show
 from keytide.reporting.errors import KeytideError, RevokedError, UnavailableError
 from keytide.reporting.text import quoted, redacted
 from keytide.schemas.periods import parse_duration

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import click
 
-from keytide.cli import options
-from keytide.cli.encrypt import choose_period
-from keytide.cli.terminal import show
+from keytide.cli.console import options
+from keytide.cli.console.terminal import show
+from keytide.cli.sender.encrypt import choose_period
 from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.names import one_recipient
 from keytide.sender import Sender

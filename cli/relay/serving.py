@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from keytide.cli import options
-from keytide.cli.running import run_until_stopped, start_logging
+from keytide.cli.console import options
+from keytide.cli.console.running import run_until_stopped, start_logging
 from keytide.reporting.errors import InputError
 from keytide.runtime.reloading import Reloading
 from keytide.schemas import limits

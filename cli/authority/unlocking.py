@@ -6,8 +6,8 @@ from getpass import getpass
 import click
 
 from keytide.authority import Authority, Lock, Unlock
-from keytide.cli.options import combined
-from keytide.cli.running import start_logging
+from keytide.cli.console.options import combined
+from keytide.cli.console.running import start_logging
 from keytide.reporting.errors import InputError
 from keytide.storage.files import secret_from_environment
 

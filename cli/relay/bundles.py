@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from keytide.bus import bundle
-from keytide.cli import options
-from keytide.cli.public_source import public_source, source_options
-from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.subscribe import HomeOptions, key_options, report
-from keytide.cli.terminal import say, show, show_done
+from keytide.cli.console import options
+from keytide.cli.console.running import run_until_stopped, start_logging
+from keytide.cli.console.terminal import say, show, show_done
+from keytide.cli.device.subscribe import HomeOptions, key_options, report
+from keytide.cli.relay.public_source import public_source, source_options
 from keytide.reporting.text import counted, name_of
 from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs, without
 from keytide.schemas.rotation.lineage import Lineage

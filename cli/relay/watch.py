@@ -5,9 +5,9 @@ from contextlib import aclosing
 import click
 
 from keytide.bus import events
-from keytide.cli.public_source import public_source, source_options
-from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.terminal import show, to_json
+from keytide.cli.console.running import run_until_stopped, start_logging
+from keytide.cli.console.terminal import show, to_json
+from keytide.cli.relay.public_source import public_source, source_options
 from keytide.schemas.parameters import Parameters
 
 

@@ -8,10 +8,10 @@ import click
 from keytide.authority.journal import backup as backups
 from keytide.authority.journal.recovery import Recovery
 from keytide.authority.restoring import restore as restore_backup
-from keytide.cli import options
-from keytide.cli.running import start_logging
-from keytide.cli.terminal import say, show, show_done
-from keytide.cli.unlocking import open_authority, prompting
+from keytide.cli.authority.unlocking import open_authority, prompting
+from keytide.cli.console import options
+from keytide.cli.console.running import start_logging
+from keytide.cli.console.terminal import say, show, show_done
 from keytide.reporting.text import counted, name_of, quoted
 
 _new_bus = options.combined(

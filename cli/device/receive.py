@@ -7,9 +7,9 @@ from pathlib import Path
 
 import click
 
-from keytide.cli import options
-from keytide.cli.running import run_until_stopped, start_logging
-from keytide.cli.terminal import show, to_json
+from keytide.cli.console import options
+from keytide.cli.console.running import run_until_stopped, start_logging
+from keytide.cli.console.terminal import show, to_json
 from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret

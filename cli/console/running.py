@@ -8,7 +8,7 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
-from keytide.cli.terminal import to_json
+from keytide.cli.console.terminal import to_json
 from keytide.reporting.text import printable
 from keytide.runtime.reloading import request_reload
 

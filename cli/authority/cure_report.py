@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from keytide.authority import Cure
 from keytide.authority.journal.suspects import Gain
-from keytide.cli.journal_lines import entry_line, entry_row
+from keytide.cli.authority.journal_lines import entry_line, entry_row
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, some_of
 from keytide.schemas.authority.journal import HandedOver, Sealed

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from io import BytesIO
 from typing import BinaryIO, cast
 
-from keytide.cli.terminal import progress
+from keytide.cli.console.terminal import progress
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import printable
 from keytide.schemas import limits

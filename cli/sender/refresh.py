@@ -2,9 +2,9 @@
 
 import click
 
-from keytide.cli import options
-from keytide.cli.running import start_logging
-from keytide.cli.terminal import show_done
+from keytide.cli.console import options
+from keytide.cli.console.running import start_logging
+from keytide.cli.console.terminal import show_done
 from keytide.reporting.errors import InputError
 from keytide.sender.refreshing import refresh as follow_links
 from keytide.storage.outputs import is_stream

@@ -2,11 +2,11 @@
 
 import click
 
-from keytide.cli import options
-from keytide.cli.journal_lines import entry_line, entry_row
-from keytide.cli.suggestions import SuggestingGroup
-from keytide.cli.terminal import show, show_done, to_json
-from keytide.cli.unlocking import open_authority
+from keytide.cli.authority.journal_lines import entry_line, entry_row
+from keytide.cli.authority.unlocking import open_authority
+from keytide.cli.console import options
+from keytide.cli.console.suggestions import SuggestingGroup
+from keytide.cli.console.terminal import show, show_done, to_json
 from keytide.reporting.text import quoted
 from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
 

@@ -1,0 +1,1 @@
+"""The plugin for the age command, and the strings that call it."""

@@ -1,0 +1,1 @@
+"""The commands that carry public records: relays, exports and events."""
