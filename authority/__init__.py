@@ -1,7 +1,7 @@
 """The authority: enrols and revokes holders, and publishes each period's update."""
 
 from keytide.authority.authority import Authority
-from keytide.authority.master_file import Lock, Unlock
+from keytide.authority.keys.locking import Lock, Unlock
 from keytide.authority.operator import Operator
 from keytide.authority.registry.contract import Holder
 from keytide.authority.revoking import Revocation

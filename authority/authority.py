@@ -9,25 +9,25 @@ from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
-from keytide.authority import rotation_rules
 from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, save_lineage
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.journal.recovery import Recovery, recover
-from keytide.authority.journal.suspects import Trusted
-from keytide.authority.master import Master, check_recipient, make_parameters
-from keytide.authority.master_file import Lock, Secrets, Unlock
-from keytide.authority.masters import Masters
-from keytide.authority.progress import Update
-from keytide.authority.publisher import Publisher
+from keytide.authority.journal.replaying import Recovery, recover
+from keytide.authority.keys.key_ring import Masters
+from keytide.authority.keys.locking import Lock, Secrets, Unlock
+from keytide.authority.keys.master_key import Master, check_recipient, make_parameters
 from keytide.authority.registry.contract import Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke
+from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.handing import restore_handovers
 from keytide.authority.rotation.rotating import Rotation, Rotator, Wish
+from keytide.authority.rotation.suspects import Trusted
 from keytide.authority.rules import Draft, Enrolment, first_head
+from keytide.authority.updates.progress import Update
+from keytide.authority.updates.publisher import Publisher
 from keytide.bus.base import DeniedError
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn, Self
 
 from keytide.authority.enrolment.unfinished import marker_name, place_beside, read_marker, saying_what_changed
-from keytide.authority.master import check_recipient
+from keytide.authority.keys.master_key import check_recipient
 from keytide.bus.base import DeniedError, Unknown
 from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus

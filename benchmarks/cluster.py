@@ -14,7 +14,7 @@ from pathlib import Path
 
 from benchmarks.measure import cpu_seconds, fill, interleave, ratio, seconds, targets
 from keytide.authority import Operator
-from keytide.authority.progress import Progress
+from keytide.authority.updates.progress import Progress
 from keytide.schemas.codec.ed25519 import SigningKey
 from tests.harness.fleet import Fleet
 from tests.harness.processes import BIN, Daemon, Shell, wait_for

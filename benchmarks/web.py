@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from benchmarks.measure import fill, megabytes, seconds, targets
-from keytide.authority.chunking import make_chunks
+from keytide.authority.updates.chunking import make_chunks
 from keytide.schemas import site
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.names import Recipient

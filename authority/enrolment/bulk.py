@@ -14,8 +14,8 @@ from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.enrolment.standing import Action, Choices, Folder, lists_its_files
 from keytide.authority.enrolment.unfinished import PREFIX, Marker, marker_name, saying_what_changed
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.master import check_recipient
-from keytide.authority.masters import Masters
+from keytide.authority.keys.key_ring import Masters
+from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import HOLDERS, Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import InputError, RefusedError, about

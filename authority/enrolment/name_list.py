@@ -14,7 +14,7 @@ from keytide.authority.enrolment.code_pages import decode_list
 from keytide.authority.enrolment.list_checks import check_cell, heading, is_rule, is_total
 from keytide.authority.enrolment.spreadsheets import Doubtful, is_spreadsheet, read_sheets
 from keytide.authority.enrolment.tables import Header, Table, sheet_table, text_table
-from keytide.authority.master import check_recipient
+from keytide.authority.keys.master_key import check_recipient
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import counted, name_of, quoted
 from keytide.schemas import limits

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from keytide.authority.journal.ledger import Ledger, behind
 from keytide.authority.journal.pages import genuine_page, is_strangers_page, make_pages
-from keytide.authority.masters import Masters
+from keytide.authority.keys.key_ring import Masters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft

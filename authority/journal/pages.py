@@ -8,8 +8,8 @@ A stolen generation's pages stop counting, and the whole journal is written agai
 from collections.abc import Iterator
 
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.master import Master
-from keytide.authority.masters import Masters, lacking
+from keytide.authority.keys.key_ring import Masters, lacking
+from keytide.authority.keys.master_key import Master
 from keytide.authority.registry.generations import Generations
 from keytide.reporting.errors import InputError
 from keytide.schemas.authority.commands import decrypt_as_authority, encrypt_to_authority

@@ -6,13 +6,13 @@ It asks nothing of the bus but to be read, since the thief may have written anyt
 import logging
 from dataclasses import dataclass
 
-from keytide.authority import cure_rules
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
-from keytide.authority.journal.recovery import Replayed, with_rotations
-from keytide.authority.journal.suspects import Gain, Suspects, revoked_by_events
-from keytide.authority.progress import Progress
+from keytide.authority.journal.replaying import Replayed, with_rotations
 from keytide.authority.registry.generations import Generations
+from keytide.authority.rotation import cure_rules
+from keytide.authority.rotation.suspects import Gain, Suspects, revoked_by_events
 from keytide.authority.rules import Draft
+from keytide.authority.updates.progress import Progress
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Rotated

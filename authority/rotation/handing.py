@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from itertools import chain, islice, pairwise
 
-from keytide.authority import rotation_rules
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import behind
 from keytide.authority.registry.contract import HOLDERS, Holder
+from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rules import Draft
 from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.handovers import locate_all, write_directory

@@ -4,15 +4,15 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from keytide.authority import rotation_rules
 from keytide.authority.enrolment.unfinished import saying_what_changed
 from keytide.authority.journal.bus_copy import BusCopy
-from keytide.authority.journal.suspects import Suspects, Trusted, find_suspects
-from keytide.authority.master import make_parameters
+from keytide.authority.keys.master_key import make_parameters
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
+from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.curing import Cure, Cured, Curing
 from keytide.authority.rotation.handing import Handing, restore_handovers, write_farewells
+from keytide.authority.rotation.suspects import Suspects, Trusted, find_suspects
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.schemas import limits

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 from keytide.authority.authority import Authority
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.master import check_recipient
-from keytide.authority.masters import Masters
+from keytide.authority.keys.key_ring import Masters
+from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import ANSWERS, HOLDERS, OPERATORS, Holder
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft, Refusal

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.plan import Payback, payback
-from keytide.authority.progress import Progress, Update
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import newest_begun
 from keytide.authority.service.commands import Counts
+from keytide.authority.updates.progress import Progress, Update
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas import limits
 from keytide.schemas.periods import format_duration

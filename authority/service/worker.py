@@ -11,12 +11,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from keytide.authority.authority import Authority
-from keytide.authority.publisher import Publisher
 from keytide.authority.service.command_reader import CommandReader
 from keytide.authority.service.generation_watch import GenerationWatch
 from keytide.authority.service.sightings import look
 from keytide.authority.service.take_over import TakeOver
 from keytide.authority.service.topic_watch import TopicWatch
+from keytide.authority.updates.publisher import Publisher
 from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from keytide.authority import Cure
-from keytide.authority.journal.suspects import Gain
+from keytide.authority.rotation.suspects import Gain
 from keytide.cli.authority.journal_lines import entry_line, entry_row
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, some_of

@@ -6,13 +6,14 @@ import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
-from keytide.authority import cure_rules, rotation_rules
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.progress import Update
-from keytide.authority.publisher import Publisher
+from keytide.authority.rotation import cure_rules
+from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.rotating import Rotator
 from keytide.authority.rules import Draft
+from keytide.authority.updates.progress import Update
+from keytide.authority.updates.publisher import Publisher
 from keytide.bus.base import Unknown
 from keytide.bus.rotation.feed import BusFeed
 from keytide.schemas.authority.journal import Enrolled

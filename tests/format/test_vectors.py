@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from keytide.authority.master import Master, make_parameters
+from keytide.authority.keys.master_key import Master, make_parameters
 from keytide.authority.registry.contract import Holder
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.codec import armor

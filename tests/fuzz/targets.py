@@ -8,7 +8,7 @@ from pathlib import Path
 
 from keytide.authority.directory import Config
 from keytide.authority.enrolment.name_list import read_name_list
-from keytide.authority.master import check_recipient
+from keytide.authority.keys.master_key import check_recipient
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
 from keytide.bus.rotation.handovers import Directory, FarewellDirectory, Page

@@ -11,7 +11,7 @@ from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
 
-from keytide.authority.journal.recovery import replay
+from keytide.authority.journal.replaying import replay
 from keytide.authority.registry.contract import Writes
 from keytide.authority.rules import first_head
 from keytide.bus.address import brokers

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keytide.authority.master import Master, make_parameters
+from keytide.authority.keys.master_key import Master, make_parameters
 from keytide.schemas.errors import AlarmError, InputError
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.rotation.links import Link, Retirement

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from keytide.authority import Authority
-from keytide.authority.master_file import Unlock
+from keytide.authority.keys.locking import Unlock
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError
 from keytide.schemas.handover import Handover
 from keytide.schemas.rotation.links import Link

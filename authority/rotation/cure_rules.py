@@ -14,10 +14,10 @@ the bus holds. Of those:
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from keytide.authority import rotation_rules
 from keytide.authority.registry.contract import OPERATORS, Holder
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rewriting import within
+from keytide.authority.rotation import rules as rotation_rules
+from keytide.authority.rotation.rewriting import within
 from keytide.authority.rules import NOTED, Draft
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import (

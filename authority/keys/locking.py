@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Self
 
-from keytide.authority.master import check_recipient
+from keytide.authority.keys.master_key import check_recipient
 from keytide.native import core
 from keytide.reporting.errors import InputError
 from keytide.schemas.age.ciphertext import locked

@@ -3,13 +3,13 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.authority import cure_rules
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
 from keytide.authority.journal.history import Fit, History
 from keytide.authority.journal.pages import entries_of, genuine_page, is_strangers_page
-from keytide.authority.journal.recovery import Replayed, with_rotations
+from keytide.authority.journal.replaying import Replayed, with_rotations
 from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
+from keytide.authority.rotation import cure_rules
 from keytide.reporting.errors import InputError, RefusedError
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import RevocationEvent

@@ -6,11 +6,11 @@ During a rotation it may have dealt leaves that it no longer knows. A key on suc
 import logging
 from collections.abc import Iterable
 
-from keytide.authority import rotation_rules
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.masters import Masters
+from keytide.authority.keys.key_ring import Masters
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rewriting import within
+from keytide.authority.rotation import rules as rotation_rules
+from keytide.authority.rotation.rewriting import within
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from keytide.authority.master import Master, command_key_of, signer_of
-from keytide.authority.master_file import Lock, Secrets, Unlock
+from keytide.authority.keys.locking import Lock, Secrets, Unlock
+from keytide.authority.keys.master_key import Master, command_key_of, signer_of
 from keytide.authority.registry.contract import Holder
 from keytide.native import core
 from keytide.reporting.errors import InputError, UnavailableError, about

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 
-from keytide.authority.master import Master
+from keytide.authority.keys.master_key import Master
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.scheme.cores import parallel_map

@@ -11,8 +11,8 @@ from itertools import islice
 from keytide.authority.journal.bus_copy import BusCopy, Copied
 from keytide.authority.journal.history import Fit, History
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.journal.new_bus import check_nothing_later, settle_rotation
 from keytide.authority.journal.pages import entries_of, genuine_page
+from keytide.authority.recovery.new_bus import check_nothing_later, settle_rotation
 from keytide.authority.registry.contract import LOG, Head, Writes
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import NOTED, Draft, first_head

@@ -14,15 +14,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 
-from keytide.authority.chunking import Ahead, make_chunks
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import behind
-from keytide.authority.journal.recovery import UncheckedJump
-from keytide.authority.master import Master
-from keytide.authority.masters import lacking
-from keytide.authority.progress import Amount, Part, Parts, PartsOut, Progress, Update, total, whole_update
+from keytide.authority.journal.replaying import UncheckedJump
+from keytide.authority.keys.key_ring import lacking
+from keytide.authority.keys.master_key import Master
 from keytide.authority.registry.contract import Head, Snapshot
 from keytide.authority.rules import check_jump
+from keytide.authority.updates.chunking import Ahead, make_chunks
+from keytide.authority.updates.progress import Amount, Part, Parts, PartsOut, Progress, Update, total, whole_update
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.reporting.text import byte_size, counted
 from keytide.schemas.parameters import Parameters

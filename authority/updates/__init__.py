@@ -1,0 +1,1 @@
+"""Making each period's update, and keeping track of which are out."""
