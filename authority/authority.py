@@ -13,10 +13,10 @@ from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part
 from keytide.authority.enrolment.single import KeyOutput, Request, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
-from keytide.authority.journal.replaying import Recovery, recover
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.keys.locking import Lock, Secrets, Unlock
 from keytide.authority.keys.master_key import Master, check_recipient, make_parameters
+from keytide.authority.recovery.recovering import Recovery, recover
 from keytide.authority.registry.contract import Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
 from keytide.authority.revoking import Revocation, draft_revocation, revoke

@@ -12,9 +12,10 @@ from keytide.authority.authority import Authority
 from keytide.authority.directory import Config, new_directory
 from keytide.authority.journal.backup import BackupHeader, read_backup
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE
-from keytide.authority.journal.replaying import Recovery, check_bus, replay, with_rotations
+from keytide.authority.journal.replaying import check_bus, replay, with_rotations
 from keytide.authority.keys.locking import Unlock
 from keytide.authority.recovery.new_bus import check_dealt, check_nothing_later
+from keytide.authority.recovery.recovering import Recovery
 from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation.suspects import check_journal_is_there

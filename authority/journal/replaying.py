@@ -1,31 +1,21 @@
-"""Brings a stale or emptied registry up to date from the journal on the bus.
+"""Reads the journal from the bus, and replays entries into a registry."""
 
-The bus's history wins, since only that one can have reached devices. What the registry holds
-beyond it was never acknowledged, and is dropped; but its revocations are made again.
-"""
-
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
-from keytide.authority.journal.bus_copy import BusCopy, Copied
+from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.history import Fit, History
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.pages import entries_of, genuine_page
-from keytide.authority.recovery.new_bus import check_nothing_later, settle_rotation
-from keytide.authority.registry.contract import LOG, Head, Writes
+from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import (
-    Answered,
-    Enrolled,
     Linked,
-    OperatorAdded,
     Retired,
-    Revoked,
     Rotated,
     decode_entry,
 )
@@ -34,22 +24,6 @@ from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage, links_among
 
 _BATCH = 5000
-_LOST = (
-    "the bus shows changes whose journal entries it no longer holds, so the registry cannot be made safe; "
-    "restore a newer backup, or start a new authority. If a thief wrote them, run `keytide rotate --stolen`"
-)
-
-
-@dataclass(frozen=True)
-class Recovery:
-    replayed: int
-    """Entries taken from the bus."""
-    revoked_again: dict[str, int]
-    """Names that were revoked on the stale registry, and the period from which that now holds."""
-    sealed_through: int | None = None
-    """On a new bus, the last of the periods that count as published."""
-    generation: int = 1
-    """The newest that the registry now knows."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +48,7 @@ class Replayed(Record):
         return now - self.time_ms / 1000 < limits.UNNOTICED_THEFT
 
 
-def _commit(ledger: Ledger, expected: bytes | None, writes: Writes) -> None:
+def commit_or_refuse(ledger: Ledger, expected: bytes | None, writes: Writes) -> None:
     if not ledger.registry.commit(expected, writes):
         raise RefusedError("the registry changed meanwhile; run the command again")
 
@@ -86,40 +60,7 @@ def replay(ledger: Ledger, entries: Iterable[bytes]) -> None:
         before = draft.head.encode()
         for entry in batch:
             draft.apply(decode_entry(entry))
-        _commit(ledger, before, draft.writes)
-
-
-def _revocations_to_redo(ledger: Ledger, revisions: range) -> Iterator[tuple[str, int | None]]:
-    """The names that these entries revoked or asked to, each with its period."""
-    for row in ledger.registry.get(LOG, [revision.to_bytes(8) for revision in revisions]):
-        if row is None:
-            continue  # A damaged registry may lack some.
-        entry = decode_entry(row[32:])
-        if isinstance(entry, Revoked):
-            yield entry.name, entry.period
-        if isinstance(entry, Answered) and entry.action == NOTED:
-            yield entry.name, entry.period
-
-
-def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
-    """Replaces the whole registry, and returns the names that were revoked again, with their periods.
-
-    It is one commit, so that no worker can seal between the replay and those revocations.
-    """
-    draft = Draft.from_nothing(ledger.parameters, ledger.clock(), "recovery")
-    if replayed := ledger.read_mark(Replayed):
-        draft.note(replayed)
-    for _, _, entry in ledger.entries(0, history.shared):
-        draft.apply(decode_entry(entry))
-    for entry in history.entries:
-        draft.apply(decode_entry(entry))
-    # What only this registry holds is dropped. But someone wanted those names shut out, whichever key they have now.
-    revoked_again = {}
-    for name, period in _revocations_to_redo(ledger, range(history.shared + 1, local.revision + 1)):
-        if draft.holder(name):
-            revoked_again[name] = draft.revoke(name, period).revoked_from or 0
-    _commit(ledger, local.encode(), draft.writes)
-    return revoked_again
+        commit_or_refuse(ledger, before, draft.writes)
 
 
 @dataclass(frozen=True)
@@ -207,68 +148,3 @@ def _older_than(parameters: Parameters) -> BehindError:
         "the bus; restore a newer backup, or copy master.key from where `keytide rotate` was run. If a thief made "
         "that rotation, run `keytide rotate --stolen`, or `keytide restore --stolen` if the directory is lost"
     )
-
-
-def _seal_up_to_now(ledger: Ledger) -> int:
-    """Updates may have gone out on the old bus. A revocation that is dated to one of them would not be true."""
-    ledger.check_clock()
-    earlier = ledger.read_mark(UncheckedJump)
-    if not earlier or earlier.due is None:
-        ledger.write_mark(UncheckedJump(ledger.head().unsealed))
-    _, head = ledger.change("recovery", lambda draft: draft.seal(None))
-    return head.unsealed - 1
-
-
-def _note_replay(ledger: Ledger, history: History) -> None:
-    """Only where a registry that was in use fell behind. One that was lost or restored says nothing of a thief."""
-    if ledger.read_mark(Copied) and any(
-        kind_of(data) in (Enrolled.KIND, OperatorAdded.KIND, Rotated.KIND) for data in history.entries
-    ):
-        earlier, now = ledger.read_mark(Replayed), ledger.clock()
-        after = min(history.shared, earlier.after) if earlier and earlier.is_recent(now) else history.shared
-        ledger.write_mark(Replayed(after, int(now * 1000)))
-
-
-def recover(
-    bus_copy: BusCopy, *, new_bus: bool, lineage: Lineage | None = None, drop_rotation: bool = False
-) -> Recovery:
-    """`lineage` is the directory's. `drop_rotation` gives up one that a registry on a new bus had not finished."""
-    ledger = bus_copy.ledger
-    was_empty = ledger.registry.head() is None
-    if bus_copy.awaits_the_cure():
-        bus_copy.sync()  # It refuses, and says why.
-    reading = check_bus(bus_copy, ledger.generations(), new_bus=new_bus, lineage=lineage)
-    history, cursor = reading.history, reading.cursor
-    if history.has_gap:
-        raise RefusedError(_LOST)
-    if was_empty and not reading.has_pages:
-        raise RefusedError(
-            "the registry is empty and the bus holds no journal, so nothing shows who was enrolled or revoked; "
-            "make a new directory from a backup, with `keytide restore --new-bus`"
-        )
-    if was_empty:
-        _commit(ledger, None, Writes(first_head(ledger.parameters)))
-    if not reading.has_pages:
-        check_nothing_later(ledger.generations(), lineage.records if lineage else (), "params.pub")
-        settle_rotation(ledger, bus_copy.masters, may_drop=drop_rotation)
-    _note_replay(ledger, history)
-
-    local, revoked_again = ledger.head(), {}
-    has_lost_revocations = ledger.registry.snapshot(0).revocations != local.revocations
-    has_gone_its_own_way = bool(history.entries) and local.revision > history.shared
-    if has_lost_revocations or has_gone_its_own_way:
-        revoked_again = _rebuild(ledger, history, local)
-    else:
-        replay(ledger, history.entries)
-
-    # Chunks and events may show changes that are in neither the registry nor the journal topic.
-    try:
-        bus_copy.check_tails()
-    except BehindError:
-        raise RefusedError(_LOST) from None
-    sealed_through = _seal_up_to_now(ledger) if new_bus else None
-    last = history.last_revision
-    ledger.write_mark(Copied(cursor.offset, cursor.anchor, last, ledger.digest(last) or b"", announced=history.shared))
-    bus_copy.sync()
-    bus_copy.announce_lineage()
-    return Recovery(len(history.entries), revoked_again, sealed_through, ledger.generations().lineage.newest.number)

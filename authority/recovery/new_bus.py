@@ -7,6 +7,7 @@ import logging
 from collections.abc import Iterable
 
 from keytide.authority.journal.ledger import Ledger
+from keytide.authority.journal.replaying import commit_or_refuse
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation import rules as rotation_rules
@@ -35,8 +36,7 @@ def _drop_the_unlinked(ledger: Ledger) -> None:
     for entry in ledger.journal(head):
         if kept := within(draft, entry, last):
             draft.apply(kept)
-    if not ledger.registry.commit(head.encode(), draft.writes):
-        raise RefusedError("the registry changed meanwhile; run the command again")
+    commit_or_refuse(ledger, head.encode(), draft.writes)
 
 
 def check_dealt(draft: Draft, names: Iterable[str], masters: Masters, *, may_drop: bool) -> bool:

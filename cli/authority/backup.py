@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from keytide.authority.journal import backup as backups
-from keytide.authority.journal.replaying import Recovery
+from keytide.authority.recovery.recovering import Recovery
 from keytide.authority.restoring import restore as restore_backup
 from keytide.cli.authority.unlocking import open_authority, prompting
 from keytide.cli.console import options

@@ -192,7 +192,7 @@ def test_it_holds_through(steps):
 
 
 def test_it_fails_when_a_restore_goes_on_with_a_rotation(monkeypatch):
-    for module in ("restoring", "journal.new_bus"):
+    for module in ("restoring", "recovery.new_bus"):
         monkeypatch.setattr(f"keytide.authority.{module}.check_dealt", lambda *_, **__: False)
     with pytest.raises(AssertionError, match=r"invariant [1456]"):
         explore_only("restore_a_backup_from_within_a_rotation_on_a_new_bus")
