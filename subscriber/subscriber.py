@@ -18,9 +18,9 @@ from keytide.schemas.names import several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.daemon.socket_client import ask_daemon
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.key_files import read_keys
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 from keytide.subscriber.home.status import HomeStatus, read_status
 
@@ -44,7 +44,7 @@ def _remembered_identity(path: StrPath) -> str | None:
     with suppress(HomeError):
         home = Home(path)
         with closing(home.database):
-            return home.identity
+            return home.choices.identity
     return None
 
 
@@ -95,13 +95,12 @@ class Subscriber:
 
     def use_bus(self, bus: StrPath) -> None:
         """Remembered, in place of the bus that the key file names."""
-        self.home.set_note("bus", normalize(bus))
-        self.home.try_bus(None)
+        self.home.choices.use_bus(normalize(bus))
 
     def use_identity(self, identity: StrPath) -> None:
         """Its path is remembered, for the handovers that are wrapped to it. The key itself is not copied."""
         with about(identity):
-            self.home.use_identity(identity)
+            self.home.choices.use_identity(identity)
 
     def trust(self, fingerprint: str) -> None:
         """Settles an alarm, by naming the generation that the right link leads to."""
@@ -127,7 +126,7 @@ class Subscriber:
 
     def forget_erased(self) -> None:
         """Remembered. The keys of a generation that the authority erases are destroyed, once no mail waits for them."""
-        self.home.set_note(notes.FORGETS_ERASED, 1)
+        self.home.notes.set(Note.FORGETS_ERASED, 1)
         self._forget_if_due()
 
     def _forget_if_due(self) -> None:

@@ -19,7 +19,7 @@ from keytide.schemas.periods import parse_duration
 from keytide.subscriber import HomeStatus, Subscriber
 from keytide.subscriber.daemon.hooks import Hooks, parse_command
 from keytide.subscriber.daemon.socket_client import daemon_runs
-from keytide.subscriber.home import notes
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import describe_gaps, describe_revocation, describe_start
 
 log = logging.getLogger("keytide.subscriber")
@@ -52,7 +52,7 @@ class HomeOptions:
             subscriber.use_identity(self.identity)
         if address:
             before = subscriber.home.bus
-            subscriber.home.try_bus(address)
+            subscriber.home.choices.try_bus(address)
             if subscriber.home.bus != before and not self.key:
                 now = redacted(subscriber.home.bus)
                 log.warning("once it answers, this home follows %s, and no longer %s", now, redacted(before))
@@ -61,7 +61,7 @@ class HomeOptions:
         if self.trust:
             subscriber.trust(self.trust)
         if self.forget_erased:
-            subscriber.home.set_note(notes.FORGETS_ERASED, 1)  # The command that follows acts on it.
+            subscriber.home.notes.set(Note.FORGETS_ERASED, 1)  # The command that follows acts on it.
         return subscriber
 
 
@@ -90,7 +90,7 @@ def _sync(subscriber: Subscriber, bus: str | None) -> HomeStatus:
     try:
         return subscriber.sync()
     except UnavailableError as error:
-        subscriber.home.try_bus(None)
+        subscriber.home.choices.try_bus(None)
         if bus and normalize(bus) != subscriber.home.bus:
             error.args = (f"{error}\nthe home keeps the bus that it had, {redacted(subscriber.home.bus)}",)
         raise

@@ -11,9 +11,10 @@ from keytide.reporting.text import redacted
 from keytide.runtime.retry import Retry
 from keytide.subscriber.daemon.hooks import Hooks
 from keytide.subscriber.daemon.socket_server import serving
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.layout import only_one
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import describe_gaps, describe_revocation, describe_rotation_fault
 from keytide.subscriber.mail.forgetting import Forgetting
 from keytide.subscriber.updates.follower import follow
@@ -31,7 +32,7 @@ def _notify_systemd(state: str) -> None:
 
 
 def _faults(home: Home) -> list[str]:
-    missed = home.note(notes.MISSED_MAIL)
+    missed = home.notes.get(Note.MISSED_MAIL)
     return list(filter(None, (describe_rotation_fault(home), f"mail was missed, at {missed!s}" if missed else None)))
 
 
@@ -107,7 +108,7 @@ def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[o
 async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None) -> None:
     """Runs until it is cancelled. It is ready as soon as it can decrypt, even if the bus is down."""
     news, caught_up = asyncio.Event(), asyncio.Event()
-    with keyring.home.exclusive("subscribe"):
+    with only_one("subscribe", keyring.home.database):
         async with serving(keyring), _monitoring(keyring.home, listen), asyncio.TaskGroup() as tasks:
             log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
             _notify_systemd("READY=1")

@@ -11,8 +11,8 @@ from keytide.reporting.text import printable, quoted
 from keytide.runtime.children import fault_of
 from keytide.schemas.mail.message import Opened
 from keytide.storage.files import expanded
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.notes import Note, hook
 from keytide.subscriber.home.rules import PATIENCE
 from keytide.subscriber.home.status import describe_gaps, describe_rotation_fault
 
@@ -55,17 +55,17 @@ class Hooks:
     async def _run_for_faults(self, home: Home, *, is_caught_up: bool) -> None:
         if not self.on_fault:
             return
-        reasons = {"cut-off": describe_rotation_fault(home), "missed-mail": home.note(notes.MISSED_MAIL)}
+        reasons = {"cut-off": describe_rotation_fault(home), "missed-mail": home.notes.get(Note.MISSED_MAIL)}
         if is_caught_up:
             gaps = _lasting_gaps(home)
             reasons["missed-updates"] = describe_gaps(gaps) if gaps else None
         for event, reason in reasons.items():
             if reason is None:
-                home.drop_note(f"hook {event}")
-            elif reason != home.note(f"hook {event}"):
+                home.notes.drop(hook(event))
+            elif reason != home.notes.get(hook(event)):
                 facts = {"EVENT": event, "REASON": printable(str(reason))}
                 await _run_hook("--on-fault", self.on_fault, home, facts)
-                home.set_note(f"hook {event}", reason)
+                home.notes.set(hook(event), reason)
 
     async def _run_for_the_key(self, home: Home) -> None:
         revoked_from = home.holdings().revoked_from
@@ -75,9 +75,9 @@ class Hooks:
         else:
             event, command, period = "key", self.on_key, home.newest()
             mark = period or 0
-        if command and period is not None and home.note(f"hook {event}") != mark:
+        if command and period is not None and home.notes.get(hook(event)) != mark:
             await _run_hook(f"--on-{event}", command, home, {"EVENT": event, "PERIOD": str(period)})
-            home.set_note(f"hook {event}", mark)
+            home.notes.set(hook(event), mark)
 
 
 def _environment(home: Home, facts: dict[str, str]) -> dict[str, str]:

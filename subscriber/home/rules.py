@@ -20,7 +20,7 @@ from dataclasses import dataclass
 
 from keytide.schemas.names import Recipient
 from keytide.schemas.periods import Schedule, runs, without
-from keytide.schemas.rotation.lineage import Generation
+from keytide.schemas.rotation.lineage import Generation, Lineage
 from keytide.schemas.slots import generation_of
 
 PATIENCE = 120
@@ -198,3 +198,14 @@ def more_mail_can_come(
     # An authority publishes what it missed right after the current period. Later than that, it has aged out.
     has_moved_on = (newest_signed - revoked_from) * schedule.length >= max(2 * schedule.length, PATIENCE)
     return not has_moved_on and quiet_seconds < PATIENCE
+
+
+def ends_of_telling_the_time(slots: Collection[int], lineage: Lineage) -> dict[int, int]:
+    """By slot, the period from which its chunks no longer tell the time: an old master key could sign any."""
+    newest, ends = min(max(map(generation_of, slots), default=1), lineage.newest.number), {}
+    for slot in slots:
+        own = generation_of(slot)
+        starts = [each.first_period for each in lineage.generations if own < each.number <= newest]
+        thefts = [link.first_period for link in lineage.links if link.stolen and link.parameters.generation > own]
+        ends[slot] = min([*starts, *thefts], default=_NO_END)
+    return ends

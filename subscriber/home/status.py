@@ -8,8 +8,8 @@ from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas.mail.message import Message
 from keytide.schemas.periods import format_duration, format_runs, format_time, publish_hint, runs
 from keytide.schemas.slots import generation_of
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.notes import NoHandover, Note, Stranger
 
 _GRACE = 30
 
@@ -71,24 +71,20 @@ def read_status(home: Home, now: float) -> HomeStatus:
         gaps=home.gaps(),
         revoked_from=revoked_from,
         up_to_date=is_current and revoked_from is None and not clock_fault and not rotation_fault,
-        junk=int(home.note("junk") or 0),
+        junk=home.notes.number(Note.JUNK),
         revoked_exactly=revoked_from is None or home.is_revocation_exact(),
         keep=home.keep,
         clock_fault=clock_fault,
         generation=key.parameters.generation,
         rotation_fault=rotation_fault,
         starts_with=oldest.first_period if oldest and is_early else None,
-        links_unknown=_text(home, notes.BLINDNESS),
-        missed_mail=_text(home, notes.MISSED_MAIL),
+        links_unknown=home.notes.text(Note.BLINDNESS),
+        missed_mail=home.notes.text(Note.MISSED_MAIL),
     )
 
 
-def _text(home: Home, note: str) -> str | None:
-    return str(home.note(note) or "") or None
-
-
-def _no_handover(home: Home) -> notes.NoHandover | None:
-    found, current = home.noted(notes.NoHandover), home.holdings().current
+def _no_handover(home: Home) -> NoHandover | None:
+    found, current = home.notes.record(NoHandover), home.holdings().current
     return found if found and found.slot == current.slot else None
 
 
@@ -100,20 +96,20 @@ def stranded_from(home: Home) -> int | None:
 
 def _describe_stranger(home: Home) -> str | None:
     """It counts until a later period has come without one, so one piece of junk does not fail a home for good."""
-    stranger = home.noted(notes.Stranger)
+    stranger = home.notes.record(Stranger)
     if (
         stranger is None
         or home.lineage.with_fingerprint(stranger.fingerprint)
         or stranger.period < (home.newest() or 0)
     ):
         return None
-    cause = _text(home, notes.BLINDNESS) or "no link leads to it; `keytide publish` writes lost links again"
+    cause = home.notes.text(Note.BLINDNESS) or "no link leads to it; `keytide publish` writes lost links again"
     return f"the bus has an update for period {stranger.period} from a generation that this home does not know: {cause}"
 
 
 def _describe_overruled(home: Home) -> str | None:
     """An old master key can make such a link. So it counts against a home only once that gets no more updates."""
-    doubt, schedule = _text(home, notes.OVERRULED), home.lineage.base.schedule
+    doubt, schedule = home.notes.text(Note.OVERRULED), home.lineage.base.schedule
     if doubt and time.time() - _GRACE >= schedule.start((home.newest() or 0) + 1):
         return f"the current update has not come, and this home has {doubt}"
     return None
@@ -129,9 +125,9 @@ def describe_rotation_fault(home: Home, period_by_the_clock: int = 0) -> str | N
         return home.lineage.alarm
     if awaited is None or own is None:
         return _describe_stranger(home) or _describe_overruled(home)
-    if fault := _text(home, notes.HANDOVER_FAULT):
+    if fault := home.notes.text(Note.HANDOVER_FAULT):
         return fault
-    if home.has_lost_its_successor(holdings.current.slot):
+    if home.keys.has_lost_its_successor(holdings.current.slot):
         return f"the key of generation {awaited.number} is damaged; run `keytide subscribe`, with --key if that fails"
     if (farewell := home.farewell(holdings.current.slot)) is not None:
         is_due = farewell <= period_by_the_clock

@@ -18,8 +18,8 @@ from keytide.schemas.mail.message import Opened, require_signed
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Numbered
 from keytide.subscriber.mail.mail_state import Mailbox
 from keytide.subscriber.mail.mailbox_reader import MailReader
 from keytide.subscriber.mail.scanner import Scanner, Trial
@@ -88,7 +88,7 @@ class Inbox:
 
     def _tell_once_of_a_loss(self, text: str) -> None:
         if self._is_news(text):
-            self.mailbox.tell_of_a_loss(text)
+            self.mailbox.notes.tell_of_a_loss(text)
 
     async def _between(self, partition: int, start: int, stop: int) -> AsyncGenerator[list[BusRecord], None]:
         """As far as the mailbox still has them."""
@@ -105,7 +105,7 @@ class Inbox:
                 async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, among=periods)):
                     yield opened
         for period in periods:
-            self._home.drop_note(notes.late(period))
+            self._home.notes.drop(Numbered.LATE.of(period))
 
     async def has_unread_mail_for(self, slots: Collection[int]) -> bool:
         """Whether one of these keys opens a message that has not been delivered. It changes nothing."""
@@ -145,7 +145,7 @@ class Inbox:
         if self.mailbox.advance(reader.partition, cursor, waiting, horizon):
             self._warn_once("there is no room to hold all waiting mail; it will be read again if the topic keeps it")
         if unreadable := sum(record.content is Content.UNREADABLE for record in records):
-            self._home.count_junk(unreadable)
+            self._home.notes.count_junk(unreadable)
         if any(trial.too_old for trial in trials):
             self._tell_once_of_a_loss(
                 "passed over mail for periods that are older than this home keeps; see `subscribe --keep`"
@@ -197,7 +197,7 @@ class Inbox:
         a_year_back = (self._home.newest() or 0) - limits.DATED_AHEAD // self._schedule.length
         oldest = max(self._home.holdings().oldest_kept, a_year_back)
         if stale := [period for period in awaited if period < oldest and not self._home.slots_with(period)]:
-            self.mailbox.tell_of_a_loss(
+            self.mailbox.notes.tell_of_a_loss(
                 f"gave up on mail that waited for long-past periods ({format_runs(runs(stale))})"
             )
             for run in runs(stale):
@@ -205,7 +205,7 @@ class Inbox:
         for partition in (reader.partition for reader in self._readers):
             first = (await self._bus.bounds(self._topic, partition)).start
             if lost := self.mailbox.forget_overflow_before(partition, first):
-                self.mailbox.tell_of_a_loss(
+                self.mailbox.notes.tell_of_a_loss(
                     f"mail for {counted(lost, 'period')} aged out of the bus before its key came"
                 )
 

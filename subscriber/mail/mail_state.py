@@ -11,8 +11,8 @@ from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
 from keytide.schemas import limits
 from keytide.schemas.mail.message import message_id
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.notes import Numbered, mail_cursor
 from keytide.subscriber.updates.follower import Assignment
 
 log = logging.getLogger("keytide.inbox")
@@ -25,13 +25,13 @@ _AWAITED = f"SELECT period FROM held UNION SELECT period % {_PERIODS} FROM overf
 
 
 def has_received(home: Home) -> bool:
-    return bool(home.database.query("SELECT 1 FROM notes WHERE name GLOB 'inbox *' LIMIT 1"))
+    return bool(home.notes.mail_cursors())
 
 
 class Mailbox:
     def __init__(self, home: Home) -> None:
         self._home = home
-        self._database = home.database
+        self._database, self.notes = home.database, home.notes
         # With another key the topic is read afresh: what the old ones passed over may open now.
         self.assignment = Assignment.of(home)
         self._keys = "+".join(map(str, self.assignment.slots))
@@ -42,24 +42,25 @@ class Mailbox:
         return f"{self.assignment.bus} {partition}" if partition else self.assignment.bus
 
     def _note_of(self, partition: int) -> str:
-        return f"inbox {self._keys} {self._place(partition)}"
+        return mail_cursor(self._keys, self._place(partition))
 
     def cursor(self, partition: int) -> Cursor:
-        return self._home.noted(Cursor, self._note_of(partition)) or Cursor()
+        return self._home.notes.record(Cursor, self._note_of(partition)) or Cursor()
 
     def read_before(self, partition: int) -> int:
         """How far the mailbox has been read with any keys."""
-        names = (name for (name,) in self._database.query("SELECT name FROM notes WHERE name GLOB 'inbox *'"))
-        cursors = (self._home.noted(Cursor, name) for name in names if name.split(" ", 2)[-1] == self._place(partition))
+        names = (
+            mail_cursor(keys, place)
+            for keys, place in self._home.notes.mail_cursors()
+            if place == self._place(partition)
+        )
+        cursors = (self._home.notes.record(Cursor, name) for name in names)
         return max((cursor.offset for cursor in cursors if cursor), default=0)
 
     def late_periods(self) -> set[int]:
         """Those whose mail must be read again, since an update has come that was not waited for."""
-        has_key = "EXISTS (SELECT 1 FROM updates WHERE updates.period = notes.value)"
-        return {
-            period
-            for (period,) in self._database.query(f"SELECT value FROM notes WHERE name GLOB 'late *' AND {has_key}")
-        }
+        held = "SELECT 1 FROM updates WHERE period = ?"
+        return {period for period in self._home.notes.all_of(Numbered.LATE) if self._database.query(held, period)}
 
     def advance(self, partition: int, cursor: Cursor, waiting: Sequence[tuple[int, BusRecord]], horizon: int) -> int:
         """Moves on and holds (period, record) pairs, in one step. Returns how many were only noted.
@@ -82,7 +83,7 @@ class Mailbox:
                         "SET first = min(first, excluded.first), last = max(last, excluded.last)",
                         (partition * _PERIODS + period, record.offset, record.offset),
                     )
-            self._home.set_note(self._note_of(partition), cursor.encode())
+            self._home.notes.set(self._note_of(partition), cursor.encode())
         return overflowed
 
     def awaited(self) -> list[int]:
@@ -104,14 +105,11 @@ class Mailbox:
             found = self._database.query(select, period, batch[0], batch[-1])
             sound = [message for identifier, message in found if message_id(message) == identifier]
             if len(sound) < len(found):
-                self.tell_of_a_loss(
+                self._home.notes.tell_of_a_loss(
                     f"mail that waited for period {period} is damaged on disk, and lost unless the bus still has it"
                 )
-                self._home.set_note(notes.late(period), period)
+                self._home.notes.set(Numbered.LATE.of(period), period)
             yield sound
-
-    def tell_of_a_loss(self, text: str) -> None:
-        self._home.tell_of_a_loss(text)
 
     def forget_overflow_before(self, partition: int, offset: int) -> int:
         """Drops the notes on mail that the topic no longer holds. Returns for how many periods."""

@@ -39,9 +39,9 @@ class MailReader:
         reached = self.cursor.offset or self._mailbox.read_before(self.partition)
         if 0 < reached < first:
             lost = counted(first - reached, "message")
-            self._mailbox.tell_of_a_loss(f"{lost} aged out of the bus unread; any for this holder are lost")
+            self._mailbox.notes.tell_of_a_loss(f"{lost} aged out of the bus unread; any for this holder are lost")
         elif first < self.cursor.offset:
-            self._mailbox.tell_of_a_loss(
+            self._mailbox.notes.tell_of_a_loss(
                 "the message topic has been made anew; any mail that was unread on the old one is gone"
             )
 

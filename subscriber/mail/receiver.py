@@ -12,6 +12,7 @@ from keytide.schemas.mail.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.layout import only_one
 from keytide.subscriber.home.rules import more_mail_can_come
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault, stranded_from
 from keytide.subscriber.mail.forgetting import Forgetting, forget_erased
@@ -133,7 +134,7 @@ async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> As
     Once no more mail can come it raises `RevokedError`, or `UnavailableError` for a key that a rotation left behind.
     """
     retry = Retry(log, enabled=not once)
-    with keyring.home.exclusive("receive"):
+    with only_one("receive", keyring.home.database):
         async with aclosing(_Receiver(keyring, signers)) as receiver:
             if not once:
                 async with aclosing(receiver.read_while_mail_can_come(retry)) as messages:

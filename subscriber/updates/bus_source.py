@@ -11,8 +11,8 @@ from keytide.bus.opening import open_bus
 from keytide.bus.rotation.feed import RotationFeed
 from keytide.runtime.sleeping import sleep
 from keytide.schemas.topics import Topics
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Note, update_cursor
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.rotations import Rotations
 from keytide.subscriber.updates.source import Reach
@@ -25,9 +25,8 @@ class BusSource:
     def __init__(self, keyring: Keyring, slot: int, address: str, rotations: Rotations) -> None:
         self._home, self._intake = keyring.home, Intake(keyring, slot)
         self._rotations, key = rotations, self._intake.key
-        number = self._home.round(notes.UPDATE_ROUND)
-        self._note = f"cursor {slot} {address}" + (f" round {number}" if number else "")
-        self._saved, self._saved_at = self._home.noted(Cursor, self._note) or Cursor(), 0.0
+        self._note = update_cursor(slot, address, self._home.notes.number(Note.UPDATE_ROUND))
+        self._saved, self._saved_at = self._home.notes.record(Cursor, self._note) or Cursor(), 0.0
         self._bus = open_bus(address, self._home.path)
         self._place = (self._bus, Topics(keyring.parameters).updates, key.parameters.layout.partition_of(key.leaf))
         self._scan = NewestFirst(*self._place, self._saved)
@@ -43,7 +42,7 @@ class BusSource:
                 raise
         scan = self._scan
         if scan.cursor != self._saved and (scan.caught_up or time.monotonic() - self._saved_at > _SAVE_EVERY):
-            await asyncio.to_thread(self._home.set_note, self._note, scan.cursor.encode())
+            await asyncio.to_thread(self._home.notes.set, self._note, scan.cursor.encode())
             self._saved, self._saved_at = scan.cursor, time.monotonic()
         if scan.caught_up:
             return Reach.ALL

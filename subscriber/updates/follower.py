@@ -10,9 +10,9 @@ from keytide.bus.address import is_relay
 from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
 from keytide.schemas.rotation.links import Link
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.updates.bus_source import BusSource, RotationSource
 from keytide.subscriber.updates.mending import check_updates
 from keytide.subscriber.updates.rotations import Rotations
@@ -37,7 +37,7 @@ class Assignment:
 
     @classmethod
     def of(cls, home: Home) -> "Assignment":
-        rounds = home.round(notes.UPDATE_ROUND), home.round(notes.MAIL_ROUND)
+        rounds = home.notes.number(Note.UPDATE_ROUND), home.notes.number(Note.MAIL_ROUND)
         return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links, *rounds)
 
 
@@ -106,7 +106,7 @@ async def follow(keyring: Keyring, *, once: bool = False) -> AsyncGenerator[Reac
                 ended, _ = await asyncio.wait(tasks, timeout=_LOOK_EVERY, return_when=asyncio.FIRST_COMPLETED)
                 if ended and followers[0].reach >= Reach.THE_NEWEST:
                     async with retry():
-                        home.confirm_bus(assignment.bus)
+                        home.choices.confirm_bus(assignment.bus)
                     yield Reach.ALL if all(each.reach is Reach.ALL for each in followers) else Reach.THE_NEWEST
                 for follower in followers:
                     follower.go_on()

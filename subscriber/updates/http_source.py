@@ -13,8 +13,8 @@ from keytide.runtime.sleeping import sleep
 from keytide.schemas import site
 from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.updates.by_leaf_source import RelaySource
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.pacing import Pacing
@@ -119,8 +119,8 @@ class SiteSource:
                 raise UnavailableError(
                     f"{self._client.url} offers period {newest}, but has no valid chunk of it yet{said}"
                 )
-        if newest is not None and self._home.lineage.links and newest != self._home.note(notes.REACHED):
-            self._home.set_note(notes.REACHED, newest)  # Downwards too, or one false head would count for good.
+        if newest is not None and self._home.lineage.links and newest != self._home.notes.get(Note.REACHED):
+            self._home.notes.set(Note.REACHED, newest)  # Downwards too, or one false head would count for good.
 
     async def _download(self, intake: Intake, periods: Iterator[int]) -> tuple[list[int], list[bytes]]:
         """The periods that it has asked for, and what came. On a slow link it ends early, so that polling goes on."""

@@ -88,7 +88,7 @@ class Intake:
 
     def _skip(self, faults: list[str]) -> None:
         if faults:
-            self._home.count_junk(len(faults))
+            self._home.notes.count_junk(len(faults))
             if time.monotonic() - self._junk_said_at > _JUNK_LOG_EVERY:
                 self._junk_said_at = time.monotonic()
                 log.warning("skipped %s; the last: %s", counted(len(faults), "record"), faults[-1])

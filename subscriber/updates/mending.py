@@ -5,9 +5,9 @@ from collections import defaultdict
 
 from keytide.reporting.errors import HomeError
 from keytide.schemas.slots import slot_of
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.stored_updates import Check, UpdateNode
 
 log = logging.getLogger("keytide.subscriber")
@@ -39,7 +39,7 @@ def forget_what_a_thief_signed(home: Home) -> None:
     """Its periods may have pushed the true ones out of `--keep`, so updates and mail are then read again."""
     stolen = [each for each in home.lineage.generations if each.stolen_from is not None]
     theft = " ".join(str(each.stolen_from) for each in stolen)
-    if not stolen or home.note("mended theft") == theft:
+    if not stolen or home.notes.get(Note.MENDED_THEFT) == theft:
         return
     with home.database.transaction() as connection:
         changes = connection.total_changes
@@ -49,10 +49,10 @@ def forget_what_a_thief_signed(home: Home) -> None:
             connection.execute(
                 "UPDATE keys SET revoked_from = NULL WHERE leaf BETWEEN ? AND ? AND revoked_from >= ?", later
             )
-        times = ("shut out of", notes.REACHED, stolen[-1].stolen_from)
-        connection.execute("DELETE FROM notes WHERE name IN (?, ?) AND value >= ?", times)
+        for note in (Note.SHUT_OUT_OF, Note.REACHED):
+            if home.notes.number(note) >= (stolen[-1].stolen_from or 0):
+                home.notes.drop(note)
         if connection.total_changes != changes:
             log.warning("dropped what a stolen master key had signed for period %d or later", stolen[-1].stolen_from)
-            home.start_over(notes.UPDATE_ROUND)
-            home.start_over(notes.MAIL_ROUND)
-        home.set_note("mended theft", theft)
+            home.notes.start_over(Note.UPDATE_ROUND, Note.MAIL_ROUND)
+        home.notes.set(Note.MENDED_THEFT, theft)

@@ -16,9 +16,9 @@ from keytide.schemas.key_file import KeyFile
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage, named_by
 from keytide.scheme.derive import handover_key
-from keytide.subscriber.home import notes
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import NoHandover, Note, Numbered, Stranger
 from keytide.subscriber.updates.intake import Seen
 from keytide.subscriber.updates.mending import forget_what_a_thief_signed
 
@@ -53,11 +53,11 @@ def note_how_far(home: Home, seen: Seen) -> None:
     if lineage.links:
         periods = (chunk.period for chunk in seen.genuine if lineage.tells_the_time(chunk.fingerprint, chunk.period))
         if (latest := max(periods, default=0)) > home.reached():
-            home.set_note(notes.REACHED, latest)
+            home.notes.set(Note.REACHED, latest)
 
 
 def _unwrapped(home: Home, contents: bytes) -> bytes:
-    ciphertext, identity = locked(contents), home.identity
+    ciphertext, identity = locked(contents), home.choices.identity
     if ciphertext is None:
         return contents
     if identity is None:
@@ -76,8 +76,8 @@ def take_handover(home: Home, old: KeyFile, new: Parameters, value: bytes) -> No
     key = KeyFile.decode(_unwrapped(home, handover.open(handover_key(old.leaf_vector, new.fingerprint))))
     if key.parameters != new or key.name != old.name:
         raise InputError("it holds a key of another name or generation")
-    if home.note("bus") is None and key.bus != home.current.bus:
-        home.set_note("bus", home.current.bus)  # The authority's own address for the bus may not be this device's.
+    if home.notes.get(Note.BUS) is None and key.bus != home.current.bus:
+        home.notes.set(Note.BUS, home.current.bus)  # The authority's own address for the bus may not be this device's.
     home.add_keys([key], predecessor=old.slot)
     log.info("took over the key of generation %d", new.generation)
 
@@ -86,7 +86,7 @@ def take_farewell(home: Home, old: KeyFile, new: Parameters, value: bytes) -> No
     farewell = Farewell.verify(value, new)
     if farewell.old_leaf != old.leaf:
         raise InputError("it is for another leaf")
-    home.set_note(notes.farewell(old.slot), farewell.revoked_from)
+    home.notes.set(Numbered.FAREWELL.of(old.slot), farewell.revoked_from)
 
 
 class Rotations:
@@ -106,7 +106,7 @@ class Rotations:
                 self._note_blindness(offered)
                 forget_what_a_thief_signed(self._home)
             else:
-                self._home.drop_note(notes.BLINDNESS)
+                self._home.notes.drop(Note.BLINDNESS)
                 self._learn(offered)
             if self._home.lineage.links:
                 while await self._take_a_handover():
@@ -115,7 +115,7 @@ class Rotations:
     def _note_blindness(self, unknown: Unknown) -> None:
         if unknown.is_usual and not self._home.lineage.links:
             return
-        self._home.set_note(notes.BLINDNESS, unknown.reason)
+        self._home.notes.set(Note.BLINDNESS, unknown.reason)
         if not self._has_warned:
             self._has_warned = True
             log.warning("%s", describe_blindness(unknown))
@@ -127,14 +127,14 @@ class Rotations:
         lineage, earlier = self._home.lineage, self._last[0] if self._last else []
         fresh = [record for record in offered if record not in earlier]
         if reasons := lineage.unrecognised(fresh):
-            self._home.count_junk(len(reasons))
+            self._home.notes.count_junk(len(reasons))
             log.warning("skipped a link: %s", reasons[-1])
         for warning in lineage.overruled(fresh):
             log.warning("%s", warning)
         if doubts := lineage.overruled(offered):
-            self._home.set_note(notes.OVERRULED, doubts[-1])
+            self._home.notes.set(Note.OVERRULED, doubts[-1])
         else:
-            self._home.drop_note(notes.OVERRULED)
+            self._home.notes.drop(Note.OVERRULED)
         self._last, self._named = (offered, lineage), named_by(offered)
 
     def note(self, seen: Seen) -> None:
@@ -145,11 +145,11 @@ class Rotations:
             # One that is dated far ahead must not hide a true one.
             now = max(self._keyring.parameters.schedule.period_at(time.time()), home.newest_signed())
             newest = max((c for c in strangers if c.period <= now + 1), key=lambda c: c.period, default=None)
-            known = home.noted(notes.Stranger)
+            known = home.notes.record(Stranger)
             if newest and (known is None or newest.period >= known.period):
-                home.set_note(notes.Stranger.KIND, notes.Stranger(newest.period, newest.fingerprint).encode())
+                home.notes.set(Stranger.KIND, Stranger(newest.period, newest.fingerprint).encode())
 
-    async def _ask(self, old: KeyFile, new: Parameters) -> notes.NoHandover | None:
+    async def _ask(self, old: KeyFile, new: Parameters) -> NoHandover | None:
         """Takes what there is for the key. None if that was its handover."""
         answer = await self._feed.for_leaf(Handover, new, old.leaf)
         if isinstance(answer, bytes):
@@ -158,11 +158,11 @@ class Rotations:
         own = self._home.lineage.numbered(old.parameters.generation)
         doubt = None if own and own.erased else answer
         # An object store gives no clear "no" for the handover, and still has the farewell.
-        if doubt != NOT_FINISHED and self._home.note(notes.farewell(old.slot)) is None:
+        if doubt != NOT_FINISHED and self._home.notes.get(Numbered.FAREWELL.of(old.slot)) is None:
             farewell = await self._feed.for_leaf(Farewell, new, old.leaf)
             if isinstance(farewell, bytes):
                 take_farewell(self._home, old, new, farewell)
-        return notes.NoHandover(old.slot, doubt is None, doubt.reason if doubt else "")
+        return NoHandover(old.slot, doubt is None, doubt.reason if doubt else "")
 
     async def _take_a_handover(self) -> bool:
         """A fault does not keep the old generation's updates from coming."""
@@ -177,10 +177,10 @@ class Rotations:
             if none is None:
                 return True
             if held == holdings.current:
-                home.set_note(none.KIND, none.encode())
+                home.notes.set(none.KIND, none.encode())
         fault = next(iter(faults), "")
-        if fault != (home.note(notes.HANDOVER_FAULT) or ""):
-            home.set_note(notes.HANDOVER_FAULT, fault)
+        if fault != (home.notes.get(Note.HANDOVER_FAULT) or ""):
+            home.notes.set(Note.HANDOVER_FAULT, fault)
             if fault:
                 log.warning("%s", fault)
         return False

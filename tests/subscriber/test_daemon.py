@@ -86,10 +86,10 @@ def test_hooks_get_no_shell_and_no_secret_and_systemd_is_told(make_fleet, shell,
         environment = {"NOTIFY_SOCKET": f"@keytide-test-{os.getpid()}", "KEYTIDE_REDIS_PASSWORD": "hunter2"}
         daemon = start(shell, device, "--on-key", hook, "--on-revoked", hook, env=environment)
         assert systemd.recv(100) == b"READY=1"
-    wait_for(lambda: device.home.note("hook key"))
+    wait_for(lambda: device.home.notes.get("hook key"))
     fleet.authority.revoke("a")
     fleet.next_period()
-    wait_for(lambda: device.home.note("hook revoked") is not None)
+    wait_for(lambda: device.home.notes.get("hook revoked") is not None)
     assert daemon.stop() == 0
     shell("subscribe", "--home", device.home.path, "--once", "--on-revoked", hook, status=4)
     found = [json.loads(line) for line in calls.read_text().splitlines()]

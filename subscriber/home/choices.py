@@ -1,0 +1,45 @@
+"""What a home's user has chosen: its bus, and the identity that unwraps its keys."""
+
+import os
+
+from keytide.storage.files import is_ordinary, read_again
+from keytide.storage.streams import StrPath
+from keytide.subscriber.home.notes import Note, Notes
+
+
+class Choices:
+    def __init__(self, notes: Notes) -> None:
+        self._notes = notes
+        self._bus_on_trial: str | None = None
+        self._piped_identity: str | None = None
+
+    @property
+    def bus(self) -> str | None:
+        """None for the one that the key names."""
+        return self._bus_on_trial or self._notes.text(Note.BUS)
+
+    def use_bus(self, address: str) -> None:
+        self._notes.set(Note.BUS, address)
+        self._bus_on_trial = None
+
+    def try_bus(self, address: str | None) -> None:
+        """This process follows it. It is remembered only by `confirm_bus`, so a slip does not cut the home off."""
+        self._bus_on_trial = address
+
+    def confirm_bus(self, address: str) -> None:
+        """It has answered as this authority's."""
+        if address == self._bus_on_trial:
+            self.use_bus(address)
+
+    @property
+    def identity(self) -> str | None:
+        """The file of the age or SSH key that unwraps its keys."""
+        remembered = self._notes.get(Note.IDENTITY)
+        return self._piped_identity or (os.fsdecode(remembered) if isinstance(remembered, bytes) else None)
+
+    def use_identity(self, path: StrPath) -> None:
+        if is_ordinary(path):
+            self._notes.set(Note.IDENTITY, os.fsencode(os.path.abspath(path)))
+        else:
+            read_again(path)  # So that it is kept, for as long as this process runs.
+            self._piped_identity = os.fspath(path)

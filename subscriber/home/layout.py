@@ -1,0 +1,46 @@
+"""The tables of a home's database, and the lock on each job that writes to it."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from keytide.reporting.errors import KeytideError
+from keytide.storage.database import Database
+from keytide.storage.outputs import give_to_owner_of
+
+DATABASE = "home.db"
+_CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"
+_SCHEMA = """
+CREATE TABLE keys (position INTEGER PRIMARY KEY AUTOINCREMENT, leaf INTEGER NOT NULL UNIQUE, revoked_from INTEGER);
+CREATE TABLE updates (
+    period INTEGER, leaf INTEGER, node INTEGER NOT NULL, vector BLOB NOT NULL, PRIMARY KEY (period, leaf));
+CREATE TABLE notes (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+CREATE TABLE held (period INTEGER, id TEXT, size INTEGER NOT NULL, message BLOB NOT NULL, PRIMARY KEY (period, id));
+CREATE TABLE overflow (period INTEGER PRIMARY KEY, first INTEGER NOT NULL, last INTEGER NOT NULL);
+CREATE TABLE delivered (position INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE)
+"""
+
+
+def open_database(home: Path) -> Database:
+    """In it a key goes by its slot, under the column name `leaf`."""
+    return Database(home / DATABASE, b"KThm", _SCHEMA, cure=_CURE)
+
+
+@contextmanager
+def only_one(job: str, database: Database) -> Iterator[None]:
+    """The lock ends with the process, however that ends."""
+    database.check_writable()
+    home = database.path.parent
+    descriptor = os.open(home / f"{job}.lock", os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    try:
+        if os.fstat(descriptor).st_nlink == 1:
+            give_to_owner_of(home, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise KeytideError(f"another `keytide {job}` is running on {home}") from None
+        yield
+    finally:
+        os.close(descriptor)
