@@ -13,8 +13,8 @@ from keytide.schemas.mail.message import Opened
 from keytide.storage.files import expanded
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Note, hook
-from keytide.subscriber.home.rules import PATIENCE
 from keytide.subscriber.home.status import describe_gaps, describe_rotation_fault
+from keytide.subscriber.mail.rules import PATIENCE
 
 TIMEOUT = 60
 _DELIVERY_TIMEOUT = 600

@@ -10,9 +10,7 @@
    farewell shows that. A chunk shows it from some period on: the true start may be earlier, until the update before it
    has come. What is said of an old key does not count against a new one whose generation has begun and says otherwise,
    nor if the old generation is stolen.
-5. For a home that is revoked or stranded, no more mail can come once none waits for a period before its end. The
-   authority may still be catching up on those, so they are given time.
-6. A home that keeps only recent periods counts back from the newest signed one, never from its clock.
+5. A home that keeps only recent periods counts back from the newest signed one, never from its clock.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -23,8 +21,7 @@ from keytide.schemas.periods import Schedule, runs, without
 from keytide.schemas.rotation.lineage import Generation, Lineage
 from keytide.schemas.slots import generation_of
 
-PATIENCE = 120
-"""Seconds for which a missed period is waited for, after the last one came."""
+_NO_END = 2**63 - 1
 
 
 @dataclass(frozen=True)
@@ -187,17 +184,6 @@ def oldest_kept(schedule: Schedule, first_period: int, newest: int | None, keep:
     if keep is None or newest is None:
         return first_period
     return max(first_period, schedule.period_at(schedule.start(newest) - keep))
-
-
-def more_mail_can_come(
-    schedule: Schedule, revoked_from: int, awaited: Collection[int], newest_signed: int, quiet_seconds: float
-) -> bool:
-    """For a home whose key has ended. `awaited` are the unsettled periods that mail waits for."""
-    if not any(period < revoked_from for period in awaited):
-        return False
-    # An authority publishes what it missed right after the current period. Later than that, it has aged out.
-    has_moved_on = (newest_signed - revoked_from) * schedule.length >= max(2 * schedule.length, PATIENCE)
-    return not has_moved_on and quiet_seconds < PATIENCE
 
 
 def ends_of_telling_the_time(slots: Collection[int], lineage: Lineage) -> dict[int, int]:

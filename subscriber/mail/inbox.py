@@ -13,15 +13,15 @@ from keytide.bus.base import BusRecord, Content, scan
 from keytide.bus.opening import open_mail
 from keytide.reporting.errors import SignerError
 from keytide.reporting.text import counted
-from keytide.schemas import limits
 from keytide.schemas.mail.message import Opened, require_signed
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Numbered
-from keytide.subscriber.mail.mail_state import Mailbox
-from keytide.subscriber.mail.mailbox_reader import MailReader
+from keytide.subscriber.mail import rules
+from keytide.subscriber.mail.mail_state import MailState
+from keytide.subscriber.mail.mailbox_reader import MailboxReader
 from keytide.subscriber.mail.scanner import Scanner, Trial
 
 log = logging.getLogger("keytide.inbox")
@@ -36,13 +36,13 @@ class Inbox:
 
     def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
         self._home, self._signers = keyring.home, signers
-        self._scanner, self.mailbox = Scanner(keyring), Mailbox(keyring.home)
+        self._scanner, self.state = Scanner(keyring), MailState(keyring.home)
         self._schedule = keyring.parameters.schedule
         self._topic = Topics(keyring.parameters).messages
-        self._bus = open_mail(self.mailbox.assignment.bus, keyring.parameters, self._home.path)
-        keys = map(self._home.key, self.mailbox.assignment.slots)
+        self._bus = open_mail(self.state.assignment.bus, keyring.parameters, self._home.path)
+        keys = map(self._home.key, self.state.assignment.slots)
         partitions = sorted({COMMON_MAILBOX, *(key.parameters.mailbox(key.recipients[0]) for key in keys)})
-        self._readers = [MailReader(self._bus, self._topic, each, self.mailbox) for each in partitions]
+        self._readers = [MailboxReader(self._bus, self._topic, each, self.state) for each in partitions]
         self._tried: dict[int, frozenset[int]] = {}
         """For a period that only some keys have, the slots that its waiting mail has been tried with."""
         self._tidy_at = 0.0
@@ -59,10 +59,10 @@ class Inbox:
 
     async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
         """Delivers the waiting mail whose key has come, and then one batch of each mailbox."""
-        for period in self.mailbox.due():
+        for period in self.state.due():
             async for opened in self._release(period):
                 yield opened
-        if late := self.mailbox.late_periods():
+        if late := self.state.late_periods():
             async for opened in self._read_again(late):
                 yield opened
         if time.monotonic() >= self._tidy_at:
@@ -88,7 +88,7 @@ class Inbox:
 
     def _tell_once_of_a_loss(self, text: str) -> None:
         if self._is_news(text):
-            self.mailbox.notes.tell_of_a_loss(text)
+            self.state.notes.tell_of_a_loss(text)
 
     async def _between(self, partition: int, start: int, stop: int) -> AsyncGenerator[list[BusRecord], None]:
         """As far as the mailbox still has them."""
@@ -112,15 +112,15 @@ class Inbox:
 
         async def opens_any(records: Sequence[BusRecord], period: int | None = None) -> bool:
             trials = await asyncio.to_thread(self._scanner.scan, records, period, slots=slots)
-            return any(trial.opened and not self.mailbox.was_delivered(trial.opened.id) for trial in trials)
+            return any(trial.opened and not self.state.was_delivered(trial.opened.id) for trial in trials)
 
-        for period in self.mailbox.due():
+        for period in self.state.due():
             async for waiting in self._waiting_for(period):
                 if await opens_any(waiting, period):
                     return True
         for reader in self._readers:
             is_placed = await reader.cursor.holds(self._bus, self._topic, reader.partition)
-            start = reader.cursor.offset if is_placed and not self.mailbox.late_periods() else 0
+            start = reader.cursor.offset if is_placed and not self.state.late_periods() else 0
             async for records in self._between(reader.partition, start, _NO_END):
                 if await opens_any(records):
                     return True
@@ -136,13 +136,11 @@ class Inbox:
         for reader in self._readers:
             reader.finish()
 
-    def _move_past(self, reader: MailReader, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
+    def _move_past(self, reader: MailboxReader, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
         waiting = [(period, record) for record, trial in zip(records, trials, strict=True) for period in trial.awaited]
-        # The newest update tells the time too, should this machine's clock be far behind.
-        now = max(time.time(), self._schedule.start(self._home.newest_signed()))
-        horizon = self._schedule.period_at(now + limits.DATED_AHEAD) + 1
+        horizon = rules.last_period_to_hold(self._schedule, time.time(), self._home.newest_signed())
         cursor = reader.cursor.after(records[-1])
-        if self.mailbox.advance(reader.partition, cursor, waiting, horizon):
+        if self.state.advance(reader.partition, cursor, waiting, horizon):
             self._warn_once("there is no room to hold all waiting mail; it will be read again if the topic keeps it")
         if unreadable := sum(record.content is Content.UNREADABLE for record in records):
             self._home.notes.count_junk(unreadable)
@@ -158,19 +156,19 @@ class Inbox:
         except SignerError as error:
             log.warning("dropped message %s: %s", opened.id, error)
             return False
-        return not self.mailbox.was_delivered(opened.id)
+        return not self.state.was_delivered(opened.id)
 
     async def _deliver(self, trials: Sequence[Trial]) -> AsyncGenerator[Opened, None]:
         for trial in trials:
             if trial.opened and self._is_wanted(trial.opened):
                 yield trial.opened
-                self.mailbox.mark_delivered(trial.opened.id)
+                self.state.mark_delivered(trial.opened.id)
 
     async def _waiting_for(self, period: int) -> AsyncGenerator[Sequence[BusRecord], None]:
-        for messages in self.mailbox.held(period):
+        for messages in self.state.held(period):
             yield [BusRecord(0, 0, message) for message in messages]
         for partition in (reader.partition for reader in self._readers):
-            if offsets := self.mailbox.overflow(partition, period):
+            if offsets := self.state.overflow(partition, period):
                 if offsets.start < (await self._bus.bounds(self._topic, partition)).start:
                     self._tell_once_of_a_loss(f"some mail for period {period} aged out of the bus before its key came")
                 async for records in self._between(partition, offsets.start, offsets.stop):
@@ -186,26 +184,24 @@ class Inbox:
                     yield opened
             self._tried[period] = slots
         if is_settled:
-            self.mailbox.forget(range(period, period + 1))
+            self.state.forget(range(period, period + 1))
             del self._tried[period]
 
     async def _forget_what_cannot_open(self) -> None:
-        awaited = self.mailbox.awaited()
+        awaited = self.state.awaited()
         if not awaited:
             return
-        # What has waited a year past its period will wait for ever, and takes room from the rest.
-        a_year_back = (self._home.newest() or 0) - limits.DATED_AHEAD // self._schedule.length
-        oldest = max(self._home.holdings().oldest_kept, a_year_back)
+        oldest = rules.first_period_to_await(self._schedule, self._home.newest(), self._home.holdings().oldest_kept)
         if stale := [period for period in awaited if period < oldest and not self._home.slots_with(period)]:
-            self.mailbox.notes.tell_of_a_loss(
+            self.state.notes.tell_of_a_loss(
                 f"gave up on mail that waited for long-past periods ({format_runs(runs(stale))})"
             )
             for run in runs(stale):
-                self.mailbox.forget(run)
+                self.state.forget(run)
         for partition in (reader.partition for reader in self._readers):
             first = (await self._bus.bounds(self._topic, partition)).start
-            if lost := self.mailbox.forget_overflow_before(partition, first):
-                self.mailbox.notes.tell_of_a_loss(
+            if lost := self.state.forget_overflow_before(partition, first):
+                self.state.notes.tell_of_a_loss(
                     f"mail for {counted(lost, 'period')} aged out of the bus before its key came"
                 )
 

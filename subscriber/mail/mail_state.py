@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 
 from keytide.bus.base import BusRecord
 from keytide.bus.cursor import Cursor
-from keytide.schemas import limits
 from keytide.schemas.mail.message import message_id
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Numbered, mail_cursor
+from keytide.subscriber.mail.rules import has_room
 from keytide.subscriber.updates.follower import Assignment
 
 log = logging.getLogger("keytide.inbox")
@@ -28,7 +28,7 @@ def has_received(home: Home) -> bool:
     return bool(home.notes.mail_cursors())
 
 
-class Mailbox:
+class MailState:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database, self.notes = home.database, home.notes
@@ -71,8 +71,7 @@ class Mailbox:
         with self._database.transaction() as connection:
             count, size = connection.execute("SELECT count(*), total(size) FROM held").fetchone() if waiting else (0, 0)
             for period, record in waiting:
-                fits = count < limits.HELD_MESSAGES and size + len(record.value) <= limits.HELD_BYTES
-                if fits and period <= horizon:
+                if has_room(count, size, len(record.value)) and period <= horizon:
                     row = (period, message_id(record.value), len(record.value), record.value)
                     if connection.execute("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", row).rowcount:
                         count, size = count + 1, size + len(record.value)

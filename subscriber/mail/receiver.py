@@ -13,10 +13,10 @@ from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
-from keytide.subscriber.home.rules import more_mail_can_come
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault, stranded_from
 from keytide.subscriber.mail.forgetting import Forgetting, forget_erased
 from keytide.subscriber.mail.inbox import Inbox
+from keytide.subscriber.mail.rules import more_mail_can_come
 from keytide.subscriber.updates.follower import Assignment, keep_up
 from keytide.subscriber.updates.mending import check_updates
 
@@ -57,7 +57,7 @@ class _Receiver:
 
     def _has_new_key_or_bus(self) -> bool:
         """Then there is mail that this inbox does not read, however far it has come."""
-        return Assignment.of(self._home) != self._inbox.mailbox.assignment
+        return Assignment.of(self._home) != self._inbox.state.assignment
 
     async def _step(self, wait: float) -> AsyncGenerator[Opened, None]:
         if self._has_new_key_or_bus():

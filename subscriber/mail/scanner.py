@@ -8,9 +8,7 @@ from keytide.reporting.errors import HomeError, InputError
 from keytide.schemas.mail.message import Message, Opened
 from keytide.scheme.cores import parallel_map
 from keytide.subscriber.home.keyring import Keyring
-
-SKEW = 120
-"""How far, in seconds, a sender's clock may be from the record's time. At most two periods count."""
+from keytide.subscriber.mail.rules import periods_to_try
 
 
 @dataclass(frozen=True)
@@ -27,14 +25,6 @@ class Scanner:
         self._keyring = keyring
         self._home = keyring.home
         self._schedule = keyring.parameters.schedule
-
-    def _candidates(self, message: Message, sent: float) -> list[int]:
-        """Likeliest first. This machine's clock has no say."""
-        if message.shown_period is not None:
-            return [message.shown_period]
-        skew, likeliest = min(SKEW, 2 * self._schedule.length), self._schedule.period_at(sent)
-        periods = range(self._schedule.period_at(sent - skew), self._schedule.period_at(sent + skew) + 1)
-        return sorted(periods, key=lambda period: abs(period - likeliest))
 
     def scan(
         self,
@@ -53,7 +43,7 @@ class Scanner:
 
         def attempt(record: BusRecord) -> Trial:
             message = Message.decode(record.value)
-            periods = self._candidates(message, record.time) if only is None else [only]
+            periods = periods_to_try(self._schedule, message.shown_period, record.time) if only is None else [only]
             periods = [period for period in periods if period >= first and (among is None or period in among)]
             # Asked before the keys are tried, so that one that comes in between is not missed.
             awaited = [period for period in periods if not holdings.is_settled(period, self._home.slots_with(period))]

@@ -16,7 +16,7 @@ _SOONEST_LISTING, _LATEST_LISTING = 1, 300
 _BATCH = 16
 
 
-class RelaySource:
+class ByLeafSource:
     def __init__(self, keyring: Keyring, leaf: int, address: str, *, is_released: bool = True) -> None:
         self._home, self._intake, self._leaf = keyring.home, Intake(keyring, leaf), leaf
         access = load_settings(self._home.path).relay

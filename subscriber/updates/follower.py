@@ -44,9 +44,9 @@ class Assignment:
 def _open_sources(keyring: Keyring, assignment: Assignment) -> Iterator[Source]:
     """The current key's comes first."""
     if is_relay(assignment.bus):
-        from keytide.subscriber.updates.http_source import SiteSource
+        from keytide.subscriber.updates.http_source import HttpSource
 
-        yield SiteSource(keyring, assignment.slots, assignment.bus)
+        yield HttpSource(keyring, assignment.slots, assignment.bus)
         return
     feed = open_feed(assignment.bus, keyring.parameters, keyring.home.path)
     rotations = Rotations(keyring, feed)

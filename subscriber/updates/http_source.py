@@ -15,7 +15,7 @@ from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
-from keytide.subscriber.updates.by_leaf_source import RelaySource
+from keytide.subscriber.updates.by_leaf_source import ByLeafSource
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.pacing import Pacing
 from keytide.subscriber.updates.polling import Polling
@@ -31,7 +31,7 @@ _TRY_A_CUT_OFF_RELAY_EVERY = 10
 _WAIT_OF_SEVERAL = 2
 
 
-class SiteSource:
+class HttpSource:
     def __init__(self, keyring: Keyring, slots: Sequence[int], address: str) -> None:
         self._keyring, self._home, self._address = keyring, keyring.home, address
         self._client = SiteClient(address, keyring.parameters.id, load_settings(self._home.path).relay)
@@ -43,7 +43,7 @@ class SiteSource:
         self._missing: dict[int, Iterator[int]] = {}
         """By slot, the offered periods that are still to be fetched, the newest first."""
         self._complete_for: site.Head | None = None
-        self._by_leaf: list[RelaySource] = []
+        self._by_leaf: list[ByLeafSource] = []
         self._by_leaf_until = 0.0
 
     async def step(self, wait: float) -> Reach:
@@ -76,7 +76,7 @@ class SiteSource:
         if not self._by_leaf:
             is_released = isinstance(error, NoTreeError)
             self._by_leaf = [
-                RelaySource(self._keyring, slot, self._address, is_released=is_released) for slot in self._intakes
+                ByLeafSource(self._keyring, slot, self._address, is_released=is_released) for slot in self._intakes
             ]
         try:
             reach = await self._step_by_leaf(0)
