@@ -19,8 +19,8 @@ _SECTIONS = {
     "Try it": {"demo": "demo"},
     "Authority": {
         "init": "authority.serving",
-        "enroll": "authority.holders",
-        "revoke": "authority.holders",
+        "enroll": "authority.enroll",
+        "revoke": "authority.revoke",
         "list": "authority.listing",
         "publish": "authority.serving",
         "serve": "authority.serving",

@@ -1,89 +1,24 @@
-"""`enroll`, `revoke` and `list`: on the authority's own machine, or as an operator's commands."""
+"""`enroll`: on the authority's own machine, or as an operator's command."""
 
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import click
 
-from keytide.authority import Authority, Operator
+from keytide.authority import Authority
 from keytide.authority.enrolment.bulk import enroll_all, with_defaults
 from keytide.authority.enrolment.key_index import INDEX
-from keytide.authority.enrolment.name_list import NameList, read_name_list
+from keytide.authority.enrolment.name_list import NameList
 from keytide.authority.rules import Enrolment
+from keytide.cli.authority.holder_options import Shared, shared_options
 from keytide.cli.authority.unlocking import open_authority
 from keytide.cli.console import options
-from keytide.cli.console.running import start_logging
-from keytide.cli.console.terminal import progress, say, show, show_done, to_json
-from keytide.reporting.errors import RefusedError
+from keytide.cli.console.terminal import progress, show, show_done
 from keytide.reporting.text import counted, name_of, quoted, some_of
 from keytide.schemas.authority.commands import Receipt
 from keytide.schemas.names import canonical
 from keytide.schemas.periods import Schedule
-
-_shared_options = options.combined(
-    options.authority(required=False, rivals=("operator_key",)),
-    click.option(
-        "--operator-key",
-        type=options.INPUT,
-        metavar="FILE",
-        help="Send a signed command instead. Needs --params and --bus.",
-    ),
-    options.params(required=False, needs="operator_key"),
-    options.bus(required=False),
-    click.option(
-        "--timeout", type=click.FloatRange(0, 86400), default=30, help="Seconds to wait for a receipt. Default: 30."
-    ),
-    click.option(
-        "--from",
-        "source",
-        type=options.INPUT,
-        metavar="FILE",
-        help="A list of names, or a CSV, .xlsx or .ods with a name column.",
-    ),
-    click.option("--column", metavar="HEADING", help="The column that holds the names."),
-    click.option("--no-header", is_flag=True, help="Every line of the file is one name."),
-    click.option("--encoding", metavar="NAME", help="The file's code page, if it is not Unicode."),
-    click.option("--sheet", metavar="NAME", help="The sheet to read, if a spreadsheet has several."),
-    click.option("--dry-run", is_flag=True, help="Check, and change nothing."),
-)
-
-
-@dataclass(frozen=True)
-class _Shared:
-    directory: str | None
-    operator_key: str | None
-    params: str | None
-    bus: str | None
-    timeout: float
-    source: str | None
-    column: str | None
-    no_header: bool
-    encoding: str | None
-    sheet: str | None
-    dry_run: bool
-
-    def __post_init__(self) -> None:
-        options.exactly_one(authority=self.directory, operator_key=self.operator_key)
-        if not bool(self.operator_key) == bool(self.params) == bool(self.bus):
-            raise click.UsageError("--operator-key, --params and --bus go together")
-        if self.operator_key and self.dry_run:
-            raise click.UsageError("--dry-run needs --authority")
-
-    def operator(self) -> Operator:
-        start_logging()
-        return Operator(self.params or "", self.bus or "", self.operator_key or "", timeout=self.timeout)
-
-    def names(self) -> NameList | None:
-        if self.source is None:
-            return None
-        names = read_name_list(
-            self.source, column=self.column, header=not self.no_header, encoding=self.encoding, sheet=self.sheet
-        )
-        for note in names.notes:
-            say(f"{names.source}: {note}")
-        return names
 
 
 def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: bool, choices: dict[str, bool]) -> None:
@@ -150,7 +85,7 @@ def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, ke
 @click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The key file to write.")
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Where the key files of --from go.")
 @click.option("--force", is_flag=True, help="Replace key files that exist.")
-@_shared_options
+@shared_options
 def enroll(
     name: str | None,
     groups: tuple[str, ...],
@@ -162,7 +97,7 @@ def enroll(
     """Issue a key for a name, or for each name in a file."""
     choices = {key: given.pop(key) for key in ("reissue", "keep_groups", "force")}
     row_choices = {key: given.pop(key) for key in ("skip_revoked", "reissue_revoked", "skip_enrolled")}
-    shared = _Shared(**given)
+    shared = Shared(**given)
     options.exactly_one(NAME=name, from_=shared.source)
     if name is None:
         if not out_dir or output or not shared.directory:
@@ -187,54 +122,3 @@ def enroll(
         notes = _describe_receipt(receipt, operator.parameters.schedule, reissue=reissue, keep_groups=keep_groups)
     enrolled = f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {name_of(output)}"
     show_done(enrolled, *notes, beside=output)
-
-
-def _report(revoked: list[tuple[str, int, int]], schedule: Schedule, as_json: bool, dry_run: bool) -> None:
-    period = max(period for *_, period in revoked)
-    if as_json:
-        holders = [{"name": name, "leaf": leaf, "revoked_from": start} for name, leaf, start in revoked]
-        print(to_json({"effective_period": period, "effective_time": schedule.start(period), "holders": holders}))
-    else:
-        whom = quoted(revoked[0][0]) if len(revoked) == 1 else counted(len(revoked), "name")
-        show_done(f"{'would revoke' if dry_run else 'revoked'} {whom} from {schedule.describe(period)}")
-
-
-@click.command()
-@click.argument("names", nargs=-1)
-@click.option("--at", metavar="TIME", help="Let the key expire with the start of the period that holds this time.")
-@options.as_json
-@_shared_options
-def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) -> None:
-    """Shut names out, from the first period that is not yet sealed."""
-    shared = _Shared(**given)
-    options.exactly_one(NAMES=names, from_=shared.source)
-    listed = shared.names()
-    wanted = list(dict.fromkeys([row.name for row in listed.rows] if listed else map(canonical, names)))
-    if shared.directory:
-        with open_authority(shared.directory) as authority, progress("Revoking") as advance:
-            if listed:
-                faults = []
-                holders = authority.ledger.named([row.name for row in listed.rows])
-                for done, (row, holder) in enumerate(zip(listed.rows, holders, strict=True)):
-                    advance(done, len(listed.rows))
-                    faults += [] if holder else [(row.number, f"{quoted(row.name)} is not enrolled")]
-                if faults:
-                    listed.refuse(faults)
-            revocation = authority.revoke(wanted, at=at, dry_run=shared.dry_run)
-        revoked = [(holder.name, holder.leaf, holder.revoked_from or 0) for holder in revocation.holders]
-        if revocation.already:
-            unchanged = f"{counted(len(revocation.already), 'name')} unchanged, as a revocation is never put off"
-            say(f"{unchanged}; revoked before: {some_of(revocation.already)}")
-            already = set(revocation.already)
-            changed = [entry for entry in revoked if entry[0] not in already]
-            if not as_json and changed:
-                revoked = changed
-            elif not as_json and shared.dry_run:
-                return show_done("would revoke nothing")
-        return _report(revoked, authority.parameters.schedule, as_json, shared.dry_run)
-    with shared.operator() as operator:
-        receipts = list(zip(wanted, operator.revoke(wanted, at=at), strict=True))
-    if revoked := [(name, r.leaf or 0, r.effective_period or 0) for name, r in receipts if not r.refusal]:
-        _report(revoked, operator.parameters.schedule, as_json, dry_run=False)
-    if refused := [f"{quoted(name)}: {receipt.reason}" for name, receipt in receipts if receipt.refusal]:
-        raise RefusedError("\n".join(refused))
