@@ -280,7 +280,7 @@ class Draft:
         if is_new:
             self.writes.head = replace(self.head, revocations=self.head.revocations + len(slots))
 
-    def apply(self, entry: Entry) -> None:
+    def apply(self, entry: Entry) -> None:  # noqa: C901 (one case for each kind of entry)
         """Appends an entry that has been decided, here or (on a restore) long ago."""
         rows, data = self.writes.rows, entry.encode()
         revision, digest = self.head.revision + 1, chain(self.head.digest, data)

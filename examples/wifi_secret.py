@@ -53,14 +53,15 @@ async def start_relay(params: Path, bus: str) -> tuple[str, asyncio.Task[None]]:
     return f"http://{address}", task
 
 
+async def run_device(home: Path, signer: str, got: dict[int, str]) -> None:
+    try:
+        await device(home, signer, got.__setitem__)
+    except RevokedError as error:
+        print(f"{home.name}: {error}")
+
+
 async def main(directory: Path, *, through_a_relay: bool) -> None:
     key, got = SigningKey.generate(), {name: dict[int, str]() for name in FLEET}
-
-    async def run_device(name: str) -> None:
-        try:
-            await device(directory / name, key.public, got[name].__setitem__)
-        except RevokedError as error:
-            print(f"{name}: {error}")
 
     with Authority.create(directory / "authority", period_length="2s") as authority:
         params, bus = directory / "authority/params.pub", authority.bus_address
@@ -71,7 +72,7 @@ async def main(directory: Path, *, through_a_relay: bool) -> None:
         for name in FLEET:
             authority.enroll(name, directory / f"{name}.key", groups="wifi")
             Subscriber.create(directory / name, directory / f"{name}.key", bus=bus).close()
-        tasks += [asyncio.create_task(run_device(name)) for name in FLEET]
+        tasks += [asyncio.create_task(run_device(directory / name, key.public, got[name])) for name in FLEET]
         rounds, revoked_from = 0, None
         async with asyncio.timeout(60):
             async for period, secret in controller(params, bus, key):

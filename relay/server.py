@@ -13,7 +13,7 @@ from keytide.relay.answers import EVERY_ANSWER
 from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.store import Store
-from keytide.relay.update_routes import leaf_routes, tree_routes
+from keytide.relay.update_routes import TreeRoutes, leaf_routes
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.topics import Topics
 from keytide.storage.streams import StrPath
@@ -40,7 +40,7 @@ async def serve(
             shared = SharedCache(cache, lineage.base, load_settings().redis)
             stack.callback(shared.close)
         store, mailboxes = Store(lineage, source, shared), Mailboxes(source, Topics(lineage).messages)
-        routes = [*tree_routes(store, traffic), *leaf_routes(store, traffic), *monitor.routes(store, traffic)]
+        routes = [*TreeRoutes(store, traffic).routes(), *leaf_routes(store, traffic), *monitor.routes(store, traffic)]
         routes += MailRoutes(store, mailboxes, traffic, accept_messages).routes()
         await stack.enter_async_context(listening(routes, listen, headers=EVERY_ANSWER))
         async with asyncio.TaskGroup() as tasks:

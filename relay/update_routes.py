@@ -1,7 +1,6 @@
 """Updates over HTTP: as a tree of files that any cache can share, and by leaf, for devices of the first release."""
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
 from keytide.relay.answers import A_SECOND, FOR_EVER, needing_the_bus, not_held, not_up, number
 from keytide.relay.monitor import Traffic
@@ -18,57 +17,63 @@ def _period(request: web.Request) -> int:
     return number(request.match_info["period"], "the period", limits.LAST_SECOND)
 
 
-def tree_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:
-    def generation(request: web.Request) -> Parameters:
-        for each in store.lineage.generations:
+class TreeRoutes:
+    def __init__(self, store: Store, traffic: Traffic) -> None:
+        self._store, self._traffic = store, traffic
+
+    def routes(self) -> list[web.RouteDef]:
+        live_head = site.live_head_path(self._store.parameters.id, "{nonce:[0-9a-f]{16}}")
+        return [
+            web.get(f"/{site.PARAMS}", self._params),
+            web.get(f"/{site.HEAD}", self._head),
+            web.get(f"/{live_head}", self._head),
+            web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{partition}}.json", self._index),
+            web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{leaf}}.chunk", self._chunk),
+            web.get(f"/{site.HANDOVERS}/{{generation}}/{{leaf}}.{{kind:handover|farewell}}", self._handover),
+        ]
+
+    def _generation(self, request: web.Request) -> Parameters:
+        for each in self._store.lineage.generations:
             if each.parameters.generation_id == request.match_info["generation"]:
                 return each.parameters
         raise not_held()
 
-    def served(kind: str, data: bytes | None, headers: dict[str, str], content_type: str | None = None) -> web.Response:
+    def _served(
+        self, kind: str, data: bytes | None, headers: dict[str, str], content_type: str | None = None
+    ) -> web.Response:
         if data is None:
             raise not_held()
-        traffic.count(kind)
+        self._traffic.count(kind)
         return web.Response(body=data, headers=headers, content_type=content_type)
 
-    async def params(_: web.Request) -> web.Response:
-        return served("parameters", store.lineage.to_text(), A_SECOND, "text/plain")
+    async def _params(self, _: web.Request) -> web.Response:
+        return self._served("parameters", self._store.lineage.to_text(), A_SECOND, "text/plain")
 
-    def head_under(headers: dict[str, str]) -> Handler:
-        async def head(_: web.Request) -> web.Response:
-            if not store.is_up_with_the_bus:
-                raise not_up(has_a_cache=store.has_a_cache)
-            return served("head", store.head().encode(), headers, "application/json")
+    async def _head(self, request: web.Request) -> web.Response:
+        if not self._store.is_up_with_the_bus:
+            raise not_up(has_a_cache=self._store.has_a_cache)
+        headers = {} if "nonce" in request.match_info else A_SECOND
+        return self._served("head", self._store.head().encode(), headers, "application/json")
 
-        return head
+    async def _index(self, request: web.Request) -> web.Response:
+        partition = number(request.match_info["partition"], "the partition", self._store.parameters.partitions - 1)
+        first_leaves = self._store.index(self._generation(request), _period(request), partition)
+        index = site.encode_index(first_leaves) if first_leaves else None
+        return self._served("index", index, FOR_EVER, "application/json")
 
-    async def index(request: web.Request) -> web.Response:
-        partition = number(request.match_info["partition"], "the partition", store.parameters.partitions - 1)
-        first_leaves = store.index(generation(request), _period(request), partition)
-        return served("index", site.encode_index(first_leaves) if first_leaves else None, FOR_EVER, "application/json")
-
-    async def chunk(request: web.Request) -> web.Response:
-        parameters, period = generation(request), _period(request)
+    async def _chunk(self, request: web.Request) -> web.Response:
+        parameters, period = self._generation(request), _period(request)
         leaf = number(request.match_info["leaf"], "the leaf", parameters.capacity - 1)
-        if leaf not in (store.index(parameters, period, parameters.layout.partition_of(leaf)) or ()):
+        if leaf not in (self._store.index(parameters, period, parameters.layout.partition_of(leaf)) or ()):
             raise not_held()
         with needing_the_bus():
-            return served("chunk", await store.chunk(parameters, period, leaf), FOR_EVER)
+            return self._served("chunk", await self._store.chunk(parameters, period, leaf), FOR_EVER)
 
-    async def handover(request: web.Request) -> web.Response:
+    async def _handover(self, request: web.Request) -> web.Response:
         leaf = number(request.match_info["leaf"], "the leaf", limits.CAPACITY - 1)
         kind = Farewell if request.match_info["kind"] == Farewell.KIND else Handover
         with needing_the_bus():
-            return served(kind.KIND, await store.for_leaf(kind, generation(request), leaf), FOR_EVER)
-
-    return [
-        web.get(f"/{site.PARAMS}", params),
-        web.get(f"/{site.HEAD}", head_under(A_SECOND)),
-        web.get("/" + site.live_head_path(store.parameters.id, "{nonce:[0-9a-f]{16}}"), head_under({})),
-        web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{partition}}.json", index),
-        web.get(f"/{site.UPDATES}/{{generation}}/{{period}}/{{leaf}}.chunk", chunk),
-        web.get(f"/{site.HANDOVERS}/{{generation}}/{{leaf}}.{{kind:handover|farewell}}", handover),
-    ]
+            return self._served(kind.KIND, await self._store.for_leaf(kind, self._generation(request), leaf), FOR_EVER)
 
 
 def leaf_routes(store: Store, traffic: Traffic) -> list[web.RouteDef]:

@@ -83,24 +83,20 @@ def _has_its_groups(row: Row, holder: Holder, choices: Choices) -> bool:
     return set(row.groups) <= set(holder.groups) if choices.keep_groups else row.groups == holder.groups
 
 
-def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: Folder, choices: Choices) -> Standing:
-    if holder is None:
-        return Standing.NEW
+def _in_an_interrupted_reissue(
+    draft: Draft, holder: Holder, path: Path, marker: Marker, folder: Folder
+) -> Standing | None:
+    """None if that run is over, as far as this key goes."""
+    if not marker.wrote(holder.slots[0]):
+        return Standing.FILE_OWED
+    if not marker.is_in_place(holder.slots[0], path):
+        return Standing.LEFT_BY_A_REISSUE if os.path.lexists(path) else None
+    is_this_run = marker is folder.own and draft.now_ms - holder.enrolled_ms < _SAME_RUN_WITHIN_MS
+    return Standing.DONE_BY_THIS_RUN if is_this_run else None
+
+
+def _by_its_file(draft: Draft, row: Row, holder: Holder, path: Path, folder: Folder, choices: Choices) -> Standing:
     marker = folder.markers.get(holder.run_id)
-    if not draft.is_live(holder):
-        return Standing.REVOKED_MEANWHILE if marker is folder.own else Standing.REVOKED
-    if draft.is_stranded(holder):
-        return Standing.STRANDED
-    if not _has_its_groups(row, holder, choices):
-        return Standing.LIVE_WITH_OTHER_GROUPS
-    if marker and lists_its_files(marker):
-        if not marker.wrote(holder.slots[0]):
-            return Standing.FILE_OWED
-        is_in_place = marker.is_in_place(holder.slots[0], path)
-        if not is_in_place and os.path.lexists(path):
-            return Standing.LEFT_BY_A_REISSUE
-        if is_in_place and marker is folder.own and draft.now_ms - holder.enrolled_ms < _SAME_RUN_WITHIN_MS:
-            return Standing.DONE_BY_THIS_RUN
     # Such a marker does not say whether the file has been out, so it counts only where nothing is being replaced.
     was_interrupted = marker is not None and not lists_its_files(marker) and not choices.reissue
     if holds_key(path, holder, draft.parameters, trust_wrapped=not (was_interrupted and choices.force)):
@@ -113,7 +109,27 @@ def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: 
     return Standing.LIVE_WITH_ITS_KEY_ELSEWHERE
 
 
-def action(found: Standing, choices: Choices) -> Action:
+def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: Folder, choices: Choices) -> Standing:
+    """By the registry first, then by what an interrupted reissue has left, and last by the row's file."""
+    if holder is None:
+        return Standing.NEW
+    marker = folder.markers.get(holder.run_id)
+    if not draft.is_live(holder):
+        return Standing.REVOKED_MEANWHILE if marker is folder.own else Standing.REVOKED
+    if draft.is_stranded(holder):
+        return Standing.STRANDED
+    if not _has_its_groups(row, holder, choices):
+        return Standing.LIVE_WITH_OTHER_GROUPS
+    if (
+        marker
+        and lists_its_files(marker)
+        and (found := _in_an_interrupted_reissue(draft, holder, path, marker, folder))
+    ):
+        return found
+    return _by_its_file(draft, row, holder, path, folder, choices)
+
+
+def action(found: Standing, choices: Choices) -> Action:  # noqa: C901 (a table of cases)
     match found:
         case Standing.NEW | Standing.STRANDED:
             return Action.ISSUE

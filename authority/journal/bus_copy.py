@@ -110,12 +110,7 @@ class BusCopy:
         `is_sealed` says that the caller has sealed all that it may, so a bus with no journal calls for no more.
         """
         with self._lock:
-            stored = self.ledger.read_mark(Copied) or Copied()
-            if stored == AWAITING_THE_CURE:
-                raise BehindError("this authority was restored after a theft; run `keytide rotate --stolen` first")
-            head = self.ledger.head()
-            if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
-                raise behind(f"the registry has lost revision {stored.revision}")
+            stored, head = self._stored_mark(), self.ledger.head()
             mark = self._read(stored)
             if not self._tails_checked:
                 self.check_tails()
@@ -128,15 +123,7 @@ class BusCopy:
                     max_jump = None if accept_jump else self.max_jump
                     _, head = self.ledger.change("recovery", lambda draft: draft.seal(max_jump))
                 self._restore_links(mark.announced)
-            wanted = head.revision
-            for _ in range(2):  # The second round is for a topic that turns out to be new.
-                if mark.revision < wanted:
-                    for page in make_pages(self.ledger, self.masters, mark.revision, wanted):
-                        self.append(self.topics.journal, [(0, page.encode())])
-                    # Reading back settles a race with a copy of this registry: the first page on the bus wins.
-                    mark = self._read(mark)
-            if mark.revision < wanted:
-                raise UnavailableError(f"the bus does not keep what is written to {self.topics.journal.name}")
+            mark = self._write(mark, head.revision)
             if relied_on and (
                 mark.revision < relied_on.revision or self.ledger.digest(relied_on.revision) != relied_on.digest
             ):
@@ -145,6 +132,25 @@ class BusCopy:
             mark = replace(mark, announced=mark.revision)
             if mark != stored:
                 self.ledger.write_mark(mark)
+
+    def _stored_mark(self) -> Copied:
+        stored = self.ledger.read_mark(Copied) or Copied()
+        if stored == AWAITING_THE_CURE:
+            raise BehindError("this authority was restored after a theft; run `keytide rotate --stolen` first")
+        if stored.revision and self.ledger.digest(stored.revision) != stored.digest:
+            raise behind(f"the registry has lost revision {stored.revision}")
+        return stored
+
+    def _write(self, mark: Copied, wanted: int) -> Copied:
+        for _ in range(2):  # The second round is for a topic that turns out to be new.
+            if mark.revision < wanted:
+                for page in make_pages(self.ledger, self.masters, mark.revision, wanted):
+                    self.append(self.topics.journal, [(0, page.encode())])
+                # Reading back settles a race with a copy of this registry: the first page on the bus wins.
+                mark = self._read(mark)
+        if mark.revision < wanted:
+            raise UnavailableError(f"the bus does not keep what is written to {self.topics.journal.name}")
+        return mark
 
     def _read(self, mark: Copied) -> Copied:
         cursor, seen, digest = Cursor(mark.offset, mark.anchor), mark.revision, mark.digest

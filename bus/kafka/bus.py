@@ -77,7 +77,7 @@ class KafkaBus:
     def known_brokers(self) -> list[tuple[str, int]]:
         return list(self._cluster.candidates)
 
-    def _translated(self, error: Exception, name: str) -> UnavailableError:
+    def _translated(self, error: Exception, name: str) -> UnavailableError:  # noqa: C901 (a table of cases)
         url = self._url
         match error:
             case errors.OffsetOutOfRangeError():

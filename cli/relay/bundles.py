@@ -14,12 +14,43 @@ from keytide.cli.console.terminal import say, show, show_done
 from keytide.cli.device.subscribe import HomeOptions, key_options, report
 from keytide.cli.relay.public_source import public_source, source_options
 from keytide.reporting.text import counted, name_of
-from keytide.schemas.periods import format_runs, is_relative, publish_hint, runs, without
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.periods import Schedule, format_runs, is_relative, publish_hint, runs, without
 from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.site import Head
 
 
 def _periods(periods: list[int]) -> str:
     return f"{counted(len(periods), 'period')} ({format_runs(runs(periods))})"
+
+
+def _first_period(parameters: Parameters, since: str | None) -> int | None:
+    if since is None:
+        return None
+    now, schedule = time.time(), parameters.schedule
+    if is_relative(since):
+        schedule.check_clock(now, parameters.first_period)
+        if schedule.choose(now, since) > schedule.period_at(now):
+            raise click.UsageError("--since is in the future; an offset into the past has a minus, such as -7d")
+    return schedule.choose(now, since)
+
+
+def _exported_to_a_site(head: Head, parameters: Parameters, first: int | None) -> bundle.Export:
+    periods = sorted({period for held in head.periods.values() for run in held for period in run})
+    if not periods:
+        raise bundle.nothing_to_export(parameters.schedule, first)
+    wanted = range(periods[0] if first is None else max(first, parameters.first_period), periods[-1])
+    return bundle.Export(periods, without(wanted, runs(periods)))
+
+
+def _warn_of_what_is_missing(found: bundle.Export, schedule: Schedule) -> None:
+    if found.missing:
+        say(
+            f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
+            f"({format_runs(found.missing)}); what has aged out comes back with {publish_hint(found.missing)}"
+        )
+    if (current := schedule.period_at(time.time())) > found.periods[-1]:
+        say(f"warning: there is no update for period {current}, the current one by this machine's clock")
 
 
 @click.command()
@@ -45,12 +76,7 @@ def export(
         raise click.UsageError("--follow goes with --site")
     path, address = public_source(directory, params, bus)
     lineage, settings = Lineage.load(path), Path(directory) if directory else None
-    now, schedule = time.time(), lineage.base.schedule
-    if is_relative(since):
-        schedule.check_clock(now, lineage.base.first_period)
-    first = None if since is None else schedule.choose(now, since)
-    if is_relative(since) and first is not None and first > schedule.period_at(now):
-        raise click.UsageError("--since is in the future; an offset into the past has a minus, such as -7d")
+    first = _first_period(lineage.base, since)
     start_logging("text" if follow else "brief")
     if site:
         from keytide.relay import export_site
@@ -58,21 +84,11 @@ def export(
         work = export_site(path, address, site, since=since, follow=follow, settings=settings)
         if follow:
             return run_until_stopped(work)
-        periods = sorted({period for held in asyncio.run(work).periods.values() for run in held for period in run})
-        if not periods:
-            raise bundle.nothing_to_export(schedule, first)
-        wanted = range(periods[0] if first is None else max(first, lineage.base.first_period), periods[-1])
-        found = bundle.Export(periods, without(wanted, runs(periods)))
+        found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
     else:
         found = bundle.export_updates(lineage, address, output or "", first, settings)
     show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)
-    if found.missing:
-        say(
-            f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
-            f"({format_runs(found.missing)}); what has aged out comes back with {publish_hint(found.missing)}"
-        )
-    if (current := schedule.period_at(now)) > found.periods[-1]:
-        say(f"warning: there is no update for period {current}, the current one by this machine's clock")
+    _warn_of_what_is_missing(found, lineage.base.schedule)
 
 
 @click.command("import")

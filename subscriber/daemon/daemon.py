@@ -36,42 +36,62 @@ def _faults(home: Home) -> list[str]:
     return list(filter(None, (describe_rotation_fault(home), f"mail was missed, at {missed!s}" if missed else None)))
 
 
-async def _report(keyring: Keyring, news: asyncio.Event, caught_up: asyncio.Event) -> None:
-    home, retry = keyring.home, Retry(log)
-    said_newest: int | None = None
-    said_revoked: int | None = None
-    said_gaps: list[range] = []
-    said_faults: list[str] = []
-    may_have_gaps, forgetting = True, Forgetting(keyring)
+class _Herald:
+    """Logs each change in the home once, and wakes the hooks."""
+
+    def __init__(self, home: Home) -> None:
+        self._home = home
+        self.news = asyncio.Event()
+        self.is_caught_up = False
+        self._newest: int | None = None
+        self._revoked_from: int | None = None
+        self._gaps: list[range] = []
+        self._faults: list[str] = []
+        self._may_have_gaps = True
+
+    def look(self, reach: Reach) -> None:
+        if reach is Reach.ALL and not self.is_caught_up:
+            self.news.set()
+        self.is_caught_up = reach is Reach.ALL
+        self._look_at_the_key()
+        # Listing the gaps reads every period, so it is done only when there can be a new one.
+        if self.is_caught_up and self._may_have_gaps:
+            self._look_at_the_gaps()
+        self._look_at_the_faults()
+
+    def _look_at_the_key(self) -> None:
+        newest, revoked_from = self._home.newest(), self._home.holdings().revoked_from
+        if (newest, revoked_from) == (self._newest, self._revoked_from):
+            return
+        if revoked_from is None:
+            log.info("have the key for period %s", newest, extra={"period": newest})
+        elif revoked_from != self._revoked_from:
+            log.warning("this key is %s", describe_revocation(self._home), extra={"period": revoked_from})
+        self._may_have_gaps = self._may_have_gaps or newest != (self._newest or 0) + 1
+        self._newest, self._revoked_from = newest, revoked_from
+        self.news.set()
+
+    def _look_at_the_gaps(self) -> None:
+        gaps = self._home.gaps()
+        if gaps and gaps != self._gaps:
+            log.warning("%s", describe_gaps(gaps))
+            self.news.set()
+        self._gaps, self._may_have_gaps = gaps, False
+
+    def _look_at_the_faults(self) -> None:
+        if (faults := _faults(self._home)) != self._faults:
+            for fault in (each for each in faults if each not in self._faults):
+                log.warning("%s", fault)
+            self._faults = faults
+            self.news.set()
+
+
+async def _follow(keyring: Keyring, herald: _Herald) -> None:
+    retry, forgetting = Retry(log), Forgetting(keyring)
     async with aclosing(follow(keyring)) as steps:
         async for reach in steps:
-            if reach is not Reach.ALL:
-                caught_up.clear()
-            elif not caught_up.is_set():
-                caught_up.set()
-                news.set()
             async with retry():
-                newest, revoked_from = home.newest(), home.holdings().revoked_from
-                if (newest, revoked_from) != (said_newest, said_revoked):
-                    if revoked_from is None:
-                        log.info("have the key for period %s", newest, extra={"period": newest})
-                    elif revoked_from != said_revoked:
-                        log.warning("this key is %s", describe_revocation(home), extra={"period": revoked_from})
-                    may_have_gaps = may_have_gaps or newest != (said_newest or 0) + 1
-                    said_newest, said_revoked = newest, revoked_from
-                    news.set()
-                # Listing the gaps reads every period, so it is done only when there can be a new one.
-                if reach is Reach.ALL and may_have_gaps:
-                    may_have_gaps, gaps = False, home.gaps()
-                    if gaps and gaps != said_gaps:
-                        log.warning("%s", describe_gaps(gaps))
-                        news.set()
-                    said_gaps = gaps
-                if (faults := _faults(home)) != said_faults:
-                    for fault in (each for each in faults if each not in said_faults):
-                        log.warning("%s", fault)
-                    said_faults = faults
-                    news.set()
+                herald.look(reach)
                 if reach is Reach.ALL:
                     await forgetting.try_if_due()
 
@@ -83,14 +103,14 @@ async def _wait_for_exact_revocation(home: Home) -> None:
         await asyncio.sleep(0.2)
 
 
-async def _run_hooks(home: Home, hooks: Hooks, news: asyncio.Event, caught_up: asyncio.Event) -> None:
+async def _run_hooks(home: Home, hooks: Hooks, herald: _Herald) -> None:
     """Apart from the follower, so that a slow command keeps no key waiting."""
-    retry = Retry(log, longest=60)
+    retry, news = Retry(log, longest=60), herald.news
     while await news.wait():
         news.clear()
         async with retry():
             await _wait_for_exact_revocation(home)
-            await hooks.run_due(home, is_caught_up=caught_up.is_set())
+            await hooks.run_due(home, is_caught_up=herald.is_caught_up)
         if retry.fault:
             news.set()
 
@@ -107,10 +127,10 @@ def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[o
 
 async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None) -> None:
     """Runs until it is cancelled. It is ready as soon as it can decrypt, even if the bus is down."""
-    news, caught_up = asyncio.Event(), asyncio.Event()
+    herald = _Herald(keyring.home)
     with only_one("subscribe", keyring.home.database):
         async with serving(keyring), _monitoring(keyring.home, listen), asyncio.TaskGroup() as tasks:
             log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
             _notify_systemd("READY=1")
-            tasks.create_task(_report(keyring, news, caught_up))
-            tasks.create_task(_run_hooks(keyring.home, hooks, news, caught_up))
+            tasks.create_task(_follow(keyring, herald))
+            tasks.create_task(_run_hooks(keyring.home, hooks, herald))

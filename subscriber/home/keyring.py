@@ -18,9 +18,9 @@ from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem
 from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
 from keytide.scheme.tree import Tree
+from keytide.subscriber.home.explaining import Explainer
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.search import Order, Search
-from keytide.subscriber.home.status import Explainer
 from keytide.subscriber.home.stored_updates import UpdateNode
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.

@@ -48,25 +48,39 @@ class HttpSource:
 
     async def step(self, wait: float) -> Reach:
         try:
-            if time.monotonic() < self._by_leaf_until:
-                return await self._step_by_leaf(wait)
-            if self._missing and (not wait or time.monotonic() < self._ask_at):
-                await self._fetch_some(_BATCH)
-            else:
-                if await sleep(self._ask_at - time.monotonic() if wait else 0):
-                    self._polling.surprise(time.monotonic())
-                try:
-                    head = await self._client.head()
-                except (NoTreeError, CutOffError) as error:
-                    return await self._do_without_the_tree(error)
-                await self._take_in(head)
+            return await self._step(wait)
         except BaseException:
-            if self._missing:
-                self._pacing.failed()
-            self._polling.surprise(time.monotonic())
-            self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
+            self._start_afresh()
             raise
+
+    async def _step(self, wait: float) -> Reach:
+        if time.monotonic() < self._by_leaf_until:
+            return await self._step_by_leaf(wait)
+        is_head_due = not self._missing or (wait and time.monotonic() >= self._ask_at)
+        if is_head_due:
+            return await self._ask_for_the_head(may_wait=bool(wait))
+        await self._fetch_some(_BATCH)
+        return self._reach()
+
+    def _reach(self) -> Reach:
         return Reach.THE_NEWEST if self._missing else Reach.ALL
+
+    def _start_afresh(self) -> None:
+        if self._missing:
+            self._pacing.failed()
+        self._polling.surprise(time.monotonic())
+        self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
+
+    async def _ask_for_the_head(self, *, may_wait: bool) -> Reach:
+        has_slept = await sleep(self._ask_at - time.monotonic() if may_wait else 0)
+        if has_slept:
+            self._polling.surprise(time.monotonic())
+        try:
+            head = await self._client.head()
+        except (NoTreeError, CutOffError) as error:
+            return await self._do_without_the_tree(error)
+        await self._take_in(head)
+        return self._reach()
 
     async def _do_without_the_tree(self, error: NoTreeError | CutOffError) -> Reach:
         """Only with a relay that never had one, or that asks for this. Any other fault is tried again as it is."""
