@@ -10,7 +10,7 @@ export PATH := $(CURDIR)/$(BIN):$(CURDIR)/build/node/bin:$(PATH)
 # Many container images set this. Then each command that a test starts would compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install compilers test test-set-up coverage current-age lint python-lint rust-lint services up down bench chaos fuzz wheels
+.PHONY: demo install compilers test test-set-up coverage current-age docs lint python-lint rust-lint services up down bench chaos fuzz wheels
 
 demo: install
 	$(BIN)/keytide demo
@@ -35,7 +35,7 @@ compilers:
 	$(BIN)/pip install -q -e '.[cluster]'
 	touch $@
 
-# The extras dev, bench and fuzz, without building the extension again.
+# The extras dev, docs, bench and fuzz, without building the extension again.
 .venv/extra-%: pyproject.toml | .venv/installed
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' >$@.txt
 	$(BIN)/pip install -q -r $@.txt
@@ -43,7 +43,7 @@ compilers:
 
 # Downloads and builds run side by side, since each leaves the machine half idle.
 test:
-	$(MAKE) --jobs=4 --output-sync=target --no-print-directory test-set-up lint
+	$(MAKE) --jobs=4 --output-sync=target --no-print-directory test-set-up lint docs
 	$(BIN)/pytest -n 4 --dist loadgroup
 
 test-set-up: install services client-services current-age .venv/extra-dev build/format-1/installed build/format-2/installed
@@ -53,6 +53,13 @@ coverage: test-set-up
 	$(BIN)/coverage run -m pytest -n 3 --dist loadgroup --ignore tests/test_install.py
 	$(BIN)/coverage combine -q
 	$(BIN)/coverage report
+
+# The manual as a site, in build/site. A dead link or anchor fails. To read it: .venv/bin/mkdocs serve
+docs: install .venv/extra-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# One pip at a time writes to the environment.
+.venv/extra-docs: | $(if $(filter test-set-up lint,$(MAKECMDGOALS)),.venv/extra-dev)
 
 lint: python-lint rust-lint client-lint
 

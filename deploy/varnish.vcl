@@ -1,4 +1,4 @@
-# A cache in front of a relay. Varnish speaks no TLS, so put that in front of it. See docs/caches.md.
+# A cache in front of a relay. Varnish speaks no TLS, so put that in front of it. See docs/guides/caches.md.
 vcl 4.1;
 
 import std;

@@ -14,26 +14,48 @@ from keytide.cli.main import keytide
 from keytide.schemas.errors import KeytideError
 from tests.harness.servers import ROOT
 
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), ROOT / "deploy/README.md"]
+# Each page that has commands to run, and something that they must print.
+SHOWN = {
+    "README.md": "hello",
+    "docs/tutorial.md": "this key is revoked",
+    "docs/guides/backup.md": "revoked from",
+    "docs/guides/device.md": "pump-7",
+    "docs/guides/enrol.md": '"camera-3" has the key',
+    "docs/guides/files.md": "signed by ktsign1",
+    "docs/guides/master-key.md": "published period",
+    "docs/guides/messages.md": "b'hello'",
+    "docs/guides/offline.md": "carried in",
+    "docs/guides/remote.md": 'revoked "pump-7"',
+    "docs/guides/revoke.md": "expires with period",
+    "docs/guides/rotate.md": "is retired from",
+    "docs/guides/secret.md": "| a new Wi-Fi secret",
+    "docs/guides/site.md": "head.json",
+    "docs/guides/sizing.md": "MB",
+}
 
 
-@pytest.mark.parametrize(
-    ("page", "shown"),
-    [
-        ("README.md", "hello"),
-        ("docs/quick-start.md", "this key is revoked"),
-        ("docs/fleet.md", "| a new Wi-Fi secret"),
-        ("docs/messaging.md", "b'hello'"),
-        ("docs/rotation.md", "is retired from"),
-        ("docs/files.md", "signed by ktsign1"),
-    ],
-)
-def test_the_pages_commands_work(shell, page, shown):
-    blocks = re.findall(r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
+def runnable_blocks(page):
+    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_every_page_with_commands_is_run():
+    manual = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    assert {str(page.relative_to(ROOT)) for page in manual if runnable_blocks(page)} == set(SHOWN)
+
+
+@pytest.mark.parametrize("page", SHOWN)
+def test_the_pages_commands_work(shell, page):
+    blocks = runnable_blocks(ROOT / page)
     script = "".join(text if kind == "sh" else f"python - <<'PYTHON'\n{text}PYTHON\n" for kind, text in blocks)
     process = shell.spawn("bash", "-e", "-o", "pipefail", "-c", script, start_new_session=True)
     try:
-        assert process.wait(120) == 0 and shown in process.log
+        assert process.wait(120) == 0 and SHOWN[page] in process.log, process.log
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
@@ -54,7 +76,7 @@ def test_links_lead_somewhere():
         for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
-            assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), (page, anchor)
+            assert not anchor or anchor in anchors(path), (page, anchor)
 
 
 @pytest.mark.parametrize("options", [(), ("--relay",)])
