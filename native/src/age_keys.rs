@@ -1,6 +1,6 @@
 //! The keys that age takes, from their text: its own two kinds, and SSH keys.
 
-use crate::container::{AgeError, LockedIdentityError};
+use crate::errors::{AgeError, LockedIdentityError};
 use age::secrecy::SecretString;
 use age::ssh::{self, ParseRecipientKeyError};
 use age::{Identity, Recipient};

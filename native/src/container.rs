@@ -1,17 +1,14 @@
 //! Glue to the `age` crate. Python wraps and unwraps the file key for stanzas of its own.
 
 use crate::age_keys::{parse_identities, parse_recipient};
+use crate::errors::{AgeError, NoIdentityError};
 use age::armor::{ArmoredWriter, Format};
 use age::secrecy::{ExposeSecret, SecretString};
 use age::{DecryptError, Decryptor, EncryptError, Encryptor, Identity, Recipient};
 use age_core::format::{FileKey, Stanza, is_arbitrary_string};
-use pyo3::{create_exception, exceptions::PyValueError, prelude::*};
+use pyo3::prelude::*;
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
-
-create_exception!(keytide.native._core, AgeError, PyValueError);
-create_exception!(keytide.native._core, NoIdentityError, AgeError);
-create_exception!(keytide.native._core, LockedIdentityError, AgeError);
 
 /// 2^20 rounds of scrypt take 1 GiB. age itself writes 2^18.
 const MAX_WORK_FACTOR: u8 = 20;

@@ -3,6 +3,7 @@
 mod age_keys;
 mod container;
 mod digits;
+mod errors;
 mod fixed_base;
 mod inversion;
 mod lazy;
@@ -16,9 +17,11 @@ mod vectors;
 mod _core {
     #[pymodule_export]
     use crate::container::{
-        AgeError, LockedIdentityError, NoIdentityError, age_lock, age_unlock, age_unlock_with_keys,
-        check_age_header, check_age_recipient, write_age_header,
+        age_lock, age_unlock, age_unlock_with_keys, check_age_header, check_age_recipient,
+        write_age_header,
     };
+    #[pymodule_export]
+    use crate::errors::{AgeError, LockedIdentityError, NoIdentityError};
     #[pymodule_export]
     use crate::vectors::{G1Vector, G2Vector, Gt};
 }
