@@ -56,7 +56,8 @@ def pack(shell):
 
 
 def manual(relay):
-    blocks = re.findall(r"^```js\n(.*?)^```", (ROOT / "docs/guides/typescript.md").read_text(), re.MULTILINE | re.DOTALL)
+    page = (ROOT / "docs/guides/typescript.md").read_text()
+    blocks = re.findall(r"^```js\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     return "".join(blocks).replace("http://127.0.0.1:8080", relay).encode()
 
 
