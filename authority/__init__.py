@@ -1,4 +1,16 @@
-"""The authority: enrols and revokes holders, and publishes each period's update."""
+"""The authority: it issues and revokes keys, and publishes each period's update.
+
+```python
+from keytide.authority import Authority
+
+with Authority.create("authority") as authority:
+    authority.enroll("pump-7", "pump-7.key", groups="pumps")
+    authority.publish()
+    print("it opens nothing from period", authority.revoke("pump-7").effective_period)
+```
+
+`keytide.authority.service.serve` publishes each period by itself, and `Operator` acts from another machine.
+"""
 
 from keytide.authority.authority import Authority
 from keytide.authority.keys.locking import Lock, Unlock
@@ -8,5 +20,6 @@ from keytide.authority.revoking import Revocation
 from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.rotating import Rotation
 from keytide.bus.events import watch
+from keytide.schemas.names import canonical
 
-__all__ = ["Authority", "Cure", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "watch"]
+__all__ = ["Authority", "Cure", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "canonical", "watch"]

@@ -65,6 +65,11 @@ def _local_user() -> str:
 
 
 class Authority:
+    """An authority's directory, opened: it issues and revokes keys, and publishes updates.
+
+    Make one with `create` or `open`, and close it, as with `with`. Threads can share it. Another process opens its own.
+    """
+
     def __init__(self, directory: Path, config: Config, unlock: Unlock | None, clock: Callable[[], float]) -> None:
         """Use `create` or `open`."""
         self.directory = directory
@@ -99,7 +104,29 @@ class Authority:
         lock: Lock | None = None,
         clock: Callable[[], float] = time.time,
     ) -> Self:
-        """`capacity` is rounded up to a power of two. It counts every key ever issued."""
+        """Makes a new authority. Senders need only the `params.pub` that it writes.
+
+        Args:
+            directory: Where its files go. It must not hold an authority already.
+            scheme: `sxdh`, or the larger and slower `dlin`.
+            capacity: How many keys it can ever issue, reissues included. It is rounded up to a power of two.
+            period_length: In seconds, or as text such as `1h`. A revoked key works for at most this long.
+            partitions: Of the update topic. The default is 8, or the capacity if that is less.
+            bus: `kafka://host:port` or a path. The default is a file in the directory.
+            registry: `redis://...` or a path. The default is a file in the directory.
+            retention: How long updates and messages stay on the bus.
+            accept_lossy_redis: Use a Redis even if its settings can lose a write.
+            replicas: Of new Kafka topics. The default is three.
+            mailboxes: Into how many parts the mail to names is split.
+            root: The public half of an offline key that must sign every rotation.
+            lock: How to keep the master key. The default is in the clear.
+            clock: Gives the time in unix seconds. It is for tests.
+
+        Raises:
+            InputError: A setting is not acceptable.
+            RefusedError: The directory is taken, Redis can lose writes, or the clock has never been set.
+            UnavailableError: The registry or the bus cannot be reached.
+        """
         length = parse_duration(period_length) if isinstance(period_length, str) else period_length
         partitions = min(8, capacity) if partitions is None else partitions
         check_shape(scheme, capacity, partitions, length)
@@ -127,11 +154,21 @@ class Authority:
 
     @classmethod
     def open(cls, directory: StrPath, *, unlock: Unlock | None = None, clock: Callable[[], float] = time.time) -> Self:
-        """The master key is read, and the bus reached, only when something needs them."""
+        """Opens an authority. The master key is read, and the bus reached, only when something needs them.
+
+        Args:
+            directory: The authority's directory.
+            unlock: How to open a locked master key. The default is by the environment.
+            clock: Gives the time in unix seconds. It is for tests.
+
+        Raises:
+            InputError: The directory holds no authority, or a damaged one.
+        """
         return cls(Path(directory), Config.load(Path(directory)), unlock, clock)
 
     @cached
     def masters(self) -> Masters:
+        """The master keys of all generations. It is no part of the public API, like the next four."""
         masters = Masters(self.directory / MASTER, self._unlock)
         masters.check_is_of(self.parameters)
         return masters
@@ -143,6 +180,7 @@ class Authority:
 
     @cached
     def bus_copy(self) -> BusCopy:
+        """The journal's copy on the bus, and the connection to that bus."""
         masters, topics = self.masters, self.config.topics(self.parameters)
         bus = BlockingBus(open_bus(self.bus_address, self.directory))
         return BusCopy(self.ledger, masters, bus, topics, parse_duration(self.config.max_jump), self._own)
@@ -154,6 +192,7 @@ class Authority:
 
     @cached
     def publisher(self) -> Publisher:
+        """What makes the updates."""
         return Publisher(self.bus_copy)
 
     def __reduce__(self) -> NoReturn:
@@ -167,6 +206,7 @@ class Authority:
             log.warning("%s", error)
 
     def topics(self) -> Topics:
+        """The topics that this authority needs now."""
         return self.config.topics(self.ledger.generations().parameters)
 
     def check_topics(self) -> list[Finding]:
@@ -206,9 +246,25 @@ class Authority:
         wrap_to: str | None = None,
         force: bool = False,
     ) -> Enrolment:
-        """Issues a key and writes its file. An existing file is replaced only with `force`.
+        """Issues a key and writes its file. If it is interrupted, the same call finishes it.
 
-        If it is interrupted, the same call finishes it.
+        Args:
+            name: The name that senders will encrypt to.
+            output: The key file to write.
+            groups: The groups that the key is in.
+            reissue: Revoke the name's live key, and issue a new one.
+            keep_groups: Add the groups of the name's last key.
+            wrap_to: The device's age or SSH public key, to encrypt the file to.
+            force: Replace the file if it exists.
+
+        Returns:
+            The new `holder`, and what became of any earlier key.
+
+        Raises:
+            InputError: A name, a group, the file or `wrap_to` is not acceptable.
+            RefusedError: The name has a live key, or the tree is full.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
         """
         request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups)
         check_is_no_part(output, self.directory, self.config)
@@ -217,7 +273,22 @@ class Authority:
         return enroll(self.bus_copy, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))
 
     def revoke(self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False) -> Revocation:
-        """All the names or none. It works while the bus is down: that may be just when it is needed."""
+        """Revokes all the names or none. It works while the bus is down, which may be just when it is needed.
+
+        Args:
+            names: One name, or several.
+            at: Let the keys expire with the period that holds this time. The default is as soon as can be.
+            dry_run: Change nothing, and say what would happen.
+
+        Returns:
+            The holders, and the `effective_period` from which they open nothing.
+
+        Raises:
+            InputError: A name or the time is not acceptable.
+            RefusedError: A name is not enrolled.
+            UnavailableError: The registry cannot be reached.
+            BehindError: The registry is stale. The text says whether the revocation is noted.
+        """
         wanted = list(dict.fromkeys(map(canonical, several(names))))
         if not wanted:
             raise RefusedError("there is no name to revoke")
@@ -228,15 +299,39 @@ class Authority:
         return revoke(self.bus_copy, self.actor, wanted, period)
 
     def holders(self) -> Iterator[Holder]:
-        """The newest key of each name, by name."""
+        """Gives the newest key of each name, in the order of the names.
+
+        Raises:
+            UnavailableError: The registry cannot be reached.
+            BehindError: The registry is empty.
+        """
         return self.ledger.holders()
 
     def all_keys(self) -> list[Holder]:
-        """Every key ever issued, replaced ones too, oldest first."""
+        """Gives every key that was ever issued, replaced ones too, the oldest first.
+
+        Raises:
+            UnavailableError: The registry cannot be reached.
+            BehindError: The registry is empty.
+        """
         return self.ledger.all_keys()
 
     def publish(self, period: int | range | None = None, *, accept_jump: bool = False) -> list[Update]:
-        """Seals and publishes what is due, or publishes sealed periods again."""
+        """Publishes the updates that are due, once. A worker does this each period.
+
+        Args:
+            period: A past period, or a range of them, to publish again.
+            accept_jump: Go on even though the last update is long ago. Check the clock first.
+
+        Returns:
+            The updates that were published.
+
+        Raises:
+            ClockError: The clock is far past the last update.
+            RefusedError: `period` has never been published.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
+        """
         self.check_registry()
         if period is None:
             updates = list(self.publisher.publish_due(self.actor, accept_jump=accept_jump))
@@ -248,6 +343,19 @@ class Authority:
         return self.publisher.publish_again(periods)
 
     def add_operator(self, label: str, public_key: str, *, revoke_only: bool = False) -> None:
+        """Accepts commands that are signed by a key.
+
+        Args:
+            label: What the audit log calls the operator.
+            public_key: From `keytide keygen`, or `SigningKey.public`.
+            revoke_only: It may revoke, but not enrol.
+
+        Raises:
+            InputError: The label or the key is not acceptable.
+            RefusedError: Another operator has that label or key.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
+        """
         label, key = canonical(label), parse_public_key(public_key)
 
         def decide(draft: Draft) -> None:
@@ -259,6 +367,16 @@ class Authority:
         self.change(decide)
 
     def remove_operator(self, label_or_key: str) -> None:
+        """Stops accepting an operator's commands.
+
+        Args:
+            label_or_key: Its label, or its public key.
+
+        Raises:
+            RefusedError: There is no such operator.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
+        """
         wanted = canonical(label_or_key)
 
         def decide(draft: Draft) -> None:
@@ -270,14 +388,37 @@ class Authority:
         self.change(decide)
 
     def operators(self) -> list[OperatorAdded]:
+        """Gives the operators, each with its `label`, `key` and `revoke_only`.
+
+        Raises:
+            UnavailableError: The registry cannot be reached.
+        """
         return self.ledger.operators()
 
     def audit(self) -> Iterator[tuple[int, Entry]]:
-        """Every change ever made, with its revision."""
+        """Gives every change that was ever made, with its revision.
+
+        Raises:
+            UnavailableError: The registry cannot be reached.
+            BehindError: The registry is empty.
+        """
         for revision, _, entry in self.ledger.entries(0, self.ledger.head().revision):
             yield revision, decode_entry(entry)
 
     def recover(self, *, new_bus: bool = False, drop_rotation: bool = False) -> Recovery:
+        """Brings a stale or emptied registry up to date from the journal on the bus.
+
+        Args:
+            new_bus: Your word that the bus is new, and that the registry lacks no enrolment, revocation or rotation.
+            drop_rotation: On a new bus, give up a rotation that was under way.
+
+        Returns:
+            How many changes came from the bus, and which names were revoked again.
+
+        Raises:
+            RefusedError: The bus cannot show that the registry would be safe.
+            UnavailableError: The registry or the bus cannot be reached.
+        """
         self.check_registry()
         lineage = Lineage.load(self.directory / PARAMS)
         recovery = recover(self.bus_copy, new_bus=new_bus, lineage=lineage, drop_rotation=drop_rotation)
@@ -299,7 +440,25 @@ class Authority:
     ) -> Rotation:
         """Starts a new generation, and returns once its handovers are on the bus. The same call finishes it.
 
-        With `stolen`, `trusted` is the last revision, or a time, from before the theft. See `preview_cure`.
+        Args:
+            at: The earliest start of the new generation.
+            capacity: Of the new tree. Like the next two, it stays as it is by default.
+            scheme: `sxdh` or `dlin`.
+            mailboxes: Into how many parts the mail to names is split.
+            root: The public half of an offline key, to pin for later rotations.
+            root_key: The private key of the root that is pinned.
+            stolen: The master key is stolen: retire every generation at once. See `preview_cure`.
+            trusted: With `stolen`, the last revision (an `int`) or a time from before the theft.
+            progress: Is told how many handovers are done, and of how many.
+
+        Returns:
+            The new generation, and the holders that got no handover.
+
+        Raises:
+            InputError: A setting is not acceptable.
+            RefusedError: The root's key is missing, or another rotation is under way with other settings.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
         """
         if trusted is not None and not stolen:
             raise InputError("--trusted goes with --stolen")
@@ -318,14 +477,34 @@ class Authority:
             return rotator.run(completed, progress, has_other_workers=is_redis(self.config.registry))
 
     def preview_cure(self, *, trusted: Trusted | None = None, root_key: SigningKey | None = None) -> Cure:
-        """What `rotate(stolen=True)` would trust, and what it would undo. It changes nothing."""
+        """Says what `rotate(stolen=True)` would trust, and what it would undo. It changes nothing.
+
+        Args:
+            trusted: As for `rotate`.
+            root_key: As for `rotate`.
+
+        Raises:
+            InputError: There is no such revision, or the time is in the future.
+            RefusedError: The registry is empty, or no link could be made with this master key.
+            UnavailableError: The registry or the bus cannot be reached.
+        """
         return self._rotator(Wish(root_key=root_key, stolen=True, trusted=trusted)).preview()
 
     def _rotator(self, wish: Wish) -> Rotator:
         return Rotator(self.bus_copy, self.actor, self.bus_address, wish, self.settle_directory)
 
     def retire(self, generation: int, *, erase: bool = False) -> Generation:
-        """Stops a generation's updates. `erase` also drops its master key, for good."""
+        """Stops an old generation's updates.
+
+        Args:
+            generation: Its number.
+            erase: Also drop its master key, for good.
+
+        Raises:
+            RefusedError: Devices still depend on it, or an older one must go first.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
+        """
         self.check_registry()
         with self._alone():
             signer = self.masters.of(self.ledger.generations().lineage.newest.parameters).signer
@@ -373,11 +552,19 @@ class Authority:
         return period
 
     def protect(self, lock: Lock) -> None:
-        """Stores the master key anew, under another lock or none."""
+        """Stores the master key anew, under another lock or none.
+
+        Args:
+            lock: The new lock. `Lock()` is none.
+
+        Raises:
+            InputError: The old lock cannot be opened, or the new one is not acceptable.
+        """
         with self._alone():
             self.masters.relock(lock)
 
     def close(self) -> None:
+        """Closes the connections to the registry and the bus."""
         if "bus_copy" in vars(self):
             self.bus_copy.bus.close()
         self.ledger.registry.close()

@@ -56,7 +56,17 @@ class _Sent(Record):
 
 
 class Operator:
-    """`timeout` is how long to wait without any receipt coming. A command stays valid for an hour."""
+    """Revokes and enrols from a machine that has no master key, by signed commands that a worker answers.
+
+    Args:
+        params: The authority's `params.pub`.
+        bus: Kafka, or the path of an embedded bus.
+        key: A signing key that the authority has added as an operator, or its file.
+        timeout: How many seconds to wait without any receipt coming. A command stays valid for an hour.
+
+    Raises:
+        InputError: A file or the address is not acceptable.
+    """
 
     def __init__(self, params: StrPath, bus: StrPath, key: StrPath | SigningKey, *, timeout: float = 30) -> None:
         self.lineage = Lineage.load(params)
@@ -92,6 +102,7 @@ class Operator:
 
     def order(self, action: str, name: str, **details: Any) -> Order:
         # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.
+        """Makes and signs one order. It is no part of the public API, like `submit`."""
         now, key = int(time.time() * 1000) + 1, self._key
         self.parameters.schedule.check_clock(now / 1000, self.parameters.first_period)
         order = Order(
@@ -107,11 +118,31 @@ class Operator:
         return order.signed(key)
 
     def revoke_command(self, name: str) -> bytes:
-        """The bytes to write to `topics.commands`, for a system that has a Kafka producer of its own."""
+        """Makes a command for a system that writes to `topics.commands` with a Kafka producer of its own.
+
+        Args:
+            name: The name to revoke.
+
+        Raises:
+            InputError: The name is not acceptable.
+        """
         return self._command(self.order("revoke", name))
 
     def revoke(self, names: str | Iterable[str], *, at: Moment | None = None) -> list[Receipt]:
-        """One receipt for each name, in order. Each name stands alone: look at `refusal`."""
+        """Revokes names. Each stands alone, so look at the `refusal` of each receipt.
+
+        Args:
+            names: One name, or several.
+            at: Let the keys expire with the period that holds this time.
+
+        Returns:
+            One receipt for each name, in order.
+
+        Raises:
+            InputError: A name or the time is not acceptable.
+            UnavailableError: The bus cannot be reached, or no receipt came. A worker may still act.
+            AlarmError: Two links lead from one generation.
+        """
         period = None if at is None else self.parameters.schedule.choose(time.time(), at)
         self._follow_links()
         return self.submit([self.order("revoke", name, period=period) for name in several(names)])
@@ -127,9 +158,24 @@ class Operator:
         keep_groups: bool = False,
         force: bool = False,
     ) -> Receipt:
-        """Writes the key file, which only the device's own key opens. Raises `RefusedError` on a refusal.
+        """Has a key issued, and writes its file, which only the device's own key opens.
 
         If it is interrupted, the same call finishes it, for as long as the bus keeps the receipt.
+
+        Args:
+            name: The name that senders will encrypt to.
+            output: The key file to write.
+            wrap_to: The device's age or SSH public key.
+            groups: The groups that the key is in.
+            reissue: Revoke the name's live key, and issue a new one.
+            keep_groups: Add the groups of the name's last key.
+            force: Replace the file if it exists.
+
+        Raises:
+            InputError: A name, a group, the file or `wrap_to` is not acceptable.
+            RefusedError: The authority has refused.
+            UnavailableError: The bus cannot be reached, or no receipt came. A worker may still act.
+            AlarmError: Two links lead from one generation.
         """
         details = {"groups": canonical_groups(groups), "reissue": reissue, "wrap_to": check_recipient(wrap_to)}
         self._follow_links()
@@ -199,6 +245,7 @@ class Operator:
         return any(event and (event.generation, event.leaf) == place for event in events)
 
     def submit(self, orders: Sequence[Order]) -> list[Receipt]:
+        """Sends orders, and waits for their receipts."""
         offset = self._bus.bounds(self.topics.receipts).stop
         self._send(orders)
         return self._await(orders, offset)
@@ -235,6 +282,7 @@ class Operator:
         return [receipts[order.id] for order in orders]
 
     def close(self) -> None:
+        """Closes the connection to the bus."""
         self._bus.close()
 
     def __enter__(self) -> Self:

@@ -17,6 +17,8 @@ Doubt = BehindError | ClockError | UnavailableError
 
 @dataclass(frozen=True)
 class Revocation:
+    """What `Authority.revoke` has done: the `holders`, and the `effective_period` from which they are shut out."""
+
     holders: tuple[Holder, ...]
     announced: bool
     """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""

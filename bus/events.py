@@ -29,9 +29,21 @@ async def watch(
     follow: bool = True,
     directory: Path | None = None,
 ) -> AsyncGenerator[RevocationEvent, None]:
-    """Signed events, oldest first. A repeat, or one that would put a revocation off, is dropped.
+    """Follows the revocations, the oldest first. A repeat, or one that would put a revocation off, is dropped.
 
-    `history=False` skips what happened before the call, and `follow=False` stops at the end.
+    Args:
+        params: The authority's `params.pub`.
+        bus: Kafka, or the path of an embedded bus.
+        history: Include those from before the call.
+        follow: Wait for more at the end.
+        directory: Where to look for `keytide.toml`.
+
+    Yields:
+        Signed events, each with its `leaf`, `generation` and `effective_period`.
+
+    Raises:
+        InputError: The file or the address is not acceptable.
+        UnavailableError: Without `follow`, the bus or the links cannot be read.
     """
     lineage = Lineage(params) if isinstance(params, Parameters) else Lineage.load(params)
     topics, source, retry = Topics(lineage), open_bus(bus, directory), Retry(log, enabled=follow)

@@ -172,7 +172,7 @@ def _check(stage: _Stage, cases: list[tuple[str, int, tuple[str, str], set[str]]
 @options.bus(required=False)
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 def demo(bus: str | None, scheme: str) -> None:
-    """Run a small fleet, revoke a device, rotate, and see who can read what."""
+    """Run a small fleet, revoke a device, and see who can read what."""
     with ExitStack() as stack:
         stage = _Stage(stack)
         _play(stage, normalize(bus or stage.path / "bus.db"), scheme)

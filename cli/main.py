@@ -94,6 +94,14 @@ class _Commands(SuggestingGroup):
 def keytide(config: str | None) -> None:
     """Encrypt to a name and a time, and take a name's access away.
 
+    \b
+    An authority issues a key for each name, and can revoke it. Time is cut into
+    periods, an hour by default. For each period it publishes an update on a bus
+    (Kafka, or a local file); a worker is the process that does so. A device keeps
+    its key and the updates in a directory, its home, and needs both to decrypt.
+    A sender needs only the authority's public file, params.pub. A relay carries
+    updates and mail over HTTP. The registry is the authority's record of its keys.
+
     KEYTIDE_AUTHORITY, KEYTIDE_HOME and KEYTIDE_PARAMS stand in for --authority, --home and --params.
 
     Exit status: 0 done, 1 failed, 2 wrong usage, 3 no held key opens it, 4 this key is revoked.

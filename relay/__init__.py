@@ -1,4 +1,15 @@
-"""Serves updates and mail over HTTP, or writes updates as files. It holds no secret, and no one need trust it."""
+"""The relay: it serves updates and mail over HTTP, or writes updates as files. No one need trust it.
+
+```python
+import asyncio
+
+from keytide.relay import export_site
+
+asyncio.run(export_site("authority/params.pub", "authority/bus.db", "www"))
+```
+
+`serve` runs a relay that keeps itself current, and can carry mail.
+"""
 
 from keytide.relay.admission import MessageLimits
 from keytide.relay.server import serve

@@ -18,6 +18,8 @@ _BYTES_OF_ONE = 64 * limits.KIB
 
 @dataclass(frozen=True)
 class MessageLimits:
+    """What a relay takes from senders: the largest `size`, a `rate` for each, and the `token` that they must give."""
+
     size: int = limits.BUS_RECORD_SIZE
     rate: float = 50
     """Messages a second from each client. A large one counts once more for each 64 KiB."""
@@ -28,6 +30,7 @@ class MessageLimits:
     """In place of `token`, for one that can be renewed."""
 
     def allows(self, authorization: str) -> bool:
+        """Whether this value of the header `Authorization` may post."""
         given, token = (
             authorization.encode(errors="replace"),
             self.current_token() if self.current_token else self.token,

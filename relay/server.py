@@ -26,7 +26,19 @@ async def serve(
     cache: str | None = None,
     accept_messages: MessageLimits | None = None,
 ) -> None:
-    """Runs until it is cancelled. `cache` is a Redis that relays share."""
+    """Runs a relay until it is cancelled.
+
+    Args:
+        params: The authority's `params.pub`.
+        bus: Kafka, or the path of an embedded bus.
+        listen: `HOST:PORT`, or several with commas between them.
+        cache: The address of a Redis that relays share.
+        accept_messages: The limits within which it takes mail from senders. By default it takes none.
+
+    Raises:
+        InputError: The file or an address is not acceptable.
+        UnavailableError: It cannot listen there. Faults of the bus are waited out.
+    """
     lineage, shared, traffic = Lineage.load(params), None, monitor.Traffic()
     with suppress(ValueError, OSError):  # Each long poll holds a descriptor, and the soft limit is often 1024.
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)

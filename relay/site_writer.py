@@ -235,7 +235,24 @@ async def export_site(
     follow: bool = False,
     settings: Path | None = None,
 ) -> site.Head:
-    """With `follow` it runs until it is cancelled, and prunes: by `since`, or else as the bus does."""
+    """Writes the updates as a tree of files, for any web server.
+
+    Args:
+        params: The authority's `params.pub`.
+        bus: Kafka, or the path of an embedded bus.
+        directory: Where the files go.
+        since: Leave out earlier periods.
+        follow: Keep it current until cancelled, and prune it by `since`, or else as the bus does.
+        settings: Where to look for `keytide.toml`.
+
+    Returns:
+        What the site now offers.
+
+    Raises:
+        InputError: The directory holds private keys, or another authority's site.
+        AlarmError: Two links lead from one generation.
+        UnavailableError: Without `follow`, the bus cannot be read.
+    """
     lineage, path = Lineage.load(params), Path(directory)
     if (path / "master.key").exists() or (path / "home.db").exists():
         raise InputError(f"{path} holds private keys, and a site is public; choose a directory of its own")

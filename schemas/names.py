@@ -33,7 +33,14 @@ def _refusal(text: str, refused: str) -> InputError:
 
 
 def canonical(text: str) -> str:
-    """By the PRECIS profile NicknameCaseMapped (RFC 8266): `Pump 7` and ` pump  7` are one name."""
+    """Gives a name or a group in the form that Keytide keeps and reports. Use it before you compare two.
+
+    Args:
+        text: As someone has written it. By RFC 8266, `Pump 7` and ` pump  7` are one name.
+
+    Raises:
+        InputError: It is empty or too long, or holds a character that no name may.
+    """
     if len(text) > 4 * limits.NAME_LENGTH:
         name = text
     elif text.isascii() and text.isprintable():

@@ -27,6 +27,8 @@ _FOLLOW_EVERY = 2
 
 
 class Outbox:
+    """Sends messages, and follows the authority's rotations as it does. Get one from `Sender.outbox`."""
+
     def __init__(self, sender: Encryptor, bus: StrPath) -> None:
         self._sender, self._schedule = sender, sender.parameters.schedule
         self._topic = Topics(sender.parameters).messages
@@ -75,7 +77,26 @@ class Outbox:
         period: int | None = None,
         signer: SigningKey | None = None,
     ) -> str:
-        """Returns the message's id once the bus has it. After an `UnconfirmedError`, `post` its `prepared`."""
+        """Encrypts a message and posts it.
+
+        Args:
+            plaintext: At most 998,998 bytes.
+            to: A name.
+            group: A group, in place of a name.
+            at: A time in the period that it is for. The default is now.
+            period: That period by its number, in place of `at`.
+            signer: A key to sign it with.
+
+        Returns:
+            The message's id, once the bus has it.
+
+        Raises:
+            InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
+            ClockError: The clock is before the authority's first period.
+            AlarmError: Two links lead from one generation.
+            UnconfirmedError: It may have arrived. Give its `prepared` to `post`.
+            UnavailableError: The bus or its links cannot be read, or it refuses the message.
+        """
         return await self.post(await self.prepare(plaintext, to=to, group=group, at=at, period=period, signer=signer))
 
     async def prepare(
@@ -88,9 +109,23 @@ class Outbox:
         period: int | None = None,
         signer: SigningKey | None = None,
     ) -> Prepared:
-        """Encrypts, and sends nothing yet.
+        """Encrypts a message for `post`, and sends nothing yet.
 
         Receivers take the period from the record's time, so any other than the current one is shown.
+
+        Args:
+            plaintext: At most 998,998 bytes.
+            to: A name.
+            group: A group, in place of a name.
+            at: A time in the period that it is for. The default is now.
+            period: That period by its number, in place of `at`.
+            signer: A key to sign it with.
+
+        Raises:
+            InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
+            ClockError: The clock is before the authority's first period.
+            AlarmError: Two links lead from one generation.
+            UnavailableError: The links cannot be read.
         """
         self._schedule.check_clock(self._sender.clock(), self._sender.parameters.first_period)
         async with self._asking[asyncio.get_running_loop()]:
@@ -115,7 +150,19 @@ class Outbox:
             raise InputError("the prepared message is over a day old, and keys that were revoked since would open it")
 
     async def post(self, prepared: Prepared) -> str:
-        """Returns its id once the bus has it. It can be called again for a day, and the message still comes once."""
+        """Posts a prepared message. It can be called again for a day, and the message still comes once.
+
+        Args:
+            prepared: From `prepare`, an `UnconfirmedError` or `Prepared.decode`.
+
+        Returns:
+            The message's id, once the bus has it.
+
+        Raises:
+            InputError: It is over a day old, or its generation is now stolen or erased.
+            UnconfirmedError: It may have arrived. Give its `prepared` to `post`.
+            UnavailableError: The bus or its links cannot be read, or it refuses the message.
+        """
         try:
             async with self._asking[asyncio.get_running_loop()]:
                 await self._follow_links()

@@ -45,9 +45,17 @@ def remember(params: StrPath, lineage: Lineage) -> None:
 
 
 def refresh(params: StrPath, bus: StrPath, *, trust: str | None = None) -> Lineage:
-    """Rewrites the file. On an alarm it does so too, so that nothing more is encrypted with it, and then raises.
+    """Brings a sender's `params.pub` up to date after a rotation.
 
-    Raises `UnavailableError` if it cannot be told that there is no later link.
+    Args:
+        params: The file, which is rewritten.
+        bus: Kafka, a relay's or a site's address, or the path of an embedded bus.
+        trust: Of two rival links, the fingerprint that the right one leads to.
+
+    Raises:
+        InputError: The file or `trust` is not acceptable.
+        AlarmError: Two links lead from one generation. The file then notes that, and nothing more is encrypted with it.
+        UnavailableError: It cannot be told that there is no later link.
     """
     known = Lineage.load(params)
 

@@ -27,10 +27,10 @@ _BLOCK = 256 * limits.KIB
 
 
 class Sender(Encryptor):
-    """Threads and processes can share it. It gets faster after the first few dozen messages, so keep it.
+    """Encrypts to a name or a group, and a time. Make one with `load`.
 
-    Without `at` or `period`, a message is for the current period. `show_period` gives that secret
-    up, and spares the recipient a search. Nothing tells a sender whether a name is enrolled.
+    Threads and processes can share it. It gets faster after the first few dozen messages, so keep it. Nothing tells a
+    sender whether a name is enrolled.
     """
 
     def __reduce__(self) -> tuple[object, tuple[Lineage]]:
@@ -38,6 +38,14 @@ class Sender(Encryptor):
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
+        """Reads an authority's public parameters.
+
+        Args:
+            path: Its `params.pub`.
+
+        Raises:
+            InputError: The file cannot be read, or is damaged.
+        """
         lineage = Lineage.load(path)
         with about(path):
             return cls(lineage)
@@ -62,7 +70,23 @@ class Sender(Encryptor):
         signer: SigningKey | None = None,
         pad: bool = False,
     ) -> bytes:
-        """A message for one name or one group. `pad` hides its length within a size class."""
+        """Makes a message for one name or one group. It contacts no one.
+
+        Args:
+            plaintext: At most 16 MiB.
+            to: A name.
+            group: A group, in place of a name.
+            at: A time in the period that it is for. The default is now.
+            period: That period by its number, in place of `at`.
+            show_period: Give up hiding the period, to spare the recipient a search.
+            signer: A key to sign it with.
+            pad: Hide its length within a size class.
+
+        Raises:
+            InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
+            ClockError: The clock is before the authority's first period.
+            AlarmError: Two links lead from one generation.
+        """
         chosen = self._period(at, period)
         return self.make_message(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
 
@@ -79,7 +103,24 @@ class Sender(Encryptor):
         show_period: bool = False,
         armor: bool = False,
     ) -> None:
-        """Streams an age file of any size. `age_recipients` can open it without Keytide, revoked or not."""
+        """Streams an age file of any size. It contacts no one.
+
+        Args:
+            source: The plaintext.
+            target: Where the file goes.
+            to: Names.
+            group: Groups.
+            age_recipients: age or SSH public keys, which open it without Keytide, and cannot be revoked.
+            at: A time in the period that it is for. The default is now.
+            period: That period by its number, in place of `at`.
+            show_period: Give up hiding the period, to spare the recipient a search.
+            armor: Write it as text.
+
+        Raises:
+            InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
+            ClockError: The clock is before the authority's first period.
+            AlarmError: Two links lead from one generation.
+        """
         readers, others = recipients(to, group), list(map(age_recipient, several(age_recipients)))
         chosen = self._period(at, period)
         if not 1 <= len(readers) + len(others) <= limits.STANZAS:
@@ -102,7 +143,14 @@ class Sender(Encryptor):
             write_all(target, piece)
 
     def outbox(self, bus: StrPath) -> "Outbox":
-        """For `async with`: puts messages on the authority's shared topic, directly or through a relay."""
+        """Opens the way to the authority's message topic, for `async with`.
+
+        Args:
+            bus: Kafka, a relay's address, or the path of an embedded bus.
+
+        Raises:
+            InputError: The address or the connection settings are not acceptable.
+        """
         from keytide.sender.outbox import Outbox
 
         return Outbox(self, bus)

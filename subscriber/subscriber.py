@@ -53,8 +53,10 @@ def _hints(*moments: Moment | None) -> list[float]:
 
 
 class Subscriber:
-    """Decrypts through the home's daemon if one runs, and otherwise by itself. Threads and processes can
-    share it.
+    """A device's home, opened: the directory with its key and the updates that it has fetched.
+
+    Make one with `create` or `open`. It decrypts through the home's daemon if one runs, and otherwise by itself.
+    Threads and processes can share it.
     """
 
     def __init__(self, home: Home) -> None:
@@ -71,7 +73,18 @@ class Subscriber:
         identity: StrPath | None = None,
         trust: str | None = None,
     ) -> Self:
-        """Makes a home, or gives one a reissued key. `identity` is the age or SSH key file that unwraps `key`."""
+        """Makes a home, or gives one a reissued key. It fetches nothing yet.
+
+        Args:
+            home: The directory.
+            key: A key file from the authority.
+            bus: Where updates come from. The default is the bus that the key file names.
+            identity: The file of the age or SSH private key that unwraps `key`.
+            trust: Of two rival links, the fingerprint that the right one leads to.
+
+        Raises:
+            InputError: A file or the address is not acceptable, or the home is of another name or authority.
+        """
         address = None if bus is None else normalize(bus)
         subscriber = cls(Home.install(home, read_keys(key, identity or _remembered_identity(home)), trust))
         if address:
@@ -82,6 +95,14 @@ class Subscriber:
 
     @classmethod
     def open(cls, home: StrPath) -> Self:
+        """Opens a home that exists.
+
+        Args:
+            home: The directory.
+
+        Raises:
+            HomeError: It is no home.
+        """
         return cls(Home(home))
 
     def __reduce__(self) -> tuple[object, tuple[str]]:
@@ -89,21 +110,44 @@ class Subscriber:
 
     @cached
     def keyring(self) -> "Keyring":
+        """What derives the period keys. It is no part of the public API."""
         from keytide.subscriber.home.keyring import Keyring
 
         return Keyring(self.home)
 
     def use_bus(self, bus: StrPath) -> None:
-        """Remembered, in place of the bus that the key file names."""
+        """Makes the home follow another bus from now on.
+
+        Args:
+            bus: Kafka, a relay's or a site's address, or the path of an embedded bus.
+
+        Raises:
+            InputError: It is no such address.
+        """
         self.home.choices.use_bus(normalize(bus))
 
     def use_identity(self, identity: StrPath) -> None:
-        """Its path is remembered, for the handovers that are wrapped to it. The key itself is not copied."""
+        """Remembers the file that unwraps later keys and handovers. The key in it is not copied.
+
+        Args:
+            identity: The file of an age or SSH private key.
+
+        Raises:
+            InputError: It cannot be read.
+        """
         with about(identity):
             self.home.choices.use_identity(identity)
 
     def trust(self, fingerprint: str) -> None:
-        """Settles an alarm, by naming the generation that the right link leads to."""
+        """Settles an alarm, by naming the generation that the right link leads to.
+
+        Args:
+            fingerprint: From the authority's operator. Its first 32 hex digits are enough.
+
+        Raises:
+            InputError: No link leads there, or the home would be left with no key.
+            UnavailableError: The links cannot be read.
+        """
         from keytide.bus.base import Unknown
         from keytide.bus.opening import open_feed
         from keytide.runtime.loops import run_blocking
@@ -125,7 +169,7 @@ class Subscriber:
             learn(self.keyring, run_blocking(fetch()), fingerprint)
 
     def forget_erased(self) -> None:
-        """Remembered. The keys of a generation that the authority erases are destroyed, once no mail waits for them."""
+        """From now on, destroys the keys of each generation that the authority erases, once no mail waits for them."""
         self.home.notes.set(Note.FORGETS_ERASED, 1)
         self._forget_if_due()
 
@@ -137,17 +181,37 @@ class Subscriber:
             run_blocking(forget_erased(self.keyring))
 
     def keep(self, length: int | str | None) -> None:
-        """Remembered. Periods that are older than this, in seconds or as `90d`, are dropped. None keeps all."""
+        """Sets how far back the home keeps periods. What is older no longer opens.
+
+        Args:
+            length: In seconds, or as text such as `90d`. None keeps all.
+
+        Raises:
+            InputError: It is no length of time.
+        """
         seconds = parse_duration(length) if isinstance(length, str) else length
         if seconds is not None and not 0 < seconds < limits.LAST_SECOND:
             raise InputError("a home keeps periods for at least 1s; for no limit, write forever")
         self.home.set_keep(seconds)
 
     def status(self) -> HomeStatus:
+        """Says what the home holds, and whether it is up to date. It asks no one.
+
+        Raises:
+            HomeError: A key in the home is damaged.
+        """
         return read_status(self.home, time.time())
 
     def sync(self) -> HomeStatus:
-        """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`."""
+        """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`.
+
+        Returns:
+            The status afterwards. A revocation shows there, and is no error.
+
+        Raises:
+            UnavailableError: The bus cannot be read, or the home cannot be written.
+            HomeError: A key in the home is damaged.
+        """
         from keytide.runtime.loops import run_blocking
         from keytide.subscriber.updates.follower import keep_up
 
@@ -163,21 +227,58 @@ class Subscriber:
         on_fault: Sequence[str] = (),
         listen: str | None = None,
     ) -> None:
-        """The daemon, until it is cancelled. A hook is a program and its arguments."""
+        """Runs the daemon until it is cancelled. It waits out every fault of the bus.
+
+        Args:
+            on_key: A program and its arguments, to run when a new period's key comes.
+            on_revoked: One to run when the key is revoked.
+            on_fault: One to run when the home is cut off, or has missed something.
+            listen: `HOST:PORT` for health and metrics.
+
+        Raises:
+            KeytideError: Another daemon runs on this home, or it cannot listen there.
+        """
         from keytide.subscriber.daemon.daemon import run_daemon
         from keytide.subscriber.daemon.hooks import Hooks
 
         await run_daemon(self.keyring, Hooks(on_key, on_revoked, on_fault), listen)
 
     def import_updates(self, path: StrPath) -> HomeStatus:
-        """Takes updates from a file that `keytide export` wrote."""
+        """Takes updates from a bundle, for a device with no network.
+
+        Args:
+            path: A file that `keytide export` wrote.
+
+        Returns:
+            The status afterwards.
+
+        Raises:
+            InputError: The file is damaged, or of another authority.
+            AlarmError: Two links lead from one generation.
+        """
         from keytide.subscriber.importing import import_bundle
 
         import_bundle(self.keyring, path)
         return self.status()
 
     def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:
-        """The holder's messages from the shared topic, each at least once. `once` stops at the topic's end."""
+        """Delivers this holder's messages, each at least once. It fetches the updates too, so it needs no daemon.
+
+        A message counts as delivered when you ask for the next one.
+
+        Args:
+            once: Stop at the end of the topic, and raise faults of the bus in place of waiting them out.
+            require_signer: A public key, or several. The message must be signed by one of them. Others are dropped,
+                with a warning.
+
+        Yields:
+            Each message, opened.
+
+        Raises:
+            RevokedError: The key is revoked, and all its mail has been delivered.
+            UnavailableError: A rotation has cut the key off or, with `once`, the bus cannot be read.
+            KeytideError: Something else is receiving for this home.
+        """
         from keytide.subscriber.mail.receiver import receive
 
         return receive(self.keyring, required_signers(require_signer), once=once)
@@ -191,9 +292,19 @@ class Subscriber:
         until: Moment | None = None,
         require_signer: Signers = None,
     ) -> bytes:
-        """Raises `NoKeyError` if no held key opens it.
+        """Opens a message, and gives its plaintext.
 
-        `at` is a hint of when the message is for. No period before `since` or after `until` is searched.
+        Args:
+            message: From `Sender.encrypt`.
+            at: A hint of when it is for, if it hides its period.
+            since: Search no earlier period.
+            until: Search no later period.
+            require_signer: A public key, or several. The message must be signed by one of them.
+
+        Raises:
+            NoKeyError: No held key opens it.
+            SignerError: It opens, but lacks the required signature.
+            InputError: It is damaged, or no ciphertext at all.
         """
         return self.open_message(message, at=at, since=since, until=until, require_signer=require_signer).plaintext
 
@@ -206,7 +317,20 @@ class Subscriber:
         until: Moment | None = None,
         require_signer: Signers = None,
     ) -> Opened:
-        """Like `decrypt`, with the recipient, period, signer and id."""
+        """Like `decrypt`, but gives the recipient, the period, the signer and the id too.
+
+        Args:
+            message: From `Sender.encrypt`.
+            at: A hint of when it is for, if it hides its period.
+            since: Search no earlier period.
+            until: Search no later period.
+            require_signer: A public key, or several. The message must be signed by one of them.
+
+        Raises:
+            NoKeyError: No held key opens it.
+            SignerError: It opens, but lacks the required signature.
+            InputError: It is damaged, or no ciphertext at all.
+        """
         signers = required_signers(require_signer)
         opened = self._open([message], Search(_hints(at), self._between(since, until)))
         require_signed(opened, signers)
@@ -252,10 +376,25 @@ class Subscriber:
         require_signer: Signers = None,
         progress: Progress | None = None,
     ) -> Opened:
-        """Streams an age file, or opens a message; either may be armoured. The result has no plaintext.
+        """Streams an age file, or opens a message. Either may be armoured. If this raises, discard what `target` got.
 
-        `written` is the file's time, a weaker hint than `at`. `progress` is told how many periods a search has tried,
-        and of how many. If this raises, discard what `target` got.
+        Args:
+            source: The ciphertext.
+            target: Where the plaintext goes.
+            at: A hint of when it is for, if it hides its period.
+            since: Search no earlier period.
+            until: Search no later period.
+            written: The file's time, a weaker hint than `at`.
+            require_signer: A public key, or several. The message must be signed by one of them.
+            progress: Is told how many periods a search has tried, and of how many.
+
+        Returns:
+            Whom and when it was for, with no plaintext.
+
+        Raises:
+            NoKeyError: No held key opens it.
+            SignerError: It opens, but lacks the required signature.
+            InputError: It is damaged, or no ciphertext at all.
         """
         signers = required_signers(require_signer)
         search = Search(_hints(at, written), self._between(since, until), progress)
@@ -282,6 +421,7 @@ class Subscriber:
         return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
 
     def close(self) -> None:
+        """Closes the home's database."""
         self.home.database.close()
 
     def __enter__(self) -> Self:

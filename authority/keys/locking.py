@@ -41,12 +41,18 @@ class Secrets(Record):
 
 @dataclass(frozen=True)
 class Lock:
-    """How to keep the master key: under a passphrase, to an age recipient, or (neither) in the clear."""
+    """How to keep the master key. With neither argument, it is kept in the clear.
+
+    Args:
+        passphrase: To lock it under.
+        recipient: An age or SSH public key to lock it to.
+    """
 
     passphrase: str | None = field(default=None, repr=False)
     recipient: str | None = None
 
     def store(self, secrets: Secrets) -> bytes:
+        """The contents of `master.key` under this lock."""
         text = armor.wrap(Secrets.KIND, secrets.encode())
         if self.recipient is not None:
             if self.passphrase is not None:
@@ -59,7 +65,13 @@ class Lock:
 
 @dataclass(frozen=True)
 class Unlock:
-    """How to open a locked master key. What is not given here is looked for in the environment."""
+    """How to open a locked master key. What is not given here is looked for in the environment.
+
+    Args:
+        passphrase: That it is under.
+        identity: The file of the age or SSH private key that it is locked to.
+        ask: Is called for the passphrase if there is no other.
+    """
 
     passphrase: str | None = field(default=None, repr=False)
     identity: StrPath | None = None

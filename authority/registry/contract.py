@@ -50,7 +50,14 @@ class Head(Record):
 
 @dataclass(frozen=True)
 class Holder(Record):
-    """The newest key of a name. Any older ones are revoked."""
+    """One key that the authority has issued.
+
+    Attributes:
+        name: In canonical form.
+        groups: In canonical form.
+        leaf: Its place in the tree of its newest generation.
+        revoked_from: The first period that it does not open, or None.
+    """
 
     KIND = "holder"
     ADDED_IN_2 = ("all_slots", "handed_over")

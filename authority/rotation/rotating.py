@@ -53,6 +53,8 @@ class Wish:
 
 @dataclass(frozen=True)
 class Rotation:
+    """What `Authority.rotate` has done: the new `generation`, its `first_period` and its `fingerprint`."""
+
     generation: int
     first_period: int
     fingerprint: str

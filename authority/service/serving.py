@@ -14,7 +14,17 @@ log = logging.getLogger("keytide.worker")
 
 
 async def serve(authority: Authority, listen: str | None = None) -> None:
-    """Runs until it is cancelled."""
+    """Runs a worker until it is cancelled: it publishes each period's update, and answers operators' commands.
+
+    Args:
+        authority: An open authority.
+        listen: `HOST:PORT` for health, metrics and the status page.
+
+    Raises:
+        InputError: The master key cannot be opened.
+        RefusedError: Redis can lose writes.
+        UnavailableError: It cannot listen there. Faults of the bus and the registry are waited out.
+    """
     worker = Worker(authority)
     with suppress(UnavailableError):  # A Redis that is down now is checked when it is back.
         await asyncio.to_thread(authority.check_registry)

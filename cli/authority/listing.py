@@ -59,7 +59,7 @@ def _on_leaves(keys: list[Holder], wanted: set[int], generation: int | None) -> 
     type=click.IntRange(0),
     multiple=True,
     metavar="N",
-    help="The key on this leaf. Each generation has its own, so give --generation too.",
+    help="The key with this number, as `watch` prints it. After a rotation, give --generation too.",
 )
 @click.option("--generation", type=click.IntRange(1), metavar="N", help="Only keys that have a leaf in this one.")
 @options.as_json

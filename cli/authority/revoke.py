@@ -77,7 +77,10 @@ def _revoke_by_command(operator: Operator, names: list[str], at: str | None, *, 
 @options.as_json
 @shared_options
 def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) -> None:
-    """Shut names out, from the first period that is not yet sealed."""
+    """Revoke names, normally from the next period.
+
+    They can decrypt until then. The answer says when that is.
+    """
     shared = Shared(**given)
     options.exactly_one(NAMES=names, from_=shared.source)
     listed = shared.names()

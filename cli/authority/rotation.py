@@ -28,7 +28,7 @@ def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[st
     yield f"take a backup now, as older ones lack the new key, and copy {master} to every other worker"
     if done.generation == 2:
         yield (
-            "warning: upgrade devices that run the first release before this generation begins. They cannot follow it, "
+            "warning: upgrade devices that run the first release (0.1) before this generation begins. They cannot follow it, "
             "so they miss its mail until they are upgraded, and do not say so"
         )
     if not done.stolen:
@@ -82,9 +82,10 @@ def _revision_or_time(text: str | None) -> int | str | None:
 def rotate(
     directory: str, root_key: str | None, trusted: str | None, dry_run: bool, as_json: bool, **wish: Any
 ) -> None:
-    """Start a new generation: a new master key and an empty tree.
+    """Change the master key, and forget the revoked keys.
 
-    Devices take their new keys by themselves. If it is interrupted, run it again.
+    That starts a new generation of the authority. Devices take their new keys by themselves.
+    If it is interrupted, run it again.
     """
     if dry_run and not wish["stolen"]:
         raise click.UsageError("--dry-run goes with --stolen")
@@ -111,7 +112,7 @@ def rotate(
 @click.argument("generation", type=click.IntRange(1))
 @click.option("--erase", is_flag=True, help="Also drop its master key, for good. Every device must have its new key.")
 def retire(directory: str, generation: int, erase: bool) -> None:
-    """Stop an old generation's updates."""
+    """Stop the updates of an old master key's generation."""
     with open_authority(directory) as authority:
         retired = authority.retire(generation, erase=erase)
         since = authority.parameters.schedule.describe(retired.retired_from or 0)

@@ -132,7 +132,7 @@ def authority(required: bool = True, rivals: tuple[str, ...] = ()) -> Callable[[
 
 
 def home(required: bool = True, rivals: tuple[str, ...] = ()) -> Callable[[F], F]:
-    return _place("home", "home", DIRECTORY, "The subscriber's directory.", required, rivals, None)
+    return _place("home", "home", DIRECTORY, "The device's home: the directory with its key.", required, rivals, None)
 
 
 def params(required: bool = True, rivals: tuple[str, ...] = (), needs: str | None = None) -> Callable[[F], F]:
@@ -176,7 +176,7 @@ replicas = click.option("--replicas", type=click.IntRange(1), metavar="N", help=
 root = click.option(
     "--root", metavar="PUBLIC", help="Pin an offline key from `keytide keygen` that must sign each link."
 )
-trust = click.option("--trust", metavar="FINGERPRINT", help="Of two rival links, follow the one that leads here.")
+trust = click.option("--trust", metavar="FINGERPRINT", help="After an alarm about rival master keys, the right one.")
 recipients = combined(
     click.option("--to", "names", metavar="NAME", multiple=True, help="A name."),
     click.option("--to-group", "groups", metavar="GROUP", multiple=True, help="A group."),

@@ -83,7 +83,7 @@ async def _until_taken(command: list[str], subscriber: Subscriber, message: Open
 def receive(
     home: str, once: bool, out_dir: str | None, command: str | None, signers: tuple[str, ...], as_json: bool
 ) -> None:
-    """Deliver this holder's messages from the shared topic."""
+    """Deliver this device's messages from the bus."""
     if command is not None and (out_dir or as_json):
         raise click.UsageError("--exec does not go with --out-dir or --json")
     start_logging()

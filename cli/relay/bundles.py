@@ -70,7 +70,7 @@ def export(
     site: str | None,
     follow: bool,
 ) -> None:
-    """Save updates in a file for a place with no network, or as a static web site."""
+    """Save updates in a file to carry, or as a static web site."""
     options.exactly_one(output=output, site=site)
     if follow and not site:
         raise click.UsageError("--follow goes with --site")

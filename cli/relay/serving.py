@@ -45,7 +45,7 @@ def relay(
     proxies: int | None,
     log_format: str,
 ) -> None:
-    """Serve updates and mail over HTTP, to devices that cannot reach Kafka."""
+    """Serve updates and mail to devices over HTTP."""
     from keytide.relay import MessageLimits, serve
 
     token = Reloading("the relay's token", lambda: _token_in(token_file or "")) if token_file else None

@@ -76,7 +76,7 @@ def _set_aside(prepared: Prepared) -> str:
 @click.option("--again", type=options.INPUT, metavar="FILE", help="Post a saved message. It is delivered only once.")
 @options.source
 def send(params: str, bus: str, save: str | None, again: str | None, **given: Any) -> None:
-    """Put a message on the shared topic, and print its id."""
+    """Put a message on the bus, and print its id."""
     letter = _Letter(**given)
     if again and (save or letter != _Letter((), (), None, None, None, STDIN)):
         raise click.UsageError("--again goes with --params and --bus alone")

@@ -25,7 +25,7 @@ class _Stored(Record):
 
 
 class SigningKey:
-    """An operator's or a sender's private key. `public` is the text to give to others."""
+    """An operator's or a sender's private key. Make one with `generate` or `load`."""
 
     def __init__(self, seed: bytes) -> None:
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
@@ -36,26 +36,46 @@ class SigningKey:
 
     @classmethod
     def generate(cls) -> Self:
+        """Makes a new key."""
         return cls(os.urandom(32))
 
     @classmethod
     def load(cls, path: StrPath) -> Self:
+        """Reads a key.
+
+        Args:
+            path: A file from `save` or `keytide keygen`.
+
+        Raises:
+            InputError: The file cannot be read, or holds no signing key.
+        """
         with about(path):
             return cls.decode(armor.unwrap(read_limited(path)))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
+        """Reads the record that is inside its file."""
         return cls(_Stored.decode(data).seed)
 
     def save(self, path: StrPath) -> None:
+        """Writes the key to a new file that only its owner can read.
+
+        Args:
+            path: The file.
+
+        Raises:
+            InputError: The file exists, or cannot be written.
+        """
         text = armor.wrap(_Stored.KIND, _Stored(self._key.private_bytes_raw()).encode())
         write_secret(path, f"# public key: {self.public}\n".encode() + text)
 
     @property
     def public(self) -> str:
+        """The text to give to those who check its signatures."""
         return format_public_key(self.public_bytes)
 
     def sign(self, data: bytes) -> bytes:
+        """An Ed25519 signature."""
         return self._key.sign(data)
 
 

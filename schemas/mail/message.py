@@ -37,6 +37,8 @@ def message_id(message: bytes) -> str:
 
 @dataclass(frozen=True)
 class Opened:
+    """A message that has been opened: its `plaintext`, the `recipient` that it was for, and its `period`."""
+
     plaintext: bytes = field(repr=False)
     recipient: Recipient
     period: int

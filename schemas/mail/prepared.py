@@ -9,6 +9,8 @@ from keytide.schemas.mail.message import message_id
 
 @dataclass(frozen=True)
 class Prepared(Record):
+    """A message that `Outbox.prepare` has encrypted. `encode()` gives bytes to store, and `decode(data)` reads them."""
+
     KIND = "prepared"
     MAX_SIZE = limits.MIB
 
@@ -21,4 +23,5 @@ class Prepared(Record):
 
     @property
     def id(self) -> str:
+        """As its receivers will see it."""
         return message_id(self.message)

@@ -105,7 +105,8 @@ class Home:
         stamp = stamp_of(self.path / _PARAMS)
         if self._lineage is None or self._lineage[0] != stamp:
             if self._lineage is not None:
-                self.keys.files.reload()  # Another process may have trusted the other link, whose keys have the same slots.
+                # Another process may have trusted the other link, whose keys have the same slots.
+                self.keys.files.reload()
             try:
                 lineage, self._lineage_fault = Lineage.load(self.path / _PARAMS), None
             except InputError as error:

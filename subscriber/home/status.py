@@ -14,6 +14,8 @@ _GRACE = 30
 
 @dataclass(frozen=True)
 class HomeStatus:
+    """What a home holds. `up_to_date` says whether it can open what senders send now."""
+
     name: str
     groups: tuple[str, ...]
     leaf: int
@@ -44,6 +46,7 @@ class HomeStatus:
 
     @property
     def newest_period(self) -> int | None:
+        """The latest period that it can open."""
         return self.periods[-1][-1] if self.periods else None
 
 

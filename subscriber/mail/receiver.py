@@ -37,7 +37,7 @@ def _missed(home: Home, inbox: Inbox) -> list[int]:
     stop = _end_of_the_key(home) or home.newest_signed()
     if holdings.awaited_generation:
         stop = min(stop, holdings.awaited_generation.first_period)  # Later mail waits for a key, not for an update.
-    return [period for period in inbox.mailbox.awaited() if period < stop and not home.is_settled(period)]
+    return [period for period in inbox.state.awaited() if period < stop and not home.is_settled(period)]
 
 
 def _describe_missed(missed: list[int]) -> str:

@@ -131,7 +131,7 @@ def test_the_hints_of_a_rotation(fleet, run):
     fleet.enroll("a"), fleet.authority.publish()
     run(*hint_in(run("retire", 1, status=1).err, "keytide rotate"))
     said = run("rotate").err
-    assert "upgrade devices that run the first release" in said
+    assert "upgrade devices that run the first release (0.1)" in said
     assert "is retired" in run(*hint_in(said, "keytide retire")).out
 
 
