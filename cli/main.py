@@ -57,6 +57,7 @@ _SECTIONS = {
         "recover": "authority.backup",
     },
 }
+_DAEMONS = {"serve", "relay", "subscribe", "receive"}
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
 
 
@@ -134,6 +135,8 @@ def main() -> None:
 
         leave_an_init_behind()
     signal.signal(signal.SIGTERM, _terminated)
+    if _DAEMONS.intersection(sys.argv[1:4]) and not any(map(os.isatty, range(3))):
+        signal.signal(signal.SIGHUP, lambda *_: None)  # A reload may come while it is still starting.
     try:
         with standard_streams():
             keytide(prog_name="keytide")

@@ -15,4 +15,8 @@ def proxy_for(url: str) -> str | None:
     proxy = proxy if "://" in proxy else f"http://{proxy}"
     if not proxy.startswith(("http://", "https://")):
         raise InputError(f"the proxy {quoted(redacted(proxy))} in {place.scheme}_proxy is not an HTTP proxy")
+    try:
+        _ = urlsplit(proxy).port
+    except ValueError:
+        raise InputError(f"the proxy in {place.scheme}_proxy has no valid port") from None
     return proxy

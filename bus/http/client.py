@@ -59,7 +59,7 @@ class HttpClient:
             raise InputError(f"{self.url} is not a valid address") from None
         self._shown_proxy = redacted(self._proxy) if self._proxy else None
         self._given, self._access = access, access.current()
-        self._ssl = self._access.ssl_context() if url.startswith("https") else None
+        self._ssl = self._access.ssl_context() if url.startswith("https") or self._access.tls else None
         self._headers = {"Accept-Encoding": "gzip", **_login(url)}
         self._sessions: dict[asyncio.AbstractEventLoop, aiohttp.ClientSession] = {}
         self._not_before = 0.0
@@ -115,8 +115,9 @@ class HttpClient:
         ):
             place = redacted(str(response.url.with_query(None))) if response.history else None
             if response.method != method:
+                place = (place or "").removesuffix(f"/{request.path}")
                 raise InputError(
-                    f"{self.url} redirects ({response.history[0].status}) to {printable(place or '')}, which turns a "
+                    f"{self.url} redirects ({response.history[0].status}) to {printable(place)}, which turns a "
                     "message into a mere request; give the address that it leads to"
                 )
             body = await self._read(response, request.limit, deadline)
@@ -179,9 +180,12 @@ class HttpClient:
 
     def refusal(self, answer: Answer) -> UnavailableError:
         """A relay gives its reasons as plain text, so a page or a bare status is from something in front of it."""
-        is_from_the_relay = bool(answer.body) and not answer.is_page and answer.status not in (407, 502, 504)
+        if answer.status == 407:
+            return UnavailableError(f"the proxy {answer.proxy or 'on the way'} answered 407; check its login")
+        is_from_the_relay = bool(answer.body) and not answer.is_page and answer.status not in (502, 504)
         who = f"the relay {self.url}" if is_from_the_relay else f"the server at {self.url}"
-        return UnavailableError(f"{who} answered {answer.reason}")
+        login = "check the login in the address" if self.has_login else "a login goes in the address, before an @"
+        return UnavailableError(f"{who} answered {answer.reason}" + (f"; {login}" if answer.status == 401 else ""))
 
     async def close(self) -> None:
         if session := self._sessions.pop(asyncio.get_running_loop(), None):

@@ -150,12 +150,17 @@ class RelayMail(HttpClient):
                 raise InputError(refused)
             case 409:
                 raise ClockError(refused)
+            case 401 if answer.redirected_to and self._token():
+                raise DeniedError(f"{refused}; a token is not sent on through a redirect, so give that address")
             case 401 if self.has_login and self._token():
                 raise DeniedError(
                     f"{refused}; check the login and the token, which release 2's relay cannot take together"
                 )
-            case 401 | 403 | 407:
+            case 401 | 403:
                 raise DeniedError(refused)
-            case 200 | 404 | 405 | 501 if not answer.redirected_to:
+            case 200:
+                # A proxy may have put its own page in place of the relay's answer.
+                raise UnavailableError(f"{self._has_no_mail(answer)}, unless that answer is a proxy's")
+            case 404 | 405 | 501 if not answer.redirected_to:
                 raise self._has_no_mail(answer)
         raise self.refusal(answer)

@@ -52,7 +52,8 @@ def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
     if cure.gains:
         yield f"the revocations among these {are} kept; enrol again any name that the thief has revoked"
     if cure.shut_out:
-        yield f"the keys that were enrolled since {are} shut out; enrol your own again: {some_of(cure.shut_out)}"
+        yield f"the keys that were enrolled since {are} shut out: {some_of(cure.shut_out)}"
+        yield "any of them may be the thief's; enrol again only those that you know to be yours"
     if cure.dropped_operators:
         yield f"the operators who were added since {are} dropped: {some_of(cure.dropped_operators)}"
 

@@ -28,8 +28,8 @@ def _advice(done: Rotation, authority: Authority, directory: str) -> Iterator[st
     yield f"take a backup now, as older ones lack the new key, and copy {master} to every other worker"
     if done.generation == 2:
         yield (
-            "warning: upgrade devices that run the first release (0.1) before this generation begins. They cannot follow it, "
-            "so they miss its mail until they are upgraded, and do not say so"
+            "warning: upgrade devices that run the first release (0.1) before this generation begins. They cannot "
+            "follow it, so they miss its mail until they are upgraded, and do not say so"
         )
     if not done.stolen:
         retire = f"keytide retire --authority {shlex.quote(directory)} {done.generation - 1}"

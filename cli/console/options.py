@@ -65,7 +65,8 @@ def _signers(ctx: click.Context, param: click.Parameter, values: tuple[str, ...]
     """Each is a public key, or a file with one on each line."""
     found: list[str] = []
     for value in values:
-        if value != "-" and not os.path.exists(expanded(value)):
+        is_a_path = value == "-" or os.path.exists(expanded(value)) or ("ktsign1" not in value.lower() and "." in value)
+        if not is_a_path:
             found.append(value)
             continue
         path = INPUT.convert(value, param, ctx)

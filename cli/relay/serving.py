@@ -30,7 +30,12 @@ def _token_in(path: str) -> str:
 @click.option(
     "--message-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
 )
-@click.option("--token-file", type=options.INPUT, metavar="FILE", help="Senders must give the bearer token in it.")
+@click.option(
+    "--token-file",
+    type=options.INPUT,
+    metavar="FILE",
+    help="Senders must give the token in it: one word, of 8 or more characters.",
+)
 @click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format
 def relay(

@@ -12,9 +12,10 @@ import click
 from keytide.cli.console import options
 from keytide.cli.console.piping import reading
 from keytide.cli.console.running import start_logging
-from keytide.cli.console.terminal import show_done
+from keytide.cli.console.terminal import say, show_done
 from keytide.cli.sender.encrypt import choose_period
 from keytide.reporting.errors import UnconfirmedError, about
+from keytide.reporting.text import redacted
 from keytide.schemas import limits
 from keytide.schemas.periods import is_relative
 from keytide.sender import Prepared, Sender, SigningKey
@@ -71,7 +72,7 @@ def _set_aside(prepared: Prepared) -> str:
 @options.moment
 @options.sign
 @click.option(
-    "--save", type=options.OUTPUT, metavar="FILE", help="First write the encrypted message here, for --again."
+    "--save", type=options.OUTPUT, metavar="FILE", help="First write the message to this new file, for --again."
 )
 @click.option("--again", type=options.INPUT, metavar="FILE", help="Post a saved message. It is delivered only once.")
 @options.source
@@ -86,18 +87,29 @@ def send(params: str, bus: str, save: str | None, again: str | None, **given: An
     sender = Sender.load(params)
     known, prepare = sender.lineage, _saved_in(again) if again else letter.read(sender)
 
+    under_way: list[Prepared] = []
+
     async def post() -> str:
         async with sender.outbox(bus) as outbox:
             prepared = await prepare(outbox)
             if save:
-                write_secret(save, prepared.encode(), replace=True)
+                write_secret(save, prepared.encode())
+            under_way.append(prepared)
             return await outbox.post(prepared)
+
+    def way_to_retry() -> str:
+        saved = again or save or _set_aside(under_way[0])
+        words = shlex.join(["--params", params, "--bus", redacted(bus), "--again", saved])
+        return f"to try again with no risk of a double, run `keytide send {words}`"
 
     try:
         show_done(asyncio.run(post()), beside=save)
     except UnconfirmedError as error:
-        place = shlex.quote(again or save or _set_aside(error.prepared))
-        error.args = (f"{error}\nto try again with no risk of a double, run `keytide send --again {place}`",)
+        error.args = (f"{error}\n{way_to_retry()}",)
+        raise
+    except (KeyboardInterrupt, SystemExit):
+        if under_way:
+            say(f"interrupted, and message {under_way[0].id} may have arrived; {way_to_retry()}")
         raise
     finally:
         if sender.lineage != known:

@@ -6,8 +6,10 @@ import os
 import pytest
 
 from keytide.authority import Authority, Lock, Unlock
+from keytide.bus.address import normalize
 from keytide.native import core
 from keytide.schemas.codec.armor import unwrap
+from keytide.schemas.errors import InputError
 from keytide.sender import SigningKey
 from tests.harness.saved_forms import SAVED_FORMS
 from tests.harness.servers import free_port
@@ -88,3 +90,10 @@ def test_a_mistyped_bus_is_not_remembered(fleet, shell, slip):
 def test_an_unreadable_since_is_wrong_usage(fleet, shell):
     for command in (("export", "--authority", "authority", "--site", "www", "--follow"), ("decrypt", "--home", "h")):
         assert "not a time" in shell(*command, "--since", "last week", status=2).err
+
+
+@pytest.mark.parametrize("login", ["u:p@sesame/w", "u:sesame/w", "u:sesame#w"])
+def test_a_password_that_would_be_taken_for_the_host_is_refused_and_not_shown(login):
+    with pytest.raises(InputError, match="%2F") as refusal:
+        normalize(f"https://{login}@127.0.0.1:1")
+    assert "sesame" not in str(refusal.value) and normalize("https://127.0.0.1:1/keys@2").endswith("@2")

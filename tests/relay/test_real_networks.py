@@ -187,7 +187,9 @@ def test_the_command_says_how_to_send_again(fleet, relay, shell):
     with losing_answers(relay, 3) as address:
         place = ("--params", fleet.params, "--bus", address)
         said = shell("send", *place, "--to", "a", input=b"pay", status=1, env=env).err
-        sent = shell(*shlex.split(re.search("`keytide (.*)`", said)[1]), *place).out.strip()
+        sent = shell(*shlex.split(re.search("`keytide (.*)`", said)[1])).out.strip()
+        (fleet.path / "taken").write_text("another file")
+        assert "exists" in shell("send", *place, "--to", "a", "--save", "taken", status=1).err
     assert sent in said and [message.id for message in inbox(device)] == [sent]
 
 
@@ -315,3 +317,27 @@ def test_an_empty_answer_from_a_cache_is_not_asked_for_again_at_once(fleet, rela
 
     with front(impatient) as address:
         assert asyncio.run(read(address)) == [] and pauses[0] > 0
+
+
+def test_a_page_in_place_of_the_answer_leaves_the_message_in_doubt(fleet, relay):
+    def proxy(request):
+        answer = passed_on(relay, request)
+        return (200, b"<html>Welcome</html>") if request.command == "POST" else answer
+
+    with front(proxy) as address, pytest.raises(UnconfirmedError):
+        send(fleet, address, lambda outbox: outbox.send(b"x", to="a"))
+
+
+def test_a_send_that_is_stopped_while_it_waits_says_how_to_try_again(fleet, relay, shell):
+    release = threading.Event()
+
+    def proxy(request):
+        answer = passed_on(relay, request)
+        return answer if request.command == "GET" or release.wait() else None
+
+    with front(proxy) as address:
+        place = ("--params", fleet.params, "--bus", address)
+        sender = shell.start("send", *place, "--to", "a", env={"TMPDIR": str(fleet.path)})
+        wait_for(lambda: fleet.records(fleet.topics.messages))
+        sender.stop(), release.set()
+    assert "may have arrived" in sender.log and "--again" in sender.log
