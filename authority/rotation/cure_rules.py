@@ -34,7 +34,7 @@ from keytide.schemas.authority.journal import (
 )
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.links import Retirement
-from keytide.schemas.slots import leaf_of
+from keytide.schemas.slots import generation_of, leaf_of
 
 HasKey = Callable[[Parameters], bool]
 
@@ -159,6 +159,20 @@ def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[
         if found := [periods[slot] for slot in slots if slot in periods]:
             first = first_slots[entry.name]
             yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,))
+
+
+def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry]) -> None:
+    """An event may be about a key that was enrolled after the journal ends. No later cover may take in its leaf."""
+    dealt = {entry.slot for entry in journal if isinstance(entry, HandedOver)}
+    dealt.update(slot for entry in journal if isinstance(entry, Enrolled) for slot in Holder.of(entry).slots)
+    known = draft.generations.parameters
+    for slot, period in sorted(periods.items()):
+        number, leaf = generation_of(slot), leaf_of(slot)
+        name = f"unknown key {number}-{leaf}"
+        is_in_a_tree = 1 <= number <= len(known) and leaf < known[number - 1].capacity
+        if is_in_a_tree and slot not in dealt and slot not in draft.writes.revocations and not draft.holder(name):
+            draft.apply(Enrolled(draft.now_ms, draft.actor, name, (), leaf, b"", (slot,) if number > 1 else ()))
+            draft.revoke(name, min(period, limits.LAST_SECOND))
 
 
 def _remove_operator(draft: Draft, key: bytes) -> None:

@@ -15,7 +15,7 @@ from keytide.authority.rules import Draft
 from keytide.authority.updates.progress import Progress
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Rotated
+from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Revoked, Rotated
 from keytide.schemas.codec.ed25519 import format_public_key
 from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.parameters import Parameters
@@ -83,6 +83,7 @@ class Curing:
                 "after it. Otherwise make a new directory from a backup, with `keytide restore --stolen`"
             )
         self.is_from_a_backup = bus_copy.awaits_the_cure()
+        self._announced = revoked_by_events(bus_copy) if self.is_from_a_backup else {}
         self.kept = self._known.parameters[: self.old.generation]
 
     def check_no_guess_is_needed(self) -> None:
@@ -99,6 +100,14 @@ class Curing:
                 "made it, restore a newer backup. If the thief did, look with --dry-run, and give --trusted"
             )
 
+    def _shown_by_events_alone(self) -> list[Gain]:
+        """They have no revision that is known."""
+        suspects = self._suspects
+        entries = (*suspects.trusted, *(gain.entry for gain in suspects.gains))
+        told = {(entry.name, entry.period) for entry in entries if isinstance(entry, Revoked)}
+        found = {each.name: each for each in cure_rules.announced(suspects.trusted, self._announced)}
+        return [Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.name, each.period) not in told]
+
     def report(self) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
@@ -112,7 +121,7 @@ class Curing:
         passed_over = dict.fromkeys(each.fingerprint.hex() for each in forks if each not in self.kept)
         return Cure(
             len(suspects.trusted),
-            tuple(suspects.gains),
+            (*suspects.gains, *self._shown_by_events_alone()),
             tuple(recent),
             tuple(passed_over),
             suspects.unreadable_pages,
@@ -144,8 +153,9 @@ class Curing:
         """All but the new generation."""
         draft, suspects = self._starting_point(), self._suspects
         cure_rules.keep_refusals(draft, (gain.entry for gain in suspects.elsewhere))
-        if self.is_from_a_backup:
-            cure_rules.keep_refusals(draft, cure_rules.announced(suspects.trusted, revoked_by_events(self._bus_copy)))
+        if self._announced:
+            cure_rules.keep_refusals(draft, cure_rules.announced(suspects.trusted, self._announced))
+            cure_rules.shut_out_unknown(draft, self._announced, [*suspects.trusted, *suspects.later])
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
         cure_rules.finish_dealing(draft, self.names())

@@ -318,7 +318,10 @@ def test_a_revocation_after_the_backup_keeps_its_period(make_scene, journal_is_l
         with pytest.raises(RefusedError, match="--new-bus"):
             restore_for_the_cure(scene)
     restore_for_the_cure(scene, new_bus=journal_is_lost)
-    assert scene.authority.rotate(stolen=True).cure.is_from_a_backup
+    cure = scene.authority.rotate(stolen=True).cure
+    assert cure.is_from_a_backup and [gain.entry.name for gain in cure.gains if isinstance(gain.entry, Revoked)] == [
+        "lost"
+    ]
     assert {holder.name: holder.revoked_from for holder in scene.authority.holders()} == {"lost": start, "pump": None}
     assert scene.readers() == {"pump"} and not inbox(scene.devices["lost"])
 
@@ -348,3 +351,14 @@ def test_the_cure_does_not_guess_that_a_root_is_the_thiefs(make_scene):
     with pytest.raises(RefusedError, match="--root-key"):
         scene.authority.rotate(stolen=True)
     assert scene.authority.rotate(stolen=True, root_key=root).root_signed and scene.readers() == {"pump", "lost"}
+
+
+def test_a_key_that_only_an_event_tells_of_gets_no_later_period(make_scene):
+    scene = make_scene()
+    fleet = scene.fleet
+    backup(scene.authority, fleet.path / "backup")
+    scene.enroll(scene.authority, "brief"), scene.authority.revoke("brief")
+    fleet.next_period(2), fleet.send(b"not for it", group="wifi"), delete_topic(fleet.bus_url, fleet.topics.journal)
+    restore_for_the_cure(scene, new_bus=True)
+    scene.authority.rotate(stolen=True), scene.authority.publish()
+    assert scene.readers() == {"pump", "lost"} and not inbox(scene.devices["brief"])
