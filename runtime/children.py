@@ -6,6 +6,7 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import IO
 
 
 def _kill_group(leader: int) -> None:
@@ -26,17 +27,32 @@ def run_and_capture(command: Sequence[str], timeout: float) -> "subprocess.Compl
     return subprocess.CompletedProcess(command, process.returncode, output, errors)
 
 
+def _file_with(data: bytes) -> IO[bytes]:
+    """Through a pipe, a command would take the part that it had for the whole, should this process die."""
+    if hasattr(os, "memfd_create"):
+        file: IO[bytes] = os.fdopen(os.memfd_create("message"), "w+b")
+    else:
+        import tempfile
+
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+    file.write(data)
+    file.seek(0)
+    return file
+
+
 async def fault_of(
-    command: Sequence[str], environment: Mapping[str, str], timeout: float, given: bytes | None = None
+    command: Sequence[str], environment: Mapping[str, str], timeout: float, given: bytes = b""
 ) -> str | None:
     """Runs it, with `given` as its input. Returns what went wrong, if anything did."""
-    source = subprocess.DEVNULL if given is None else subprocess.PIPE
     try:
-        process = await asyncio.create_subprocess_exec(*command, env=environment, stdin=source, start_new_session=True)
+        with _file_with(given) as source:
+            process = await asyncio.create_subprocess_exec(
+                *command, env=environment, stdin=source, start_new_session=True
+            )
     except OSError as error:
         return f"cannot be run: {error.strerror}"
     try:
-        await asyncio.wait_for(process.communicate(given), timeout)
+        await asyncio.wait_for(process.wait(), timeout)
         return f"ended with status {process.returncode}" if process.returncode else None
     except TimeoutError:
         return f"was stopped after {timeout:g} s"

@@ -41,11 +41,14 @@ def start_logging(style: str = "brief") -> None:
     logging.getLogger("asyncio").setLevel(logging.CRITICAL)
 
 
-def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
-    """SIGHUP asks for the credentials to be read again, unless it says that the terminal has gone."""
+def run_until_stopped(work: Coroutine[Any, Any, object]) -> bool:
+    """Whether it ended by itself.
+
+    SIGHUP asks for the credentials to be read again, unless it says that the terminal has gone.
+    """
     terminals = [descriptor for descriptor in range(3) if os.isatty(descriptor)]
 
-    async def run() -> None:
+    async def run() -> bool:
         task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
 
         def hang_up() -> None:
@@ -62,5 +65,6 @@ def run_until_stopped(work: Coroutine[Any, Any, object]) -> None:
         loop.add_signal_handler(signal.SIGHUP, hang_up)
         with suppress(asyncio.CancelledError):
             await task
+        return not task.cancelled()
 
-    asyncio.run(run())
+    return asyncio.run(run())

@@ -10,6 +10,7 @@ import click
 from keytide.cli.console import options
 from keytide.cli.console.running import run_until_stopped, start_logging
 from keytide.cli.console.terminal import show, to_json
+from keytide.reporting.errors import KeytideError
 from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret
@@ -100,4 +101,5 @@ def receive(
     with Subscriber.open(home) as subscriber:
         if out_dir:
             Path(out_dir).mkdir(mode=0o700, parents=True, exist_ok=True)
-        run_until_stopped(deliver(subscriber))
+        if not run_until_stopped(deliver(subscriber)) and once:
+            raise KeytideError("stopped before the end; what is not delivered comes with the next run")

@@ -131,7 +131,8 @@ def subscribe(
         )
     with HomeOptions(**given).open(home, bus) as subscriber:
         if not once:
-            return run_until_stopped(subscriber.run(**asdict(hooks), listen=listen))
+            run_until_stopped(subscriber.run(**asdict(hooks), listen=listen))
+            return
         status = _sync(subscriber, bus)
         try:
             asyncio.run(hooks.run_due(subscriber.home))

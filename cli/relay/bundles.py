@@ -83,7 +83,8 @@ def export(
 
         work = export_site(path, address, site, since=since, follow=follow, settings=settings)
         if follow:
-            return run_until_stopped(work)
+            run_until_stopped(work)
+            return
         found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
     else:
         found = bundle.export_updates(lineage, address, output or "", first, settings)

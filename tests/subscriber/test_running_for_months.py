@@ -217,3 +217,18 @@ def test_a_message_is_delivered_only_when_its_command_ends_well(fleet, shell):
     (fleet.path / "well").touch()
     wait_for(lambda: got.exists() and "second" in got.read_text())
     assert got.read_text() == f"{ids[0]}  first\n{ids[1]} crew second\n"
+
+
+def test_a_consumer_gets_the_whole_message_even_if_receive_is_killed(fleet, shell):
+    home, size = ("--home", fleet.enroll("a").home.path), fleet.path / "size"
+    consumer = script(fleet.path / "consumer", f"kill -9 $PPID; wc -c >{size}")
+    fleet.authority.publish(), fleet.send(bytes(500_000), to="a")
+    shell("receive", *home, "--once", "--exec", consumer, status=-signal.SIGKILL)
+    assert wait_for(lambda: size.exists() and size.read_text()) == "500000\n"
+
+
+def test_a_run_that_is_stopped_does_not_say_that_all_is_delivered(fleet, shell):
+    home = ("--home", fleet.enroll("a").home.path)
+    consumer = script(fleet.path / "consumer", "kill $PPID; sleep 60")
+    fleet.authority.publish(), fleet.send(b"x", to="a")
+    assert "stopped before the end" in shell("receive", *home, "--once", "--exec", consumer, status=1).err
