@@ -1,10 +1,16 @@
 /** A message that is ready for the bus, with all that it takes to post the same bytes again. */
 
+import { sha256 } from "@noble/hashes/sha2.js";
 import { InputError } from "../errors.js";
-import { bytesToHex, hexToBytes, toBytes, type Bytes } from "./bytes.js";
+import { bigEndian, bytesToHex, concatBytes, equalBytes, hexToBytes, toBytes, type Bytes } from "./bytes.js";
 import * as limits from "./limits.js";
 import { decodeMessage, messageId } from "./message.js";
 import { encodeRecord, RecordReader } from "./record.js";
+
+/** No relay can tell that a message is damaged, so the record must. */
+function digestOf({ fingerprint, mailbox, milliseconds, message }: PreparedMessage): Uint8Array {
+  return sha256(concatBytes(hexToBytes(fingerprint), bigEndian(mailbox, 8), bigEndian(milliseconds, 8), message));
+}
 
 export class PreparedMessage {
   /** The id that its receivers see. */
@@ -30,16 +36,22 @@ export class PreparedMessage {
     const mailbox = reader.integer();
     const milliseconds = reader.integer();
     const message = reader.bytes();
+    const digest = reader.bytes(32);
     reader.end();
     if (mailbox > limits.MAILBOXES || milliseconds > limits.LAST_SECOND * 1000) {
       throw new InputError("the prepared record has no valid mailbox or time");
     }
+    const prepared = new PreparedMessage(fingerprint, mailbox, milliseconds, message);
+    if (!equalBytes(digest, digestOf(prepared))) {
+      throw new InputError("the prepared record is damaged; send the message anew");
+    }
     decodeMessage(message);
-    return new PreparedMessage(fingerprint, mailbox, milliseconds, message);
+    return prepared;
   }
 
   /** It holds no plaintext and no name. */
   toBytes(): Bytes {
-    return encodeRecord("prepared", [hexToBytes(this.fingerprint), this.mailbox, this.milliseconds, this.message]);
+    const { fingerprint, mailbox, milliseconds, message } = this;
+    return encodeRecord("prepared", [hexToBytes(fingerprint), mailbox, milliseconds, message, digestOf(this)]);
   }
 }
