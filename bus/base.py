@@ -1,10 +1,11 @@
 """The contract of a bus: partitioned logs of opaque records, read by offset."""
 
+import hashlib
 import time
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.schemas import limits
@@ -29,6 +30,10 @@ class BusRecord:
     """As its producer claims, in unix seconds."""
     value: bytes = field(repr=False)
     content: Content = Content.VALUE
+
+    def anchor(self) -> bytes:
+        """What a cursor knows it by. Cursors are stored, so this must not change."""
+        return hashlib.sha256(repr(self.time).encode() + self.value).digest()
 
 
 def values_of(records: Iterable[BusRecord]) -> list[bytes]:
@@ -95,6 +100,15 @@ class Log(Protocol):
     async def close(self) -> None: ...
 
 
+@runtime_checkable
+class Anchors(Protocol):
+    """A log that may be far away, and can give a record's anchor without the record."""
+
+    async def anchor_at(self, topic: Topic, partition: int, offset: int) -> bytes | None:
+        """The same as `read_anchor` gives."""
+        ...
+
+
 class Bus(Log, Protocol):
     async def prepare(self, topics: Sequence[Topic]) -> None:
         """Creates the topics that are missing. Raises `DeniedError` if the bus does not allow that."""
@@ -119,6 +133,15 @@ async def scan(log: Log, topic: Topic, partition: int, offsets: range) -> AsyncI
     while offset < offsets.stop and (records := await log.read(topic, partition, offset)):
         yield [record for record in records if record.offset < offsets.stop]
         offset = records[-1].offset + 1
+
+
+async def read_anchor(log: Log, topic: Topic, partition: int, offset: int) -> bytes | None:
+    """Of the first record from `offset` on. None if there is none, or the offset is not held."""
+    try:
+        records = await log.read(topic, partition, offset, size=1)
+    except OutOfRangeError:
+        return None
+    return records[0].anchor() if records else None
 
 
 def each_time(times: Times, count: int) -> Sequence[float]:

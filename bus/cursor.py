@@ -1,16 +1,11 @@
 """A reader's place in a partition, which notices when the topic has been made anew."""
 
-import hashlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from keytide.bus.base import BusRecord, Log, OutOfRangeError
+from keytide.bus.base import Anchors, BusRecord, Log, OutOfRangeError, read_anchor
 from keytide.schemas.codec.records import Record
 from keytide.schemas.topics import Topic
-
-
-def _anchor(record: BusRecord) -> bytes:
-    return hashlib.sha256(repr(record.time).encode() + record.value).digest()
 
 
 @dataclass(frozen=True)
@@ -25,17 +20,15 @@ class Cursor(Record):
     """Earlier offsets that are still to be read, as (start, stop)."""
 
     def after(self, record: BusRecord) -> Self:
-        return replace(self, offset=record.offset + 1, anchor=_anchor(record))
+        return replace(self, offset=record.offset + 1, anchor=record.anchor())
 
     async def holds(self, bus: Log, topic: Topic, partition: int) -> bool:
         """False if the record before it is gone or is another one. Then read all that the topic holds."""
         if not self.anchor:
             return False
-        try:
-            records = await bus.read(topic, partition, self.offset - 1, size=1)
-        except OutOfRangeError:
-            return False
-        return bool(records) and _anchor(records[0]) == self.anchor
+        if isinstance(bus, Anchors):
+            return await bus.anchor_at(topic, partition, self.offset - 1) == self.anchor
+        return await read_anchor(bus, topic, partition, self.offset - 1) == self.anchor
 
 
 class Reading(NamedTuple):

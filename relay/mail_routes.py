@@ -44,6 +44,7 @@ class MailRoutes:
         return [
             web.get(path + "/bounds", self._bounds),
             web.get(path + "/from/{offset}/{size}/{wait}", self._page),
+            web.get(path + "/digest/{offset}", self._digests),
             web.post(posting, self._post),
             web.get(path, self._get_by_query),
             web.post(path, self._post),
@@ -79,6 +80,13 @@ class MailRoutes:
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
         return await self._answer(request, request.match_info, is_repeated=True)
+
+    async def _digests(self, request: web.Request) -> web.Response:
+        mailbox, offset = self._mailbox(request), number(request.match_info["offset"], "offset", 2**62)
+        with needing_the_bus():
+            digests = await self._mailboxes.digests(mailbox, offset)
+        self._traffic.count("mail")
+        return web.Response(body=digests)
 
     async def _get_by_query(self, request: web.Request) -> web.StreamResponse:
         if "offset" in request.query:

@@ -1,16 +1,17 @@
 """The message topic, shared among a relay's clients: one wait for each mailbox, and one write for many messages."""
 
 import asyncio
+import hashlib
 import logging
 import time
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
 
-from keytide.bus.base import Bus, MissingTopicError, OutOfRangeError, TooLargeError
+from keytide.bus.base import Bus, BusRecord, MissingTopicError, OutOfRangeError, TooLargeError
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import counted
 from keytide.schemas import limits
-from keytide.schemas.mail.page import MOST_RECORDS, MailPage
+from keytide.schemas.mail.page import MOST_RECORDS, MailDigest, MailPage
 from keytide.schemas.topics import Topic
 
 log = logging.getLogger("keytide.relay")
@@ -36,12 +37,18 @@ class Question:
     size: int
     is_repeated: bool
     """Whether the answer names the question. Released clients read only one that does not."""
+    is_for_digests: bool = False
 
 
 @dataclass(frozen=True)
 class _Page:
     encoded: bytes
     has_records: bool
+
+
+def _as_served(record: BusRecord) -> tuple[int, int, bytes]:
+    value = record.value if len(record.value) <= limits.BUS_RECORD_SIZE else b""
+    return record.offset, min(round(record.time * 1000), 2**62), value
 
 
 class Mailboxes:
@@ -58,16 +65,30 @@ class Mailboxes:
             held = await self._bus.bounds(self._topic, partition)
         return MailPage(held.start, held.stop)
 
+    async def _read_digests(self, mailbox: int, offset: int) -> _Page:
+        try:
+            async with self._reading:
+                records = await self._bus.read(self._topic, mailbox, offset, size=1)
+        except OutOfRangeError:
+            records = []
+        if not records:
+            return _Page(MailDigest(mailbox, offset).encode(), has_records=False)
+        _, time_ms, value = _as_served(records[0])
+        anchor = BusRecord(offset, time_ms / 1000, value).anchor()  # Of the record as its reader got it.
+        digests = MailDigest(mailbox, offset, time_ms, hashlib.sha256(value).digest(), anchor)
+        return _Page(digests.encode(), has_records=True)
+
     async def _read(self, question: Question, earlier: _Page | None) -> _Page:
+        if question.is_for_digests:
+            return await self._read_digests(question.mailbox, question.offset)
         async with self._reading:
             records = await self._bus.read(self._topic, question.mailbox, question.offset, size=question.size)
             held = await self._bus.bounds(self._topic, question.mailbox)
         taken, total = list[tuple[int, int, bytes]](), 0
-        for record in records[:MOST_RECORDS]:
-            value = record.value if len(record.value) <= limits.BUS_RECORD_SIZE else b""
+        for offset, time_ms, value in map(_as_served, records[:MOST_RECORDS]):
             if taken and total + len(value) > question.size:
                 break  # On a slow link, small messages must not wait for a large one.
-            taken.append((record.offset, min(round(record.time * 1000), 2**62), value))
+            taken.append((offset, time_ms, value))
             total += len(value) or 1
         page = MailPage(held.start, held.stop, tuple(taken))
         if question.is_repeated:
@@ -122,6 +143,11 @@ class Mailboxes:
                 break
             await asyncio.wait([self._wait(question.mailbox, question.offset)], timeout=remaining)
         return page.encoded
+
+    async def digests(self, mailbox: int, offset: int) -> bytes:
+        """All who were woken by one message ask this of the same record, and share one reading of it."""
+        question = Question(mailbox, offset, size=1, is_repeated=True, is_for_digests=True)
+        return (await self._shared_read(question)).encoded
 
     async def post(self, partition: int, message: bytes, seconds: float) -> None:
         """Returns once the bus has it."""

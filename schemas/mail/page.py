@@ -1,9 +1,9 @@
-"""A stretch of one mailbox, as a relay hands it to a receiver."""
+"""A stretch of one mailbox, or the digests of one record, as a relay hands them to a receiver."""
 
 from dataclasses import dataclass
 
 from keytide.schemas import limits
-from keytide.schemas.codec.records import Record
+from keytide.schemas.codec.records import Digest, Record
 
 MOST_RECORDS = 1000
 
@@ -22,3 +22,21 @@ class MailPage(Record):
     mailbox: int | None = None
     offset: int | None = None
     """With `mailbox`, the question that this answers, since a cache may hand it to someone who asked another."""
+
+
+@dataclass(frozen=True, repr=False)
+class MailDigest(Record):
+    """Stands for the one record that a page from `offset` begins with, so that a reader need not fetch it again."""
+
+    KIND = "mail-digest"
+    MAX_SIZE = limits.KIB
+
+    mailbox: int
+    offset: int
+    """With `mailbox`, the question that this answers."""
+    time_ms: int | None = None
+    """None, like the rest, if the mailbox holds no such record."""
+    digest: Digest | None = None
+    """Of its message."""
+    anchor: Digest | None = None
+    """Of its time and its message together, as stored cursors have it."""
