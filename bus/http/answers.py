@@ -8,6 +8,7 @@ from email.utils import parsedate_to_datetime
 from keytide.reporting.text import printable
 
 _LONGEST_PAUSE = 3600
+_RELAY_HEADERS = ("Access-Control-Allow-Origin", "X-Content-Type-Options")
 
 
 def is_page(body: bytes | bytearray) -> bool:
@@ -23,6 +24,14 @@ class Answer:
     """As it calls itself."""
     redirected_to: str | None = None
     proxy: str | None = None
+    has_relay_headers: bool = False
+
+    def author(self, url: str) -> str:
+        """A relay gives its reasons as plain text, under headers of its own that a proxy passes on."""
+        if self.has_relay_headers and self.body and not self.is_page and self.status not in (502, 504):
+            return f"the relay {url}"
+        is_to_be_named = self.server and not self.is_page  # `reason` names the server of a page.
+        return f"the server at {url}" + (f" ({printable(self.server[:40])})" if is_to_be_named else "")
 
     @property
     def is_page(self) -> bool:
@@ -46,6 +55,11 @@ class Answer:
         if self.proxy:
             facts.append(f"through the proxy {self.proxy}")
         return (f"{self.status}: {said}" if said else str(self.status)) + (f" ({', '.join(facts)})" if facts else "")
+
+
+def has_relay_headers(headers: Mapping[str, str]) -> bool:
+    """Many servers send one of these. A proxy may change their values."""
+    return all(name in headers for name in _RELAY_HEADERS)
 
 
 def retry_after(headers: Mapping[str, str]) -> float | None:

@@ -14,7 +14,7 @@ from urllib.parse import unquote_to_bytes
 
 import aiohttp
 
-from keytide.bus.http.answers import Answer, is_page, retry_after
+from keytide.bus.http.answers import Answer, has_relay_headers, is_page, retry_after
 from keytide.network.proxies import proxy_for
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import InputError, UnavailableError
@@ -25,6 +25,9 @@ _SILENCE = 20
 _PATIENCE = 30
 """Seconds that one request may spend on `Retry-After`."""
 _ERROR_SIZE = 1024
+_REDIRECTS = (301, 302, 303, 307, 308)
+TOKEN_HEADER = "Keytide-Token"
+"""For the relay's token, where a proxy's login takes up `Authorization`."""
 
 
 class NoAnswerError(UnavailableError):
@@ -101,6 +104,8 @@ class HttpClient:
         # The kernel takes a whole upload at once, so its progress cannot be seen from here.
         first_byte = _SILENCE + request.wait + len(request.body or b"") / limits.HTTP_LEAST_UPLOAD_RATE
         method = "GET" if request.body is None else "POST"
+        # aiohttp keeps `Authorization` from another origin, but would pass this header on.
+        may_follow = TOKEN_HEADER not in (request.headers or {})
         async with (
             asyncio.timeout(first_byte) as deadline,
             self._session().request(
@@ -111,8 +116,16 @@ class HttpClient:
                 headers=request.headers,
                 ssl=self._ssl or True,
                 proxy=self._proxy,
+                allow_redirects=may_follow,
             ) as response,
         ):
+            if not may_follow and response.status in _REDIRECTS:
+                target = redacted(response.headers.get("Location", "").partition("?")[0])
+                raise InputError(
+                    f"{self.url} redirects ({response.status}) to "
+                    f"{printable(target.removesuffix(f'/{request.path}')[:200])}, and the token is not sent on "
+                    "through a redirect; give the address that it leads to"
+                )
             place = redacted(str(response.url.with_query(None))) if response.history else None
             if response.method != method:
                 place = (place or "").removesuffix(f"/{request.path}")
@@ -121,7 +134,8 @@ class HttpClient:
                     "message into a mere request; give the address that it leads to"
                 )
             body = await self._read(response, request.limit, deadline)
-            answer = Answer(response.status, body, response.headers.get("Server", ""), place, self._shown_proxy)
+            server, is_marked = response.headers.get("Server", ""), has_relay_headers(response.headers)
+            answer = Answer(response.status, body, server, place, self._shown_proxy, is_marked)
             return answer, retry_after(response.headers)
 
     def _unreached(self, error: Exception) -> NoAnswerError:
@@ -151,7 +165,8 @@ class HttpClient:
     ) -> Answer:
         """A POST if there is a body. `wait` is for how long the server may hold it back.
 
-        It pauses when the server asks for that, and is then sent again.
+        It pauses when the server asks for that, and is then sent again. But a POST may have been stored in spite of
+        a 503, so its caller gets that answer, and the pause comes before the next request.
         """
         request, give_up_at = _Request(path, limit, query, body, headers, wait), time.monotonic() + _PATIENCE
         while True:
@@ -165,6 +180,8 @@ class HttpClient:
             if answer.status != 429 and (answer.status != 503 or pause is None):
                 return answer
             self._not_before = time.monotonic() + max(pause or 1, 0.2) * random.uniform(1, 1.2)
+            if body is not None and answer.status == 503:
+                return answer
 
     async def get(
         self, path: str, limit: int, query: Mapping[str, int] | None = None, *, wait: float = 0
@@ -179,11 +196,9 @@ class HttpClient:
         return answer.body
 
     def refusal(self, answer: Answer) -> UnavailableError:
-        """A relay gives its reasons as plain text, so a page or a bare status is from something in front of it."""
         if answer.status == 407:
             return UnavailableError(f"the proxy {answer.proxy or 'on the way'} answered 407; check its login")
-        is_from_the_relay = bool(answer.body) and not answer.is_page and answer.status not in (502, 504)
-        who = f"the relay {self.url}" if is_from_the_relay else f"the server at {self.url}"
+        who = answer.author(self.url)
         login = "check the login in the address" if self.has_login else "a login goes in the address, before an @"
         return UnavailableError(f"{who} answered {answer.reason}" + (f"; {login}" if answer.status == 401 else ""))
 

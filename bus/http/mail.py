@@ -13,14 +13,15 @@ from keytide.bus.base import (
     Times,
     check_sizes,
     each_time,
+    read_anchor,
 )
 from keytide.bus.http.answers import Answer
-from keytide.bus.http.client import HttpClient, NoAnswerError
+from keytide.bus.http.client import TOKEN_HEADER, HttpClient, NoAnswerError
 from keytide.network.settings import Access
-from keytide.reporting.errors import ClockError, InputError, KeytideError, UnavailableError
+from keytide.reporting.errors import ClockError, InputError, KeytideError, RefusedError, UnavailableError
 from keytide.schemas import limits
 from keytide.schemas.mail.message import message_id
-from keytide.schemas.mail.page import MailPage
+from keytide.schemas.mail.page import MailDigest, MailPage
 from keytide.schemas.topics import Topic
 
 _Asking = Callable[[], Awaitable[Answer]]
@@ -31,6 +32,16 @@ _TRY_NEW_ROUTES_EVERY = 300
 _NO_WORD = (500, 502, 503, 504)
 """With these, the message may be on the bus all the same."""
 _CACHED_FOR = 1
+_RELEASED_RELAY_TAKES = 300
+"""Seconds by which a record's time may be from the clock of a released relay."""
+
+
+def _skips_mail(page: MailPage, offset: int | None) -> bool:
+    """For a page that does not name its question. A true gap in the offsets begins with an empty record."""
+    if offset is None or not page.records:
+        return False
+    first, _, message = page.records[0]
+    return bool(message) and first > offset
 
 
 class RelayMail(HttpClient):
@@ -40,16 +51,24 @@ class RelayMail(HttpClient):
         super().__init__(url, access)
         self._base = f"v1/{authority_id}/messages"
         self._is_released_until = 0.0
+        self._is_current = False
+        """The routes by path have worked, so a 404 from now on is a fault of something in front of the relay."""
         self._clock = clock
+
+    @property
+    def _seems_released(self) -> bool:
+        return not self._is_current and time.monotonic() < self._is_released_until
 
     async def _by_either_route(self, by_path: _Asking, by_query: _Asking) -> tuple[Answer, bool]:
         """With whether it came by the path."""
-        if time.monotonic() >= self._is_released_until:
+        if not self._seems_released:
             answer = await by_path()
+            if answer.status == 404 and self._is_current:
+                raise self.refusal(answer)
             if answer.status != 404:
                 return answer, True
         answer = await by_query()
-        if answer.status != 404 and time.monotonic() >= self._is_released_until:
+        if answer.status != 404 and not self._seems_released:
             self._is_released_until = time.monotonic() + _TRY_NEW_ROUTES_EVERY
         return answer, False
 
@@ -58,6 +77,10 @@ class RelayMail(HttpClient):
             f"{self.url} only serves updates (it answered {answer.reason}), like a site or a relay of the first "
             "release; mail needs a current relay, or the bus itself"
         )
+
+    def _answers_another(self) -> UnavailableError:
+        self._is_released_until = 0  # The relay may have the routes that no cache confuses, after all.
+        return UnavailableError(f"a cache in front of {self.url} gave the answer to another request for mail")
 
     async def _page(self, mailbox: int, offset: int | None = None, wait: int = 0, size: int = 0) -> MailPage:
         base = f"{self._base}/{mailbox}"
@@ -77,9 +100,25 @@ class RelayMail(HttpClient):
             page = MailPage.decode(answer.body)
         except InputError as error:
             raise UnavailableError(f"the relay {self.url} sent no valid page of mail: {error}") from None
-        if is_by_path and (page.mailbox, page.offset) != (mailbox, offset):
-            raise UnavailableError(f"a cache in front of {self.url} gave the answer to another request for mail")
+        is_for_another = (page.mailbox, page.offset) != (mailbox, offset) if is_by_path else _skips_mail(page, offset)
+        if is_for_another:
+            raise self._answers_another()
+        self._is_current |= is_by_path
         return page
+
+    async def anchor_at(self, topic: Topic, partition: int, offset: int) -> bytes | None:
+        path = f"{self._base}/{partition}/digest/{offset}"
+        body = None if self._seems_released else await self.get(path, MailPage.MAX_SIZE)
+        if body is None:  # A released relay can only send the record itself.
+            return await read_anchor(self, topic, partition, offset)
+        try:
+            digests = MailDigest.decode(body)
+        except InputError as error:
+            raise UnavailableError(f"{self.url} sent no valid digest of mail: {error}") from None
+        if (digests.mailbox, digests.offset) != (partition, offset):
+            raise self._answers_another()
+        self._is_current = True
+        return digests.anchor
 
     async def bounds(self, topic: Topic, partition: int) -> range:
         page = await self._page(partition)
@@ -104,14 +143,22 @@ class RelayMail(HttpClient):
         token = self.current_access().token
         if not token:
             return {}
-        return {"Keytide-Token": token} if self.has_login else {"Authorization": f"Bearer {token}"}
+        if not token.isprintable():
+            raise InputError("the relay's token must be one line, with no control characters")
+        return {TOKEN_HEADER: token} if self.has_login else {"Authorization": f"Bearer {token}"}
 
     async def _post_once(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
         base, limit, now_ms = f"{self._base}/{mailbox}", 64 * limits.KIB, int(self._clock() * 1000)
-        answer, _ = await self._by_either_route(
+        answer, is_by_path = await self._by_either_route(
             lambda: self.request(f"{base}/at/{time_ms}/{now_ms}", limit, body=message, headers=self._token()),
             lambda: self.request(base, limit, {"time": time_ms}, body=message, headers=self._token()),
         )
+        self._is_current |= is_by_path and answer.status == 201
+        if answer.status == 409 and not is_by_path and now_ms - time_ms > _RELEASED_RELAY_TAKES * 1000:
+            raise RefusedError(
+                f"the relay {self.url} is of an older release, which takes a message only within 5 minutes of its "
+                "making; upgrade the relay, or send the message anew"
+            )
         return answer
 
     async def _post(self, mailbox: int, message: bytes, time_ms: int) -> None:
@@ -139,8 +186,7 @@ class RelayMail(HttpClient):
 
     def _check_taken(self, answer: Answer, expected_id: str) -> None:
         """Only 201 with its id is an acknowledgement. A host that is no relay may answer 200 to anything."""
-        who = f"the server at {self.url}" if answer.is_page or not answer.body else f"the relay {self.url}"
-        refused = f"{who} refuses the message ({answer.reason})"
+        refused = f"{answer.author(self.url)} refuses the message ({answer.reason})"
         match answer.status:
             case 201 if answer.body.strip() == expected_id.encode():
                 return

@@ -157,6 +157,36 @@ test("only a 404 leads to the routes with a query, and only for five minutes", a
   }
 });
 
+test("a 404 does not lead to the routes with a query once the others have worked", async (context) => {
+  const [world, device] = [new Simulation(context), await subscribe("idle")];
+  await mailOf(device);
+  world.serve = (asked) => (asked.path.includes("/from/") ? status(404) : world.forward(asked));
+  await assert.rejects(mailOf(device), /answered 404$/);
+  assert.ok(world.requests.every(({ path }) => !path.includes("?")));
+});
+
+test("on the routes with a query, a page that begins past the offset is refused", async (context) => {
+  const [world, device] = [new Simulation(context), await subscribe("cyd")];
+  world.serve = (asked) =>
+    /\/(bounds|from)/.test(asked.path)
+      ? status(404)
+      : world.forward({ ...asked, address: asked.address.replace("offset=0", "offset=1") });
+  await assert.rejects(mailOf(device), /UnavailableError: a cache in front of/);
+  world.serve = (asked) => world.forward(asked);
+  assert.equal((await mailOf(device)).length, 2);
+});
+
+test("a cursor is checked by a digest, which must be of the record that was asked about", async (context) => {
+  const [world, device] = [new Simulation(context), await subscribe("cyd")];
+  await mailOf(device);
+  world.requests = [];
+  assert.deepEqual(await mailOf(device), []);
+  const paths = reads(world).map(({ path }) => path);
+  assert.ok(paths.some((path) => path.includes("/digest/")) && !paths.some((path) => /bounds|\/1\/0$/.test(path)));
+  world.serve = (asked) => world.forward({ ...asked, address: asked.address.replace(/digest\/\d+/, "digest/99") });
+  await assert.rejects(mailOf(device), /UnavailableError: a cache in front of/);
+});
+
 test("a cache that answers each long poll at once is not hammered", async (context) => {
   const [world, device] = [new Simulation(context), await subscribe("idle")];
   await mailOf(device);

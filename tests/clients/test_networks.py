@@ -36,7 +36,7 @@ def passed_on(request, relay):
 
 def made_earlier(stored, seconds):
     prepared = Prepared.decode(stored)
-    return replace(prepared, time_ms=prepared.time_ms - 1000 * seconds).encode()
+    return replace(prepared, time_ms=prepared.time_ms - 1000 * seconds, digest=b"").encode()
 
 
 @contextmanager
@@ -81,6 +81,8 @@ def test_a_prepared_message_has_the_shared_form_and_can_be_posted_hours_later(no
         stored = prepared.toBytes()
         python = Prepared.decode(stored)
         assert (python.fingerprint.hex(), python.mailbox) == (sender["fingerprint"], 0) and python.encode() == stored
+        with throws("InputError: the prepared record is damaged"):
+            sender.post(relay, replace(python, time_ms=python.time_ms - 1).encode())
         assert fleet.records(fleet.topics.messages) == []
         assert sender.post(relay, made_earlier(stored, 23 * 3600)) == prepared["id"] == python.id
     assert fleet.records(fleet.topics.messages) == [python.message]
@@ -156,6 +158,20 @@ def test_an_error_names_the_proxy_or_the_status_that_stood_in_the_way(node, flee
         lies["/head.json"] = (502, b"", {"Via": "1.1 varnish"})
         with throws('answered 502, from the proxy "1.1 varnish"'):
             subscriber_for(node, key, relay).sync()
+
+
+def test_a_refusal_in_plain_text_names_a_server_that_is_no_relay(node, fleet):
+    sender = sender_for(node, fleet)
+    fleet.authority.publish()
+
+    def gateway(request):
+        return (403, b'{"message": "Forbidden"}') if request.command == "POST" else passed_on(request, relay)
+
+    with relay_for(fleet) as relay, front(gateway) as address:
+        with throws('the server "BaseHTTP.* refuses'):
+            sender.send(address, b"", to="a")
+        with throws("the relay .* refuses"):
+            sender.send(relay, b"", to="a")
 
 
 def test_a_proxys_login_and_the_relays_token_both_arrive(node, fleet):

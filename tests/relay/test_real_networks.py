@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import hashlib
 import os
 import re
 import shlex
@@ -13,10 +14,13 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from keytide.bus.base import BusRecord
+from keytide.bus.cursor import Cursor
 from keytide.bus.http.mail import RelayMail
 from keytide.network.settings import Access
 from keytide.relay import MessageLimits, export_site
-from keytide.schemas.errors import InputError, UnavailableError, UnconfirmedError
+from keytide.relay.mailboxes import Mailboxes
+from keytide.schemas.errors import InputError, RefusedError, UnavailableError, UnconfirmedError
 from keytide.sender import Prepared
 from keytide.subscriber.updates.pacing import MOST, Pacing
 from tests.harness.fleet import inbox, relay_for
@@ -341,3 +345,135 @@ def test_a_send_that_is_stopped_while_it_waits_says_how_to_try_again(fleet, rela
         wait_for(lambda: fleet.records(fleet.topics.messages))
         sender.stop(), release.set()
     assert "may have arrived" in sender.log and "--again" in sender.log
+
+
+def with_client(fleet, address, action):
+    async def run():
+        client = RelayMail(address, fleet.parameters.id, Access())
+        try:
+            return await action(client)
+        finally:
+            await client.close()
+
+    return asyncio.run(run())
+
+
+def as_released(relay, request):
+    return (404, b"") if re.search("/(bounds|from|digest|at)\\b", request.path) else passed_on(relay, request)
+
+
+def answering_posts(relay, *answers):
+    left = list(answers)
+    return front(lambda request: left.pop(0) if request.command == "POST" else passed_on(relay, request))
+
+
+def test_a_stray_404_does_not_lead_to_the_query_routes_once_the_others_have_worked(fleet, relay):
+    async def read(client):
+        await client.bounds(fleet.topics.messages, 0)
+        await client.read(fleet.topics.messages, 0, 0)
+
+    stray = front(lambda request: (404, b"") if "/from/" in request.path else passed_on(relay, request))
+    with stray as address, pytest.raises(UnavailableError, match=r"answered 404$"):
+        with_client(fleet, address, read)
+
+
+def test_on_the_query_routes_a_page_that_begins_past_the_offset_is_refused(fleet, relay):
+    device = fleet.enroll("a")
+    fleet.send(b"first", b"second", to="a")
+
+    def confused(request):
+        request.path = request.path.replace("offset=0", "offset=1")
+        return as_released(relay, request)
+
+    with front(confused) as address, pytest.raises(UnavailableError, match="a cache"):
+        texts(device, address)
+    assert texts(device, relay) == [b"first", b"second"]
+
+
+def test_a_stored_cursor_is_checked_without_its_record(fleet, relay):
+    topic, sizes = fleet.topics.messages, []
+    fleet.bus.append(topic, [(0, bytes(50_000))], 1_700_000_000.25)
+    anchor = hashlib.sha256(b"1700000000.25" + bytes(50_000)).digest()
+
+    async def check(client):
+        cursors = [Cursor(1, anchor), Cursor(1, bytes(32)), Cursor(2, anchor), Cursor(9, anchor)]
+        return [await cursor.holds(client, topic, 0) for cursor in cursors]
+
+    def measuring(request):
+        status, body = passed_on(relay, request)
+        sizes.append(len(body))
+        return status, body
+
+    def confused(request):
+        request.path = request.path.replace("/digest/1", "/digest/0")
+        return passed_on(relay, request)
+
+    for server in (measuring, lambda request: as_released(relay, request)):
+        with front(server) as address:
+            assert with_client(fleet, address, check) == [True, False, False, False]
+    assert max(sizes) < 200
+    with front(confused) as address, pytest.raises(UnavailableError, match="a cache"):
+        with_client(fleet, address, check)
+
+
+def test_receivers_who_check_the_same_record_share_one_reading():
+    reads = []
+
+    class OneRecord:
+        async def read(self, *place, size):
+            reads.append(place)
+            return [BusRecord(0, 1.0, b"message")]
+
+    async def ask():
+        mailboxes = Mailboxes(OneRecord(), None)
+        return await asyncio.gather(*(mailboxes.digests(0, 0) for _ in range(200)))
+
+    assert len(set(asyncio.run(ask()))) == len(reads) == 1
+
+
+def test_the_token_is_not_sent_on_to_another_origin(fleet, relay, monkeypatch):
+    seen = []
+    monkeypatch.setenv("KEYTIDE_RELAY_TOKEN", "a-long-token")
+    with (
+        front(lambda request: seen.append(request.headers) or (404, b"")) as elsewhere,
+        answering_posts(relay, (307, b"", {"Location": elsewhere})) as address,
+        pytest.raises(InputError, match=f"redirects .307. to {elsewhere}"),
+    ):
+        send(fleet, address.replace("//", "//u:p@"), lambda outbox: outbox.send(b"x", to="a"))
+    assert seen == []
+
+
+def test_a_refusal_after_a_503_leaves_the_message_in_doubt(fleet, relay):
+    busy_then_closed = answering_posts(relay, (503, b"", {"Retry-After": "0"}), (403, b"no"))
+    with busy_then_closed as address, pytest.raises(UnconfirmedError, match=r"503.*and then.*403"):
+        send(fleet, address, lambda outbox: outbox.send(b"x", to="a"))
+
+
+def test_a_prepared_record_with_any_byte_changed_is_refused():
+    stored = Prepared(bytes(32), 3, 1_700_000_000_000, b"message").encode()
+    for place in range(len(stored)):
+        with pytest.raises(InputError):
+            Prepared.decode(stored[:place] + bytes([stored[place] ^ 1]) + stored[place + 1 :])
+
+
+def test_a_late_post_through_a_released_relay_does_not_blame_the_clock(fleet, relay):
+    fleet.send(b"x", to="a")
+    records = [(0, fleet.records(fleet.topics.messages)[0])]
+    released = front(lambda request: as_released(relay, request))
+    with released as address, pytest.raises(RefusedError, match="only within 5 minutes of its making"):
+        with_client(fleet, address, lambda client: client.append(fleet.topics.messages, records, time.time() - 600))
+
+
+@pytest.mark.parametrize("status", [403, 418])
+def test_an_error_in_plain_text_is_the_relays_only_with_its_headers(fleet, relay, status):
+    passed = dict(http("GET", f"{relay}/missing")[1].items()) | {"Content-Length": "2"}
+    for headers, who in (({}, r"the server at \S+ .BaseHTTP"), (passed, "the relay http")):
+        refusing = answering_posts(relay, (status, b"no", headers))
+        with refusing as address, pytest.raises(UnavailableError, match=f"^{who}"):
+            send(fleet, address, lambda outbox: outbox.send(b"x", to="a"))
+
+
+def test_a_token_with_a_line_break_inside_is_wrong_input(fleet, relay, monkeypatch):
+    monkeypatch.setenv("KEYTIDE_RELAY_TOKEN", "first\nsecond")
+    with pytest.raises(InputError, match="one line"):
+        send(fleet, relay, lambda outbox: outbox.send(b"x", to="a"))

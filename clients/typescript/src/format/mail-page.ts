@@ -1,5 +1,6 @@
 /** A stretch of one mailbox, as a relay hands it to a receiver. */
 
+import { sha256 } from "@noble/hashes/sha2.js";
 import * as limits from "./limits.js";
 import { RecordReader } from "./record.js";
 
@@ -25,6 +26,33 @@ export interface MailPage {
   readonly records: readonly MailRecord[];
   /** Version 1 does not say. */
   readonly question: Question | undefined;
+}
+
+/** Stands for a record, so that a reader need not fetch it again. */
+export interface RecordDigest {
+  readonly milliseconds: number;
+  /** Of its message. */
+  readonly digest: Uint8Array;
+}
+
+export interface MailDigest {
+  readonly question: Question;
+  /** Undefined if the mailbox holds no such record. */
+  readonly record: RecordDigest | undefined;
+}
+
+export function decodeMailDigest(data: Uint8Array): MailDigest {
+  const reader = new RecordReader(data, "mail-digest", { maxSize: limits.KIB });
+  const question = { mailbox: reader.integer(), offset: reader.integer() };
+  const milliseconds = reader.optional(() => reader.roundedInteger());
+  const digest = reader.optional(() => reader.bytes(32));
+  reader.optional(() => reader.bytes(32)); // The anchor, which is for Python's cursors.
+  reader.end();
+  return { question, record: digest && milliseconds !== undefined ? { milliseconds, digest } : undefined };
+}
+
+export function digestOf({ milliseconds, message }: MailRecord): RecordDigest {
+  return { milliseconds, digest: sha256(message) };
 }
 
 export function decodeMailPage(data: Uint8Array): MailPage {

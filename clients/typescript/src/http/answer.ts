@@ -8,6 +8,7 @@ const LONGEST_PAUSE = 3600;
 
 /** A relay never gives these itself. */
 const FROM_A_PROXY = [407, 502, 504];
+const RELAY_HEADERS = ["Access-Control-Allow-Origin", "X-Content-Type-Options"];
 
 export class Answer {
   readonly status: number;
@@ -48,6 +49,12 @@ export class Answer {
   /** It may have none. An object store says 403 for a missing file to those who may not list it. */
   get isMissing(): boolean {
     return [204, 403, 404, 410].includes(this.status) || (this.status === 200 && isPage(this.body));
+  }
+
+  /** The server's name, if it lacks the headers that a relay sends. A browser hides all three from another origin. */
+  get stranger(): string | undefined {
+    const isARelays = RELAY_HEADERS.every((name) => this.#headers.has(name));
+    return isARelays ? undefined : (this.#headers.get("Server") ?? undefined);
   }
 
   /** The start of the body, unless that is a web page. */

@@ -2,7 +2,14 @@
 
 import { attempt, InputError, UnavailableError, VersionError } from "../errors.js";
 import * as limits from "../format/limits.js";
-import { decodeMailPage, type MailPage, type Question } from "../format/mail-page.js";
+import {
+  decodeMailDigest,
+  decodeMailPage,
+  digestOf,
+  type MailPage,
+  type Question,
+  type RecordDigest,
+} from "../format/mail-page.js";
 import type { Answer } from "./answer.js";
 import type { HttpClient } from "./client.js";
 import { RouteChoice, type Routes } from "./routes.js";
@@ -22,6 +29,11 @@ interface Reading {
   /** Bytes that are enough. A page has at least one record if there is one. */
   readonly size?: number;
   readonly signal?: AbortSignal;
+}
+
+/** For a page that does not name its question. A true gap in the offsets begins with an empty record. */
+function skipsMail({ records: [first] }: MailPage, { offset }: Question): boolean {
+  return first !== undefined && offset !== undefined && first.message.length > 0 && first.offset > offset;
 }
 
 export class RelayMail {
@@ -58,6 +70,23 @@ export class RelayMail {
     return page;
   }
 
+  /** Of the first record from `offset` on. Undefined if there is none, or the offset is not held. */
+  async digestAt(mailbox: number, offset: number, signal: AbortSignal): Promise<RecordDigest | undefined> {
+    const request = { limit: limits.MAIL_PAGE_SIZE, cache: "no-store", signal } as const;
+    const path = `${this.#path}/${mailbox}/digest/${offset}`;
+    const answer = this.#routes.seemsOlder ? undefined : await this.http.request(path, request);
+    if (answer && !answer.isMissing) {
+      const { question, record } = this.#decoded(answer, decodeMailDigest, "digest");
+      this.#checkQuestion(question, { mailbox, offset });
+      this.#routes.noteWorking("current");
+      return record;
+    }
+    // An older relay can only send the record itself.
+    const page = await this.read(mailbox, offset, { size: 1, signal });
+    const record = page === "not held" ? undefined : page.records[0];
+    return record && digestOf(record);
+  }
+
   /** With any other cache mode, a browser would make two tabs' long polls wait for each other. */
   #get(paths: Record<Routes, string>, { wait, signal }: Reading): Promise<{ answer: Answer; routes: Routes }> {
     const request = { limit: limits.MAIL_PAGE_SIZE, cache: "no-store", wait, signal } as const;
@@ -65,22 +94,34 @@ export class RelayMail {
   }
 
   #page(answer: Answer, routes: Routes, asked: Question): MailPage {
-    if (answer.isMissing && !answer.isOfAnotherFile) throw noMail(this.http, answer);
-    if (answer.status !== 200 || answer.isMissing) throw this.http.refusal(answer);
-    const page = attempt(() => decodeMailPage(answer.body));
-    if (page instanceof VersionError) throw page;
-    if (page instanceof InputError) {
-      throw new UnavailableError(`${this.http.url} sent no valid page of mail: ${page.message}`);
-    }
-    const { question } = page;
+    if (answer.isMissing && !answer.isOfAnotherFile && !this.#routes.isCurrent) throw noMail(this.http, answer);
+    const page = this.#decoded(answer, decodeMailPage, "page");
     // The older routes' pages do not say what they answer.
-    if (routes === "older" && !question) return page;
-    if (question?.mailbox !== asked.mailbox || question.offset !== asked.offset) {
-      throw new UnavailableError(
-        `a cache in front of ${this.http.url} sent the page of mail for another request; ` +
-          "it must key on the whole path, or keep nothing below /v1/",
-      );
-    }
+    if (routes === "current" || page.question) this.#checkQuestion(page.question, asked);
+    else if (skipsMail(page, asked)) throw this.#answersAnother();
+    this.#routes.noteWorking(routes);
     return page;
+  }
+
+  #decoded<T extends object>(answer: Answer, decode: (data: Uint8Array) => T, what: string): T {
+    if (answer.status !== 200 || answer.isMissing) throw this.http.refusal(answer);
+    const decoded = attempt(() => decode(answer.body));
+    if (decoded instanceof VersionError) throw decoded;
+    if (decoded instanceof InputError) {
+      throw new UnavailableError(`${this.http.url} sent no valid ${what} of mail: ${decoded.message}`);
+    }
+    return decoded;
+  }
+
+  #checkQuestion(answered: Question | undefined, asked: Question): void {
+    if (answered?.mailbox !== asked.mailbox || answered.offset !== asked.offset) throw this.#answersAnother();
+  }
+
+  #answersAnother(): UnavailableError {
+    this.#routes.tryCurrentAgain(); // The relay may have the routes that no cache confuses, after all.
+    return new UnavailableError(
+      `a cache in front of ${this.http.url} sent the answer to another request for mail; ` +
+        "it must key on the whole path, or keep nothing below /v1/",
+    );
   }
 }

@@ -1,6 +1,14 @@
 /** Puts a message on the bus through a relay. Every try sends the same bytes, so all copies have one id. */
 
-import { ClockError, explain, InputError, RefusedError, UnavailableError, UnconfirmedError } from "../errors.js";
+import {
+  ClockError,
+  explain,
+  InputError,
+  quoted,
+  RefusedError,
+  UnavailableError,
+  UnconfirmedError,
+} from "../errors.js";
 import * as limits from "../format/limits.js";
 import type { PreparedMessage } from "../format/prepared.js";
 import { sleep, unlessAborted } from "../waiting.js";
@@ -86,7 +94,10 @@ export class Posting {
       return new Lost(result.message);
     }
     const { answer, routes } = result;
-    if (answer.status === 201 && answer.text === prepared.id) return undefined;
+    if (answer.status === 201 && answer.text === prepared.id) {
+      this.#routes.noteWorking(routes);
+      return undefined;
+    }
     if (answer.status === 201) return new Lost(`${this.http.refusal(answer).message}, which is not the message's id`);
     if (answer.status >= 500 && answer.status !== 501) return new Lost(this.http.refusal(answer).message);
     throw this.#refusal(answer, routes, prepared, token);
@@ -110,9 +121,7 @@ export class Posting {
         `${answered}; a redirect can turn a post into a GET and drop its token, so give the relay's own address`,
       );
     }
-    // A relay gives its reason as text. A page, or nothing, comes from something in front of it.
-    const who = answer.text === "" ? `a proxy or a host at ${this.http.url}` : `the relay ${this.http.url}`;
-    const refused = `${who} refuses the message (it answered ${answer.reason})`;
+    const refused = `${this.#author(answer)} refuses the message (it answered ${answer.reason})`;
     switch (answer.status) {
       case 400:
       case 413:
@@ -132,10 +141,16 @@ export class Posting {
       case 404:
       case 405:
       case 501:
-        return noMail(this.http, answer);
+        return this.#routes.isCurrent ? this.http.refusal(answer) : noMail(this.http, answer);
       default:
         return this.http.refusal(answer);
     }
+  }
+
+  /** A relay gives its reason as text. A page, or nothing, comes from something in front of it. */
+  #author({ text, stranger }: Answer): string {
+    if (text === "") return `a proxy or a host at ${this.http.url}`;
+    return stranger ? `the server ${quoted(stranger)} at ${this.http.url}` : `the relay ${this.http.url}`;
   }
 
   #wantsAToken(routes: Routes, token: string | undefined): string {

@@ -20,15 +20,33 @@ export function lacksTheRoute(answer: Answer): boolean {
 
 export class RouteChoice {
   #olderUntil = new Deadline(0);
+  #isCurrent = false;
+
+  /** The current routes have worked, so a 404 from now on is a fault of something in front of the relay. */
+  get isCurrent(): boolean {
+    return this.#isCurrent;
+  }
+
+  get seemsOlder(): boolean {
+    return !this.#isCurrent && !this.#olderUntil.hasPassed;
+  }
 
   async ask(request: (routes: Routes) => Promise<Answer>): Promise<{ answer: Answer; routes: Routes }> {
-    if (!this.#olderUntil.hasPassed) return { answer: await request("older"), routes: "older" };
+    if (this.seemsOlder) return { answer: await request("older"), routes: "older" };
     const current = await request("current");
-    if (!lacksTheRoute(current)) return { answer: current, routes: "current" };
+    if (this.#isCurrent || !lacksTheRoute(current)) return { answer: current, routes: "current" };
     const older = await request("older");
     // A server that has neither, as a proxy during a deployment, has not shown itself to be an older relay.
     if (!lacksTheRoute(older)) this.noteOlderRelay();
     return { answer: older, routes: "older" };
+  }
+
+  noteWorking(routes: Routes): void {
+    if (routes === "current") this.#isCurrent = true;
+  }
+
+  tryCurrentAgain(): void {
+    this.#olderUntil = new Deadline(0);
   }
 
   noteOlderRelay(): void {

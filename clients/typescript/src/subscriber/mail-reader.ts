@@ -1,9 +1,8 @@
 /** Reads one mailbox from a cursor on, and starts over when mail has aged out or the topic has been made anew. */
 
-import { sha256 } from "@noble/hashes/sha2.js";
 import { UnavailableError } from "../errors.js";
 import { bytesToHex } from "../format/bytes.js";
-import type { MailRecord } from "../format/mail-page.js";
+import { digestOf, type MailRecord, type RecordDigest } from "../format/mail-page.js";
 import type { RelayMail } from "../http/mail.js";
 import { sleep, steadySeconds } from "../waiting.js";
 import type { Cursor } from "./mail-state.js";
@@ -17,12 +16,12 @@ export interface Reading {
   readonly from: Cursor;
 }
 
-function anchorOf({ milliseconds, message }: MailRecord): string {
-  return `${milliseconds} ${bytesToHex(sha256(message))}`;
+function anchorOf({ milliseconds, digest }: RecordDigest): string {
+  return `${milliseconds} ${bytesToHex(digest)}`;
 }
 
 export function cursorAfter(record: MailRecord): Cursor {
-  return { offset: record.offset + 1, anchor: anchorOf(record) };
+  return { offset: record.offset + 1, anchor: anchorOf(digestOf(record)) };
 }
 
 export class MailReader {
@@ -66,8 +65,7 @@ export class MailReader {
     if (page === "not held") return undefined;
     // A new topic may have as many records as the old one had. A reader that waits finds out with the next.
     if (cursor.anchor !== undefined && (wait === 0 || page.records.length > 0)) {
-      const earlier = await this.mail.read(mailbox, cursor.offset - 1, { size: 1, signal });
-      const before = earlier === "not held" ? undefined : earlier.records[0];
+      const before = await this.mail.digestAt(mailbox, cursor.offset - 1, signal);
       if (!before || anchorOf(before) !== cursor.anchor) return undefined;
     }
     return { records: page.records, from: cursor };
