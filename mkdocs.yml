@@ -12,6 +12,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
+extra_css: [style.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -61,7 +63,6 @@ nav:
       - explanations/rotation.md
       - explanations/clocks.md
       - performance.md
-      - code.md
   - Reference:
       - Summary: reference.md
       - reference/commands.md

@@ -162,7 +162,8 @@ class Authority:
             clock: Gives the time in unix seconds. It is for tests.
 
         Raises:
-            InputError: The directory holds no authority, or a damaged one.
+            InputError: The directory holds no authority, or its settings or parameters are damaged.
+            UnavailableError: Its SQLite registry is damaged.
         """
         return cls(Path(directory), Config.load(Path(directory)), unlock, clock)
 

@@ -70,6 +70,8 @@ class Config:
         config = self if bus is None else replace(self, bus=normalize(bus))
         if registry is None:
             return config
+        if not os.fspath(registry):
+            raise InputError("the registry's address is empty")
         return replace(
             config,
             registry=os.fspath(registry)

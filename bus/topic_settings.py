@@ -91,7 +91,10 @@ def _check_settings(topics: Topics, topic: Topic, settings: Mapping[str, str]) -
         fact = f"max.message.bytes is {largest}, and records of up to {limits.BUS_RECORD_SIZE} are written"
         yield harm, f"{fact}; set max.message.bytes={limits.MIB}"
     if settings.get("compression.type", "uncompressed") not in ("uncompressed", "producer"):
-        yield Harm.NONE, "the broker compresses it, so devices and workers on the first release read nothing of it"
+        yield (
+            Harm.NONE,
+            "the broker compresses it, so devices and workers on the first release (0.1) read nothing of it",
+        )
     if settings.get("unclean.leader.election.enable") == "true":
         yield Harm.LESS_DURABLE, "acknowledged records can be lost; set unclean.leader.election.enable=false"
 

@@ -102,6 +102,7 @@ class Subscriber:
 
         Raises:
             HomeError: It is no home.
+            UnavailableError: Its database is damaged.
         """
         return cls(Home(home))
 
@@ -254,6 +255,7 @@ class Subscriber:
 
         Raises:
             InputError: The file is damaged, or of another authority.
+            OSError: The file cannot be read.
             AlarmError: Two links lead from one generation.
         """
         from keytide.subscriber.importing import import_bundle

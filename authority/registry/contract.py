@@ -75,9 +75,11 @@ class Holder(Record):
 
     @classmethod
     def of(cls, entry: Enrolled) -> Self:
+        """The holder that a journal entry makes."""
         return cls(entry.name, entry.groups, entry.leaf, entry.time_ms, entry.run, None, entry.slots)
 
     def with_slot(self, slot: int) -> Self:
+        """As it is after a handover to that slot."""
         return replace(self, leaf=leaf_of(slot), all_slots=(*self.slots, slot), handed_over=self.handed_over + 1)
 
     @property
@@ -87,6 +89,7 @@ class Holder(Record):
 
     @property
     def generation(self) -> int:
+        """The newest in which it has a leaf."""
         return generation_of(self.slots[-1])
 
     @property
@@ -96,10 +99,12 @@ class Holder(Record):
 
     @property
     def run_id(self) -> bytes:
+        """Of the run of `enroll` that issued it."""
         return self.run[:RUN_ID_SIZE]
 
     @property
     def wrap_to(self) -> str | None:
+        """The public key that its file and its handovers are wrapped to."""
         return self.run[RUN_ID_SIZE:].decode() or None
 
 

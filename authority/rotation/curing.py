@@ -49,6 +49,7 @@ class Cure:
 
     @property
     def dropped_operators(self) -> list[str]:
+        """The labels of those who were added after the trusted revision."""
         return list(dict.fromkeys(gain.entry.label for gain in self.gains if isinstance(gain.entry, OperatorAdded)))
 
 

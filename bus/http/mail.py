@@ -200,7 +200,7 @@ class RelayMail(HttpClient):
                 raise DeniedError(f"{refused}; a token is not sent on through a redirect, so give that address")
             case 401 if self.has_login and self._token():
                 raise DeniedError(
-                    f"{refused}; check the login and the token, which release 2's relay cannot take together"
+                    f"{refused}; check the login and the token, which a relay on 0.2 cannot take together"
                 )
             case 401 | 403:
                 raise DeniedError(refused)

@@ -80,7 +80,11 @@ def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, ke
 @click.option("--keep-groups", is_flag=True, help="A new key stays in the groups of the name's last one.")
 @click.option("--skip-revoked", is_flag=True, help="Pass over the rows whose name is revoked.")
 @click.option("--reissue-revoked", is_flag=True, help="Give a new key to just the rows whose name is revoked.")
-@click.option("--skip-enrolled", is_flag=True, help="Pass over the rows that were enrolled in some other way.")
+@click.option(
+    "--skip-enrolled",
+    is_flag=True,
+    help="Pass over the rows that are enrolled in other groups, or into another directory.",
+)
 @click.option("--wrap-to", metavar="KEY", help="Encrypt the key file to the device's age or SSH public key.")
 @click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The key file to write.")
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Where the key files of --from go.")

@@ -71,7 +71,7 @@ def _revision_or_time(text: str | None) -> int | str | None:
 @options.mailboxes(default=None)
 @options.root
 @click.option("--root-key", type=options.INPUT, metavar="FILE", help="The private key of the root that is pinned.")
-@click.option("--stolen", is_flag=True, help="The master key is stolen: retire it at once.")
+@click.option("--stolen", is_flag=True, help="The master key is stolen: retire it from the next period.")
 @click.option(
     "--trusted",
     metavar="REVISION|TIME",

@@ -20,7 +20,9 @@ from keytide.schemas.periods import format_duration
 
 @click.command()
 @click.argument("directory", type=options.DIRECTORY, metavar="DIR")
-@click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
+@click.option(
+    "--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh. dlin is half as large again."
+)
 @click.option(
     "--capacity", type=int, default=2**20, metavar="N", help="Keys ever to be issued. Default 2^20, at most 2^32."
 )
@@ -56,8 +58,8 @@ def init(directory: str, passphrase: bool, master_to: str | None, **settings: An
 
 @click.command()
 @options.authority()
-@click.option("--period", type=options.PERIODS, metavar="N[-M]", help="Publish these sealed periods again.")
-@click.option("--accept-jump", is_flag=True, help="Seal up to now, however long ago the last update was.")
+@click.option("--period", type=options.PERIODS, metavar="N[-M]", help="Publish these past periods again.")
+@click.option("--accept-jump", is_flag=True, help="Publish even after a long gap. Check the clock first.")
 def publish(directory: str, period: range | None, accept_jump: bool) -> None:
     """Publish the updates that are due, once."""
     with open_authority(directory) as authority:

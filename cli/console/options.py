@@ -142,7 +142,7 @@ def params(required: bool = True, rivals: tuple[str, ...] = (), needs: str | Non
 
 
 def mailboxes(default: int | None) -> Callable[[F], F]:
-    text = "Split mail among this many mailboxes. A name then hides among fewer."
+    text = "Split mail into this many parts. Receivers try less of it, but the bus shows more about whom it is for."
     return click.option("--mailboxes", type=click.IntRange(0), default=default, metavar="N", help=text)
 
 
@@ -175,7 +175,9 @@ require_signer = click.option(
 lossy_redis = click.option("--accept-lossy-redis", is_flag=True, help="Use a Redis that can lose acknowledged writes.")
 replicas = click.option("--replicas", type=click.IntRange(1), metavar="N", help="Of new Kafka topics. Default: 3.")
 root = click.option(
-    "--root", metavar="PUBLIC", help="Pin an offline key from `keytide keygen` that must sign each link."
+    "--root",
+    metavar="PUBLIC",
+    help="Pin an offline key from `keytide keygen` that must approve each change of master key.",
 )
 trust = click.option("--trust", metavar="FINGERPRINT", help="After an alarm about rival master keys, the right one.")
 recipients = combined(

@@ -43,13 +43,13 @@ def _exported_to_a_site(head: Head, parameters: Parameters, first: int | None) -
     return bundle.Export(periods, without(wanted, runs(periods)))
 
 
-def _warn_of_what_is_missing(found: bundle.Export, schedule: Schedule) -> None:
+def _warn_of_what_is_missing(found: bundle.Export, schedule: Schedule, began: float) -> None:
     if found.missing:
         say(
             f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
             f"({format_runs(found.missing)}); what has aged out comes back with {publish_hint(found.missing)}"
         )
-    if (current := schedule.period_at(time.time())) > found.periods[-1]:
+    if (current := schedule.period_at(began)) > found.periods[-1]:
         say(f"warning: there is no update for period {current}, the current one by this machine's clock")
 
 
@@ -76,7 +76,7 @@ def export(
         raise click.UsageError("--follow goes with --site")
     path, address = public_source(directory, params, bus)
     lineage, settings = Lineage.load(path), Path(directory) if directory else None
-    first = _first_period(lineage.base, since)
+    began, first = time.time(), _first_period(lineage.base, since)
     start_logging("text" if follow else "brief")
     if site:
         from keytide.relay import export_site
@@ -89,7 +89,7 @@ def export(
     else:
         found = bundle.export_updates(lineage, address, output or "", first, settings)
     show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)
-    _warn_of_what_is_missing(found, lineage.base.schedule)
+    _warn_of_what_is_missing(found, lineage.base.schedule, began)
 
 
 @click.command("import")
@@ -99,7 +99,7 @@ def export(
 @options.params(required=False, needs="bus")
 @options.bus(required=False)
 def import_updates(path: str, home: str | None, params: str | None, bus: str | None, **given: Any) -> None:
-    """Take exported updates into a home, or onto a site's own bus."""
+    """Take exported updates into a home, or onto a local bus."""
     options.exactly_one(home=home, bus=bus)
     start_logging()
     if home:

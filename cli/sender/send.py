@@ -100,7 +100,8 @@ def send(params: str, bus: str, save: str | None, again: str | None, **given: An
     def way_to_retry() -> str:
         saved = again or save or _set_aside(under_way[0])
         words = shlex.join(["--params", params, "--bus", redacted(bus), "--again", saved])
-        return f"to try again with no risk of a double, run `keytide send {words}`"
+        login = ", with your login in the address" if redacted(bus) != bus else ""
+        return f"to try again with no risk of a double, run `keytide send {words}`{login}"
 
     try:
         show_done(asyncio.run(post()), beside=save)

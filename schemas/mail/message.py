@@ -7,7 +7,7 @@ so the nonce is zero. Inside are the body (a flag, the signer, the plaintext, pa
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Self, cast
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -101,6 +101,8 @@ class Message:
 
     def encrypt(self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | None, *, pad: bool) -> bytes:
         """The whole message, for a header that has no payload yet."""
+        if isinstance(cast(object, plaintext), str):
+            raise TypeError("the plaintext must be bytes; for text, pass text.encode()")
         lead, tail = (b"\x01" + signer.public_bytes, SIGNATURE_SIZE) if signer else (b"\x00", 0)
         overhead = len(lead) + len(_END) + tail
         limit = SIZE_CLASSES[-1] - overhead if pad else limits.PLAINTEXT_SIZE
