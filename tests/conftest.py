@@ -37,6 +37,12 @@ def pytest_configure(config):
     config.add_cleanup(_shared(Redis).kill)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first. At the end of a run each would keep one worker busy while the others stood idle."""
+    longest = ("test_install", "test_chaos", "test_three_brokers", "test_security", "test_state_machine")
+    items.sort(key=lambda item: longest.index(item.path.stem) if item.path.stem in longest else len(longest))
+
+
 @pytest.fixture(autouse=True)
 def _clear_of_the_hour():
     """Most tests publish one period of an hour, and their commands must run within it.
