@@ -44,7 +44,7 @@ compilers:
 # Downloads and builds run side by side, since each leaves the machine half idle.
 test:
 	$(MAKE) --jobs=4 --output-sync=target --no-print-directory test-set-up lint docs
-	$(BIN)/pytest -n 6 --dist loadgroup
+	$(BIN)/pytest -n 4 --dist loadgroup
 
 test-set-up: install services client-services current-age .venv/extra-dev build/format-1/installed build/format-2/installed
 
