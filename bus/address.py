@@ -33,21 +33,12 @@ def name_prefix(url: str) -> str:
     return prefix
 
 
-def _check_login(url: str) -> None:
-    """A part of a password that is taken for the host would be looked up, and shown."""
-    server, rest = re.split(r"(?=[/?#]|$)", url.partition("://")[2], maxsplit=1)
-    if "@" in rest and ("@" in server or re.search(r":(?!\d+$)[^\]]*$", server)):
-        raise InputError("in a relay's login, write / as %2F, ? as %3F, # as %23 and @ as %40")
-
-
 def normalize(url: str | os.PathLike[str]) -> str:
     """The address in a form that means the same from any working directory."""
     url = os.fspath(url)
     if is_kafka(url):
         brokers(url)
         name_prefix(url)
-    if is_relay(url):
-        _check_login(url)
     if is_kafka(url) or is_relay(url):
         return url.rstrip("/")
     if not url or "\0" in url or "://" in url or re.fullmatch(r"[\w.-]+:\d+(,.*)?|[^/]*:.*@.*|(kafka|https?):.*", url):

@@ -8,8 +8,8 @@ import pytest
 from keytide.authority import Authority, Lock, Unlock
 from keytide.bus.address import normalize
 from keytide.native import core
+from keytide.reporting.text import redacted
 from keytide.schemas.codec.armor import unwrap
-from keytide.schemas.errors import InputError
 from keytide.sender import SigningKey
 from tests.harness.saved_forms import SAVED_FORMS
 from tests.harness.servers import free_port
@@ -92,8 +92,6 @@ def test_an_unreadable_since_is_wrong_usage(fleet, shell):
         assert "not a time" in shell(*command, "--since", "last week", status=2).err
 
 
-@pytest.mark.parametrize("login", ["u:p@sesame/w", "u:sesame/w", "u:sesame#w"])
-def test_a_password_that_would_be_taken_for_the_host_is_refused_and_not_shown(login):
-    with pytest.raises(InputError, match="%2F") as refusal:
-        normalize(f"https://{login}@127.0.0.1:1")
-    assert "sesame" not in str(refusal.value) and normalize("https://127.0.0.1:1/keys@2").endswith("@2")
+@pytest.mark.parametrize("login", ["u:sesame/w", "u:sesame#w", "u:p@sesame", "u:p%40sesame/w"])
+def test_a_password_with_the_marks_of_an_address_is_taken_and_not_shown(login):
+    assert redacted(normalize(f"https://{login}@127.0.0.1:1/keys@2")) == "https://127.0.0.1:1/keys@2"
