@@ -42,14 +42,15 @@ class Outbox:
 
     async def _follow_links(self) -> None:
         """So that a sender with an old file never sends to a generation that is retired or stolen."""
-        period, (last_period, last_time) = self._schedule.period_at(self._sender.clock()), self._followed
-        if period == last_period and time.monotonic() - last_time < _FOLLOW_EVERY:
-            return
-        look = await self._following.look(self._sender.lineage)
-        self._sender.learn(look.lineage)
-        self._sender.lineage.check_no_alarm()
-        check_is_recent(look, self._sender.clock())
-        self._signs, self._followed = look.signs, (period, time.monotonic())
+        async with self._asking[asyncio.get_running_loop()]:
+            period, (last_period, last_time) = self._schedule.period_at(self._sender.clock()), self._followed
+            if period == last_period and time.monotonic() - last_time < _FOLLOW_EVERY:
+                return
+            look = await self._following.look(self._sender.lineage)
+            self._sender.learn(look.lineage)
+            self._sender.lineage.check_no_alarm()
+            check_is_recent(look, self._sender.clock())
+            self._signs, self._followed = look.signs, (period, time.monotonic())
 
     def _true_time(self, now: float) -> float:
         """The clock, or the start of a later period that has begun: a revoked key may open any before that one."""
@@ -128,8 +129,7 @@ class Outbox:
             UnavailableError: The links cannot be read.
         """
         self._schedule.check_clock(self._sender.clock(), self._sender.parameters.first_period)
-        async with self._asking[asyncio.get_running_loop()]:
-            await self._follow_links()
+        await self._follow_links()
         now, schedule = self._sender.clock(), self._schedule
         chosen = self._sender.choose_period(at, period, self._true_time(now))
         if schedule.start(chosen) > now + limits.DATED_AHEAD:
@@ -164,8 +164,7 @@ class Outbox:
             UnavailableError: The bus or its links cannot be read, or it refuses the message.
         """
         try:
-            async with self._asking[asyncio.get_running_loop()]:
-                await self._follow_links()
+            await self._follow_links()
             self._check_is_still_good(prepared)
             await self._bus.append(self._topic, [(prepared.mailbox, prepared.message)], prepared.time_ms / 1000)
         except (DeniedError, MissingTopicError, NoMailError, TooLargeError):
