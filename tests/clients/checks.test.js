@@ -2,8 +2,8 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { decodeMailPage } from "../../clients/typescript/dist/format/mail-page.js";
-import { isSigned } from "../../clients/typescript/dist/format/signing.js";
+import { decodeMailPage } from "../../clients/typescript/dist/format/mail/page.js";
+import { isSigned } from "../../clients/typescript/dist/format/codec/signing.js";
 import * as curve from "../../clients/typescript/dist/scheme/curve.js";
 import { ed25519, ED25519_TORSION_SUBGROUP } from "../../clients/typescript/node_modules/@noble/curves/ed25519.js";
 import { bytesToNumberLE, numberToBytesLE } from "../../clients/typescript/node_modules/@noble/curves/utils.js";

@@ -3,13 +3,13 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
-import { wrap } from "../../clients/typescript/dist/format/armor.js";
+import { wrap } from "../../clients/typescript/dist/format/codec/armor.js";
 import { verifyChunk } from "../../clients/typescript/dist/format/chunk.js";
 import { openHandover } from "../../clients/typescript/dist/format/handover.js";
 import { Key } from "../../clients/typescript/dist/format/key-file.js";
-import { Lineage } from "../../clients/typescript/dist/format/lineage.js";
+import { Lineage } from "../../clients/typescript/dist/format/rotation/lineage.js";
 import { Parameters } from "../../clients/typescript/dist/format/parameters.js";
-import { encodeSmallRecord } from "../../clients/typescript/dist/format/record.js";
+import { encodeSmallRecord } from "../../clients/typescript/dist/format/codec/record.js";
 import { canonicalName, MemoryStore, Sender, SigningKey, Subscriber } from "../../clients/typescript/dist/index.js";
 import * as curve from "../../clients/typescript/dist/scheme/curve.js";
 import { deriveScalars, handoverSecret, identityOf } from "../../clients/typescript/dist/scheme/derive.js";

@@ -1,6 +1,6 @@
 /** Every error that Keytide throws on purpose. The text names the cause and, where there is one, the cure. */
 
-import type { PreparedMessage } from "./format/prepared.js";
+import type { PreparedMessage } from "./format/mail/prepared.js";
 
 export class KeytideError extends Error {
   override name = "KeytideError";

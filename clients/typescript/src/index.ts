@@ -13,13 +13,13 @@ export {
   UnconfirmedError,
   VersionError,
 } from "./errors.js";
-export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age.js";
-export type { Bytes, Data } from "./format/bytes.js";
-export type { Opened } from "./format/message.js";
-export { canonicalName, type Recipient } from "./format/names.js";
+export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age/stanza.js";
+export type { Bytes, Data } from "./format/codec/bytes.js";
+export type { Opened } from "./format/mail/message.js";
+export { canonicalName, type Recipient } from "./format/names/names.js";
 export type { Moment, Run } from "./format/periods.js";
-export { PreparedMessage } from "./format/prepared.js";
-export { SigningKey } from "./format/signing.js";
+export { PreparedMessage } from "./format/mail/prepared.js";
+export { SigningKey } from "./format/codec/signing.js";
 export type { PostOptions, Token } from "./http/posting.js";
 export { Sender, type EncryptOptions, type PrepareOptions, type SendOptions } from "./sender/sender.js";
 export { MemoryStore } from "./store/memory-store.js";

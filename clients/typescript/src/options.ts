@@ -5,7 +5,7 @@
  */
 
 import { InputError, quoted } from "./errors.js";
-import { isBytes, toBytes } from "./format/bytes.js";
+import { isBytes, toBytes } from "./format/codec/bytes.js";
 import { isDate } from "./format/periods.js";
 import { classOf } from "./realms.js";
 

@@ -7,9 +7,9 @@
  */
 
 import { InputError } from "../errors.js";
+import { readStatement } from "./codec/statement.js";
 import * as limits from "./limits.js";
 import type { Parameters } from "./parameters.js";
-import { readStatement } from "./statement.js";
 import { pathOf } from "./tree.js";
 
 export interface UpdateNode {

@@ -2,10 +2,10 @@
 
 import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { InputError } from "../errors.js";
-import { withoutPadding } from "./bytes.js";
+import { withoutPadding } from "./codec/bytes.js";
+import { readStatement } from "./codec/statement.js";
 import * as limits from "./limits.js";
 import type { Parameters } from "./parameters.js";
-import { readStatement } from "./statement.js";
 
 /** The new key's record, or an age file of that for the holder's own age key. */
 export function openHandover(record: Uint8Array, next: Parameters, leaf: number, secret: Uint8Array): Uint8Array {

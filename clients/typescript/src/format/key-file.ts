@@ -1,13 +1,13 @@
 /** A holder's private keys, with all else that a device needs. */
 
 import { InputError, type Warn } from "../errors.js";
-import type { Block } from "./armor.js";
+import type { Block } from "./codec/armor.js";
+import { RecordReader } from "./codec/record.js";
+import { checkSignedRecord, SIGNATURE_SIZE } from "./codec/signing.js";
 import * as limits from "./limits.js";
-import { Lineage } from "./lineage.js";
-import type { Recipient } from "./names.js";
+import type { Recipient } from "./names/names.js";
 import { DIMENSIONS, G2_SIZE, Parameters } from "./parameters.js";
-import { RecordReader } from "./record.js";
-import { checkSignedRecord, SIGNATURE_SIZE } from "./signing.js";
+import { Lineage } from "./rotation/lineage.js";
 import { pathOf } from "./tree.js";
 
 /** One leaf's key in one generation. It is signed, so that damage shows at once and not when a node is first used. */

@@ -1,10 +1,10 @@
 /** The JSON that says what a server offers. None of it is signed, since a lie there only withholds. */
 
 import { InputError } from "../errors.js";
+import { checkVersion } from "./codec/record.js";
 import * as limits from "./limits.js";
-import type { Lineage } from "./lineage.js";
 import type { Run } from "./periods.js";
-import { checkVersion } from "./record.js";
+import type { Lineage } from "./rotation/lineage.js";
 
 export interface Head {
   readonly authorityId: string;

@@ -3,12 +3,12 @@
 import { bytesToNumberBE } from "@noble/curves/utils.js";
 import { sha256 } from "@noble/hashes/sha2.js";
 import { InputError } from "../errors.js";
-import { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "./bytes.js";
+import { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "./codec/bytes.js";
+import { RecordReader } from "./codec/record.js";
+import { checkSignedRecord, PUBLIC_KEY_SIZE, SIGNATURE_SIZE } from "./codec/signing.js";
 import * as limits from "./limits.js";
-import type { Recipient } from "./names.js";
+import type { Recipient } from "./names/names.js";
 import { Schedule } from "./periods.js";
-import { RecordReader } from "./record.js";
-import { checkSignedRecord, PUBLIC_KEY_SIZE, SIGNATURE_SIZE } from "./signing.js";
 
 export type Scheme = "sxdh" | "dlin";
 

@@ -2,7 +2,7 @@
 
 import { base64 } from "@scure/base";
 import { explain, InputError, UnavailableError } from "../errors.js";
-import { utf8ToBytes } from "../format/bytes.js";
+import { utf8ToBytes } from "../format/codec/bytes.js";
 import { abortedWith, sleep, steadySeconds } from "../waiting.js";
 import { Answer, COMPLAINT_SIZE, isPage } from "./answer.js";
 import { Watchdog } from "./watchdog.js";

@@ -9,7 +9,7 @@ import {
   type MailPage,
   type Question,
   type RecordDigest,
-} from "../format/mail-page.js";
+} from "../format/mail/page.js";
 import type { Answer } from "./answer.js";
 import type { HttpClient } from "./client.js";
 import { RouteChoice, type Routes } from "./routes.js";

@@ -10,7 +10,7 @@ import {
   UnconfirmedError,
 } from "../errors.js";
 import * as limits from "../format/limits.js";
-import type { PreparedMessage } from "../format/prepared.js";
+import type { PreparedMessage } from "../format/mail/prepared.js";
 import { sleep, unlessAborted } from "../waiting.js";
 import type { Answer } from "./answer.js";
 import { NoAnswerError, type HttpClient } from "./client.js";

@@ -1,12 +1,12 @@
 /** Reads the tree of files, from a relay, a cache or a static host. No address in it names a leaf, but a handover's. */
 
 import { attempt, InputError, UnavailableError, VersionError } from "../errors.js";
-import { unwrapAll } from "../format/armor.js";
+import { unwrapAll } from "../format/codec/armor.js";
 import * as limits from "../format/limits.js";
-import { generationsNamedBy } from "../format/links.js";
 import { decodeHead, decodeIndex, decodePeriods, type Head } from "../format/listings.js";
 import type { Parameters } from "../format/parameters.js";
 import type { Run } from "../format/periods.js";
+import { generationsNamedBy } from "../format/rotation/links.js";
 import { partitionOf } from "../format/tree.js";
 import type { Answer } from "./answer.js";
 import { NoAnswerError, type HttpClient, type Request } from "./client.js";

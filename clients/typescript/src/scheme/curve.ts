@@ -2,7 +2,7 @@
 
 import mcl from "mcl-wasm";
 import { InputError } from "../errors.js";
-import { concatBytes, cut, equalBytes } from "../format/bytes.js";
+import { concatBytes, cut, equalBytes } from "../format/codec/bytes.js";
 import { G1_SIZE, G2_SIZE } from "../format/parameters.js";
 
 export type Scalar = mcl.Fr;

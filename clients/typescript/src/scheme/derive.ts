@@ -1,8 +1,8 @@
 /** Everything that is hashed into a scalar or a key. Each field has its length in front, so no two inputs collide. */
 
 import { shake256 } from "@noble/hashes/sha3.js";
-import { bigEndian, cut, hexToBytes, utf8ToBytes } from "../format/bytes.js";
-import type { Recipient } from "../format/names.js";
+import { bigEndian, cut, hexToBytes, utf8ToBytes } from "../format/codec/bytes.js";
+import type { Recipient } from "../format/names/names.js";
 import { scalarFrom, type Scalar } from "./curve.js";
 
 /** So many bytes leave no bias when they are reduced. */

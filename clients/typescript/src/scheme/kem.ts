@@ -4,8 +4,8 @@
  */
 
 import { attempt, InputError } from "../errors.js";
-import { bigEndian, concatBytes, equalBytes, hexToBytes } from "../format/bytes.js";
-import { SIGMA_SIZE } from "../format/message.js";
+import { bigEndian, concatBytes, equalBytes, hexToBytes } from "../format/codec/bytes.js";
+import { SIGMA_SIZE } from "../format/mail/message.js";
 import { DIMENSIONS, type Parameters } from "../format/parameters.js";
 import * as curve from "./curve.js";
 import type { G1, Gt, PreparedG2, Scalar, Term } from "./curve.js";

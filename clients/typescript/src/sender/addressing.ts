@@ -2,11 +2,11 @@
 
 import { AlarmError, ClockError, InputError } from "../errors.js";
 import * as limits from "../format/limits.js";
-import type { Lineage } from "../format/lineage.js";
-import { decodeMessage, type Address } from "../format/message.js";
-import { oneRecipient } from "../format/names.js";
+import { decodeMessage, type Address } from "../format/mail/message.js";
+import type { PreparedMessage } from "../format/mail/prepared.js";
+import { oneRecipient } from "../format/names/names.js";
 import { formatTime, type Moment } from "../format/periods.js";
-import type { PreparedMessage } from "../format/prepared.js";
+import type { Lineage } from "../format/rotation/lineage.js";
 
 /** One of `to` and `group`. Without `at` or `period`, it is for the current period. */
 export interface Addressing {

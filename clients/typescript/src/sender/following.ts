@@ -1,9 +1,9 @@
 /** Learns what a relay or a site knows that a sender's file does not: later links, and the time. */
 
 import { ClockError, UnavailableError, type Warn } from "../errors.js";
-import type { Lineage } from "../format/lineage.js";
 import { latestBegun } from "../format/listings.js";
 import { clockSeconds, formatTime, type Schedule } from "../format/periods.js";
+import type { Lineage } from "../format/rotation/lineage.js";
 import type { NewestHead, Site } from "../http/site.js";
 import { Deadline, Turns } from "../waiting.js";
 

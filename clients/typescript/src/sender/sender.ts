@@ -2,16 +2,16 @@
 
 import { randomBytes } from "@noble/hashes/utils.js";
 import { AlarmError, InputError, type Warn } from "../errors.js";
-import { STANZA_TAG, type AgeRecipient } from "../format/age.js";
-import { unwrapAll } from "../format/armor.js";
-import { toBytes, type Bytes, type Data } from "../format/bytes.js";
+import { STANZA_TAG, type AgeRecipient } from "../format/age/stanza.js";
+import { unwrapAll } from "../format/codec/armor.js";
+import { toBytes, type Bytes, type Data } from "../format/codec/bytes.js";
+import { SigningKey } from "../format/codec/signing.js";
 import * as limits from "../format/limits.js";
-import { Lineage } from "../format/lineage.js";
-import { encodeMessage, SIGMA_SIZE, type Address, type Wrapping } from "../format/message.js";
-import { oneRecipient } from "../format/names.js";
+import { encodeMessage, SIGMA_SIZE, type Address, type Wrapping } from "../format/mail/message.js";
+import { PreparedMessage } from "../format/mail/prepared.js";
+import { oneRecipient } from "../format/names/names.js";
 import { clockSeconds } from "../format/periods.js";
-import { PreparedMessage } from "../format/prepared.js";
-import { SigningKey } from "../format/signing.js";
+import { Lineage } from "../format/rotation/lineage.js";
 import { HttpClient } from "../http/client.js";
 import { checkToken, Posting, type PostOptions } from "../http/posting.js";
 import { Site } from "../http/site.js";

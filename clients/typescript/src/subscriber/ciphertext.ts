@@ -1,11 +1,11 @@
 /** Tells apart the forms that a ciphertext comes in, and says in which order to search for its period. */
 
 import { InputError, NoKeyError } from "../errors.js";
-import { isAgeFile, STANZA_TAG, type AgeStanza } from "../format/age.js";
-import { AGE_KIND, unwrapAll } from "../format/armor.js";
-import { toBytes, type Data } from "../format/bytes.js";
+import { isAgeFile, STANZA_TAG, type AgeStanza } from "../format/age/stanza.js";
+import { AGE_KIND, unwrapAll } from "../format/codec/armor.js";
+import { toBytes, type Data } from "../format/codec/bytes.js";
 import * as limits from "../format/limits.js";
-import { decodeMessage, MAGIC, type Message } from "../format/message.js";
+import { decodeMessage, MAGIC, type Message } from "../format/mail/message.js";
 import type { Holdings } from "./rules.js";
 
 /** Base64, line ends and UTF-16 together take under four bytes for each. */

@@ -2,11 +2,11 @@
 
 import { base64 } from "@scure/base";
 import { InputError, VersionError, type Warn } from "../errors.js";
-import { unwrapAll } from "../format/armor.js";
 import type { UpdateNode } from "../format/chunk.js";
+import { unwrapAll } from "../format/codec/armor.js";
 import type { Farewell } from "../format/handover.js";
 import { Key } from "../format/key-file.js";
-import { Lineage } from "../format/lineage.js";
+import { Lineage } from "../format/rotation/lineage.js";
 import type { Changes } from "../store/store.js";
 import { checksum } from "./checksum.js";
 

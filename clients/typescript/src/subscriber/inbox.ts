@@ -8,8 +8,8 @@
 import { attempt, InputError, type Warn } from "../errors.js";
 import type { Key } from "../format/key-file.js";
 import * as limits from "../format/limits.js";
-import type { MailRecord } from "../format/mail-page.js";
-import { decodeMessage, messageId, type Message, type Opened } from "../format/message.js";
+import { decodeMessage, messageId, type Message, type Opened } from "../format/mail/message.js";
+import type { MailRecord } from "../format/mail/page.js";
 import { COMMON_MAILBOX } from "../format/parameters.js";
 import { clockSeconds } from "../format/periods.js";
 import { giveWay } from "../waiting.js";

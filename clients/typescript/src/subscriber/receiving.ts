@@ -1,7 +1,7 @@
 /** `receive`: fetches updates and reads mail by turns, until no more mail can come. */
 
 import { RevokedError, StateError, UnavailableError } from "../errors.js";
-import type { Opened } from "../format/message.js";
+import type { Opened } from "../format/mail/message.js";
 import { clockSeconds, formatRuns, runsOf } from "../format/periods.js";
 import { abortedWith, Deadline, sleep, steadySeconds } from "../waiting.js";
 import { Inbox, type InboxParts } from "./inbox.js";

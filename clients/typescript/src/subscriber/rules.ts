@@ -16,11 +16,11 @@
  */
 
 import type { UpdateNode } from "../format/chunk.js";
-import type { Generation } from "../format/generation.js";
 import type { Farewell } from "../format/handover.js";
 import type { Key } from "../format/key-file.js";
-import type { Lineage } from "../format/lineage.js";
-import { recipientId } from "../format/names.js";
+import { recipientId } from "../format/names/names.js";
+import type { Generation } from "../format/rotation/generation.js";
+import type { Lineage } from "../format/rotation/lineage.js";
 import { serialOf } from "../format/tree.js";
 
 /** Seconds for which a missed period is waited for, after the last one came. */

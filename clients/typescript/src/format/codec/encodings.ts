@@ -1,6 +1,6 @@
 /** Text as editors, shells and Windows save it. */
 
-import { InputError } from "../errors.js";
+import { InputError } from "../../errors.js";
 import { startsWith, toBytes, type Data } from "./bytes.js";
 
 type Encoding = "utf-8" | "utf-16le" | "utf-16be" | "utf-32le" | "utf-32be";

@@ -11,14 +11,14 @@
  *    no alarm, and only the newest generation can say that one is erased. A stolen generation never can.
  */
 
-import { attempt, InputError, quoted, type Warn } from "../errors.js";
-import { wrap, type Block } from "./armor.js";
-import { bytesToHex, hexToBytes } from "./bytes.js";
-import { pasted } from "./encodings.js";
+import { attempt, InputError, quoted, type Warn } from "../../errors.js";
+import { wrap, type Block } from "../codec/armor.js";
+import { bytesToHex, hexToBytes } from "../codec/bytes.js";
+import { pasted } from "../codec/encodings.js";
+import { decodeSmallRecord, encodeSmallRecord, kindOf } from "../codec/record.js";
+import { Parameters } from "../parameters.js";
 import { Generation } from "./generation.js";
 import { Link, linksAmong, verifyRetirement, type Retirement } from "./links.js";
-import { Parameters } from "./parameters.js";
-import { decodeSmallRecord, encodeSmallRecord, kindOf } from "./record.js";
 
 const MOST_RIVALS = 8;
 

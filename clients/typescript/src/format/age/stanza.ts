@@ -1,6 +1,6 @@
 /** Keytide's stanza in an age file, in the shapes that the `age-encryption` package takes. */
 
-import { startsWith } from "./bytes.js";
+import { startsWith } from "../codec/bytes.js";
 
 export const STANZA_TAG = "keytide";
 export const FILE_KEY_SIZE = 16;

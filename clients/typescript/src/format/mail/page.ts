@@ -1,8 +1,8 @@
 /** A stretch of one mailbox, as a relay hands it to a receiver. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import * as limits from "./limits.js";
-import { RecordReader } from "./record.js";
+import { RecordReader } from "../codec/record.js";
+import * as limits from "../limits.js";
 
 export interface MailRecord {
   readonly offset: number;

@@ -1,8 +1,8 @@
 /** Records that begin with a generation's fingerprint and end with its signature. */
 
-import { InputError } from "../errors.js";
+import { InputError } from "../../errors.js";
+import type { Parameters } from "../parameters.js";
 import { bytesToHex } from "./bytes.js";
-import type { Parameters } from "./parameters.js";
 import { RecordReader } from "./record.js";
 import { checkSignedRecord, SIGNATURE_SIZE } from "./signing.js";
 

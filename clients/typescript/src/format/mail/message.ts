@@ -8,7 +8,7 @@
 import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
 import { bytesToNumberBE } from "@noble/curves/utils.js";
 import { sha256 } from "@noble/hashes/sha2.js";
-import { InputError } from "../errors.js";
+import { InputError } from "../../errors.js";
 import {
   bigEndian,
   bytesToHex,
@@ -18,12 +18,12 @@ import {
   utf8ToBytes,
   withoutPadding,
   type Bytes,
-} from "./bytes.js";
-import * as limits from "./limits.js";
-import type { Recipient } from "./names.js";
-import { DIMENSIONS, G1_SIZE, type Parameters, type Scheme } from "./parameters.js";
-import { checkVersion } from "./record.js";
-import { formatPublicKey, isSigned, PUBLIC_KEY_SIZE, SIGNATURE_SIZE, type SigningKey } from "./signing.js";
+} from "../codec/bytes.js";
+import { checkVersion } from "../codec/record.js";
+import { formatPublicKey, isSigned, PUBLIC_KEY_SIZE, SIGNATURE_SIZE, type SigningKey } from "../codec/signing.js";
+import * as limits from "../limits.js";
+import type { Recipient } from "../names/names.js";
+import { DIMENSIONS, G1_SIZE, type Parameters, type Scheme } from "../parameters.js";
 
 export const MAGIC = 0xcb;
 export const SIGMA_SIZE = 32;

@@ -1,10 +1,10 @@
 /** Opens age files with the `age-encryption` package, which is loaded only when one turns up. */
 
-import { explain, InputError, KeytideError, NoKeyError } from "../errors.js";
-import type { AgeIdentity } from "../format/age.js";
-import type { Bytes, Data } from "../format/bytes.js";
-import { decodeText } from "../format/encodings.js";
-import * as limits from "../format/limits.js";
+import { explain, InputError, KeytideError, NoKeyError } from "../../errors.js";
+import type { Bytes, Data } from "../codec/bytes.js";
+import { decodeText } from "../codec/encodings.js";
+import * as limits from "../limits.js";
+import type { AgeIdentity } from "./stanza.js";
 
 /** The contents of a file from `age-keygen`, or an identity object for the `age-encryption` package. */
 export type Identity = Data | AgeIdentity;

@@ -5,9 +5,9 @@
  * each value has one encoding only. A general msgpack library promises neither.
  */
 
-import { InputError, VersionError } from "../errors.js";
+import { InputError, VersionError } from "../../errors.js";
+import * as limits from "../limits.js";
 import { bigEndian, concatBytes, startsWith, utf8ToBytes, type Bytes } from "./bytes.js";
-import * as limits from "./limits.js";
 
 export const NIL = 0xc0;
 const FALSE = 0xc2;

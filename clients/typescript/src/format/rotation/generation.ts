@@ -1,7 +1,7 @@
 /** One master key's time, as its links and retirements tell it. */
 
+import type { Parameters } from "../parameters.js";
 import type { Link, Retirement } from "./links.js";
-import type { Parameters } from "./parameters.js";
 
 export class Generation {
   /** Infinity while it is open. */

@@ -1,8 +1,8 @@
 /** Bytes, and the format's integers, text and padding as bytes. */
 
 import { numberToBytesBE } from "@noble/curves/utils.js";
-import { InputError } from "../errors.js";
-import { classOf } from "../realms.js";
+import { InputError } from "../../errors.js";
+import { classOf } from "../../realms.js";
 
 export { equalBytes } from "@noble/ciphers/utils.js";
 export { bytesToHex, concatBytes, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";

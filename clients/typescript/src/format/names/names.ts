@@ -1,8 +1,8 @@
 /** Names and groups in canonical form. A sender gets no feedback, so every path that takes a name comes through here. */
 
-import { codePointName, InputError, quoted } from "../errors.js";
+import { codePointName, InputError, quoted } from "../../errors.js";
+import * as limits from "../limits.js";
 import { firstRefused } from "./freeform.js";
-import * as limits from "./limits.js";
 
 /** A canonical name, or a canonical group. */
 export interface Recipient {

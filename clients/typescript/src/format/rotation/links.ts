@@ -1,13 +1,13 @@
 /** The records that lead from one generation to the next, and that end an old one. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { attempt, InputError } from "../errors.js";
-import { bytesToHex, concatBytes } from "./bytes.js";
-import * as limits from "./limits.js";
-import { idOf, Parameters } from "./parameters.js";
-import { NIL, RecordReader } from "./record.js";
-import { isSigned, SIGNATURE_SIZE } from "./signing.js";
-import { readFingerprint, readStatement } from "./statement.js";
+import { attempt, InputError } from "../../errors.js";
+import { bytesToHex, concatBytes } from "../codec/bytes.js";
+import { NIL, RecordReader } from "../codec/record.js";
+import { isSigned, SIGNATURE_SIZE } from "../codec/signing.js";
+import { readFingerprint, readStatement } from "../codec/statement.js";
+import * as limits from "../limits.js";
+import { idOf, Parameters } from "../parameters.js";
 
 export class Link {
   /** The fingerprint of the generation that it leads from. */

@@ -1,10 +1,10 @@
 /** Base64 between BEGIN and END lines. Reading is lenient about everything but the base64 itself. */
 
 import { base64 } from "@scure/base";
-import { InputError } from "../errors.js";
+import { InputError } from "../../errors.js";
+import * as limits from "../limits.js";
 import type { Data } from "./bytes.js";
 import { decodeText } from "./encodings.js";
-import * as limits from "./limits.js";
 
 export const AGE_KIND = "age-encrypted-file";
 

@@ -5,7 +5,7 @@ import { bytesToNumberLE } from "@noble/curves/utils.js";
 import { sha512 } from "@noble/hashes/sha2.js";
 import { randomBytes } from "@noble/hashes/utils.js";
 import { bech32 } from "@scure/base";
-import { InputError } from "../errors.js";
+import { InputError } from "../../errors.js";
 import { unwrapAll, wrap } from "./armor.js";
 import { concatBytes, equalBytes, type Data } from "./bytes.js";
 import { pasted } from "./encodings.js";

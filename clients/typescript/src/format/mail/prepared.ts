@@ -1,11 +1,11 @@
 /** A message that is ready for the bus, with all that it takes to post the same bytes again. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
-import { InputError } from "../errors.js";
-import { bigEndian, bytesToHex, concatBytes, equalBytes, hexToBytes, toBytes, type Bytes } from "./bytes.js";
-import * as limits from "./limits.js";
+import { InputError } from "../../errors.js";
+import { bigEndian, bytesToHex, concatBytes, equalBytes, hexToBytes, toBytes, type Bytes } from "../codec/bytes.js";
+import { encodeRecord, RecordReader } from "../codec/record.js";
+import * as limits from "../limits.js";
 import { decodeMessage, messageId } from "./message.js";
-import { encodeRecord, RecordReader } from "./record.js";
 
 /** No relay can tell that a message is damaged, so the record must. */
 function digestOf({ fingerprint, mailbox, milliseconds, message }: PreparedMessage): Uint8Array {
