@@ -24,7 +24,7 @@ export type { PostOptions, Token } from "./http/posting.js";
 export { Sender, type EncryptOptions, type PrepareOptions, type SendOptions } from "./sender/sender.js";
 export { MemoryStore } from "./store/memory-store.js";
 export type { Changes, Store, Unlock } from "./store/store.js";
-export type { Status } from "./subscriber/status.js";
+export type { Status } from "./subscriber/home/status.js";
 export {
   Subscriber,
   type DecryptOptions,

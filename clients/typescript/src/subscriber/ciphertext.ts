@@ -6,7 +6,7 @@ import { AGE_KIND, unwrapAll } from "../format/codec/armor.js";
 import { toBytes, type Data } from "../format/codec/bytes.js";
 import * as limits from "../format/limits.js";
 import { decodeMessage, MAGIC, type Message } from "../format/mail/message.js";
-import type { Holdings } from "./rules.js";
+import type { Holdings } from "./home/rules.js";
 
 /** Base64, line ends and UTF-16 together take under four bytes for each. */
 const ARMOURED_SIZE = 4 * limits.MESSAGE_SIZE;

@@ -1,8 +1,8 @@
 /** Destroys the keys of erased generations, for a home that has been told to. Never while its mail waits for one. */
 
-import { UnavailableError } from "../errors.js";
-import type { Key } from "../format/key-file.js";
-import { NoMailError } from "../http/mail.js";
+import { UnavailableError } from "../../errors.js";
+import type { Key } from "../../format/key-file.js";
+import { NoMailError } from "../../http/mail.js";
 import { Inbox, type InboxParts } from "./inbox.js";
 import { MailState } from "./mail-state.js";
 

@@ -1,15 +1,15 @@
 /** Fetches a subscriber's updates, believes only the chunks that check out, and keeps the one node that fits a key. */
 
-import { attempt, InputError, UnavailableError, VersionError, type Warn } from "../errors.js";
-import { nodeFor, verifyChunk, type UpdateNode } from "../format/chunk.js";
-import type { Key } from "../format/key-file.js";
-import { latestBegun } from "../format/listings.js";
-import { formatRuns, runsOf, type Run } from "../format/periods.js";
-import { Pace } from "../http/pace.js";
-import { OnlyByLeaf, Unknown, type Offer, type Site } from "../http/site.js";
-import { giveWay, Turns } from "../waiting.js";
-import type { Home } from "./home.js";
-import { checkUpdate, type Keyring } from "./keyring.js";
+import { attempt, InputError, UnavailableError, VersionError, type Warn } from "../../errors.js";
+import { nodeFor, verifyChunk, type UpdateNode } from "../../format/chunk.js";
+import type { Key } from "../../format/key-file.js";
+import { latestBegun } from "../../format/listings.js";
+import { formatRuns, runsOf, type Run } from "../../format/periods.js";
+import { Pace } from "../../http/pace.js";
+import { OnlyByLeaf, Unknown, type Offer, type Site } from "../../http/site.js";
+import { giveWay, Turns } from "../../waiting.js";
+import type { Home } from "../home/home.js";
+import { checkUpdate, type Keyring } from "../home/keyring.js";
 import type { Rotations } from "./rotations.js";
 
 /** The head is only the server's word. One that fails to give so many periods in a row is left for later. */

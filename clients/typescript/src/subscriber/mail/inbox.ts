@@ -5,20 +5,20 @@
  * brings it again, with the same id.
  */
 
-import { attempt, InputError, type Warn } from "../errors.js";
-import type { Key } from "../format/key-file.js";
-import * as limits from "../format/limits.js";
-import { decodeMessage, messageId, type Message, type Opened } from "../format/mail/message.js";
-import type { MailRecord } from "../format/mail/page.js";
-import { COMMON_MAILBOX } from "../format/parameters.js";
-import { clockSeconds } from "../format/periods.js";
-import { giveWay } from "../waiting.js";
-import type { Home } from "./home.js";
-import { checkMessage, type Keyring, type Limits } from "./keyring.js";
+import { attempt, InputError, type Warn } from "../../errors.js";
+import type { Key } from "../../format/key-file.js";
+import * as limits from "../../format/limits.js";
+import { decodeMessage, messageId, type Message, type Opened } from "../../format/mail/message.js";
+import type { MailRecord } from "../../format/mail/page.js";
+import { COMMON_MAILBOX } from "../../format/parameters.js";
+import { clockSeconds } from "../../format/periods.js";
+import { giveWay } from "../../waiting.js";
+import type { Home } from "../home/home.js";
+import { checkMessage, type Keyring, type Limits } from "../home/keyring.js";
+import { candidatePeriods, type Holdings } from "../home/rules.js";
+import { proveUnsummed } from "../updates/mending.js";
 import { cursorAfter, type MailReader, type Reading } from "./mail-reader.js";
 import type { MailState } from "./mail-state.js";
-import { proveUnsummed } from "./mending.js";
-import { candidatePeriods, type Holdings } from "./rules.js";
 import type { Signers } from "./signers.js";
 
 /** So many records at most are tried again after a crash. */

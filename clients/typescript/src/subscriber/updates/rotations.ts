@@ -1,17 +1,17 @@
 /** Follows an authority from one generation to the next: its links, and this holder's handovers and farewells. */
 
-import { InputError, NoKeyError, UnavailableError, type Warn } from "../errors.js";
-import { unwrapKey, type Identity } from "../format/age/files.js";
-import { isAgeFile } from "../format/age/stanza.js";
-import { openHandover, verifyFarewell } from "../format/handover.js";
-import { Key } from "../format/key-file.js";
-import type { Parameters } from "../format/parameters.js";
-import { Unknown, type Offer } from "../http/site.js";
-import { handoverSecret } from "../scheme/derive.js";
-import { Kem } from "../scheme/kem.js";
-import type { Home } from "./home.js";
-import type { Findings, NoHandover } from "./rotation-faults.js";
-import type { HeldKey } from "./rules.js";
+import { InputError, NoKeyError, UnavailableError, type Warn } from "../../errors.js";
+import { unwrapKey, type Identity } from "../../format/age/files.js";
+import { isAgeFile } from "../../format/age/stanza.js";
+import { openHandover, verifyFarewell } from "../../format/handover.js";
+import { Key } from "../../format/key-file.js";
+import type { Parameters } from "../../format/parameters.js";
+import { Unknown, type Offer } from "../../http/site.js";
+import { handoverSecret } from "../../scheme/derive.js";
+import { Kem } from "../../scheme/kem.js";
+import type { Home } from "../home/home.js";
+import type { Findings, NoHandover } from "../home/rotation-faults.js";
+import type { HeldKey } from "../home/rules.js";
 
 export class Rotations {
   readonly #identity: Identity | undefined;

@@ -1,16 +1,16 @@
 /** Derives period keys, in memory only, and tries them on messages. It gives way to the page before each trial. */
 
 import { randomBytes } from "@noble/hashes/utils.js";
-import { InputError } from "../errors.js";
-import type { UpdateNode } from "../format/chunk.js";
-import type { Key } from "../format/key-file.js";
-import { openPayload, SIGMA_SIZE, type Address, type Message, type Opened } from "../format/mail/message.js";
-import { recipientId, type Recipient } from "../format/names/names.js";
-import { DIMENSIONS } from "../format/parameters.js";
-import { addVectors, decodeG2, PreparedG2 } from "../scheme/curve.js";
-import { identityOf } from "../scheme/derive.js";
-import { Kem, summed, type Capsule, type Target } from "../scheme/kem.js";
-import { giveWay } from "../waiting.js";
+import { InputError } from "../../errors.js";
+import type { UpdateNode } from "../../format/chunk.js";
+import type { Key } from "../../format/key-file.js";
+import { openPayload, SIGMA_SIZE, type Address, type Message, type Opened } from "../../format/mail/message.js";
+import { recipientId, type Recipient } from "../../format/names/names.js";
+import { DIMENSIONS } from "../../format/parameters.js";
+import { addVectors, decodeG2, PreparedG2 } from "../../scheme/curve.js";
+import { identityOf } from "../../scheme/derive.js";
+import { Kem, summed, type Capsule, type Target } from "../../scheme/kem.js";
+import { giveWay } from "../../waiting.js";
 import type { Holdings } from "./rules.js";
 
 /** A period key with its Miller lines takes 120 to 180 kB. */

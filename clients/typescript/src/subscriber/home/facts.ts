@@ -1,13 +1,13 @@
 /** The entries of a home in its store: their names, their texts, and what they add up to. No I/O. */
 
 import { base64 } from "@scure/base";
-import { InputError, VersionError, type Warn } from "../errors.js";
-import type { UpdateNode } from "../format/chunk.js";
-import { unwrapAll } from "../format/codec/armor.js";
-import type { Farewell } from "../format/handover.js";
-import { Key } from "../format/key-file.js";
-import { Lineage } from "../format/rotation/lineage.js";
-import type { Changes } from "../store/store.js";
+import { InputError, VersionError, type Warn } from "../../errors.js";
+import type { UpdateNode } from "../../format/chunk.js";
+import { unwrapAll } from "../../format/codec/armor.js";
+import type { Farewell } from "../../format/handover.js";
+import { Key } from "../../format/key-file.js";
+import { Lineage } from "../../format/rotation/lineage.js";
+import type { Changes } from "../../store/store.js";
 import { checksum } from "./checksum.js";
 
 export const BUS = "home/bus";

@@ -7,15 +7,15 @@
 
 import { sha256 } from "@noble/hashes/sha2.js";
 import { randomBytes } from "@noble/hashes/utils.js";
-import { InputError, quoted, StateError, type Warn } from "../errors.js";
-import type { UpdateNode } from "../format/chunk.js";
-import { bytesToHex, utf8ToBytes } from "../format/codec/bytes.js";
-import type { Farewell } from "../format/handover.js";
-import type { Key, KeyFile } from "../format/key-file.js";
-import { clockSeconds, formatTime } from "../format/periods.js";
-import { Lineage } from "../format/rotation/lineage.js";
-import { DamageError, type Changes, type Store } from "../store/store.js";
-import { Turns } from "../waiting.js";
+import { InputError, quoted, StateError, type Warn } from "../../errors.js";
+import type { UpdateNode } from "../../format/chunk.js";
+import { bytesToHex, utf8ToBytes } from "../../format/codec/bytes.js";
+import type { Farewell } from "../../format/handover.js";
+import type { Key, KeyFile } from "../../format/key-file.js";
+import { clockSeconds, formatTime } from "../../format/periods.js";
+import { Lineage } from "../../format/rotation/lineage.js";
+import { DamageError, type Changes, type Store } from "../../store/store.js";
+import { Turns } from "../../waiting.js";
 import * as entries from "./facts.js";
 import { Facts, nameOf, type Entry } from "./facts.js";
 import { Holdings, type HeldKey } from "./rules.js";

@@ -5,7 +5,7 @@
  * The next loop may belong to another subscriber of the same state, so the loops are listed for the whole program.
  */
 
-import type { Opened } from "../format/mail/message.js";
+import type { Opened } from "../../format/mail/message.js";
 
 export type Loop = AsyncGenerator<Opened, void>;
 

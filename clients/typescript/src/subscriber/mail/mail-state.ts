@@ -4,12 +4,12 @@
  */
 
 import { base64 } from "@scure/base";
-import { InputError } from "../errors.js";
-import * as limits from "../format/limits.js";
-import { messageId } from "../format/mail/message.js";
-import type { Store } from "../store/store.js";
-import { checksum } from "./checksum.js";
-import type { Home } from "./home.js";
+import { InputError } from "../../errors.js";
+import * as limits from "../../format/limits.js";
+import { messageId } from "../../format/mail/message.js";
+import type { Store } from "../../store/store.js";
+import { checksum } from "../home/checksum.js";
+import type { Home } from "../home/home.js";
 
 export interface Cursor {
   /** The next to read. */

@@ -15,13 +15,13 @@
  * 6. A subscriber that keeps only recent periods counts back from the newest signed one, never from its clock.
  */
 
-import type { UpdateNode } from "../format/chunk.js";
-import type { Farewell } from "../format/handover.js";
-import type { Key } from "../format/key-file.js";
-import { recipientId } from "../format/names/names.js";
-import type { Generation } from "../format/rotation/generation.js";
-import type { Lineage } from "../format/rotation/lineage.js";
-import { serialOf } from "../format/tree.js";
+import type { UpdateNode } from "../../format/chunk.js";
+import type { Farewell } from "../../format/handover.js";
+import type { Key } from "../../format/key-file.js";
+import { recipientId } from "../../format/names/names.js";
+import type { Generation } from "../../format/rotation/generation.js";
+import type { Lineage } from "../../format/rotation/lineage.js";
+import { serialOf } from "../../format/tree.js";
 
 /** Seconds for which a missed period is waited for, after the last one came. */
 const PATIENCE = 120;

@@ -1,17 +1,17 @@
 /** `receive`: fetches updates and reads mail by turns, until no more mail can come. */
 
-import { RevokedError, StateError, UnavailableError } from "../errors.js";
-import type { Opened } from "../format/mail/message.js";
-import { clockSeconds, formatRuns, runsOf } from "../format/periods.js";
-import { abortedWith, Deadline, sleep, steadySeconds } from "../waiting.js";
+import { RevokedError, StateError, UnavailableError } from "../../errors.js";
+import type { Opened } from "../../format/mail/message.js";
+import { clockSeconds, formatRuns, runsOf } from "../../format/periods.js";
+import { abortedWith, Deadline, sleep, steadySeconds } from "../../waiting.js";
+import { describeRotationFault, endOfTheKey } from "../home/rotation-faults.js";
+import { moreMailCanCome } from "../home/rules.js";
+import { describeRevocation } from "../home/status.js";
+import { backoff, Polling } from "../updates/polling.js";
+import type { Rotations } from "../updates/rotations.js";
 import { Inbox, type InboxParts } from "./inbox.js";
 import type { Reading } from "./mail-reader.js";
 import { MailState } from "./mail-state.js";
-import { backoff, Polling } from "./polling.js";
-import { describeRotationFault, endOfTheKey } from "./rotation-faults.js";
-import type { Rotations } from "./rotations.js";
-import { moreMailCanCome } from "./rules.js";
-import { describeRevocation } from "./status.js";
 
 const LONG_POLL = 25;
 /** Seconds between looks for the missed periods, once the key has ended. */

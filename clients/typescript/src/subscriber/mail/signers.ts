@@ -1,8 +1,8 @@
 /** Anyone can encrypt to anyone, so a receiver may take only what is signed by keys that it lists. */
 
-import { InputError, SignerError } from "../errors.js";
-import { canonicalPublicKey } from "../format/codec/signing.js";
-import type { Opened } from "../format/mail/message.js";
+import { InputError, SignerError } from "../../errors.js";
+import { canonicalPublicKey } from "../../format/codec/signing.js";
+import type { Opened } from "../../format/mail/message.js";
 
 export interface Requiring {
   /** Public keys from `keytide keygen`. A message must be signed by one of them. */

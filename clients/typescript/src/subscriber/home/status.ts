@@ -1,8 +1,8 @@
 /** What a subscriber knows: the periods that it holds, and whether its key is revoked. */
 
-import { quoted } from "../errors.js";
-import type { Message } from "../format/mail/message.js";
-import { CLOCK_TOLERANCE, formatRuns, runsOf, type Run } from "../format/periods.js";
+import { quoted } from "../../errors.js";
+import type { Message } from "../../format/mail/message.js";
+import { CLOCK_TOLERANCE, formatRuns, runsOf, type Run } from "../../format/periods.js";
 import { describeRotationFault, type Findings } from "./rotation-faults.js";
 import type { Holdings } from "./rules.js";
 

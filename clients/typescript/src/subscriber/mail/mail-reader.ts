@@ -1,10 +1,10 @@
 /** Reads one mailbox from a cursor on, and starts over when mail has aged out or the topic has been made anew. */
 
-import { UnavailableError } from "../errors.js";
-import { bytesToHex } from "../format/codec/bytes.js";
-import { digestOf, type MailRecord, type RecordDigest } from "../format/mail/page.js";
-import type { RelayMail } from "../http/mail.js";
-import { sleep, steadySeconds } from "../waiting.js";
+import { UnavailableError } from "../../errors.js";
+import { bytesToHex } from "../../format/codec/bytes.js";
+import { digestOf, type MailRecord, type RecordDigest } from "../../format/mail/page.js";
+import type { RelayMail } from "../../http/mail.js";
+import { sleep, steadySeconds } from "../../waiting.js";
 import type { Cursor } from "./mail-state.js";
 
 /** Seconds that an empty long poll takes at least, so that a cache, which answers at once, is not hammered. */

@@ -1,10 +1,10 @@
 /** The second release stored updates with no checksum. Each is proven when it is first needed, and given one. */
 
-import { attempt } from "../errors.js";
-import { giveWay } from "../waiting.js";
-import { nameOf } from "./facts.js";
-import type { Home } from "./home.js";
-import type { Keyring } from "./keyring.js";
+import { attempt } from "../../errors.js";
+import { giveWay } from "../../waiting.js";
+import { nameOf } from "../home/facts.js";
+import type { Home } from "../home/home.js";
+import type { Keyring } from "../home/keyring.js";
 
 export async function proveUnsummed(home: Home, keyring: Keyring, period: number): Promise<void> {
   for (const { key, updates } of home.holdings.keys) {

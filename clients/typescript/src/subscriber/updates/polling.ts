@@ -5,7 +5,7 @@
  * after anything unexpected, and then less and less. `now` is on a steady timer, and `clock` is the time of day.
  */
 
-import type { Schedule } from "../format/periods.js";
+import type { Schedule } from "../../format/periods.js";
 
 const SHORTEST = 0.5;
 const LONGEST = 300;
