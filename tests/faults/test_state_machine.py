@@ -1,5 +1,9 @@
 """The invariants hold, and the state machine finds each fault that is planted. Every run is bounded by its steps."""
 
+import functools
+import os
+import shutil
+import tempfile
 from dataclasses import replace
 
 import pytest
@@ -17,6 +21,7 @@ from keytide.authority.updates.publisher import Publisher
 from keytide.bus.base import Unknown
 from keytide.bus.rotation.feed import BusFeed
 from keytide.schemas.authority.journal import Enrolled
+from keytide.schemas.codec.ed25519 import is_signed
 from keytide.schemas.codec.statements import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.home import Home
@@ -24,6 +29,25 @@ from keytide.subscriber.home.rules import Holdings
 from keytide.subscriber.updates.rotations import Rotations
 from tests.faults.machine import Revocation
 from tests.faults.world import World
+
+MEMORY = "/dev/shm"
+
+
+@pytest.fixture(autouse=True)
+def _files_in_memory(monkeypatch):
+    """A crash here is an exception, so no step can tell whether a write has reached a disk."""
+    if os.access(MEMORY, os.W_OK) and shutil.disk_usage(MEMORY).free > 2**30:
+        with tempfile.TemporaryDirectory(prefix="keytide-", dir=MEMORY) as directory:
+            monkeypatch.setattr(tempfile, "tempdir", directory)
+            yield
+    else:
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _each_signature_checked_once(monkeypatch):
+    """Every worker and device of a world asks about the same records. Only the very same bytes get a kept answer."""
+    monkeypatch.setattr("keytide.schemas.codec.statements.is_signed", functools.lru_cache(4096)(is_signed))
 
 
 def explore(number=0, machine=Revocation):
