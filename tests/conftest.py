@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -41,6 +42,11 @@ def pytest_collection_modifyitems(items):
     """The longest tests go first. At the end of a run each would keep one worker busy while the others stood idle."""
     longest = ("test_install", "test_chaos", "test_three_brokers", "test_security", "test_state_machine")
     items.sort(key=lambda item: longest.index(item.path.stem) if item.path.stem in longest else len(longest))
+
+
+def pytest_collection_finish():
+    """What has been imported and collected stays to the end, so the garbage collector need not search it again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
