@@ -8,6 +8,7 @@ from keytide.scheme.backend import ORDER
 pair = core.Gt.pair
 decode_g1 = core.G1Vector.decode
 decode_g2 = core.G2Vector.decode
+decode_g2_to_pair = core.G2Vector.decode_to_pair
 decode_gt = core.Gt.decode
 
 
@@ -29,6 +30,10 @@ def combine(bases: Sequence[core.G1Vector], weights: Sequence[int]) -> core.G1Ve
 
 def combine_public(vectors: Sequence[core.G2Vector], weights: Sequence[int]) -> core.G2Vector:
     return core.G2Vector.combine_public(vectors, _pack(weights))
+
+
+def times(vector: core.G2Vector, factor: int) -> core.G2Vector:
+    return vector.times(_pack([factor]))
 
 
 def power(base: core.Gt, exponent: int) -> core.Gt:

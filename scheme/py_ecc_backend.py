@@ -70,6 +70,10 @@ def combine(bases: Sequence[Vector], weights: Sequence[int]) -> Vector:
 combine_public = combine
 
 
+def times(vector: Vector, factor: int) -> Vector:
+    return combine([vector], [factor])
+
+
 def pair(left: Vector, right: Vector) -> Gt:
     product = FQ12.one()
     for p, q in zip(left.points, right.points, strict=True):
@@ -105,6 +109,9 @@ def decode_g1(data: bytes) -> Vector:
 
 def decode_g2(data: bytes) -> Vector:
     return _decode(data, G2_SIZE, codec.signature_to_G2, codec.G2_to_signature)
+
+
+decode_g2_to_pair = decode_g2
 
 
 def decode_gt(data: bytes) -> Gt:

@@ -11,8 +11,8 @@ use once_cell::race::OnceBox;
 use pyo3::{exceptions::PyValueError, prelude::*};
 
 // Window widths, and what each table costs in plain operations on the same base.
-const G1_WIDTH: usize = 5;
-const G1_PRICE: usize = 16;
+const VECTOR_WIDTH: usize = 5;
+const VECTOR_PRICE: usize = 16;
 const G2_WIDTH: usize = 6;
 const G2_PRICE: usize = 32;
 const GT_PRICE: usize = 8;
@@ -46,6 +46,12 @@ fn decode<P: Point>(bytes: &[u8]) -> PyResult<Vec<P>> {
     points.map_err(bad_point)
 }
 
+/// Points of the twist, which may still be outside the subgroup.
+fn decompress(bytes: &[u8]) -> PyResult<Vec<G2>> {
+    let points: Result<_, _> = bytes.chunks(G2::SIZE).map(G2::decompress).collect();
+    points.map_err(bad_point)
+}
+
 fn add(left: &[G2], right: &[G2]) -> PyResult<Vec<G2>> {
     same_length(left.len(), right.len())?;
     let pairs = left.iter().zip(right);
@@ -57,6 +63,18 @@ fn encode<P: Point>(points: &[P]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(points.len() * P::SIZE);
     points.iter().for_each(|point| point.encode(&mut bytes));
     bytes
+}
+
+/// One for each point, once the vector is in heavy use.
+fn tables_of<'a, P: Point>(
+    points: &[P],
+    tables: &'a Lazy<Vec<Table<P>>>,
+) -> Option<&'a Vec<Table<P>>> {
+    if points.iter().any(P::is_identity) {
+        return None;
+    }
+    let build = |point| Table::new(point, VECTOR_WIDTH);
+    tables.get(1, VECTOR_PRICE, || points.iter().map(build).collect())
 }
 
 #[pyclass(frozen, module = "keytide.native._core")]
@@ -72,12 +90,7 @@ impl G1Vector {
     }
 
     fn tables(&self) -> Option<&Vec<Table<G1>>> {
-        if self.points.iter().any(G1::is_identity) {
-            return None;
-        }
-        let build = |point| Table::new(point, G1_WIDTH);
-        self.tables
-            .get(1, G1_PRICE, || self.points.iter().map(build).collect())
+        tables_of(&self.points, &self.tables)
     }
 }
 
@@ -137,6 +150,7 @@ pub struct G2Vector {
     /// Threads that race each compute them, and none waits: see `lazy`.
     lines: OnceBox<Vec<Vec<Line>>>,
     normal_lines: Lazy<Vec<Vec<NormalLine>>>,
+    tables: Lazy<Vec<Table<G2>>>,
 }
 
 impl G2Vector {
@@ -145,7 +159,21 @@ impl G2Vector {
             points,
             lines: OnceBox::new(),
             normal_lines: Lazy::new(),
+            tables: Lazy::new(),
         }
+    }
+
+    /// A point's lines, which a pairing needs anyway, show whether it is in the subgroup.
+    fn checked_by_its_lines(points: Vec<G2>) -> PyResult<Self> {
+        let check = |point: &G2| match point.is_identity() {
+            true => Ok(Vec::new()),
+            false => checked_lines(point).ok_or_else(|| bad_point(OUTSIDE)),
+        };
+        let lines = points.iter().map(check).collect::<PyResult<_>>()?;
+        Ok(Self {
+            lines: OnceBox::with_value(Box::new(lines)),
+            ..Self::new(points)
+        })
     }
 
     fn lines(&self) -> &[Vec<Line>] {
@@ -221,25 +249,30 @@ impl G2Vector {
         add(&self.points, &other.points).map(Self::new)
     }
 
+    /// Each point times one scalar, in constant time. A vector that is used often gets tables.
+    fn times(&self, py: Python<'_>, factor: &[u8]) -> PyResult<Self> {
+        let factor = scalars(factor)?;
+        same_length(factor.len(), 1)?;
+        Ok(py.detach(|| {
+            let products = match tables_of(&self.points, &self.tables) {
+                Some(tables) => multiply(tables.iter().map(|table| (table, &factor[0]))),
+                None => self.points.iter().map(|p| p.times(&factor[0])).collect(),
+            };
+            Self::new(G2::normalize(&products))
+        }))
+    }
+
+    /// `decode`, with the same checks, for a vector that is about to be paired.
+    #[staticmethod]
+    fn decode_to_pair(py: Python<'_>, data: &[u8]) -> PyResult<Self> {
+        py.detach(|| Self::checked_by_its_lines(decompress(data)?))
+    }
+
     /// `self + decode(data)`, with the same checks, for a sum that is about to be paired.
     ///
-    /// `self` is in the subgroup, so the sum is in it only if the other term is. And the sum's lines,
-    /// which a pairing needs anyway, show whether it is.
+    /// `self` is in the subgroup, so the sum is in it only if the other term is.
     fn add_encoded(&self, py: Python<'_>, data: &[u8]) -> PyResult<Self> {
-        py.detach(|| {
-            let terms: Result<Vec<_>, _> = data.chunks(G2::SIZE).map(G2::decompress).collect();
-            let points = add(&self.points, &terms.map_err(bad_point)?)?;
-            let check = |point: &G2| match point.is_identity() {
-                true => Ok(Vec::new()),
-                false => checked_lines(point).ok_or_else(|| bad_point(OUTSIDE)),
-            };
-            let lines = points.iter().map(check).collect::<PyResult<_>>()?;
-            Ok(Self {
-                points,
-                lines: OnceBox::with_value(Box::new(lines)),
-                normal_lines: Lazy::new(),
-            })
-        })
+        py.detach(|| Self::checked_by_its_lines(add(&self.points, &decompress(data)?)?))
     }
 
     fn __len__(&self) -> usize {
