@@ -86,6 +86,13 @@ class PublicKey:
             return self.combine(folded, z, (1, period))
         return self.combine(self.bases, z, (1, identity, period))
 
+    def blocks_of(self, identity: int, period: int) -> list[G1Vector]:
+        """`d1 + id·d2 + t·d3` of each block, which is `C0` with no z."""
+        folded = self._folds.of_period(period)
+        bases, factors = (folded, (1, identity)) if folded else (self.bases, (1, identity, period))
+        size = len(factors)
+        return [self.backend.combine(bases[i : i + size], factors) for i in range(0, len(bases), size)]
+
     def combine(self, bases: Sequence[G1Vector], z: Sequence[int], factors: Sequence[int]) -> G1Vector:
         """Each block's bases, times its z and each base's factor."""
         return self.backend.combine(bases, [k * factor for k in z for factor in factors])
