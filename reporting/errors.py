@@ -32,6 +32,10 @@ class SignerError(KeytideError):
     """A message opened, but is not signed by a required signer."""
 
 
+class ProofError(SignerError):
+    """A proof or a token is false, too old, or not of a required name or group."""
+
+
 class RefusedError(KeytideError):
     """The authority will not do this, and has changed nothing."""
 

@@ -15,6 +15,8 @@ Moment = datetime | float | str
 CLOCK_TOLERANCE = 30
 """Seconds by which two sound clocks may differ."""
 
+_TOLERANCE = 120
+
 _UNITS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
@@ -23,6 +25,14 @@ def parse_duration(text: str) -> int:
     if not re.fullmatch(r"([0-9]{1,12}[wdhms]){1,5}", compact):
         raise InputError(f"{quoted(text)} is not a length of time; write it like 90s, 15m, 1h30m, 7d or 2w")
     return sum(int(count) * _UNITS[unit] for count, unit in re.findall(r"(\d+)(\D)", compact))
+
+
+def to_length(length: int | str) -> int:
+    """Seconds, or text such as `90d`."""
+    seconds = parse_duration(length) if isinstance(length, str) else length
+    if not 0 <= seconds <= limits.LAST_SECOND:
+        raise InputError("a length of time cannot be negative, or longer than 8,000 years")
+    return seconds
 
 
 def format_duration(seconds: int) -> str:
@@ -79,6 +89,11 @@ class Schedule:
 
     def start(self, period: int) -> int:
         return period * self.length
+
+    @property
+    def tolerance(self) -> int:
+        """Seconds by which the time of a message or a proof may be off: two minutes, or two periods if that is less."""
+        return min(_TOLERANCE, 2 * self.length)
 
     def choose(self, now: float, at: Moment | None = None, period: int | None = None) -> int:
         """The period that was asked for by number or by time, or else the current one."""

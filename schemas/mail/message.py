@@ -1,7 +1,8 @@
 """A message: header, capsule and payload, for one name or group.
 
 The payload is ChaCha20-Poly1305 with the header as associated data. Each payload key is used once,
-so the nonce is zero. Inside are the body (a flag, the signer, the plaintext, padding) and the signature.
+so the nonce is zero. Inside are the body (a flag, any Ed25519 signer, the plaintext, padding) and then the signature or
+the proof, if it has one.
 """
 
 import hashlib
@@ -17,6 +18,7 @@ from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, format_public_key, is_signed
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import DIMENSIONS
+from keytide.schemas.proofs.proof import Author, Proof, Prover, Purpose, Unchecked
 from keytide.storage.versions import VERSION, check_version
 
 MAGIC = 0xCB
@@ -25,6 +27,7 @@ SIZE_CLASSES = (*(2**power for power in range(8, 20)), 999_000)
 """What the inside of a padded payload can measure. The last keeps a message within a bus record."""
 
 _SHOWS_PERIOD, _DLIN = 1, 2
+_UNSIGNED, _SIGNED, _PROVEN = b"\x00", b"\x01", b"\x02"
 _NONCE = bytes(12)
 _TAG_SIZE = 16
 _END = b"\x80"
@@ -46,6 +49,12 @@ class Opened:
     """The public key whose signature was checked, or None if the message is unsigned."""
     id: str
     """The same for every copy of the message."""
+    author: Author | None = None
+    """The name and groups that have signed it, if that is proven."""
+    unproven: str | None = None
+    """Why a proof that it carries is not believed."""
+    unchecked: Unchecked | None = field(default=None, repr=False)
+    """It is no part of the public API."""
 
 
 @dataclass(frozen=True)
@@ -99,12 +108,22 @@ class Message:
         whom = address.fingerprint + address.period.to_bytes(8) + kind + len(name).to_bytes(2) + name
         return b"keytide/1/message" + whom + self.header + body
 
-    def encrypt(self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | None, *, pad: bool) -> bytes:
+    def _closing(self, address: Address, body: bytes, signer: SigningKey | Prover | None) -> bytes:
+        if signer is None:
+            return b""
+        if isinstance(signer, SigningKey):
+            return signer.sign(self._signed_text(address, body))
+        digest = hashlib.sha256(self._signed_text(address, body)).digest()
+        return _with_its_length(signer.prove(Purpose.MESSAGE, digest))
+
+    def encrypt(
+        self, key: bytes, address: Address, plaintext: bytes, signer: SigningKey | Prover | None, *, pad: bool
+    ) -> bytes:
         """The whole message, for a header that has no payload yet."""
         if isinstance(cast(object, plaintext), str):
             raise TypeError("the plaintext must be bytes; for text, pass text.encode()")
-        lead, tail = (b"\x01" + signer.public_bytes, SIGNATURE_SIZE) if signer else (b"\x00", 0)
-        overhead = len(lead) + len(_END) + tail
+        lead, closing_size = _frame_for(signer)
+        overhead = len(lead) + len(_END) + closing_size
         limit = SIZE_CLASSES[-1] - overhead if pad else limits.PLAINTEXT_SIZE
         if len(plaintext) > limit:
             raise InputError(
@@ -114,26 +133,44 @@ class Message:
         size = len(plaintext) + overhead
         padding = next(size_class for size_class in SIZE_CLASSES if size_class >= size) - size if pad else 0
         body = b"".join((lead, plaintext, _END, bytes(padding)))
-        if signer:
-            body += signer.sign(self._signed_text(address, body))
         header = self.header
-        return header + ChaCha20Poly1305(key).encrypt(_NONCE, body, header)
+        return header + ChaCha20Poly1305(key).encrypt(_NONCE, body + self._closing(address, body, signer), header)
 
     def open(self, key: bytes, address: Address) -> Opened:
+        """It checks an Ed25519 signature. A proof takes curve work and the rules for age, and is left `unchecked`."""
         try:
             body = ChaCha20Poly1305(key).decrypt(_NONCE, self.payload, self.header)
         except InvalidTag:
             raise InputError("the message is for this key, but its contents are damaged") from None
-        signer, start = None, 1
-        if body[0] == 1:
+        flag, signer, unchecked, start = body[:1], None, None, 1
+        if flag == _SIGNED:
             body, signature, start = body[:-SIGNATURE_SIZE], body[-SIGNATURE_SIZE:], 33
             if not is_signed(body[1:start], signature, self._signed_text(address, body)):
                 raise InputError("the message claims a signer, but the signature does not hold")
             signer = format_public_key(body[1:start])
+        if flag == _PROVEN:
+            end = max(0, len(body) - 2 - int.from_bytes(body[-2:]))
+            body, proof = body[:end], Proof.decode(body[end:-2])
+            unchecked = Unchecked(proof, hashlib.sha256(self._signed_text(address, body)).digest())
         content = body[start:].rstrip(b"\x00")
-        if body[0] > 1 or not content.endswith(_END):
+        if flag not in (_UNSIGNED, _SIGNED, _PROVEN) or not content.endswith(_END):
             raise InputError("the message opens, but what is inside is malformed")
-        return Opened(content[:-1], address.recipient, address.period, signer, message_id(self.header + self.payload))
+        identifier = message_id(self.header + self.payload)
+        return Opened(content[:-1], address.recipient, address.period, signer, identifier, unchecked=unchecked)
+
+
+def _with_its_length(proof: Proof) -> bytes:
+    data = proof.encode()
+    return data + len(data).to_bytes(2)
+
+
+def _frame_for(signer: SigningKey | Prover | None) -> tuple[bytes, int]:
+    """What the body begins with, and how many bytes follow it."""
+    if signer is None:
+        return _UNSIGNED, 0
+    if isinstance(signer, SigningKey):
+        return _SIGNED + signer.public_bytes, SIGNATURE_SIZE
+    return _PROVEN, len(_with_its_length(signer.blank))
 
 
 def require_signed(opened: Opened, signers: Sequence[str]) -> None:

@@ -17,8 +17,6 @@ from keytide.reporting.text import counted
 from keytide.schemas import limits
 from keytide.schemas.periods import Schedule
 
-SKEW = 120
-"""How far, in seconds, a sender's clock may be from the record's time. At most two periods count."""
 PATIENCE = 120
 """Seconds for which a missed period is waited for, after the last one came."""
 
@@ -27,7 +25,7 @@ def periods_to_try(schedule: Schedule, shown_period: int | None, sent: float) ->
     """The likeliest first."""
     if shown_period is not None:
         return [shown_period]
-    skew, likeliest = min(SKEW, 2 * schedule.length), schedule.period_at(sent)
+    skew, likeliest = schedule.tolerance, schedule.period_at(sent)
     periods = range(schedule.period_at(sent - skew), schedule.period_at(sent + skew) + 1)
     return sorted(periods, key=lambda period: abs(period - likeliest))
 

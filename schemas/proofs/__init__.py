@@ -1,0 +1,1 @@
+"""What a key signs with, and how gates learn of revocations: proofs, tokens and notices."""
