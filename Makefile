@@ -1,7 +1,7 @@
 # Each target does its own set-up. It needs Python 3.11+. On Debian it installs Rust and a C compiler, which elsewhere you must.
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := native reporting runtime storage scheme schemas network bus authority subscriber sender relay cli
+PACKAGES := native reporting runtime storage scheme schemas network bus proofs authority subscriber sender relay cli
 LOCAL := deploy/local
 # The commit that released each format.
 FORMAT_1 := 8aafcfe

@@ -7,7 +7,9 @@ and the period. Opening recovers σ and computes all of `C0` again.
 from dataclasses import dataclass
 from hmac import compare_digest
 from operator import xor
+from typing import Protocol
 
+from keytide.reporting.errors import InputError
 from keytide.scheme.backend import G1Vector, G2Vector, Gt, load_backend
 from keytide.scheme.derive import derive, derive_scalars
 from keytide.scheme.ribe import SCHEMES, PublicKey
@@ -55,6 +57,38 @@ class Kem:
 
     def _z(self, sigma: bytes, identity: int, period: int) -> list[int]:
         return derive_scalars("z", self.public.scheme.blocks, sigma, self.fingerprint, identity, period)
+
+
+class Encoded(Protocol):
+    """A generation's public key, as its parameters have it."""
+
+    @property
+    def scheme(self) -> str: ...
+    @property
+    def gt_alpha(self) -> bytes: ...
+    @property
+    def bases(self) -> bytes: ...
+    @property
+    def fingerprint(self) -> bytes: ...
+
+
+class Kems:
+    """One for each generation. They are kept, since their tables grow with use."""
+
+    def __init__(self) -> None:
+        self._loaded: dict[bytes, Kem] = {}
+
+    def of(self, parameters: Encoded) -> Kem:
+        if parameters.fingerprint not in self._loaded:
+            try:
+                kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
+            except ValueError as error:
+                raise InputError(f"the parameters are not valid: {error}") from None
+            self._loaded[parameters.fingerprint] = kem
+        return self._loaded[parameters.fingerprint]
+
+    def loaded(self) -> list[Kem]:
+        return list(self._loaded.values())
 
 
 def _mask(value: bytes, shared: Gt, c0: bytes) -> bytes:

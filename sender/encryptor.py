@@ -11,9 +11,10 @@ from keytide.schemas.mail.message import Address, Message
 from keytide.schemas.names import Recipient
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, is_relative
+from keytide.schemas.proofs.proof import NameSigner, Prover
 from keytide.schemas.rotation.lineage import Lineage, generation_for
 from keytide.scheme.derive import identity_scalar
-from keytide.scheme.kem import SIGMA_SIZE, Kem
+from keytide.scheme.kem import SIGMA_SIZE, Kems
 
 TOO_EARLY = "period {} is before the authority was created, so no one could ever open it"
 
@@ -30,7 +31,7 @@ class Encryptor:
         self.parameters = self.lineage.base
         self.clock = clock
         self._random = random
-        self._kems: dict[bytes, Kem] = {}
+        self._kem = Kems().of
         self._learning = ProcessLock()
         self._kem(self.lineage.newest.parameters)
 
@@ -39,15 +40,6 @@ class Encryptor:
         with self._learning:
             if lineage != self.lineage:
                 self.lineage = self.lineage.extended(lineage.records)
-
-    def _kem(self, parameters: Parameters) -> Kem:
-        if parameters.fingerprint not in self._kems:
-            try:
-                kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
-            except ValueError as error:
-                raise InputError(f"the parameters are not valid: {error}") from None
-            self._kems[parameters.fingerprint] = kem
-        return self._kems[parameters.fingerprint]
 
     def choose_period(self, at: Moment | None = None, period: int | None = None, now: float | None = None) -> int:
         """The period that was asked for, or else the current one. Never one that no key will ever open."""
@@ -79,13 +71,22 @@ class Encryptor:
             raise InputError(f"period {period} belongs to generation {generation.number}, which is erased")
         return generation.parameters
 
+    def ready(self, signer: SigningKey | NameSigner | None, begun: int = 0) -> SigningKey | Prover | None:
+        """For `make_message`. One that signs by name may have to wait for its period's update."""
+        if signer is None or isinstance(signer, SigningKey):
+            return signer
+        prover = signer.prover(begun)
+        if prover.blank.authority.hex() != self.parameters.id:
+            raise InputError("the signer's home and the parameters are of different authorities")
+        return prover
+
     def make_message(
         self,
         plaintext: bytes,
         recipient: Recipient,
         period: int,
         show_period: bool = False,
-        signer: SigningKey | None = None,
+        signer: SigningKey | Prover | None = None,
         pad: bool = False,
     ) -> bytes:
         """`encrypt`, for a recipient that is already canonical and a period from `choose_period`."""

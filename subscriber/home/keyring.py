@@ -9,13 +9,13 @@ from functools import lru_cache, partial
 from keytide.reporting.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.mail.message import Address, Message, Opened
 from keytide.schemas.names import Recipient
-from keytide.schemas.parameters import Parameters
 from keytide.schemas.slots import generation_of
 from keytide.scheme.backend import G2Vector
 from keytide.scheme.batch_check import all_keys_work
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar
-from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem
+from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem, Kems
+from keytide.scheme.proof import Witness
 from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.explaining import Explainer
@@ -25,6 +25,7 @@ from keytide.subscriber.home.stored_updates import UpdateNode
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96
+_CACHED_WITNESSES = 8
 _SMALLEST_BATCH = 4
 
 
@@ -50,22 +51,15 @@ class Keyring:
         self.parameters = home.lineage.base
         """For what all generations share: the id, the schedule and the partitions."""
         self._explainer = Explainer(home)
-        self._kems: dict[bytes, Kem] = {}
-        self._decode = lru_cache(64)(self._kem(home.current.parameters).public.backend.decode_g2)
+        self.kems = Kems()
+        self._decode = lru_cache(64)(self.kems.of(home.current.parameters).public.backend.decode_g2)
         self._period_key = lru_cache(_CACHED_KEYS)(self._derive)
-
-    def _kem(self, parameters: Parameters) -> Kem:
-        if parameters.fingerprint not in self._kems:
-            try:
-                kem = Kem.load(parameters.scheme, parameters.gt_alpha, parameters.bases, parameters.fingerprint)
-            except ValueError as error:
-                raise InputError(f"the key's parameters are not valid: {error}") from None
-            self._kems[parameters.fingerprint] = kem
-        return self._kems[parameters.fingerprint]
+        self.witness = lru_cache(_CACHED_WITNESSES)(self._witness)
 
     def forget_derived_keys(self) -> None:
         self._period_key.cache_clear()
         self._decode.cache_clear()
+        self.witness.cache_clear()
 
     def _private_nodes(self, slot: int, index: int) -> Nodes:
         key = self.home.key(slot)
@@ -74,7 +68,7 @@ class Keyring:
 
     def _derive(self, update: UpdateNode, index: int) -> _PeriodKey:
         key, private = self.home.key(update.slot), self._private_nodes(update.slot, index)
-        kem, recipient = self._kem(key.parameters), key.recipients[index]
+        kem, recipient = self.kems.of(key.parameters), key.recipients[index]
         try:
             has_the_size = len(update.vector) == kem.public.scheme.node_size
             vector = dec_key_gen(self._decode, private, {update.node: update.vector}) if has_the_size else None
@@ -88,7 +82,7 @@ class Keyring:
         """Whether `prove` would pass each of these updates, which are of one slot and one node."""
         slot, node = updates[0].slot, updates[0].node
         key = self.home.key(slot)
-        public, identity = self._kem(key.parameters).public, identity_scalar(key.name, group=False)
+        public, identity = self.kems.of(key.parameters).public, identity_scalar(key.name, group=False)
         try:
             private = self._decode(self._private_nodes(slot, 0)[node])
             vectors = {update.period: public.backend.decode_g2(update.vector) for update in updates}
@@ -123,11 +117,11 @@ class Keyring:
         return working, faults
 
     def _any_kem_of(self, scheme: str) -> Kem | None:
-        for kem in list(self._kems.values()):
+        for kem in self.kems.loaded():
             if kem.public.scheme.name == scheme:
                 return kem
         known = (generation.parameters for generation in reversed(self.home.lineage.generations))
-        return next((self._kem(parameters) for parameters in known if parameters.scheme == scheme), None)
+        return next((self.kems.of(parameters) for parameters in known if parameters.scheme == scheme), None)
 
     def check(self, message: Message) -> CheckedMessage | None:
         """None for a message of a scheme that no generation has, which must be another authority's."""
@@ -179,6 +173,11 @@ class Keyring:
             return self._period_key(update, index)
         except InputError as error:
             raise HomeError(f"{self.home.path} is damaged: {error}; `keytide subscribe` fetches it again") from None
+
+    def _witness(self, update: UpdateNode, index: int) -> Witness:
+        """The period key of the key file's `index`-th recipient, for signing."""
+        key = self._stored_key(update, index)
+        return Witness(key.kem.public, key.identity, update.period, key.vector)
 
     def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file."""

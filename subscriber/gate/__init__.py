@@ -1,0 +1,1 @@
+"""A gate: it lets live keys pass, and learns of revocations by name."""

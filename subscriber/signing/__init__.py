@@ -1,0 +1,1 @@
+"""Signing by name: which key and period a proof is made with, and the proofs themselves."""
