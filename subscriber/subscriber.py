@@ -14,7 +14,7 @@ from keytide.schemas.age.ciphertext import open_ciphertext
 from keytide.schemas.age.payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.codec.ed25519 import format_public_key, parse_public_key
 from keytide.schemas.mail.message import STANZA_TAG, Message, Opened, require_signed
-from keytide.schemas.names import several
+from keytide.schemas.names import canonical_groups, several
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.daemon.socket_client import ask_daemon
@@ -26,6 +26,7 @@ from keytide.subscriber.home.status import HomeStatus, read_status
 
 if TYPE_CHECKING:
     from keytide.subscriber.home.keyring import Keyring
+    from keytide.subscriber.signing.signer import Signer
 
 Stanza = tuple[str, list[str], bytes]
 Signers = str | Iterable[str] | None
@@ -421,6 +422,20 @@ class Subscriber:
             for chunk in decrypt_payload(found[0].plaintext, ciphertext.header[-NONCE_SIZE:], ciphertext.blocks):
                 write_all(target, chunk)
         return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
+
+    def signer(self, *, groups: str | Iterable[str] = (), anonymous: bool = False) -> "Signer":
+        """Gives what signs files, tokens and messages with this home's key. Keep it, since it gets faster with use.
+
+        Args:
+            groups: Groups of the key to prove as well, three at most beside the name.
+            anonymous: Leave the name out. The proof then shows only that some member of the groups has signed.
+
+        Raises:
+            InputError: The key is not in one of the groups, or there are too many or too few.
+        """
+        from keytide.subscriber.signing.signer import Signer
+
+        return Signer(self.keyring, canonical_groups(groups), anonymous=anonymous)
 
     def close(self) -> None:
         """Closes the home's database."""

@@ -29,6 +29,10 @@ class Note(StrEnum):
     """The latest period whose chunk has no node for this holder."""
     REACHED = "reached"
     """The latest period that another key's chunk, or a server's word, has shown to have begun."""
+    CLOCK_LAG = "clock lag"
+    """Seconds by which the clock was behind, at the least, when the newest update came."""
+    MAIL_MARK = "mail mark"
+    """The first period whose proofs were not late when the mail was last read to its end."""
     HANDOVER_FAULT = "handover fault"
     BLINDNESS = "links unknown"
     """Why the links could not be read at the last try."""
@@ -50,6 +54,8 @@ class Numbered(StrEnum):
     """The period from which a farewell revokes this slot."""
     LATE = "late"
     """The update of this period has come after its mail may have been passed over."""
+    SET_ASIDE = "set aside"
+    """Mail of this period was not wanted, or not proven. The value stands for what was asked of it."""
 
     def of(self, number: int) -> str:
         return f"{self.value} {number}"

@@ -12,6 +12,7 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.rotation.lineage import stranger_in, verify_in
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.stored_updates import UpdateNode
 
 log = logging.getLogger("keytide.subscriber")
@@ -71,7 +72,13 @@ class Intake:
         wanted = [node for node in newest_first if self._home.lacks(node.period, self._slot)]
         if wanted and wanted[0].period > (self._home.newest() or 0):
             self._store_those_that_work([wanted.pop(0)])  # Not kept waiting for the older ones.
+            self._note_the_clocks_lag()
         self._store_those_that_work(wanted)
+
+    def _note_the_clocks_lag(self) -> None:
+        lag = max(0, int(self.key.parameters.schedule.start(self._home.newest() or 0) - time.time()))
+        if lag != self._home.notes.number(Note.CLOCK_LAG):
+            self._home.notes.set(Note.CLOCK_LAG, lag)
 
     def _store_those_that_work(self, nodes: list[UpdateNode]) -> None:
         oldest_kept, by_node = self._home.holdings().oldest_kept, defaultdict(list)
