@@ -23,12 +23,23 @@ def scalars(label, count, *inputs):
     return [int.from_bytes(part) % curve_order for part in split(derive(label, 48 * count, *inputs), 48)]
 
 
-def masked(value, element, c0):
+def read_gt(data):
+    parts = list(map(int.from_bytes, split(data, 48)))
+    return FQ12([parts[2 * k] - parts[2 * k + 1] for k in range(6)] + parts[1::2])
+
+
+def write_gt(element):
     flat = list(map(int, element.coeffs))
-    encoded = b"".join(
-        ((flat[k] + flat[k + 6]) % field_modulus).to_bytes(48) + flat[k + 6].to_bytes(48) for k in range(6)
-    )
-    return (int.from_bytes(value) ^ int.from_bytes(derive("mask", 32, encoded, c0))).to_bytes(32)
+    return b"".join(((flat[k] + flat[k + 6]) % field_modulus).to_bytes(48) + flat[k + 6].to_bytes(48) for k in range(6))
+
+
+def paired(left, right):
+    loops = (pairing(q, p, False) for p, q in zip(left, right, strict=True))
+    return FQ12.one() / final_exponentiate(reduce(FQ12.__mul__, loops)) ** 3
+
+
+def masked(value, element, c0):
+    return (int.from_bytes(value) ^ int.from_bytes(derive("mask", 32, write_gt(element), c0))).to_bytes(32)
 
 
 def make_c0(parameters, identity, period, sigma):
@@ -42,8 +53,7 @@ def make_c0(parameters, identity, period, sigma):
 
 def encrypt(parameters, name, period, sigma, plaintext):
     fields = msgpack.unpackb(parameters)
-    parts = list(map(int.from_bytes, split(fields[7], 48)))
-    gt_alpha = FQ12([parts[2 * k] - parts[2 * k + 1] for k in range(6)] + parts[1::2])
+    gt_alpha = read_gt(fields[7])
     z, c0 = make_c0(parameters, scalars("name", 1, name.encode())[0], period, sigma)
     capsule = c0 + masked(sigma, gt_alpha**z, c0)
     header = bytes([0xCB, 1, 2 if fields[2] == "dlin" else 0]) + capsule
@@ -68,8 +78,7 @@ def decrypt(key, chunk, message, index):
     ]
     header = message[: 11 + 48 * len(merged) + 32]
     c0, text = header[11:-32], [name, *groups][index].encode()
-    loops = (pairing(q, pubkey_to_G1(p), False) for q, p in zip(merged, split(c0, 48), strict=True))
-    sigma = masked(header[-32:], FQ12.one() / final_exponentiate(reduce(FQ12.__mul__, loops)) ** 3, c0)
+    sigma = masked(header[-32:], paired(list(map(pubkey_to_G1, split(c0, 48))), merged), c0)
     assert make_c0(parameters, scalars("group" if index else "name", 1, text)[0], period, sigma)[1] == c0
     inside = ChaCha20Poly1305(derive("payload-key", 32, sigma, header[11:])).decrypt(
         bytes(12), message[len(header) :], header
@@ -79,3 +88,19 @@ def decrypt(key, chunk, message, index):
         inside[-64:], b"keytide/1/message" + address + header + inside[:-64]
     )
     return inside[33:-64].rstrip(b"\0")[:-1]
+
+
+def proof_holds(parameters, proof, purpose, digest):
+    _, _, _, fingerprint, period, name, groups, challenge, responses = msgpack.unpackb(proof)
+    fields = msgpack.unpackb(parameters)
+    points, n = list(map(pubkey_to_G1, split(fields[8], 48))), len(responses[0]) // 96
+    ids = scalars("name", 1, name.encode()) if name else []
+    ids += [scalars("group", 1, group.encode())[0] for group in groups]
+    commitments = []
+    for identity, response in zip(ids, responses, strict=True):
+        for number, block in enumerate(split(points, 3 * n)):
+            a = [reduce(add, map(multiply, block[i::n], (1, identity, period))) for i in range(n)]
+            value = paired(a, list(map(signature_to_G2, split(response, 96))))
+            commitments.append(value if number else value / read_gt(fields[7]) ** int.from_bytes(challenge))
+    subject = (purpose.encode(), fingerprint, period, len(ids), *ids)
+    return challenge == derive("proof", 16, *subject, *map(write_gt, commitments), digest)
