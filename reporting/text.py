@@ -24,6 +24,12 @@ def quoted(text: str) -> str:
     return '"' + "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text) + '"'
 
 
+def in_full(name: str) -> str:
+    """For a name that someone may act on. It is never cut short, and a quotation mark in it cannot end it."""
+    escaped = name.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in escaped) + '"'
+
+
 def redacted(text: str) -> str:
     """Without the user and password of any address in it."""
     return re.sub(r"(?<=://)(?:[^/@\s]*|[^/:@\s]*:(?!\d+/)[^@]*)(?:@[^/@\s]*)*@", "", text)

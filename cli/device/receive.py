@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from keytide.cli.console import options
+from keytide.cli.console import options, proof_options
 from keytide.cli.console.running import run_until_stopped, start_logging
 from keytide.cli.console.terminal import show, to_json
 from keytide.reporting.errors import KeytideError
@@ -16,6 +16,7 @@ from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
 from keytide.subscriber.daemon.hooks import hand_to, parse_command
+from keytide.subscriber.home.authorship import describe_author
 
 log = logging.getLogger("keytide.inbox")
 
@@ -35,12 +36,12 @@ def _show_json(message: Opened, path: Path | None) -> None:
     else:
         body = {"base64": base64.b64encode(message.plaintext).decode()}
     recipient = {"group" if message.recipient.is_group else "to": message.recipient.name}
-    show(to_json({"id": message.id, **recipient, "period": message.period, "signer": message.signer, **body}))
+    author = {"signer": message.signer, "from": message.author, "unproven": message.unproven}
+    show(to_json({"id": message.id, **recipient, "period": message.period, **author, **body}))
 
 
 def _show_text(message: Opened, path: Path | None) -> None:
-    signed = f"signed by {message.signer}" if message.signer else "not signed"
-    show(f"{path or message.id} to {message.recipient}, {signed}")
+    show(f"{path or message.id} to {message.recipient}, {describe_author(message)}")
     if path or not message.plaintext:
         return
     text = _as_text(message.plaintext)
@@ -80,18 +81,37 @@ async def _until_taken(command: list[str], subscriber: Subscriber, message: Open
     help="Run this for each message, with its text as input. It is delivered once that exits 0.",
 )
 @options.require_signer
+@proof_options.authors
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
 def receive(
-    home: str, once: bool, out_dir: str | None, command: str | None, signers: tuple[str, ...], as_json: bool
+    home: str,
+    once: bool,
+    out_dir: str | None,
+    command: str | None,
+    signers: tuple[str, ...],
+    from_names: tuple[str, ...],
+    from_groups: tuple[str, ...],
+    max_age: int,
+    as_json: bool,
 ) -> None:
-    """Deliver this device's messages from the bus."""
+    """Deliver this device's messages from the bus.
+
+    Mail that --from or --from-group leaves out is set aside. A later run with other options reads it again.
+    """
     if command is not None and (out_dir or as_json):
         raise click.UsageError("--exec does not go with --out-dir or --json")
     start_logging()
     words, retry = parse_command(command) if command is not None else None, Retry(log, enabled=not once, longest=60)
 
     async def deliver(subscriber: Subscriber) -> None:
-        async with aclosing(subscriber.receive(once=once, require_signer=signers or None)) as messages:
+        messages = subscriber.receive(
+            once=once,
+            require_signer=signers or None,
+            from_names=from_names or None,
+            from_groups=from_groups or None,
+            max_age=max_age,
+        )
+        async with aclosing(messages):
             async for message in messages:
                 if words:
                     await _until_taken(words, subscriber, message, retry)

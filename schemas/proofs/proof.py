@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Annotated, Protocol, Self
 
 from keytide.reporting.errors import InputError
-from keytide.reporting.text import quoted
+from keytide.reporting.text import in_full
 from keytide.schemas import limits
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.records import Digest, Record, kind_of
@@ -39,10 +39,10 @@ class Author:
     period: int
 
     def __str__(self) -> str:
-        groups = " and ".join(map(quoted, self.groups))
+        groups = " and ".join(map(in_full, self.groups))
         if self.name is None:
             return f"a member of {groups}"
-        return quoted(self.name) + (f", a member of {groups}" if groups else "")
+        return in_full(self.name) + (f", a member of {groups}" if groups else "")
 
 
 def claims_of(name: str | None, groups: tuple[str, ...]) -> list[Recipient]:

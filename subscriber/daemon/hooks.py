@@ -95,5 +95,7 @@ async def hand_to(command: Sequence[str], home: Home, message: Opened) -> None:
     """For `receive --exec`. It raises unless the command has ended well."""
     facts = {"EVENT": "message", "ID": message.id, "PERIOD": str(message.period), "SIGNER": message.signer or ""}
     facts["GROUP"] = message.recipient.name if message.recipient.is_group else ""
+    facts["FROM"] = (message.author and message.author.name) or ""
+    facts["FROM_GROUPS"] = "\n".join(message.author.groups if message.author else ())
     if fault := await fault_of(command, _environment(home, facts), _DELIVERY_TIMEOUT, message.plaintext):
         raise KeytideError(f"the --exec command {command[0]} {fault}, so message {message.id} is not delivered")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from keytide.reporting.errors import InputError, NoKeyError
 from keytide.schemas import limits
@@ -13,12 +14,13 @@ from keytide.schemas.codec.frames import frame, read_frame
 from keytide.schemas.codec.records import Record, kind_of
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import Recipient
+from keytide.schemas.proofs.proof import Proof, Unchecked
 from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 
 SOCKET = "daemon.sock"
 FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB
-GREETING = 2
-"""The newest version of a request that the daemon reads."""
+GREETING = 3
+"""From 2 on, the daemon reads version 2 of a request. From 3 on, it opens messages that are signed by name."""
 _GREETING_TIMEOUT = 2
 
 
@@ -53,6 +55,7 @@ class Searching(Record):
 class Reply(Record):
     KIND = "reply"
     MAX_SIZE = FRAME_LIMIT
+    ADDED_IN_2 = ("unchecked",)
 
     status: int
     """0 opened, 1 bad input, 3 no held key opens it."""
@@ -63,6 +66,19 @@ class Reply(Record):
     period: int = 0
     signer: str | None = None
     id: str = ""
+    unchecked: tuple[bytes, bytes] | None = None
+    """The message's proof, and the digest that it must hold for. The client judges it."""
+
+    @classmethod
+    def of(cls, opened: Opened) -> Self:
+        whom = (opened.recipient.name, opened.recipient.is_group, opened.period)
+        unchecked = (opened.unchecked.proof.encode(), opened.unchecked.digest) if opened.unchecked else None
+        return cls(0, "", opened.plaintext, *whom, opened.signer, opened.id, unchecked)
+
+    def opened(self) -> Opened:
+        recipient = Recipient(self.name, self.is_group)
+        unchecked = Unchecked(Proof.decode(self.unchecked[0]), self.unchecked[1]) if self.unchecked else None
+        return Opened(self.plaintext, recipient, self.period, self.signer, self.id, unchecked=unchecked)
 
 
 @contextmanager
@@ -104,7 +120,7 @@ def _reply(read: Callable[[int], bytes], progress: Progress | None) -> Reply:
 
 
 def ask_daemon(home: Path, messages: Sequence[bytes], search: Search) -> Opened | None:
-    """None if no daemon answers, or only one that is too old to bound its search."""
+    """None if no daemon answers, or only one that is too old to bound its search or to read the message."""
     if not os.path.exists(os.path.join(home, SOCKET)):
         return None
     hints = tuple(max(0, int(hint)) for hint in search.hints)
@@ -119,6 +135,8 @@ def ask_daemon(home: Path, messages: Sequence[bytes], search: Search) -> Opened 
             reply = _reply(answers.read, search.progress)
     except (OSError, InputError):
         return None
+    if reply.status == InputError.exit_status and version < GREETING:
+        return None
     if reply.status:
         raise (NoKeyError if reply.status == NoKeyError.exit_status else InputError)(reply.error)
-    return Opened(reply.plaintext, Recipient(reply.name, reply.is_group), reply.period, reply.signer, reply.id)
+    return reply.opened()

@@ -77,8 +77,7 @@ async def _reply(keyring: Keyring, reader: asyncio.StreamReader, writer: asyncio
         raise  # With no reply the client tries by itself, and finds the same.
     except (InputError, NoKeyError) as error:
         return Reply(error.exit_status, str(error))
-    recipient = opened.recipient
-    return Reply(0, "", opened.plaintext, recipient.name, recipient.is_group, opened.period, opened.signer, opened.id)
+    return Reply.of(opened)
 
 
 def _bind(path: Path) -> socket.socket | None:

@@ -7,6 +7,7 @@ from contextlib import aclosing
 from keytide.bus.base import DeniedError, NoMailError
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.slots import generation_of
+from keytide.subscriber.home.authorship import Required
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.inbox import Inbox
 from keytide.subscriber.mail.mail_state import has_received
@@ -27,7 +28,7 @@ def destroy(keyring: Keyring, slots: list[int]) -> None:
 async def _why_not_yet(keyring: Keyring, slots: list[int]) -> str | None:
     try:
         await keep_up(keyring, once=True)
-        async with aclosing(Inbox(keyring, ())) as inbox:
+        async with aclosing(Inbox(keyring, Required())) as inbox:
             if await inbox.has_unread_mail_for(slots):
                 return "unread mail needs them; they go once `keytide receive` has delivered it"
     except UnavailableError as error:

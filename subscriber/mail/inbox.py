@@ -7,42 +7,48 @@ noted, so a crash brings it again, with the same id.
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Collection, Sequence
+from collections.abc import AsyncGenerator, Callable, Collection, Sequence
+from functools import partial
 
 from keytide.bus.base import BusRecord, Content, scan
 from keytide.bus.opening import open_mail
-from keytide.reporting.errors import SignerError
 from keytide.reporting.text import counted
-from keytide.schemas.mail.message import Opened, require_signed
+from keytide.schemas.mail.message import Opened, message_id
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
+from keytide.subscriber.home.authorship import Required
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Numbered
 from keytide.subscriber.mail import rules
 from keytide.subscriber.mail.mail_state import MailState
 from keytide.subscriber.mail.mailbox_reader import MailboxReader
 from keytide.subscriber.mail.scanner import Scanner, Trial
+from keytide.subscriber.mail.sorting import Sorting
 
 log = logging.getLogger("keytide.inbox")
 
 _BATCH = 256
 _TIDY_EVERY = 60
 _NO_END = 2**62
+_MarkOf = Callable[[BusRecord], int]
+"""Gives the mark that stood when a record was first read."""
 
 
 class Inbox:
     """The mail of one set of keys, on one bus: the common mailbox, and the name's own in each generation."""
 
-    def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
-        self._home, self._signers = keyring.home, signers
+    def __init__(self, keyring: Keyring, required: Required) -> None:
+        self._home = keyring.home
         self._scanner, self.state = Scanner(keyring), MailState(keyring.home)
+        self._sorting = Sorting(keyring, self.state, required)
         self._schedule = keyring.parameters.schedule
         self._topic = Topics(keyring.parameters).messages
         self._bus = open_mail(self.state.assignment.bus, keyring.parameters, self._home.path)
         keys = map(self._home.key, self.state.assignment.slots)
         partitions = sorted({COMMON_MAILBOX, *(key.parameters.mailbox(key.recipients[0]) for key in keys)})
-        self._readers = [MailboxReader(self._bus, self._topic, each, self.state) for each in partitions]
+        tolerance = self._schedule.tolerance
+        self._readers = [MailboxReader(self._bus, self._topic, each, self.state, tolerance) for each in partitions]
         self._tried: dict[int, frozenset[int]] = {}
         """For a period that only some keys have, the slots that its waiting mail has been tried with."""
         self._tidy_at = 0.0
@@ -59,6 +65,7 @@ class Inbox:
 
     async def step(self, wait: float) -> AsyncGenerator[Opened, None]:
         """Delivers the waiting mail whose key has come, and then one batch of each mailbox."""
+        self._sorting.take_up_what_may_be_wanted_now()
         for period in self.state.due():
             async for opened in self._release(period):
                 yield opened
@@ -73,9 +80,11 @@ class Inbox:
             if records := reader.unread[:_BATCH]:
                 # Mail to a group is always in the common mailbox.
                 trials = await asyncio.to_thread(self._scanner.scan, records, groups=reader.partition == COMMON_MAILBOX)
-                async for opened in self._deliver(trials):
+                async for opened in self._deliver(records, trials, partial(self.state.mark_of, reader.partition)):
                     yield opened
                 self._move_past(reader, records, trials)
+        if self.is_at_the_end:
+            self.state.marks.raise_to(min(reader.mark for reader in self._readers))
 
     def _is_news(self, text: str) -> bool:
         is_news = text not in self._warned
@@ -102,7 +111,8 @@ class Inbox:
         """Mail does not wait for a retired generation, or every home would hold all mail for good."""
         for reader in self._readers:
             async for records in self._between(reader.partition, 0, reader.cursor.offset):
-                async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, among=periods)):
+                trials = await asyncio.to_thread(self._scanner.scan, records, among=periods)
+                async for opened in self._deliver(records, trials, partial(self.state.mark_of, reader.partition)):
                     yield opened
         for period in periods:
             self._home.notes.drop(Numbered.LATE.of(period))
@@ -112,10 +122,10 @@ class Inbox:
 
         async def opens_any(records: Sequence[BusRecord], period: int | None = None) -> bool:
             trials = await asyncio.to_thread(self._scanner.scan, records, period, slots=slots)
-            return any(trial.opened and not self.state.was_delivered(trial.opened.id) for trial in trials)
+            return any(trial.opened and not self._sorting.was_delivered(trial.opened.id) for trial in trials)
 
         for period in self.state.due():
-            async for waiting in self._waiting_for(period):
+            async for waiting, _ in self._waiting_for(period):
                 if await opens_any(waiting, period):
                     return True
         for reader in self._readers:
@@ -150,37 +160,35 @@ class Inbox:
             )
         reader.cursor, reader.unread = cursor, reader.unread[len(records) :]
 
-    def _is_wanted(self, opened: Opened) -> bool:
-        try:
-            require_signed(opened, self._signers)
-        except SignerError as error:
-            log.warning("dropped message %s: %s", opened.id, error)
-            return False
-        return not self.state.was_delivered(opened.id)
+    async def _deliver(
+        self, records: Sequence[BusRecord], trials: Sequence[Trial], mark_of: _MarkOf
+    ) -> AsyncGenerator[Opened, None]:
+        for record, trial in zip(records, trials, strict=True):
+            if trial.opened and (opened := await self._sorting.to_deliver(trial.opened, mark_of(record))):
+                yield opened
+                self._sorting.mark_delivered(opened)
 
-    async def _deliver(self, trials: Sequence[Trial]) -> AsyncGenerator[Opened, None]:
-        for trial in trials:
-            if trial.opened and self._is_wanted(trial.opened):
-                yield trial.opened
-                self.state.mark_delivered(trial.opened.id)
+    async def _waiting_for(self, period: int) -> AsyncGenerator[tuple[Sequence[BusRecord], _MarkOf], None]:
+        def mark_of_held(record: BusRecord) -> int:
+            return self.state.marks.of_held(period, message_id(record.value))
 
-    async def _waiting_for(self, period: int) -> AsyncGenerator[Sequence[BusRecord], None]:
         for messages in self.state.held(period):
-            yield [BusRecord(0, 0, message) for message in messages]
+            yield [BusRecord(0, 0, message) for message in messages], mark_of_held
         for partition in (reader.partition for reader in self._readers):
             if offsets := self.state.overflow(partition, period):
                 if offsets.start < (await self._bus.bounds(self._topic, partition)).start:
                     self._tell_once_of_a_loss(f"some mail for period {period} aged out of the bus before its key came")
                 async for records in self._between(partition, offsets.start, offsets.stop):
-                    yield records
+                    yield records, partial(self.state.mark_of, partition)
 
     async def _release(self, period: int) -> AsyncGenerator[Opened, None]:
         """Mail stays held until every key that could open it has been tried."""
         slots = self._home.slots_with(period)
         is_settled = self._home.holdings().is_settled(period, slots)
         if self._tried.get(period) != slots:
-            async for records in self._waiting_for(period):
-                async for opened in self._deliver(await asyncio.to_thread(self._scanner.scan, records, period)):
+            async for records, mark_of in self._waiting_for(period):
+                trials = await asyncio.to_thread(self._scanner.scan, records, period)
+                async for opened in self._deliver(records, trials, mark_of):
                     yield opened
             self._tried[period] = slots
         if is_settled:

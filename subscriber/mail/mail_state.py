@@ -12,6 +12,7 @@ from keytide.bus.cursor import Cursor
 from keytide.schemas.mail.message import message_id
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Numbered, mail_cursor
+from keytide.subscriber.mail.marks import Marks
 from keytide.subscriber.mail.rules import has_room
 from keytide.subscriber.updates.follower import Assignment
 
@@ -32,6 +33,7 @@ class MailState:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database, self.notes = home.database, home.notes
+        self.marks = Marks(home)
         # With another key the topic is read afresh: what the old ones passed over may open now.
         self.assignment = Assignment.of(home)
         self._keys = "+".join(map(str, self.assignment.slots))
@@ -57,6 +59,22 @@ class MailState:
         cursors = (self._home.notes.record(Cursor, name) for name in names)
         return max((cursor.offset for cursor in cursors if cursor), default=0)
 
+    def mark_of(self, partition: int, record: BusRecord) -> int:
+        return self.marks.of_record(self._place(partition), record.offset)
+
+    def note_a_new_topic(self, partition: int) -> None:
+        self.marks.forget_place(self._place(partition))
+
+    def set_aside(self, period: int, stamp: int) -> None:
+        self.notes.set(Numbered.SET_ASIDE.of(period), stamp)
+
+    def take_up_what_was_set_aside(self, stamp: int) -> None:
+        """Has those periods read again whose mail was set aside for other reasons than would count now."""
+        for period, earlier in self.notes.all_of(Numbered.SET_ASIDE).items():
+            if earlier != stamp:
+                self.notes.set(Numbered.LATE.of(period), period)
+                self.notes.drop(Numbered.SET_ASIDE.of(period))
+
     def late_periods(self) -> set[int]:
         """Those whose mail must be read again, since an update has come that was not waited for."""
         held = "SELECT 1 FROM updates WHERE period = ?"
@@ -75,6 +93,7 @@ class MailState:
                     row = (period, message_id(record.value), len(record.value), record.value)
                     if connection.execute("INSERT OR IGNORE INTO held VALUES (?, ?, ?, ?)", row).rowcount:
                         count, size = count + 1, size + len(record.value)
+                        self.marks.hold(period, message_id(record.value), self.mark_of(partition, record))
                 elif period < _PERIODS:
                     overflowed += 1
                     connection.execute(
@@ -83,6 +102,7 @@ class MailState:
                         (partition * _PERIODS + period, record.offset, record.offset),
                     )
             self._home.notes.set(self._note_of(partition), cursor.encode())
+            self.marks.read_up_to(self._place(partition), cursor.offset)
         return overflowed
 
     def awaited(self) -> list[int]:
@@ -128,6 +148,7 @@ class MailState:
             bounds = (periods.start, periods.stop - 1)
             connection.execute("DELETE FROM held WHERE period BETWEEN ? AND ?", bounds)
             connection.execute(f"DELETE FROM overflow WHERE period % {_PERIODS} BETWEEN ? AND ?", bounds)
+            self.marks.forget_held(periods)
 
     def was_delivered(self, identifier: str) -> bool:
         return bool(self._database.query("SELECT 1 FROM delivered WHERE id = ?", identifier))

@@ -1,6 +1,7 @@
 """Reads one mailbox of the message topic."""
 
 import asyncio
+import time
 
 from keytide.bus.base import BusRecord, Log
 from keytide.bus.cursor import Cursor, read_on
@@ -14,26 +15,35 @@ _LONG_POLL = 25
 class MailboxReader:
     """One partition of the message topic. A read that waits goes on in the background."""
 
-    def __init__(self, bus: Log, topic: Topic, partition: int, state: MailState) -> None:
+    def __init__(self, bus: Log, topic: Topic, partition: int, state: MailState, tolerance: int) -> None:
         self._bus, self._topic, self._state = bus, topic, state
         self.partition, self.cursor = partition, state.cursor(partition)
         self.unread: list[BusRecord] = []
         self.is_at_the_end = False
+        self.mark = 0
+        """The one that follows from the last read that found nothing."""
+        # The mark stands still during a wait, so that must be short beside the tolerance.
+        self._long_poll = min(_LONG_POLL, max(1, tolerance // 4))
         self.reading: asyncio.Task[None] | None = None
 
     def start(self, *, may_wait: bool) -> None:
         """The first read after any records does not wait, so that the end of the topic shows."""
         if self.reading is None and not self.unread:
-            self.reading = asyncio.create_task(self._read(_LONG_POLL if may_wait and self.is_at_the_end else 0))
+            self.reading = asyncio.create_task(self._read(self._long_poll if may_wait and self.is_at_the_end else 0))
 
     async def _read(self, wait: float) -> None:
+        due, newest = time.time() + wait, self._state.marks.newest_period()
         records, started_over = await read_on(self._bus, self._topic, self.cursor, wait, self.partition)
         if started_over:
             first = (await self._bus.bounds(self._topic, self.partition)).start
             if loss := loss_on_starting_over(self.cursor.offset, self._state.read_before(self.partition), first):
                 self._state.notes.tell_of_a_loss(loss)
+            if first < self.cursor.offset:
+                self._state.note_a_new_topic(self.partition)
             self.cursor = Cursor(records[0].offset if records else first)
             self._state.advance(self.partition, self.cursor, [], 0)
+        if not records:
+            self.mark = self._state.marks.after_reading_all(min(due, time.time()), newest)
         self.unread, self.is_at_the_end = records, not records
 
     def finish(self) -> None:

@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from keytide.reporting.errors import RevokedError, UnavailableError
 from keytide.runtime.retry import Retry
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
+from keytide.subscriber.home.authorship import Required
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
@@ -48,9 +49,9 @@ def _describe_missed(missed: list[int]) -> str:
 
 
 class _Receiver:
-    def __init__(self, keyring: Keyring, signers: Sequence[str]) -> None:
-        self._keyring, self._home, self._signers = keyring, keyring.home, signers
-        self._inbox = Inbox(keyring, signers)
+    def __init__(self, keyring: Keyring, required: Required) -> None:
+        self._keyring, self._home, self._required = keyring, keyring.home, required
+        self._inbox = Inbox(keyring, required)
         self._missed: list[int] = []
         self._missed_changed_at = time.monotonic()
         self._fault: str | None = None
@@ -61,7 +62,7 @@ class _Receiver:
 
     async def _step(self, wait: float) -> AsyncGenerator[Opened, None]:
         if self._has_new_key_or_bus():
-            old, self._inbox = self._inbox, Inbox(self._keyring, self._signers)
+            old, self._inbox = self._inbox, Inbox(self._keyring, self._required)
             await old.aclose()
         async for opened in self._inbox.step(wait):
             yield opened
@@ -128,14 +129,14 @@ class _Receiver:
         await self._inbox.aclose()
 
 
-async def receive(keyring: Keyring, signers: Sequence[str], *, once: bool) -> AsyncGenerator[Opened, None]:
+async def receive(keyring: Keyring, required: Required, *, once: bool) -> AsyncGenerator[Opened, None]:
     """Fetches the updates too, so it needs no daemon.
 
     Once no more mail can come it raises `RevokedError`, or `UnavailableError` for a key that a rotation left behind.
     """
     retry = Retry(log, enabled=not once)
     with only_one("receive", keyring.home.database):
-        async with aclosing(_Receiver(keyring, signers)) as receiver:
+        async with aclosing(_Receiver(keyring, required)) as receiver:
             if not once:
                 async with aclosing(receiver.read_while_mail_can_come(retry)) as messages:
                     async for opened in messages:

@@ -1,0 +1,70 @@
+"""The mark by which a receiver judges the age of proofs, and the one that stood when each record was first read.
+
+A mark is kept as the first period that is not late. The tables are apart from the others, so that the earlier releases
+can go on using a home.
+"""
+
+from keytide.proofs.rules import mark_at, oldest_believed
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.notes import Note
+
+_TABLES = (
+    "read_marks (place TEXT, mark INTEGER, stop INTEGER NOT NULL, PRIMARY KEY (place, mark))",
+    "held_marks (period INTEGER, id TEXT, mark INTEGER NOT NULL, PRIMARY KEY (period, id))",
+)
+_KEPT_PERIODS = 50_000
+
+
+class Marks:
+    """A `place` is one mailbox on one bus. Its records before `stop` were first read under that row's mark."""
+
+    def __init__(self, home: Home) -> None:
+        self._home, self._database, self._schedule = home, home.database, home.lineage.base.schedule
+        issued = min(key.issued_period for key in home.holdings().keys)
+        self._first = oldest_believed(self._schedule, self._schedule.start(issued))
+        for table in _TABLES:
+            self._database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
+
+    def _query(self, statement: str, *arguments: object) -> int | None:
+        rows = self._database.query(statement, *arguments)
+        return rows[0][0] if rows else None
+
+    def current(self) -> int:
+        return self._home.notes.number(Note.MAIL_MARK) or self._first
+
+    def newest_period(self) -> int:
+        return self._home.newest() or 0
+
+    def after_reading_all(self, clock: float, newest: int) -> int:
+        """The mark that a mailbox gives which had nothing more at that time."""
+        return oldest_believed(self._schedule, mark_at(self._schedule, clock, newest))
+
+    def raise_to(self, mark: int) -> None:
+        if mark > self.current():
+            self._home.notes.set(Note.MAIL_MARK, mark)
+
+    def of_record(self, place: str, offset: int) -> int:
+        earlier = self._query("SELECT min(mark) FROM read_marks WHERE place = ? AND stop > ?", place, offset)
+        return self.current() if earlier is None else earlier
+
+    def of_held(self, period: int, identifier: str) -> int:
+        """An earlier release noted none."""
+        noted = self._query("SELECT mark FROM held_marks WHERE period = ? AND id = ?", period, identifier)
+        return self._first if noted is None else noted
+
+    def read_up_to(self, place: str, stop: int) -> None:
+        """Within a transaction, like the next three."""
+        if stop > (self._query("SELECT max(stop) FROM read_marks WHERE place = ?", place) or 0):
+            mark = self.current()
+            self._database.execute("INSERT OR REPLACE INTO read_marks VALUES (?, ?, ?)", place, mark, stop)
+            self._database.execute("DELETE FROM read_marks WHERE place = ? AND mark < ?", place, mark - _KEPT_PERIODS)
+
+    def hold(self, period: int, identifier: str, mark: int) -> None:
+        self._database.execute("INSERT OR IGNORE INTO held_marks VALUES (?, ?, ?)", period, identifier, mark)
+
+    def forget_held(self, periods: range) -> None:
+        self._database.execute("DELETE FROM held_marks WHERE period >= ? AND period < ?", periods.start, periods.stop)
+
+    def forget_place(self, place: str) -> None:
+        """Its topic is new, and new records must not get the marks of the old ones."""
+        self._database.execute("DELETE FROM read_marks WHERE place = ?", place)
