@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
 from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, save_lineage
-from keytide.authority.enrolment.single import KeyOutput, Request, enroll
+from keytide.authority.enrolment.single import KeyOutput, Request, check_planned, enroll
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.keys.key_ring import Masters
@@ -246,6 +246,7 @@ class Authority:
         keep_groups: bool = False,
         wrap_to: str | None = None,
         force: bool = False,
+        planned: bool = False,
     ) -> Enrolment:
         """Issues a key and writes its file. If it is interrupted, the same call finishes it.
 
@@ -257,6 +258,7 @@ class Authority:
             keep_groups: Add the groups of the name's last key.
             wrap_to: The device's age or SSH public key, to encrypt the file to.
             force: Replace the file if it exists.
+            planned: With `reissue`: the old key is not stolen, so gates take the name until the next period.
 
         Returns:
             The new `holder`, and what became of any earlier key.
@@ -267,7 +269,8 @@ class Authority:
             UnavailableError: The registry or the bus cannot be reached.
             BehindError: The registry lacks something that the bus shows.
         """
-        request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups)
+        check_planned(planned=planned, reissue=reissue)
+        request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups, planned)
         check_is_no_part(output, self.directory, self.config)
         recipient = None if wrap_to is None else check_recipient(wrap_to)
         self.check_registry()

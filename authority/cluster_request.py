@@ -39,11 +39,11 @@ def wanted_acls(topics: Topics, prefix: str) -> list[Acl]:
         Acl("worker", "topic", f"{prefix}{topics.prefix}-", ("Read", "Write", "DescribeConfigs"), "prefixed"),
         Acl("worker", "group", prefix + topics.prefix, ("Read",)),
         *on("device", "Read", topics.updates, topics.messages, topics.links, topics.handovers),
-        *on("relay", "Read", topics.updates, topics.messages, topics.links, topics.handovers),
+        *on("relay", "Read", topics.updates, topics.messages, topics.links, topics.handovers, topics.events),
         *on("relay", "Write", topics.messages),
         *on("sender", "Write", topics.messages),
         *on("sender", "Read", topics.links, topics.updates),
         *on("operator", "Write", topics.commands),
         *on("operator", "Read", topics.receipts, topics.links, topics.events),
-        *on("gateway", "Read", topics.events, topics.links),
+        *on("gateway", "Read", topics.events, topics.links, topics.updates, topics.handovers),
     ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
+from keytide.authority.enrolment.single import check_planned
 from keytide.authority.enrolment.unfinished import marker_name, place_beside, read_marker, saying_what_changed
 from keytide.authority.keys.master_key import check_recipient
 from keytide.bus.base import DeniedError, Unknown
@@ -157,6 +158,7 @@ class Operator:
         reissue: bool = False,
         keep_groups: bool = False,
         force: bool = False,
+        planned: bool = False,
     ) -> Receipt:
         """Has a key issued, and writes its file, which only the device's own key opens.
 
@@ -170,6 +172,7 @@ class Operator:
             reissue: Revoke the name's live key, and issue a new one.
             keep_groups: Add the groups of the name's last key.
             force: Replace the file if it exists.
+            planned: With `reissue`: the old key is not stolen, so gates take the name until the next period.
 
         Raises:
             InputError: A name, a group, the file or `wrap_to` is not acceptable.
@@ -178,8 +181,9 @@ class Operator:
             AlarmError: Two links lead from one generation.
         """
         details = {"groups": canonical_groups(groups), "reissue": reissue, "wrap_to": check_recipient(wrap_to)}
+        check_planned(planned=planned, reissue=reissue)
         self._follow_links()
-        order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details)
+        order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details, is_planned=planned)
         marker = place_beside(output, marker_name("order", self.parameters.id, order.action, order.name, details))
         receipts: list[Receipt] = []
 

@@ -36,7 +36,7 @@ def draft_revocation(draft: Draft, names: Sequence[str], period: int | None, *, 
     holders, already = [], []
     for name in names:
         before = draft.holder(name)
-        holders.append(draft.revoke_in_doubt(name, period) if in_doubt else draft.revoke(name, period))
+        holders.append(draft.revoke_in_doubt(name, period) if in_doubt else draft.revoke_on_request(name, period))
         if holders[-1] == before:
             already.append(name)
     return Revocation(tuple(holders), announced=False, already=tuple(already))

@@ -10,7 +10,7 @@
 6. A holder has at most one leaf in each generation. One entry revokes them all, and a leaf that it is handed
    later is revoked from the same period in the entry that deals it. One seal covers all generations.
 
-`rotation_rules` has the steps of a rotation.
+`rotation_rules` has the steps of a rotation, and `notice_rules` says what the gates are told.
 
 A `Draft` writes nothing. It reads rows through `lookup`, takes the time as given, and yields `Writes`.
 """
@@ -32,6 +32,7 @@ from keytide.authority.registry.contract import (
     Writes,
 )
 from keytide.authority.registry.generations import ROW, Generations, read_generations
+from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.schemas import limits
@@ -56,6 +57,7 @@ from keytide.schemas.key_file import key_size
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
+from keytide.schemas.proofs.notice import GATES
 from keytide.schemas.slots import generation_of, leaf_of, slot_of
 
 Lookup = Callable[[str, Sequence[bytes]], list[bytes | None]]
@@ -146,6 +148,7 @@ class Draft:
         self.actor = actor
         self._lookup = lookup
         self._read: dict[tuple[str, bytes], bytes | None] = {}
+        self._has_gates: bool | None = None
 
     @property
     def head(self) -> Head:
@@ -211,6 +214,7 @@ class Draft:
         *,
         reissue: bool,
         keep_groups: bool = False,
+        planned: bool = False,
         run: bytes = b"",
         wrap_to: str | None = None,
     ) -> Enrolment:
@@ -222,7 +226,7 @@ class Draft:
             raise Refusal("full", name)
         if old and keep_groups:
             groups = canonical_groups(groups + old.groups)
-        replaced_from = self.revoke(name).revoked_from if replaces else None
+        replaced_from = self._shut_out_the_old_key(old, reissue=reissue, planned=planned) if old else None
         joined = self._with_room_for(groups)
         slots = tuple(map(self.next_slot, joined))
         full = tuple(each.generation for each in open_ones if each not in joined)
@@ -234,6 +238,45 @@ class Draft:
         listed = slots if generation_of(slots[-1]) > 1 else ()
         self.apply(entry := Enrolled(time_ms, self.actor, name, groups, leaf_of(slots[-1]), note, listed))
         return Enrolment(Holder.of(entry), replaced_from, old, left_out_of=full)
+
+    def _shut_out_the_old_key(self, old: Holder, *, reissue: bool, planned: bool) -> int | None:
+        """The period from which it is, if it was live."""
+        if not self.is_live(old):
+            if reissue and not planned:
+                self.revoke_on_request(old.name, None)  # It may only be about to expire.
+            return None
+        if planned:
+            self._record(NO_NOTICE, old, None)
+        return self.revoke(old.name).revoked_from
+
+    def _record(self, action: str, holder: Holder, period: int | None) -> None:
+        """In an entry that the earlier releases can read."""
+        self.apply(
+            Answered(self.now_ms, self.actor, self.head.digest[:16], action, holder.name, None, holder.leaf, period)
+        )
+
+    @property
+    def has_gates(self) -> bool:
+        if self._has_gates is None:
+            mark = self.row(MARKS, Noticed.KIND.encode())
+            self._has_gates = bool(mark and Noticed.decode(mark).gates)
+        return self._has_gates
+
+    def revoke_on_request(self, name: str, period: int | None) -> Holder:
+        """`revoke`, with any exception to the rule for notices. A period that has not begun makes it an expiry."""
+        before, unsealed = self.holder(name), self.head.unsealed
+        if before is None or not self.has_gates:
+            return self.revoke(name, period)
+        is_expiry = (period or 0) > self.parameters.schedule.period_at(self.now_ms / 1000)
+        gets_a_notice = self.is_live(before) and (period or 0) <= unsealed
+        if is_expiry and gets_a_notice:
+            self._record(NO_NOTICE, before, None)
+        holder = self.revoke(name, period)
+        # The tolerance spans two periods at most.
+        may_still_pass = (holder.revoked_from or 0) >= unsealed - 2
+        if not is_expiry and not gets_a_notice and may_still_pass:
+            self._record(NOTICE, holder, holder.revoked_from)
+        return holder
 
     def revoke(self, name: str, period: int | None = None) -> Holder:
         """A revocation can be brought forward, but never put off. Asking twice is harmless."""
@@ -251,8 +294,8 @@ class Draft:
 
         The request itself is journalled, whether or not it changes anything here, so that a recovery carries it out.
         """
-        holder = self.revoke(name, period)
-        self.apply(Answered(self.now_ms, self.actor, self.head.digest[:16], NOTED, name, None, holder.leaf, period))
+        holder = self.revoke_on_request(name, period)
+        self._record(NOTED, holder, period)
         return holder
 
     def seal(self, max_jump: int | None) -> int:
@@ -290,6 +333,8 @@ class Draft:
                 rows[HOLDERS, entry.name.encode()] = holder.encode()
                 for slot in holder.slots:
                     self.writes.head = self.head.after_dealing(slot)
+                if GATES.name in entry.groups:
+                    self._has_gates = True
             case Revoked():
                 holder = self._known(entry.name)
                 if holder.slots != (entry.slots or (entry.leaf,)):

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 from keytide.authority.enrolment.bulk_plan import Item, Plan, Summary, make_plan
 from keytide.authority.enrolment.key_index import key_file_name, read_index, write_index
 from keytide.authority.enrolment.name_list import NameList, Row
+from keytide.authority.enrolment.single import check_planned
 from keytide.authority.enrolment.standing import Action, Choices, Folder, lists_its_files
 from keytide.authority.enrolment.unfinished import PREFIX, Marker, marker_name, saying_what_changed
 from keytide.authority.journal.ledger import Ledger
@@ -106,12 +107,13 @@ class _Run:
             row = item.row
             if _state(draft.holder(row.name)) != _state(item.holder):
                 raise RefusedError(f"{quoted(row.name)} was enrolled or revoked by someone else during this run")
-            reissue, keep_groups = item.replaces_live_key, self._choices.keep_groups
+            reissue, keep_groups = item.replaces_live_key or self._choices.reissue, self._choices.keep_groups
             done = draft.enroll(
                 row.name,
                 row.groups,
                 reissue=reissue,
                 keep_groups=keep_groups,
+                planned=self._choices.planned,
                 run=self._folder.own.id,
                 wrap_to=row.wrap_to,
             )
@@ -189,13 +191,15 @@ def enroll_all(
     keep_groups: bool = False,
     force: bool = False,
     dry_run: bool = False,
+    planned: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Summary:
     """`reissue` replaces the key of every row. `reissue_revoked` gives new keys to the revoked rows alone."""
     if (skip_revoked and reissue_revoked) or (skip_enrolled and reissue):
         raise InputError("the same rows cannot be both skipped and reissued")
     directory = Path(out_dir)
-    choices = Choices(reissue, reissue_revoked, skip_revoked, skip_enrolled, keep_groups, force, dry_run)
+    check_planned(planned=planned, reissue=reissue)
+    choices = Choices(reissue, reissue_revoked, skip_revoked, skip_enrolled, keep_groups, force, dry_run, planned)
     if dry_run:
         return _Run(authority, names, directory, choices).summary()
     is_new = not directory.exists()

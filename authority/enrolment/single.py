@@ -25,6 +25,7 @@ class Request:
     groups: tuple[str, ...]
     reissue: bool
     keep_groups: bool
+    planned: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class KeyOutput:
     """The one that the key file names."""
     wrap_to: str | None
     force: bool
+
+
+def check_planned(*, planned: bool, reissue: bool) -> None:
+    if planned and not reissue:
+        raise InputError("--planned goes with --reissue")
 
 
 def holds_key(path: StrPath, holder: Holder, parameters: Parameters, *, trust_wrapped: bool) -> bool:
@@ -75,6 +81,7 @@ def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -
             request.groups,
             reissue=request.reissue,
             keep_groups=request.keep_groups,
+            planned=request.planned,
             run=marker.id,
             wrap_to=output.wrap_to,
         )

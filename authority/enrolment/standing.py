@@ -31,6 +31,7 @@ class Choices:
     keep_groups: bool = False
     force: bool = False
     dry_run: bool = False
+    planned: bool = False
 
     @property
     def replaces_keys(self) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from keytide.authority.journal.ledger import Ledger, behind
+from keytide.authority.journal.notices import Notices
 from keytide.authority.journal.pages import genuine_page, is_strangers_page, make_pages
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.registry.contract import Head
@@ -70,6 +71,7 @@ class BusCopy:
         self._parameters = ledger.parameters
         self._lock = ProcessLock()
         self._tails_checked = False
+        self._notices = Notices(ledger, masters, lambda notice: self.append(topics.events, [(0, notice)]))
 
     def needed_topics(self) -> Topics:
         """`topics` has the right names for good. A rotation adds two, and may add mailboxes."""
@@ -123,6 +125,7 @@ class BusCopy:
                     max_jump = None if accept_jump else self.max_jump
                     _, head = self.ledger.change("recovery", lambda draft: draft.seal(max_jump))
                 self._restore_links(mark.announced)
+                self._notices.start_over()
             mark = self._write(mark, head.revision)
             if relied_on and (
                 mark.revision < relied_on.revision or self.ledger.digest(relied_on.revision) != relied_on.digest
@@ -132,6 +135,7 @@ class BusCopy:
             mark = replace(mark, announced=mark.revision)
             if mark != stored:
                 self.ledger.write_mark(mark)
+            self._notices.send_those_due(head)
 
     def _stored_mark(self) -> Copied:
         stored = self.ledger.read_mark(Copied) or Copied()

@@ -72,7 +72,9 @@ def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
     revoked_again = {}
     for name, period in _revocations_to_redo(ledger, range(history.shared + 1, local.revision + 1)):
         if draft.holder(name):
-            revoked_again[name] = draft.revoke(name, period).revoked_from or 0
+            # An entry's period does not say whether it was an expiry. A noted request with none was not.
+            holder = draft.revoke_on_request(name, None) if period is None else draft.revoke(name, period)
+            revoked_again[name] = holder.revoked_from or 0
     commit_or_refuse(ledger, local.encode(), draft.writes)
     return revoked_again
 

@@ -71,11 +71,12 @@ def _carry_out(
     if is_newer and (order.action == REVOKE or order.reissue):
         raise Refusal("newer-key", name)
     if order.action == REVOKE:
-        holder = draft.revoke(name, order.period)
+        holder = draft.revoke_on_request(name, order.period)
         return holder.slots[0], holder.revoked_from
     if not all(map(masters.find, draft.open_generations())):
         raise Refusal("no-master-key", name)  # Waiting for it would hold up the revocations behind this one.
-    enrolment = draft.enroll(name, groups, reissue=order.reissue, wrap_to=check_recipient(order.wrap_to or ""))
+    wrap_to = check_recipient(order.wrap_to or "")
+    enrolment = draft.enroll(name, groups, reissue=order.reissue, planned=order.is_planned, wrap_to=wrap_to)
     return enrolment.holder.slots[0], holder.revoked_from if holder and enrolment.revives else enrolment.replaced_from
 
 

@@ -77,6 +77,7 @@ def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, ke
 @click.argument("name", required=False)
 @click.option("--group", "groups", metavar="GROUP", multiple=True, help="A group to be in.")
 @click.option("--reissue", is_flag=True, help="Revoke the old key and issue a new one. With --from, for every row.")
+@click.option("--planned", is_flag=True, help="With --reissue: the old key is not stolen, so gates need no notice.")
 @click.option("--keep-groups", is_flag=True, help="A new key stays in the groups of the name's last one.")
 @click.option("--skip-revoked", is_flag=True, help="Pass over the rows whose name is revoked.")
 @click.option("--reissue-revoked", is_flag=True, help="Give a new key to just the rows whose name is revoked.")
@@ -99,7 +100,7 @@ def enroll(
     **given: Any,
 ) -> None:
     """Issue a key for a name, or for each name in a file."""
-    choices = {key: given.pop(key) for key in ("reissue", "keep_groups", "force")}
+    choices = {key: given.pop(key) for key in ("reissue", "keep_groups", "force", "planned")}
     row_choices = {key: given.pop(key) for key in ("skip_revoked", "reissue_revoked", "skip_enrolled")}
     shared = Shared(**given)
     options.exactly_one(NAME=name, from_=shared.source)

@@ -50,6 +50,7 @@ def decrypt_as_authority(parameters: Parameters, key: X25519PrivateKey, purpose:
 class Order(Signed):
     KIND = "order"
     MAX_SIZE = limits.COMMAND_SIZE
+    ADDED_IN_2 = ("is_planned",)
 
     fingerprint: Digest
     operator: PublicKey
@@ -63,6 +64,8 @@ class Order(Signed):
     groups: tuple[str, ...] = ()
     reissue: bool = False
     wrap_to: str | None = None
+    is_planned: bool = False
+    """A reissue of which the gates get no notice."""
 
     @cached
     def id(self) -> bytes:
