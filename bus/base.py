@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Protocol, runtime_checkable
@@ -13,6 +13,10 @@ from keytide.schemas.topics import Topic
 
 Times = float | Sequence[float] | None
 """The time of all the records, or of each. None is now."""
+
+
+ProveMembership = Callable[[str, bytes], Awaitable[str]]
+"""For a relay that takes mail from members only: gives the header's value for a group and a post's digest."""
 
 
 class Content(Enum):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from keytide.bus.address import is_kafka, is_relay, normalize
-from keytide.bus.base import Bus, Log
+from keytide.bus.base import Bus, Log, ProveMembership
 from keytide.bus.embedded import EmbeddedBus
 from keytide.bus.rotation.feed import BusFeed, RotationFeed
 from keytide.reporting.errors import InputError
@@ -35,6 +35,7 @@ def open_mail(
     parameters: Parameters,
     directory: Path | None = None,
     clock: Callable[[], float] = time.time,
+    prove_membership: ProveMembership | None = None,
 ) -> Log:
     """The message topic, on a bus or through a relay."""
     if not is_relay(url := normalize(url)):
@@ -42,7 +43,17 @@ def open_mail(
     from keytide.bus.http.mail import RelayMail
     from keytide.network.settings import load_settings
 
-    return RelayMail(url, parameters.id, load_settings(directory).relay, clock)
+    return RelayMail(url, parameters.id, load_settings(directory).relay, clock, prove_membership)
+
+
+def open_events(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> Log:
+    """The events topic, on a bus or through a relay."""
+    if not is_relay(url := normalize(url)):
+        return open_bus(url, directory)
+    from keytide.bus.http.events import RelayEvents
+    from keytide.network.settings import load_settings
+
+    return RelayEvents(url, parameters.id, load_settings(directory).relay)
 
 
 def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:

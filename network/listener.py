@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import re
+import resource
 import socket
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import cast
 
 from aiohttp import web
@@ -31,6 +32,13 @@ def parse_listen(text: str) -> tuple[str, int]:
     if not match or int(match[3]) > 65535:
         raise InputError(f"{quoted(text)} is not an address to listen on; write HOST:PORT")
     return match[1] or match[2] or "127.0.0.1", int(match[3])
+
+
+def raise_descriptor_limit() -> None:
+    """Each request that waits holds a descriptor, and the soft limit is often 1024."""
+    with suppress(ValueError, OSError):
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _connection_of(request: web.Request) -> Connection:

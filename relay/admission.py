@@ -28,6 +28,8 @@ class MessageLimits:
     """How many proxies in front of the relay each add an address to `X-Forwarded-For`."""
     current_token: Callable[[], str] | None = field(default=None, repr=False, compare=False)
     """In place of `token`, for one that can be renewed."""
+    members_of: str | None = None
+    """Take mail only from live members of this group. The relay does not learn which of them posts."""
 
     def allows(self, authorization: str) -> bool:
         """Whether this value of the header `Authorization` may post."""

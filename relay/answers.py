@@ -7,6 +7,7 @@ from aiohttp import web
 
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import site
+from keytide.schemas.proofs.token import MEMBERS_OF_HEADER
 
 FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
 A_SECOND = {"Cache-Control": "public, max-age=1"}
@@ -14,7 +15,7 @@ A_SECOND = {"Cache-Control": "public, max-age=1"}
 EVERY_ANSWER = {
     "Cache-Control": "no-store",  # An early 404 must not stick in a cache.
     "Access-Control-Allow-Origin": "*",
-    "Access-Control-Expose-Headers": "Retry-After",
+    "Access-Control-Expose-Headers": f"Retry-After, {MEMBERS_OF_HEADER}",
     "X-Content-Type-Options": "nosniff",
 }
 

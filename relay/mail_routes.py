@@ -1,32 +1,32 @@
-"""Mail over HTTP. The relay sees ciphertexts and addresses, as Kafka does.
-
-All that decides an answer is in the path, since some caches go by that alone. The routes with a query are for released
-clients.
-"""
+"""Mail over HTTP. The relay sees ciphertexts and addresses, as Kafka does."""
 
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from aiohttp import web
 
-from keytide.bus.base import OutOfRangeError, TooLargeError
-from keytide.network.listener import read_body, shared_response
+from keytide.bus.base import TooLargeError
+from keytide.network.listener import read_body
 from keytide.relay.admission import MessageLimits, Rates
 from keytide.relay.answers import needing_the_bus, number
-from keytide.relay.mailboxes import Mailboxes, Question
+from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.monitor import Traffic
+from keytide.relay.page_routes import PageRoutes
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.mail.message import Message, message_id
 from keytide.schemas.periods import format_time
+from keytide.schemas.proofs.token import MEMBER_HEADER, post_digest
+
+if TYPE_CHECKING:
+    from keytide.relay.members import Members
 
 _CLOCKS_WITHIN = 300
 _PREFLIGHT = {
     "Access-Control-Allow-Methods": "GET, POST",
-    "Access-Control-Allow-Headers": "Authorization, Content-Type, Keytide-Token",
+    "Access-Control-Allow-Headers": f"Authorization, Content-Type, Keytide-Token, {MEMBER_HEADER}",
     "Access-Control-Max-Age": "86400",
 }
 
@@ -34,65 +34,34 @@ _PREFLIGHT = {
 class MailRoutes:
     """With `taking` None, it only hands mail out."""
 
-    def __init__(self, store: Store, mailboxes: Mailboxes, traffic: Traffic, taking: MessageLimits | None) -> None:
-        self._store, self._mailboxes, self._traffic, self._taking = store, mailboxes, traffic, taking
-        self._rates = Rates(taking.rate if taking else 1)
+    def __init__(
+        self,
+        store: Store,
+        mailboxes: Mailboxes,
+        traffic: Traffic,
+        taking: MessageLimits | None,
+        members: "Members | None" = None,
+    ) -> None:
+        self._store, self._mailboxes, self._traffic = store, mailboxes, traffic
+        self._taking, self._members, self._rates = taking, members, Rates(taking.rate if taking else 1)
+        self._pages = PageRoutes(mailboxes, self._last_mailbox, lambda: traffic.count("mail"))
 
     def routes(self) -> list[web.RouteDef]:
-        path = f"/v1/{self._store.parameters.id}/messages/{{mailbox}}"
-        posting = path + "/at/{time}/{now}"
+        topic_path = f"/v1/{self._store.parameters.id}/messages"
+        path = topic_path + "/{mailbox}"
         return [
-            web.get(path + "/bounds", self._bounds),
-            web.get(path + "/from/{offset}/{size}/{wait}", self._page),
-            web.get(path + "/digest/{offset}", self._digests),
-            web.post(posting, self._post),
-            web.get(path, self._get_by_query),
+            *self._pages.routes(topic_path),
             web.post(path, self._post),
             web.options(path, self._preflight),
+            web.post(path + "/at/{time}/{now}", self._post),
             web.options(path + "/{rest:.*}", self._preflight),
         ]
 
     async def _preflight(self, _: web.Request) -> web.Response:
         return web.Response(status=204, headers=_PREFLIGHT)
 
-    def _mailbox(self, request: web.Request) -> int:
-        most = max(generation.parameters.mailboxes for generation in self._store.lineage.generations)
-        return number(request.match_info["mailbox"], "the mailbox", most)
-
-    async def _bounds(self, request: web.Request, *, is_repeated: bool = True) -> web.Response:
-        mailbox = self._mailbox(request)
-        with needing_the_bus():
-            page = await self._mailboxes.bounds(mailbox)
-        self._traffic.count("mail")
-        return web.Response(body=(replace(page, mailbox=mailbox) if is_repeated else page).encode())
-
-    async def _answer(self, request: web.Request, given: Mapping[str, str], *, is_repeated: bool) -> web.StreamResponse:
-        wait = number(given.get("wait", "0"), "wait", limits.HTTP_WAIT)
-        size = number(given.get("size", str(limits.MIB)), "size", limits.MIB)
-        question = Question(self._mailbox(request), number(given["offset"], "offset", 2**62), size, is_repeated)
-        with needing_the_bus():
-            try:
-                page = await self._mailboxes.page(question, wait)
-            except OutOfRangeError:
-                raise web.HTTPRequestRangeNotSatisfiable(text="the mailbox does not hold that offset\n") from None
-        self._traffic.count("mail")
-        return await shared_response(request, page)
-
-    async def _page(self, request: web.Request) -> web.StreamResponse:
-        return await self._answer(request, request.match_info, is_repeated=True)
-
-    async def _digests(self, request: web.Request) -> web.Response:
-        mailbox, offset = self._mailbox(request), number(request.match_info["offset"], "offset", 2**62)
-        with needing_the_bus():
-            digests = await self._mailboxes.digests(mailbox, offset)
-        self._traffic.count("mail")
-        return web.Response(body=digests)
-
-    async def _get_by_query(self, request: web.Request) -> web.StreamResponse:
-        if "offset" in request.query:
-            return await self._answer(request, request.query, is_repeated=False)
-        number(request.query.get("wait", "0"), "wait", limits.HTTP_WAIT)
-        return await self._bounds(request, is_repeated=False)
+    def _last_mailbox(self) -> int:
+        return max(generation.parameters.mailboxes for generation in self._store.lineage.generations)
 
     def _admit(self, request: web.Request) -> None:
         """Before the body is read."""
@@ -138,13 +107,16 @@ class MailRoutes:
 
     async def _post(self, request: web.Request) -> web.Response:
         self._admit(request)
-        mailbox, began = self._mailbox(request), time.time()
+        mailbox, began = self._pages.mailbox(request), time.time()
+        offered = self._members.offered_in(request) if self._members else None
         data = await read_body(request)
         sent = self._time_of(request, began)
         try:
             self._check(data, sent)
         except InputError as error:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
+        if self._members and offered:
+            await self._members.require_true(*offered, post_digest(mailbox, round(sent * 1000), data))
         with needing_the_bus():
             try:
                 await self._mailboxes.post(mailbox, data, sent)

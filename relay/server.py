@@ -1,17 +1,17 @@
 """Puts a relay together."""
 
 import asyncio
-import resource
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 
 from keytide.bus.opening import open_bus
-from keytide.network.listener import listening
+from keytide.network.listener import listening, raise_descriptor_limit
 from keytide.network.settings import load_settings
 from keytide.relay import monitor
 from keytide.relay.admission import MessageLimits
 from keytide.relay.answers import EVERY_ANSWER
 from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
+from keytide.relay.page_routes import PageRoutes
 from keytide.relay.store import Store
 from keytide.relay.update_routes import TreeRoutes, leaf_routes
 from keytide.schemas.rotation.lineage import Lineage
@@ -40,9 +40,7 @@ async def serve(
         UnavailableError: It cannot listen there. Faults of the bus are waited out.
     """
     lineage, shared, traffic = Lineage.load(params), None, monitor.Traffic()
-    with suppress(ValueError, OSError):  # Each long poll holds a descriptor, and the soft limit is often 1024.
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_descriptor_limit()
     async with AsyncExitStack() as stack:
         source = open_bus(bus)
         stack.push_async_callback(source.close)
@@ -53,7 +51,15 @@ async def serve(
             stack.callback(shared.close)
         store, mailboxes = Store(lineage, source, shared), Mailboxes(source, Topics(lineage).messages)
         routes = [*TreeRoutes(store, traffic).routes(), *leaf_routes(store, traffic), *monitor.routes(store, traffic)]
-        routes += MailRoutes(store, mailboxes, traffic, accept_messages).routes()
+        members = None
+        if accept_messages and accept_messages.members_of is not None:
+            from keytide.relay.members import Members
+
+            members = Members(store, accept_messages.members_of)
+            stack.callback(members.close)
+        routes += MailRoutes(store, mailboxes, traffic, accept_messages, members).routes()
+        events = PageRoutes(Mailboxes(source, Topics(lineage).events), lambda: 0, lambda: traffic.count("events"))
+        routes += events.routes(f"/v1/{lineage.base.id}/events")
         await stack.enter_async_context(listening(routes, listen, headers=EVERY_ANSWER))
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(store.run())

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
+from pathlib import Path
 from typing import Self
 
 from keytide.bus.base import DeniedError, MissingTopicError, NoMailError, TooLargeError
@@ -15,9 +16,11 @@ from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.mail.prepared import Prepared
 from keytide.schemas.names import one_recipient
 from keytide.schemas.periods import Moment, format_time
+from keytide.schemas.proofs.proof import NameSigner, Prover
 from keytide.schemas.topics import Topics
 from keytide.sender.encryptor import Encryptor
 from keytide.sender.following import Following, check_is_recent
+from keytide.sender.membership import Membership
 from keytide.storage.streams import StrPath
 
 log = logging.getLogger("keytide.sender")
@@ -29,10 +32,15 @@ _FOLLOW_EVERY = 2
 class Outbox:
     """Sends messages, and follows the authority's rotations as it does. Get one from `Sender.outbox`."""
 
-    def __init__(self, sender: Encryptor, bus: StrPath) -> None:
+    def __init__(
+        self, sender: Encryptor, bus: StrPath, membership: Membership | None = None, directory: Path | None = None
+    ) -> None:
+        """`directory` is a home, which may hold the settings for its bus."""
         self._sender, self._schedule = sender, sender.parameters.schedule
         self._topic = Topics(sender.parameters).messages
-        self._bus, self._feed = open_mail(bus, sender.parameters, clock=sender.clock), open_feed(bus, sender.parameters)
+        self._membership = membership or Membership()
+        self._bus = open_mail(bus, sender.parameters, directory, sender.clock, self._membership)
+        self._feed = open_feed(bus, sender.parameters, directory)
         self._following = Following(self._feed)
         self._followed: tuple[int, float] = (-1, 0)
         """In which period, and when, the links were last looked at."""
@@ -51,6 +59,15 @@ class Outbox:
             self._sender.lineage.check_no_alarm()
             check_is_recent(look, self._sender.clock())
             self._signs, self._followed = look.signs, (period, time.monotonic())
+            self._membership.begun = look.signs.begun or 0
+
+    async def _ready(self, signer: SigningKey | NameSigner | None) -> SigningKey | Prover | None:
+        if signer is None or isinstance(signer, SigningKey):
+            return signer
+        self._membership.last_signer = signer
+        ready = await asyncio.to_thread(self._sender.ready, signer, self._signs.begun or 0)
+        await self._follow_links()  # It may have waited.
+        return ready
 
     def _true_time(self, now: float) -> float:
         """The clock, or the start of a later period that has begun: a revoked key may open any before that one."""
@@ -76,17 +93,17 @@ class Outbox:
         group: str | None = None,
         at: Moment | None = None,
         period: int | None = None,
-        signer: SigningKey | None = None,
+        signer: SigningKey | NameSigner | None = None,
     ) -> str:
         """Encrypts a message and posts it.
 
         Args:
-            plaintext: At most 998,998 bytes.
+            plaintext: At most 998,998 bytes, and about 700 less for each claim of a signer by name.
             to: A name.
             group: A group, in place of a name.
             at: A time in the period that it is for. The default is now.
             period: That period by its number, in place of `at`.
-            signer: A key to sign it with.
+            signer: From `Subscriber.signer`, to sign it by name. Or else a `SigningKey`.
 
         Returns:
             The message's id, once the bus has it.
@@ -95,6 +112,7 @@ class Outbox:
             InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
             ClockError: The clock is before the authority's first period.
             AlarmError: Two links lead from one generation.
+            RevokedError: The signer's key is revoked.
             UnconfirmedError: It may have arrived. Give its `prepared` to `post`.
             UnavailableError: The bus or its links cannot be read, or it refuses the message.
         """
@@ -108,35 +126,36 @@ class Outbox:
         group: str | None = None,
         at: Moment | None = None,
         period: int | None = None,
-        signer: SigningKey | None = None,
+        signer: SigningKey | NameSigner | None = None,
     ) -> Prepared:
         """Encrypts a message for `post`, and sends nothing yet.
 
         Receivers take the period from the record's time, so any other than the current one is shown.
 
         Args:
-            plaintext: At most 998,998 bytes.
+            plaintext: At most 998,998 bytes, and about 700 less for each claim of a signer by name.
             to: A name.
             group: A group, in place of a name.
             at: A time in the period that it is for. The default is now.
             period: That period by its number, in place of `at`.
-            signer: A key to sign it with.
+            signer: From `Subscriber.signer`, to sign it by name. Or else a `SigningKey`.
 
         Raises:
             InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
             ClockError: The clock is before the authority's first period.
             AlarmError: Two links lead from one generation.
-            UnavailableError: The links cannot be read.
+            RevokedError: The signer's key is revoked.
+            UnavailableError: The links cannot be read, or the signer lacks the current period's update.
         """
         self._schedule.check_clock(self._sender.clock(), self._sender.parameters.first_period)
         await self._follow_links()
+        recipient, ready = one_recipient(to, group), await self._ready(signer)
         now, schedule = self._sender.clock(), self._schedule
         chosen = self._sender.choose_period(at, period, self._true_time(now))
         if schedule.start(chosen) > now + limits.DATED_AHEAD:
             raise InputError("mail can be dated at most 366 days ahead; for longer, encrypt a file")
         shown = chosen != schedule.period_at(now)
-        recipient = one_recipient(to, group)
-        message = self._sender.make_message(plaintext, recipient, chosen, shown, signer, pad=True)
+        message = self._sender.make_message(plaintext, recipient, chosen, shown, ready, pad=True)
         generation = self._sender.generation_for(chosen)
         return Prepared(generation.fingerprint, generation.mailbox(recipient), int(now * 1000), message)
 

@@ -16,6 +16,7 @@ from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.mail.message import STANZA_TAG
 from keytide.schemas.names import one_recipient, recipients, several
 from keytide.schemas.periods import Moment
+from keytide.schemas.proofs.proof import NameSigner
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.sender.encryptor import TOO_EARLY, Encryptor
 from keytide.storage.streams import StrPath, patient_reader, write_all
@@ -67,10 +68,10 @@ class Sender(Encryptor):
         at: Moment | None = None,
         period: int | None = None,
         show_period: bool = False,
-        signer: SigningKey | None = None,
+        signer: SigningKey | NameSigner | None = None,
         pad: bool = False,
     ) -> bytes:
-        """Makes a message for one name or one group. It contacts no one.
+        """Makes a message for one name or one group. It contacts no one, though a signer by name may fetch an update.
 
         Args:
             plaintext: At most 16 MiB.
@@ -79,16 +80,18 @@ class Sender(Encryptor):
             at: A time in the period that it is for. The default is now.
             period: That period by its number, in place of `at`.
             show_period: Give up hiding the period, to spare the recipient a search.
-            signer: A key to sign it with.
+            signer: From `Subscriber.signer`, to sign it by name. Or else a `SigningKey`.
             pad: Hide its length within a size class.
 
         Raises:
             InputError: A name, the time or the size is not acceptable, or that generation is stolen or erased.
             ClockError: The clock is before the authority's first period.
             AlarmError: Two links lead from one generation.
+            RevokedError: The signer's key is revoked.
+            UnavailableError: The signer lacks the current period's update.
         """
-        chosen = self._period(at, period)
-        return self.make_message(plaintext, one_recipient(to, group), chosen, show_period, signer, pad)
+        recipient, ready = one_recipient(to, group), self.ready(signer)
+        return self.make_message(plaintext, recipient, self._period(at, period), show_period, ready, pad)
 
     def encrypt_file(
         self,
@@ -142,15 +145,19 @@ class Sender(Encryptor):
         for piece in wrap_stream(AGE, pieces) if armor else pieces:
             write_all(target, piece)
 
-    def outbox(self, bus: StrPath) -> "Outbox":
+    def outbox(self, bus: StrPath, *, member: NameSigner | None = None, member_of: str | None = None) -> "Outbox":
         """Opens the way to the authority's message topic, for `async with`.
 
         Args:
             bus: Kafka, a relay's address, or the path of an embedded bus.
+            member: From `Subscriber.signer`, for a relay that takes mail from members only. The relay learns only that
+                some member of its group is posting. The default is the signer of the last message that had one.
+            member_of: The one group to prove to a relay. By default it is whichever the relay asks for.
 
         Raises:
             InputError: The address or the connection settings are not acceptable.
         """
+        from keytide.sender.membership import Membership
         from keytide.sender.outbox import Outbox
 
-        return Outbox(self, bus)
+        return Outbox(self, bus, Membership(member, member_of))

@@ -25,6 +25,8 @@ class Answer:
     redirected_to: str | None = None
     proxy: str | None = None
     has_relay_headers: bool = False
+    members_of: str | None = None
+    """The group that a relay takes mail from."""
 
     def author(self, url: str) -> str:
         """A relay gives its reasons as plain text, under headers of its own that a proxy passes on."""

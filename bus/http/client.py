@@ -10,7 +10,7 @@ import time
 from base64 import b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass
-from urllib.parse import unquote_to_bytes
+from urllib.parse import unquote, unquote_to_bytes
 
 import aiohttp
 
@@ -20,6 +20,7 @@ from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.reporting.text import printable, redacted
 from keytide.schemas import limits
+from keytide.schemas.proofs.token import MEMBERS_OF_HEADER
 
 _SILENCE = 20
 _PATIENCE = 30
@@ -135,7 +136,8 @@ class HttpClient:
                 )
             body = await self._read(response, request.limit, deadline)
             server, is_marked = response.headers.get("Server", ""), has_relay_headers(response.headers)
-            answer = Answer(response.status, body, server, place, self._shown_proxy, is_marked)
+            group = unquote(response.headers.get(MEMBERS_OF_HEADER, "")) or None
+            answer = Answer(response.status, body, server, place, self._shown_proxy, is_marked, group)
             return answer, retry_after(response.headers)
 
     def _unreached(self, error: Exception) -> NoAnswerError:

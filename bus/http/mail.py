@@ -10,6 +10,7 @@ from keytide.bus.base import (
     DeniedError,
     NoMailError,
     OutOfRangeError,
+    ProveMembership,
     Times,
     check_sizes,
     each_time,
@@ -18,10 +19,12 @@ from keytide.bus.base import (
 from keytide.bus.http.answers import Answer
 from keytide.bus.http.client import TOKEN_HEADER, HttpClient, NoAnswerError
 from keytide.network.settings import Access
-from keytide.reporting.errors import ClockError, InputError, KeytideError, RefusedError, UnavailableError
+from keytide.reporting.errors import ClockError, InputError, KeytideError, RefusedError, UnavailableError, about
 from keytide.schemas import limits
 from keytide.schemas.mail.message import message_id
 from keytide.schemas.mail.page import MailDigest, MailPage
+from keytide.schemas.names import canonical
+from keytide.schemas.proofs.token import MEMBER_HEADER, post_digest
 from keytide.schemas.topics import Topic
 
 _Asking = Callable[[], Awaitable[Answer]]
@@ -47,9 +50,21 @@ def _skips_mail(page: MailPage, offset: int | None) -> bool:
 class RelayMail(HttpClient):
     """A cache may go by the path alone, so that holds the whole question. Released relays take it as a query."""
 
-    def __init__(self, url: str, authority_id: str, access: Access, clock: Callable[[], float] = time.time) -> None:
+    TOPIC = "messages"
+
+    def __init__(
+        self,
+        url: str,
+        authority_id: str,
+        access: Access,
+        clock: Callable[[], float] = time.time,
+        prove_membership: ProveMembership | None = None,
+    ) -> None:
         super().__init__(url, access)
-        self._base = f"v1/{authority_id}/messages"
+        self._base = f"v1/{authority_id}/{self.TOPIC}"
+        self._prove_membership = prove_membership
+        self._members_of: str | None = None
+        """The group that the relay has asked for."""
         self._is_released_until = 0.0
         self._is_current = False
         """The routes by path have worked, so a 404 from now on is a fault of something in front of the relay."""
@@ -148,10 +163,14 @@ class RelayMail(HttpClient):
         return {TOKEN_HEADER: token} if self.has_login else {"Authorization": f"Bearer {token}"}
 
     async def _post_once(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
+        headers = self._token()
+        if self._members_of and self._prove_membership:
+            digest = post_digest(mailbox, time_ms, message)
+            headers[MEMBER_HEADER] = await self._prove_membership(self._members_of, digest)
         base, limit, now_ms = f"{self._base}/{mailbox}", 64 * limits.KIB, int(self._clock() * 1000)
         answer, is_by_path = await self._by_either_route(
-            lambda: self.request(f"{base}/at/{time_ms}/{now_ms}", limit, body=message, headers=self._token()),
-            lambda: self.request(base, limit, {"time": time_ms}, body=message, headers=self._token()),
+            lambda: self.request(f"{base}/at/{time_ms}/{now_ms}", limit, body=message, headers=headers),
+            lambda: self.request(base, limit, {"time": time_ms}, body=message, headers=headers),
         )
         self._is_current |= is_by_path and answer.status == 201
         if answer.status == 409 and not is_by_path and now_ms - time_ms > _RELEASED_RELAY_TAKES * 1000:
@@ -161,13 +180,23 @@ class RelayMail(HttpClient):
             )
         return answer
 
+    async def _post_as_asked(self, mailbox: int, message: bytes, time_ms: int) -> Answer:
+        """A relay for members names its group when it refuses a post."""
+        proven = self._members_of
+        answer = await self._post_once(mailbox, message, time_ms)
+        if answer.status != 401 or not answer.members_of or answer.members_of == proven:
+            return answer
+        with about(f"the group that {self.url} asks for"):
+            self._members_of = canonical(answer.members_of)
+        return await self._post_once(mailbox, message, time_ms)
+
     async def _post(self, mailbox: int, message: bytes, time_ms: int) -> None:
         """The same bytes have the same id, so a second try cannot double the message."""
         lost: UnavailableError | None = None
         for pause in range(_TRIES):
             await asyncio.sleep(pause / 2)
             try:
-                answer = await self._post_once(mailbox, message, time_ms)
+                answer = await self._post_as_asked(mailbox, message, time_ms)
                 if answer.status not in _NO_WORD:
                     return self._check_taken(answer, message_id(message))
                 lost = self.refusal(answer)
@@ -184,6 +213,13 @@ class RelayMail(HttpClient):
         for (partition, value), seconds in zip(records, each_time(time, len(records)), strict=True):
             await self._post(partition, value, round(seconds * 1000))
 
+    def _hint_on_the_token(self, answer: Answer) -> str:
+        if answer.status != 401 or answer.members_of or not self._token():
+            return ""
+        if answer.redirected_to:
+            return "; a token is not sent on through a redirect, so give that address"
+        return "; check the login and the token, which a relay on 0.2 cannot take together" if self.has_login else ""
+
     def _check_taken(self, answer: Answer, expected_id: str) -> None:
         """Only 201 with its id is an acknowledgement. A host that is no relay may answer 200 to anything."""
         refused = f"{answer.author(self.url)} refuses the message ({answer.reason})"
@@ -196,14 +232,8 @@ class RelayMail(HttpClient):
                 raise InputError(refused)
             case 409:
                 raise ClockError(refused)
-            case 401 if answer.redirected_to and self._token():
-                raise DeniedError(f"{refused}; a token is not sent on through a redirect, so give that address")
-            case 401 if self.has_login and self._token():
-                raise DeniedError(
-                    f"{refused}; check the login and the token, which a relay on 0.2 cannot take together"
-                )
             case 401 | 403:
-                raise DeniedError(refused)
+                raise DeniedError(refused + self._hint_on_the_token(answer))
             case 200:
                 # A proxy may have put its own page in place of the relay's answer.
                 raise UnavailableError(f"{self._has_no_mail(answer)}, unless that answer is a proxy's")

@@ -10,6 +10,7 @@ from keytide.cli.console.running import run_until_stopped, start_logging
 from keytide.reporting.errors import InputError
 from keytide.runtime.reloading import Reloading
 from keytide.schemas import limits
+from keytide.schemas.names import canonical
 from keytide.storage.files import read_secret
 
 
@@ -36,6 +37,7 @@ def _token_in(path: str) -> str:
     metavar="FILE",
     help="Senders must give the token in it: one word, of 8 or more characters.",
 )
+@click.option("--members-of", metavar="GROUP", help="Take messages only from live members of this group.")
 @click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format
 def relay(
@@ -47,6 +49,7 @@ def relay(
     message_size: int | None,
     message_rate: float | None,
     token_file: str | None,
+    members_of: str | None,
     proxies: int | None,
     log_format: str,
 ) -> None:
@@ -55,6 +58,8 @@ def relay(
 
     token = Reloading("the relay's token", lambda: _token_in(token_file or "")) if token_file else None
     given: dict[str, Any] = {"size": message_size, "rate": message_rate, "current_token": token, "proxies": proxies}
+    given["members_of"] = None if members_of is None else canonical(members_of)
+    accept_messages = accept_messages or members_of is not None
     chosen = {name: value for name, value in given.items() if value is not None}
     if chosen and not accept_messages:
         raise click.UsageError("the limits on messages go with --accept-messages")
