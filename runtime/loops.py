@@ -17,6 +17,7 @@ class LoopThread:
         self._loop = asyncio.SelectorEventLoop(selectors.PollSelector())
         self._thread = threading.Thread(target=self._loop.run_forever, name="bus", daemon=True)
         self._thread.start()
+        self._started: list[object] = []
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
@@ -24,6 +25,10 @@ class LoopThread:
             return future.result()
         finally:
             future.cancel()
+
+    def start(self, work: Coroutine[Any, Any, object]) -> None:
+        """It runs until `stop`."""
+        self._started.append(asyncio.run_coroutine_threadsafe(work, self._loop))
 
     def stop(self) -> None:
         self.run(_cancel_other_tasks())

@@ -3,21 +3,23 @@
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from keytide.bus.address import normalize
 from keytide.native import core
+from keytide.proofs.authors import Names
 from keytide.reporting.errors import HomeError, InputError, NoKeyError, SignerError, UnavailableError, about
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
 from keytide.schemas.age.ciphertext import open_ciphertext
 from keytide.schemas.age.payload import NONCE_SIZE, decrypt_payload
-from keytide.schemas.codec.ed25519 import format_public_key, parse_public_key
-from keytide.schemas.mail.message import STANZA_TAG, Message, Opened, require_signed
-from keytide.schemas.names import canonical_groups, several
+from keytide.schemas.mail.message import STANZA_TAG, Message, Opened
+from keytide.schemas.names import canonical_groups
 from keytide.schemas.periods import Moment, parse_duration, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.daemon.socket_client import ask_daemon
+from keytide.subscriber.home.authorship import Required, Signers, with_author
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.key_files import read_keys
 from keytide.subscriber.home.notes import Note
@@ -25,20 +27,12 @@ from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 from keytide.subscriber.home.status import HomeStatus, read_status
 
 if TYPE_CHECKING:
+    from keytide.subscriber.gate.gate import Gate
+    from keytide.subscriber.gate.rules import RevokedName
     from keytide.subscriber.home.keyring import Keyring
     from keytide.subscriber.signing.signer import Signer
 
 Stanza = tuple[str, list[str], bytes]
-Signers = str | Iterable[str] | None
-"""Public keys from `keytide keygen`. If any are given, a message must be signed by one of them."""
-
-
-def required_signers(keys: Signers) -> list[str]:
-    with about("the required signer"):
-        found = [format_public_key(parse_public_key(key)) for key in several(keys)]
-    if keys is not None and not found:
-        raise InputError("a signer is required, but the list of signers is empty")
-    return found
 
 
 def _remembered_identity(path: StrPath) -> str | None:
@@ -264,7 +258,15 @@ class Subscriber:
         import_bundle(self.keyring, path)
         return self.status()
 
-    def receive(self, *, once: bool = False, require_signer: Signers = None) -> AsyncGenerator[Opened, None]:
+    def receive(
+        self,
+        *,
+        once: bool = False,
+        require_signer: Signers = None,
+        from_names: Names = None,
+        from_groups: Names = None,
+        max_age: int | str = 0,
+    ) -> AsyncGenerator[Opened, None]:
         """Delivers this holder's messages, each at least once. It fetches the updates too, so it needs no daemon.
 
         A message counts as delivered when you ask for the next one.
@@ -273,6 +275,10 @@ class Subscriber:
             once: Stop at the end of the topic, and raise faults of the bus in place of waiting them out.
             require_signer: A public key, or several. The message must be signed by one of them. Others are dropped,
                 with a warning.
+            from_names: Take only mail from these names. Any one listed name, group or signer will do. The rest is set
+                aside with a warning, and a later call with other arguments reads it again.
+            from_groups: Take only mail from proven members of these groups.
+            max_age: Also believe a late proof whose period ended this long ago, in seconds or as text such as `7d`.
 
         Yields:
             Each message, opened.
@@ -284,7 +290,7 @@ class Subscriber:
         """
         from keytide.subscriber.mail.receiver import receive
 
-        return receive(self.keyring, required_signers(require_signer), once=once)
+        return receive(self.keyring, Required.of(require_signer, from_names, from_groups, max_age), once=once)
 
     def decrypt(
         self,
@@ -294,6 +300,9 @@ class Subscriber:
         since: Moment | None = None,
         until: Moment | None = None,
         require_signer: Signers = None,
+        from_names: Names = None,
+        from_groups: Names = None,
+        max_age: int | str = 0,
     ) -> bytes:
         """Opens a message, and gives its plaintext.
 
@@ -303,13 +312,17 @@ class Subscriber:
             since: Search no earlier period.
             until: Search no later period.
             require_signer: A public key, or several. The message must be signed by one of them.
+            from_names: Take it only from one of these names. Any one listed name, group or signer will do.
+            from_groups: Take it only from a proven member of one of these groups.
+            max_age: Believe a proof whose period ended this long ago, in seconds or as text such as `7d`.
 
         Raises:
             NoKeyError: No held key opens it.
-            SignerError: It opens, but lacks the required signature.
+            SignerError: It opens, but is not from a required signer or author.
             InputError: It is damaged, or no ciphertext at all.
         """
-        return self.open_message(message, at=at, since=since, until=until, require_signer=require_signer).plaintext
+        required = Required.of(require_signer, from_names, from_groups, max_age)
+        return self._open_message(message, Search(_hints(at), self._between(since, until)), required).plaintext
 
     def open_message(
         self,
@@ -319,8 +332,11 @@ class Subscriber:
         since: Moment | None = None,
         until: Moment | None = None,
         require_signer: Signers = None,
+        from_names: Names = None,
+        from_groups: Names = None,
+        max_age: int | str = 0,
     ) -> Opened:
-        """Like `decrypt`, but gives the recipient, the period, the signer and the id too.
+        """Like `decrypt`, but gives the recipient, the period, the author or signer, and the id too.
 
         Args:
             message: From `Sender.encrypt`.
@@ -328,15 +344,23 @@ class Subscriber:
             since: Search no earlier period.
             until: Search no later period.
             require_signer: A public key, or several. The message must be signed by one of them.
+            from_names: Take it only from one of these names. Any one listed name, group or signer will do.
+            from_groups: Take it only from a proven member of one of these groups.
+            max_age: Believe a proof whose period ended this long ago, in seconds or as text such as `7d`.
 
         Raises:
             NoKeyError: No held key opens it.
-            SignerError: It opens, but lacks the required signature.
+            SignerError: It opens, but is not from a required signer or author.
             InputError: It is damaged, or no ciphertext at all.
         """
-        signers = required_signers(require_signer)
-        opened = self._open([message], Search(_hints(at), self._between(since, until)))
-        require_signed(opened, signers)
+        required = Required.of(require_signer, from_names, from_groups, max_age)
+        return self._open_message(message, Search(_hints(at), self._between(since, until)), required)
+
+    def _open_message(self, message: bytes, search: Search, required: Required) -> Opened:
+        opened = self._open([message], search)
+        if opened.unchecked:
+            opened = with_author(self.home, self.keyring.kems, opened, required.max_age)
+        required.check(opened)
         return opened
 
     def _between(self, since: Moment | None, until: Moment | None) -> range:
@@ -363,7 +387,7 @@ class Subscriber:
             raise NoKeyError("it is an age file with no Keytide recipient; try `age --decrypt`")
         opened = self._open(bodies, search)
         # A signature on a file key would vouch for nothing: any recipient could put other contents under it.
-        if len(opened.plaintext) != 16 or opened.signer:
+        if len(opened.plaintext) != 16 or opened.signer or opened.unchecked:
             raise InputError("its Keytide stanza does not hold a plain file key")
         return opened
 
@@ -378,6 +402,9 @@ class Subscriber:
         written: float | None = None,
         require_signer: Signers = None,
         progress: Progress | None = None,
+        from_names: Names = None,
+        from_groups: Names = None,
+        max_age: int | str = 0,
     ) -> Opened:
         """Streams an age file, or opens a message. Either may be armoured. If this raises, discard what `target` got.
 
@@ -390,16 +417,19 @@ class Subscriber:
             written: The file's time, a weaker hint than `at`.
             require_signer: A public key, or several. The message must be signed by one of them.
             progress: Is told how many periods a search has tried, and of how many.
+            from_names: Take it only from one of these names. Any one listed name, group or signer will do.
+            from_groups: Take it only from a proven member of one of these groups.
+            max_age: Believe a proof whose period ended this long ago, in seconds or as text such as `7d`.
 
         Returns:
             Whom and when it was for, with no plaintext.
 
         Raises:
             NoKeyError: No held key opens it.
-            SignerError: It opens, but lacks the required signature.
+            SignerError: It opens, but is not from a required signer or author.
             InputError: It is damaged, or no ciphertext at all.
         """
-        signers = required_signers(require_signer)
+        required = Required.of(require_signer, from_names, from_groups, max_age)
         search = Search(_hints(at, written), self._between(since, until), progress)
         ciphertext = open_ciphertext(patient_reader(source))
         found: list[Opened] = []
@@ -409,11 +439,11 @@ class Subscriber:
             return found[0].plaintext
 
         if not ciphertext.header:
-            found.append(self._open([ciphertext.whole()], search))
-            require_signed(found[0], signers)
+            found.append(self._open_message(ciphertext.whole(), search, required))
             write_all(target, found[0].plaintext)
-        elif signers:
-            raise SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`")
+        elif required.signers or required.authors:
+            flag = "--home" if required.authors else "--sign"
+            raise SignerError(f"it is an age file, which carries no signature; have it made with `encrypt {flag}`")
         else:
             try:
                 core.check_age_header(ciphertext.header, unwrap)
@@ -421,7 +451,7 @@ class Subscriber:
                 raise InputError(str(error)) from None
             for chunk in decrypt_payload(found[0].plaintext, ciphertext.header[-NONCE_SIZE:], ciphertext.blocks):
                 write_all(target, chunk)
-        return Opened(b"", found[0].recipient, found[0].period, found[0].signer, found[0].id)
+        return replace(found[0], plaintext=b"")
 
     def signer(self, *, groups: str | Iterable[str] = (), anonymous: bool = False) -> "Signer":
         """Gives what signs files, tokens and messages with this home's key. Keep it, since it gets faster with use.
@@ -436,6 +466,45 @@ class Subscriber:
         from keytide.subscriber.signing.signer import Signer
 
         return Signer(self.keyring, canonical_groups(groups), anonymous=anonymous)
+
+    def gate(
+        self, audience: str, *, from_groups: Names = None, allow_anonymous: bool = False, max_age: int | str = 0
+    ) -> "Gate":
+        """Makes a gate, which checks tokens and hears of revocations. The key must be in the group `keytide:gates`.
+
+        Args:
+            audience: The one that tokens must be for, such as the service's host name.
+            from_groups: Take only tokens that prove one of these groups.
+            allow_anonymous: Take a token that proves a group and no name. A revoked key can make those until its
+                period is over.
+            max_age: How long ago a token's period may have ended, to ride out an outage of the authority. In seconds,
+                or as text such as `6h`. The default is two minutes.
+
+        Raises:
+            InputError: The key is not a gate's, or an argument is not acceptable.
+        """
+        from keytide.subscriber.gate.gate import Gate
+
+        return Gate(self.keyring, audience, from_groups, allow_anonymous=allow_anonymous, max_age=max_age)
+
+    def watch(self, *, history: bool = True, follow: bool = True) -> AsyncGenerator["RevokedName", None]:
+        """Follows the revocations by name, for a key in the group `keytide:gates`. An expiry is not among them.
+
+        Args:
+            history: Include those from before the call.
+            follow: Wait for more at the end.
+
+        Yields:
+            Each `name`, with its `effective_period`.
+
+        Raises:
+            InputError: The key is not a gate's.
+            RevokedError: The key is revoked.
+            UnavailableError: Without `follow`, the bus cannot be read, or a notice cannot be opened.
+        """
+        from keytide.subscriber.gate.watching import watch
+
+        return watch(self.keyring, history=history, follow=follow)
 
     def close(self) -> None:
         """Closes the home's database."""

@@ -1,0 +1,144 @@
+"""Decides whether a token may pass, from what the gate knows now. It waits for nothing, and asks no one."""
+
+import hashlib
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from keytide.proofs.examining import require_timely, require_true
+from keytide.proofs.rules import oldest_believed
+from keytide.proofs.tokens import TokenPolicy, require_unexpired
+from keytide.reporting.errors import ProofError, UnavailableError
+from keytide.reporting.text import quoted
+from keytide.runtime.forking import ProcessLock
+from keytide.schemas.parameters import Parameters
+from keytide.schemas.proofs.proof import Author, Proof, Purpose
+from keytide.schemas.proofs.token import Token
+from keytide.schemas.rotation.lineage import Lineage
+from keytide.subscriber.gate.rules import Revocations, Standing
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.status import describe_revocation
+
+REMEMBERED = 100_000
+
+
+class NoticeError(ProofError):
+    """The token is true, and a notice has revoked its name."""
+
+
+class DoubtError(UnavailableError):
+    """A notice that has not been read could be of this name."""
+
+
+@dataclass(frozen=True, slots=True)
+class TrueToken:
+    """Its proof holds. Whether it may pass is asked anew each time."""
+
+    author: Author
+    expires: int
+    proof: Proof
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A token of which only the curve work is left."""
+
+    key: bytes
+    token: Token
+    generation: Parameters
+
+
+@dataclass(frozen=True)
+class _View:
+    lineage: Lineage
+    begun: int
+    begun_by: float
+    """When that period was first seen, on the steady timer."""
+    shut: str | None
+    """Why no token can pass."""
+
+
+class Keeper:
+    def __init__(self, keyring: Keyring, policy: TokenPolicy, max_age: int, clock: Callable[[], float]) -> None:
+        self._home, self._kems, self._schedule = keyring.home, keyring.kems, keyring.parameters.schedule
+        self._policy, self._max_age, self._clock = policy, max_age, clock
+        self._known: OrderedDict[bytes, TrueToken] = OrderedDict()
+        self._remembering = ProcessLock()
+        self.revocations = Revocations()
+        self._view = _View(self._home.lineage, 0, time.monotonic(), None)
+        self._tidied_for: tuple[Lineage, int] | None = None
+        self.look_at_the_home()
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def look_at_the_home(self) -> None:
+        """Only the thread that reads the notices calls this."""
+        home, view = self._home, self._view
+        lineage, begun = home.lineage, home.newest_signed()
+        is_revoked = home.holdings().revoked_from is not None
+        shut = f"this gate's own key is {describe_revocation(home)}" if is_revoked else None
+        begun_by = view.begun_by if begun == view.begun else time.monotonic()
+        self._view = _View(lineage, begun, begun_by, lineage.alarm or home.lineage_fault or shut)
+        if (tidy_for := (lineage, self.oldest_believed())) != self._tidied_for:
+            self.revocations.keep_what_matters(*tidy_for)
+            self._tidied_for = tidy_for
+
+    @property
+    def shut(self) -> str | None:
+        return self._view.shut
+
+    def now(self) -> float:
+        """It moves on even if the clock is behind and no update comes."""
+        view = self._view
+        return max(self._clock(), self._schedule.start(view.begun) + time.monotonic() - view.begun_by)
+
+    def oldest_believed(self) -> int:
+        return oldest_believed(self._schedule, self.now(), self._max_age)
+
+    def _require_timely(self, proof: Proof, now: float) -> Parameters:
+        try:
+            return require_timely(self._view.lineage, proof, now, oldest_believed(self._schedule, now, self._max_age))
+        except UnavailableError:
+            # The gate follows the links. Anyone can name a generation that does not exist.
+            raise ProofError("the token is of a generation that this gate does not know") from None
+
+    def screen(self, text: str) -> TrueToken | Screened:
+        """With no curve work. It does not look at the notices, or its speed would tell anyone who is revoked."""
+        if self._view.shut:
+            raise UnavailableError(self._view.shut)
+        key = hashlib.sha256(text.encode(errors="replace")).digest()
+        if known := self._known.get(key):
+            return known
+        now = self.now()
+        token = self._policy.read(text, now)
+        return Screened(key, token, self._require_timely(token.proof, now))
+
+    def prove(self, screened: Screened) -> TrueToken:
+        if known := self._known.get(screened.key):
+            return known  # It came in several requests at once.
+        token = screened.token
+        require_true(self._kems, screened.generation, token.proof, Purpose.TOKEN, token.digest)
+        true = TrueToken(token.proof.claimed_author, token.expires, replace(token.proof, responses=()))
+        with self._remembering:
+            self._known[screened.key] = true
+            now, oldest = self.now(), self.oldest_believed()
+            while self._known:
+                first = next(iter(self._known.values()))
+                if len(self._known) <= REMEMBERED and first.expires > now and first.author.period >= oldest:
+                    break
+                self._known.popitem(last=False)
+        return true
+
+    def admit(self, token: TrueToken) -> Author:
+        now, author = self.now(), token.author
+        require_unexpired(token.expires, now)
+        self._require_timely(token.proof, now)
+        match self.revocations.standing(author):
+            case Standing.LIVE:
+                return author
+            case Standing.REVOKED:
+                raise NoticeError(f"{quoted(author.name or '')} has been revoked, or its key replaced")
+            case Standing.IN_DOUBT:
+                raise DoubtError("a notice of a revocation has not been read yet, and it could be of this name")
