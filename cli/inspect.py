@@ -1,6 +1,7 @@
 """`inspect`: says what one of Keytide's files or records is. It prints no secret, and needs none."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from io import BytesIO
 from itertools import chain
 from typing import Any, BinaryIO
@@ -28,16 +29,20 @@ from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.key_file import KeyFile, KeySet
 from keytide.schemas.mail.message import STANZA_TAG, Message
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.periods import format_duration, format_runs, runs
+from keytide.schemas.periods import format_duration, format_runs, format_time, runs
+from keytide.schemas.proofs.notice import Notice
+from keytide.schemas.proofs.proof import Proof
+from keytide.schemas.proofs.token import Token, from_header
 from keytide.schemas.rotation.lineage import Lineage, verify_in
 from keytide.schemas.rotation.links import Link, Retirement
+from keytide.storage.encodings import decode_text
 from keytide.storage.files import TEXT_FILE_SIZE
 from keytide.storage.streams import open_input
 from keytide.storage.versions import VERSION, check_version
 
 Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {
-    cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Farewell, Retirement)
+    cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Farewell, Retirement, Notice)
 }
 _DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database"}
 
@@ -75,6 +80,21 @@ def _statement(cls: type[Statement], data: bytes, parameters: Lineage | None) ->
     return {"authority": record.fingerprint[:8].hex(), **facts, "signature": signature}
 
 
+def _proof(kind: str, data: bytes) -> Facts:
+    token = Token.decode(data) if kind == Token.KIND else None
+    proof = token.proof if token else Proof.decode(data)
+    facts = {"authority": proof.authority.hex(), "fingerprint": proof.fingerprint.hex(), "period": proof.period}
+    claims = {"claimed_name": proof.name, "claimed_groups": list(proof.groups), "proof": "not checked"}
+    return facts | claims | ({"audience": token.audience, "expires": format_time(token.expires)} if token else {})
+
+
+def _as_token(head: bytes) -> bytes | None:
+    with suppress(InputError):
+        data = from_header(decode_text(head).strip())
+        return data if kind_of(data) == Token.KIND else None
+    return None
+
+
 def _record(kind: str, data: bytes, parameters: Lineage | None) -> Facts:
     check_version(data[10 + len(kind)], kind, 2)
     if kind == Link.KIND:
@@ -88,6 +108,8 @@ def _record(kind: str, data: bytes, parameters: Lineage | None) -> Facts:
         key = KeyFile.decode(data)
         facts = {"name": key.name, "groups": list(key.groups), "leaf": key.leaf, "issued_period": key.issued_period}
         return {**facts, "bus": redacted(key.bus), **_parameters(key.parameters)}
+    if kind in (Proof.KIND, Token.KIND):
+        return _proof(kind, data)
     if kind == "signing-key":
         return {"public_key": SigningKey.decode(data).public}
     if kind == Command.KIND:
@@ -160,6 +182,7 @@ def describe(file: BinaryIO, parameters: Lineage | None = None) -> Facts:
         return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
     if (kind := kind_of(head[4:])) in (BackupHeader.KIND, BundleHeader.KIND):
         return {"kind": kind, "version": VERSION, **_framed(kind or "", head, file)}
+    head = _as_token(head) or head
     label = None if kind_of(head) else armor.label_of(head)
     data = armor.unwrap(head) if label and label.startswith("KEYTIDE") and label != "KEYTIDE MESSAGE" else head
     if kind := kind_of(data):

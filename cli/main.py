@@ -38,6 +38,12 @@ _SECTIONS = {
         "recipient": "age.strings",
         "identity": "age.strings",
     },
+    "Signing by name": {
+        "sign": "proofs.files",
+        "verify": "proofs.files",
+        "token": "proofs.tokens",
+        "gate": "proofs.tokens",
+    },
     "Carrying updates": {
         "relay": "relay.serving",
         "export": "relay.bundles",
@@ -57,7 +63,7 @@ _SECTIONS = {
         "recover": "authority.backup",
     },
 }
-_DAEMONS = {"serve", "relay", "subscribe", "receive"}
+_DAEMONS = {"serve", "relay", "subscribe", "receive", "gate"}
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
 
 
