@@ -23,7 +23,7 @@ build/web_chat/chat.js: $(CLIENT)/dist/index.js $(wildcard $(CHAT_PAGE)/*.ts)
 client-lint: $(CLIENT)/dist/index.js
 	$(CLIENT_BIN)/tsc --project $(CHAT_PAGE)
 	$(CLIENT_BIN)/eslint --config $(CLIENT)/eslint.config.js $(CLIENT)/src $(CHAT_PAGE)
-	$(CLIENT_BIN)/prettier --print-width 120 --log-level warn --check $(CLIENT) $(CHAT_PAGE) 'tests/clients/*.js'
+	$(CLIENT_BIN)/prettier --print-width 120 --log-level warn --check $(CLIENT) $(CHAT_PAGE) 'tests/clients/**/*.js'
 
 client-services: build/web_chat/chat.js
 	deploy/local/need.sh chromium chromium

@@ -24,5 +24,5 @@ def _process():
 
 @pytest.fixture
 def node(_process):
-    _process.warnings()
+    _process.warnings(), _process.setClockOff(0)
     return _process

@@ -5,6 +5,7 @@ import * as age from "../../clients/typescript/node_modules/age-encryption/dist/
 
 const keytide = await import(`${process.argv[2]}/dist/index.js`);
 const { toSeconds } = await import(`${process.argv[2]}/dist/format/periods.js`);
+const trueNow = Date.now;
 const warnings = [];
 console.warn = (text) => warnings.push(text);
 process.on("warning", ({ message }) => warnings.push(message));
@@ -29,6 +30,9 @@ const root = {
   },
   put: (store, entries) => store.write(new Map(Object.entries(entries))),
   entries: async (store, prefix) => Object.fromEntries(await store.read(prefix)),
+  setClockOff(seconds) {
+    Date.now = () => trueNow() + Math.round(seconds * 1000);
+  },
   aborter: () => new AbortController(),
   // Playwright's objects can be called from Python like any others.
   async launchChromium(options) {

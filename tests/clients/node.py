@@ -79,12 +79,16 @@ def subscriber_for(node, key, bus, **options):
     return node["Subscriber"].create(key, **({"bus": bus, "state": node.memoryStore()} | options))
 
 
+def all_of(loop):
+    values = []
+    while not (step := loop.next())["done"]:
+        values.append(step["value"])
+    return values
+
+
 def mail(device, **options):
     """The plaintexts that `receive` delivers until it is at the end."""
-    loop, texts = device.receive(once=True, **options), []
-    while not (step := loop.next())["done"]:
-        texts.append(step["value"]["plaintext"])
-    return texts
+    return [opened["plaintext"] for opened in all_of(device.receive(once=True, **options))]
 
 
 def run_under_node(shell, name):

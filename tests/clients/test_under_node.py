@@ -6,7 +6,9 @@ import pytest
 
 from tests.clients.node import run_under_node
 
+HERE = Path(__file__).parent
 
-@pytest.mark.parametrize("name", sorted(path.name for path in Path(__file__).parent.glob("*.test.js")))
+
+@pytest.mark.parametrize("name", sorted(str(path.relative_to(HERE)) for path in HERE.rglob("*.test.js")))
 def test_under_node(shell, name):
     run_under_node(shell, name)

@@ -1,7 +1,6 @@
 // The format's vectors, through the package's own API wherever that reaches.
 
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { wrap } from "../../clients/typescript/dist/format/codec/armor.js";
 import { verifyChunk } from "../../clients/typescript/dist/format/chunk.js";
@@ -10,35 +9,14 @@ import { Key } from "../../clients/typescript/dist/format/key-file.js";
 import { Lineage } from "../../clients/typescript/dist/format/rotation/lineage.js";
 import { Parameters } from "../../clients/typescript/dist/format/parameters.js";
 import { encodeSmallRecord } from "../../clients/typescript/dist/format/codec/record.js";
-import { canonicalName, MemoryStore, Sender, SigningKey, Subscriber } from "../../clients/typescript/dist/index.js";
+import { canonicalName, Sender, SigningKey } from "../../clients/typescript/dist/index.js";
 import * as curve from "../../clients/typescript/dist/scheme/curve.js";
 import { deriveScalars, handoverSecret, identityOf } from "../../clients/typescript/dist/scheme/derive.js";
 import { PowerTable, USES_BEFORE_TABLE } from "../../clients/typescript/dist/scheme/power-table.js";
+import { armored, bytes, hex, load, subscriberWith } from "./known.js";
 
-const load = (name) => JSON.parse(readFileSync(new URL(`../../docs/${name}.json`, import.meta.url)));
-const bytes = (text) => new Uint8Array(Buffer.from(text, "hex"));
-const hex = (data) => Buffer.from(data).toString("hex");
-const armored = (kind, text) => wrap({ kind, data: bytes(text) });
 const more = load("more-vectors");
 const ERRORS = { damaged: "InputError", "no key": "NoKeyError", upgrade: "VersionError" };
-
-/** A subscriber whose site offers just the vector's chunk. */
-async function subscriberWith(context, key, { given, answers }) {
-  const id = answers.fingerprint.slice(0, 16);
-  const periods = { [id]: [[given.period, given.period]] };
-  const files = {
-    "/head.json": JSON.stringify({ version: 1, authority: id, periods, lineage: 0, handovers: [] }),
-    [`/updates/${id}/${given.period}/0.json`]: JSON.stringify({ version: 1, first_leaves: [0] }),
-    [`/updates/${id}/${given.period}/0.chunk`]: bytes(answers.chunk),
-  };
-  context.mock.method(globalThis, "fetch", async (url) => new Response(files[new URL(url).pathname]));
-  const subscriber = await Subscriber.create(armored("key", key), {
-    bus: "http://127.0.0.1",
-    state: new MemoryStore(),
-  });
-  await subscriber.sync();
-  return subscriber;
-}
 
 test("names", () => {
   for (const { text, name, about } of more.names) {

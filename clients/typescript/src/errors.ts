@@ -26,6 +26,11 @@ export class SignerError extends KeytideError {
   override name = "SignerError";
 }
 
+/** A proof is false, late or of no listed author, or a token is refused. */
+export class ProofError extends SignerError {
+  override name = "ProofError";
+}
+
 /** The relay will not take this sender's messages. */
 export class RefusedError extends KeytideError {
   override name = "RefusedError";
@@ -67,7 +72,7 @@ export class NoKeyError extends KeytideError {
   override name = "NoKeyError";
 }
 
-/** A signed chunk or a farewell has proved that this key is revoked, and all its mail has been delivered. */
+/** A signed chunk or a farewell has proved that this key is revoked. From `receive`, all its mail has come. */
 export class RevokedError extends KeytideError {
   override name = "RevokedError";
 }

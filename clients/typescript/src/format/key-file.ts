@@ -5,7 +5,7 @@ import type { Block } from "./codec/armor.js";
 import { RecordReader } from "./codec/record.js";
 import { checkSignedRecord, SIGNATURE_SIZE } from "./codec/signing.js";
 import * as limits from "./limits.js";
-import type { Recipient } from "./names/names.js";
+import { recipientId, type Recipient } from "./names/names.js";
 import { DIMENSIONS, G2_SIZE, Parameters } from "./parameters.js";
 import { Lineage } from "./rotation/lineage.js";
 import { pathOf } from "./tree.js";
@@ -57,7 +57,7 @@ export class Key {
 
   /** The private vector of one of `recipients`, at a node of the leaf's path. */
   vector(recipient: Recipient, node: number): Uint8Array {
-    const path = this.#paths[this.recipients.indexOf(recipient)];
+    const path = this.#paths[this.recipients.map(recipientId).indexOf(recipientId(recipient))];
     const depth = pathOf(this.parameters, this.leaf).indexOf(node);
     if (!path || depth < 0) throw new InputError(`node ${node} does not fit the key`);
     return path.subarray(depth * this.#vectorSize, (depth + 1) * this.#vectorSize);

@@ -25,12 +25,20 @@ export const HEAD_SIZE = MIB;
 export const MAIL_PAGE_SIZE = 2 * MIB;
 
 export const PLAINTEXT_SIZE = 16 * MIB;
-export const MESSAGE_SIZE = PLAINTEXT_SIZE + KIB;
+export const MESSAGE_SIZE = PLAINTEXT_SIZE + 9 * KIB;
 export const STANZAS = 256;
+
+export const CLAIMS = 4;
+export const PROOF_SIZE = 8 * KIB;
+export const TOKEN_LENGTH = 16 * KIB;
+export const AUDIENCE_LENGTH = 256;
 
 export const HELD_MESSAGES = 10_000;
 export const HELD_BYTES = 64 * MIB;
 export const DELIVERED_IDS = 100_000;
+export const SET_ASIDE = 10_000;
+/** For each mailbox. */
+export const KEPT_MARKS = 10_000;
 export const DATED_AHEAD = 366 * 86400;
 /** Seconds after its making within which a message can be posted. */
 export const POSTED_WITHIN = 86400;

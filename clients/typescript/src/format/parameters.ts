@@ -17,7 +17,7 @@ export const G1_SIZE = 48;
 export const G2_SIZE = 96;
 export const GT_SIZE = 576;
 export const COMMON_MAILBOX = 0;
-const ID_SIZE = 8;
+export const ID_SIZE = 8;
 
 export function idOf(fingerprint: string): string {
   return fingerprint.slice(0, 2 * ID_SIZE);

@@ -14,6 +14,8 @@ export type Run = readonly [first: number, last: number];
 /** Seconds by which two sound clocks may differ, or an update be late. */
 export const CLOCK_TOLERANCE = 30;
 
+const LONGEST_TOLERANCE = 120;
+
 const UNITS: Readonly<Record<string, number>> = { w: 604800, d: 86400, h: 3600, m: 60, s: 1 };
 
 export function clockSeconds(): number {
@@ -34,6 +36,13 @@ export function parseDuration(text: string): number {
     ([, count, unit = ""]) => Number(count) * (UNITS[unit] ?? 0),
   );
   return parts.reduce((sum, part) => sum + part);
+}
+
+/** Seconds, or text such as `90d`. `what` names it in errors. */
+export function toLength(length: number | string, what: string): number {
+  const seconds = typeof length === "string" ? parseDuration(length) : length;
+  if (typeof seconds === "number" && seconds >= 0 && seconds <= limits.LAST_SECOND) return seconds;
+  throw new InputError(`${what} is a number of seconds or a text such as 15m, from 0 to 8,000 years`);
 }
 
 /** Text without a zone is UTC, so that it means the same on every machine. */
@@ -68,6 +77,11 @@ export function toSeconds(moment: Moment, now: number): number {
 
 export class Schedule {
   constructor(readonly length: number) {}
+
+  /** Seconds by which the time of a message or a proof may be off: two minutes, or two periods if that is less. */
+  get tolerance(): number {
+    return Math.min(LONGEST_TOLERANCE, 2 * this.length);
+  }
 
   periodAt(seconds: number): number {
     return Math.floor(seconds / this.length);

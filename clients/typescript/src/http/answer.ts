@@ -1,6 +1,7 @@
 /** What came back for a request, and the words that say who sent it. No I/O. */
 
-import { printable, quoted } from "../errors.js";
+import { attempt, InputError, printable, quoted } from "../errors.js";
+import { nameFromHeader } from "../format/proofs/token.js";
 
 /** Bytes that are read of anything that is not the file that was asked for. */
 export const COMPLAINT_SIZE = 1024;
@@ -55,6 +56,13 @@ export class Answer {
   get stranger(): string | undefined {
     const isARelays = RELAY_HEADERS.every((name) => this.#headers.has(name));
     return isARelays ? undefined : (this.#headers.get("Server") ?? undefined);
+  }
+
+  /** The group whose proof a relay for members asks for. */
+  get membersOf(): string | undefined {
+    const text = this.status === 401 && !this.isOfAnotherFile ? this.#headers.get("Keytide-Members-Of") : null;
+    const group = text === null ? undefined : attempt(() => nameFromHeader(text));
+    return group instanceof InputError ? undefined : group;
   }
 
   /** The start of the body, unless that is a web page. */

@@ -11,6 +11,7 @@ import { Watchdog } from "./watchdog.js";
 const PATIENCE = 30;
 /** For the relay's token, where a proxy's login takes up `Authorization`. */
 const TOKEN_HEADER = "Keytide-Token";
+const MEMBER_HEADER = "Keytide-Member";
 
 export interface Request {
   /** The most bytes that the answer may have. */
@@ -21,6 +22,8 @@ export interface Request {
   /** Makes it a POST. */
   readonly body?: Uint8Array;
   readonly token?: string;
+  /** A member's proof of this post. */
+  readonly proof?: string;
   readonly signal?: AbortSignal;
 }
 
@@ -103,9 +106,10 @@ export class HttpClient {
     return token === undefined ? { Authorization: this.#login } : { Authorization: this.#login, [TOKEN_HEADER]: token };
   }
 
-  async #requestOnce(path: string, { limit, cache, wait = 0, body, token, signal }: Request): Promise<Answer> {
+  async #requestOnce(path: string, { limit, cache, wait = 0, body, token, proof, signal }: Request): Promise<Answer> {
     signal?.throwIfAborted();
     const headers = this.#credentials(token);
+    if (proof !== undefined) headers[MEMBER_HEADER] = proof;
     const watchdog = new Watchdog(wait, body?.length ?? 0);
     const ending = abortedWith(signal, watchdog.signal);
     try {

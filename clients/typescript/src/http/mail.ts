@@ -1,4 +1,4 @@
-/** Reads the message topic, through a relay. */
+/** Reads the message topic through a relay, or the events topic, which has the same routes. */
 
 import { attempt, InputError, UnavailableError, VersionError } from "../errors.js";
 import * as limits from "../format/limits.js";
@@ -17,10 +17,10 @@ import { RouteChoice, type Routes } from "./routes.js";
 /** The server answers, and serves only updates. */
 export class NoMailError extends UnavailableError {}
 
-export function noMail(http: HttpClient, answer: Answer): NoMailError {
+export function noMail(http: HttpClient, answer: Answer, what = "mail"): NoMailError {
   return new NoMailError(
-    `${http.url} gives no access to this authority's mail (it answered ${answer.reason}); ` +
-      "mail needs a current relay, and a site only serves updates",
+    `${http.url} gives no access to this authority's ${what} (it answered ${answer.reason}); ` +
+      `${what} needs a current relay, and a site only serves updates`,
   );
 }
 
@@ -43,14 +43,15 @@ export class RelayMail {
   constructor(
     readonly http: HttpClient,
     authorityId: string,
+    private readonly topic: "messages" | "events" = "messages",
   ) {
-    this.#path = `v1/${authorityId}/messages`;
+    this.#path = `v1/${authorityId}/${topic}`;
   }
 
-  /** The first offset that the mailbox holds. */
-  async first(mailbox: number, signal?: AbortSignal): Promise<number> {
+  /** The offsets that the mailbox holds. */
+  async bounds(mailbox: number, signal?: AbortSignal): Promise<Pick<MailPage, "first" | "end">> {
     const { answer, routes } = await this.#get({ current: `${mailbox}/bounds`, older: `${mailbox}` }, { signal });
-    return this.#page(answer, routes, { mailbox, offset: undefined }).first;
+    return this.#page(answer, routes, { mailbox, offset: undefined });
   }
 
   async read(mailbox: number, offset: number, reading: Reading): Promise<MailPage | "not held"> {
@@ -94,7 +95,9 @@ export class RelayMail {
   }
 
   #page(answer: Answer, routes: Routes, asked: Question): MailPage {
-    if (answer.isMissing && !answer.isOfAnotherFile && !this.#routes.isCurrent) throw noMail(this.http, answer);
+    if (answer.isMissing && !answer.isOfAnotherFile && !this.#routes.isCurrent) {
+      throw noMail(this.http, answer, this.topic === "events" ? "news of revocations" : "mail");
+    }
     const page = this.#decoded(answer, decodeMailPage, "page");
     // The older routes' pages do not say what they answer.
     if (routes === "current" || page.question) this.#checkQuestion(page.question, asked);

@@ -11,10 +11,12 @@ import {
 } from "../errors.js";
 import * as limits from "../format/limits.js";
 import type { PreparedMessage } from "../format/mail/prepared.js";
+import type { Occasion } from "../format/proofs/name-signer.js";
 import { sleep, unlessAborted } from "../waiting.js";
 import type { Answer } from "./answer.js";
 import { NoAnswerError, type HttpClient } from "./client.js";
 import { noMail } from "./mail.js";
+import { Membership, proveMember, type Member, type MemberOptions } from "./membership.js";
 import { lacksTheRoute, RouteChoice, type Routes } from "./routes.js";
 
 const TRIES = 3;
@@ -27,7 +29,7 @@ const ANSWER_SIZE = 64 * limits.KIB;
 /** A function is called before each try, so that it can renew the token. */
 export type Token = string | (() => string | Promise<string>);
 
-export interface PostOptions {
+export interface PostOptions extends MemberOptions {
   /** For a relay that was started with `--token-file`. */
   readonly token?: Token;
   readonly signal?: AbortSignal;
@@ -36,6 +38,14 @@ export interface PostOptions {
 /** The bus may have the message, and it may not. */
 class Lost {
   constructor(readonly reason: string) {}
+}
+
+/** A relay for members has turned a post away. */
+class OnlyMembers {
+  constructor(
+    readonly group: string,
+    readonly reason: string,
+  ) {}
 }
 
 export function checkToken(token: unknown): string {
@@ -54,16 +64,18 @@ async function currentToken({ token, signal }: PostOptions): Promise<string | un
 export class Posting {
   readonly #path: string;
   readonly #routes = new RouteChoice();
+  readonly #membership: Membership;
 
   constructor(
     private readonly http: HttpClient,
     authorityId: string,
   ) {
     this.#path = `v1/${authorityId}/messages`;
+    this.#membership = new Membership(http.url);
   }
 
   /** Returns once the bus has it. */
-  async post(prepared: PreparedMessage, options: PostOptions): Promise<void> {
+  async post(prepared: PreparedMessage, options: PostOptions & Occasion): Promise<void> {
     let lost = await this.#tryOnce(prepared, options);
     for (let tries = 1; lost; tries++) {
       const { reason } = lost;
@@ -79,14 +91,33 @@ export class Posting {
     }
   }
 
-  async #tryOnce(prepared: PreparedMessage, options: PostOptions): Promise<Lost | undefined> {
+  async #tryOnce(prepared: PreparedMessage, options: PostOptions & Occasion): Promise<Lost | undefined> {
+    let member = this.#membership.expected(options);
+    let outcome = await this.#postAs(member, prepared, options);
+    if (outcome instanceof OnlyMembers && outcome.group !== member?.group) {
+      member = this.#membership.demanded(outcome.group, options);
+      outcome = await this.#postAs(member, prepared, options);
+    }
+    if (!(outcome instanceof OnlyMembers)) return outcome;
+    throw new RefusedError(
+      `the relay ${this.http.url} does not take this key as a member of ${quoted(outcome.group)} (it answered ` +
+        `${outcome.reason}); the key may be revoked or of another authority, or the relay's clock may be wrong`,
+    );
+  }
+
+  async #postAs(
+    member: Member | undefined,
+    prepared: PreparedMessage,
+    options: PostOptions & Occasion,
+  ): Promise<Lost | OnlyMembers | undefined> {
     const { mailbox, milliseconds, message } = prepared;
     const { signal } = options;
     const token = await currentToken(options);
+    const proof = member && (await proveMember(member, prepared, options));
     const request = (routes: Routes) => {
       const times = routes === "current" ? `/at/${milliseconds}/${Date.now()}` : `?time=${milliseconds}`;
       const path = `${this.#path}/${mailbox}${times}`;
-      return this.http.request(path, { limit: ANSWER_SIZE, cache: "no-store", body: message, token, signal });
+      return this.http.request(path, { limit: ANSWER_SIZE, cache: "no-store", body: message, token, proof, signal });
     };
     const result = await this.#routes.ask(request).catch(keepNoAnswer);
     if (result instanceof NoAnswerError) {
@@ -100,6 +131,7 @@ export class Posting {
     }
     if (answer.status === 201) return new Lost(`${this.http.refusal(answer).message}, which is not the message's id`);
     if (answer.status >= 500 && answer.status !== 501) return new Lost(this.http.refusal(answer).message);
+    if (answer.membersOf !== undefined) return new OnlyMembers(answer.membersOf, answer.reason);
     throw this.#refusal(answer, routes, prepared, token);
   }
 

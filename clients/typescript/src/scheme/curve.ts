@@ -2,7 +2,7 @@
 
 import mcl from "mcl-wasm";
 import { InputError } from "../errors.js";
-import { concatBytes, cut, equalBytes } from "../format/codec/bytes.js";
+import { concatBytes, cut, equalBytes, hexToBytes } from "../format/codec/bytes.js";
 import { G1_SIZE, G2_SIZE } from "../format/parameters.js";
 
 export type Scalar = mcl.Fr;
@@ -18,6 +18,11 @@ const FP_SIZE = 48;
  */
 const GT_PLACES = [1, 0, 5, 4, 9, 8, 3, 2, 7, 6, 11, 10];
 
+const G2_GENERATOR =
+  "93e02b6052719f607dacd3a088274f65596bd0d09920b61ab5da61bbdc7f5049334cf11213945d57e5ac7d055d042b7e" +
+  "024aa2b2f08f0a91260805272dc51051c6e47ad4fa403b02b4510b647ae3d1770bac0326a805bbefd48056c8c121bdb8";
+
+let generator: G2 | undefined;
 let loading: Promise<void> | undefined;
 
 /** Must have ended before anything else here is called. */
@@ -105,12 +110,33 @@ export function multiply(a: Gt, b: Gt): Gt {
   return mcl.mul(a, b);
 }
 
+export function divide(a: Gt, b: Gt): Gt {
+  return mcl.div(a, b);
+}
+
 export function power(base: Gt, exponent: Scalar): Gt {
   return mcl.pow(base, exponent);
 }
 
 export function addVectors(a: readonly G2[], b: readonly G2[]): G2[] {
   return zip(a, b).map(([left, right]) => mcl.add(left, right));
+}
+
+export function scaleVector(vector: readonly G2[], scalar: Scalar): G2[] {
+  return vector.map((point) => mcl.mul(point, scalar));
+}
+
+function g2(): G2 {
+  return (generator ??= decodeInto(new mcl.G2(), hexToBytes(G2_GENERATOR)));
+}
+
+export function multiplesOfG2(scalars: readonly Scalar[]): G2[] {
+  return scalars.map((scalar) => mcl.mul(g2(), scalar));
+}
+
+/** `e(vector, multiplesOfG2(scalars))`. With the scalars on the other side, that is one pairing and not n. */
+export function pairWithMultiplesOfG2(vector: readonly G1[], scalars: readonly Scalar[]): Gt {
+  return mcl.pairing(mcl.mulVec([...vector], [...scalars]), g2());
 }
 
 /** A scalar times a vector. */

@@ -13,7 +13,7 @@ import { derive, deriveScalars } from "./derive.js";
 import { PowerTable } from "./power-table.js";
 
 const BLOCKS = { sxdh: 1, dlin: 2 } as const;
-const SCALAR_SIZE = 32;
+export const SCALAR_SIZE = 32;
 const CACHED_PERIODS = 8;
 
 /** D1, D2 and D3, or D4, D5 and D6. */
@@ -98,6 +98,15 @@ export class Kem {
       [identity, byIdentity],
     ]);
     return { identity, period, blocks };
+  }
+
+  /** `D1 + id·D2 + t·D3` of each block. */
+  blocksOf(identity: Scalar, period: number): G1[][] {
+    return this.target(identity, period).blocks.map(curve.sumOf);
+  }
+
+  gtAlphaTo(exponent: Scalar): Gt {
+    return this.#gtAlpha.power(exponent);
   }
 
   encapsulate(target: Target, sigma: Uint8Array): { capsule: Uint8Array; secret: Uint8Array } {

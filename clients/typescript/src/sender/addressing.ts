@@ -57,7 +57,7 @@ export function chooseAddress(lineage: Lineage, now: number, addressing: Address
 
 /** What has been learnt since a message was prepared may rule it out. */
 export function checkCanBePosted(lineage: Lineage, now: number, prepared: PreparedMessage): void {
-  const generation = lineage.generations.find(({ parameters }) => parameters.fingerprint === prepared.fingerprint);
+  const generation = lineage.withFingerprint(prepared.fingerprint);
   if (!generation) {
     throw new InputError("the message was prepared for another authority, or for a generation that no link leads to");
   }

@@ -28,9 +28,8 @@ export class Following {
     private readonly schedule: Schedule,
   ) {}
 
-  /** As of the last look. */
-  get offered(): readonly Uint8Array[] {
-    return this.#last?.look.records ?? [];
+  get lastLook(): Look | undefined {
+    return this.#last?.look;
   }
 
   async look(asking: { mayBeASite: boolean; signal?: AbortSignal }): Promise<Look> {

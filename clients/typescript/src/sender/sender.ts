@@ -5,12 +5,14 @@ import { AlarmError, InputError, type Warn } from "../errors.js";
 import { STANZA_TAG, type AgeRecipient } from "../format/age/stanza.js";
 import { unwrapAll } from "../format/codec/armor.js";
 import { toBytes, type Bytes, type Data } from "../format/codec/bytes.js";
-import { SigningKey } from "../format/codec/signing.js";
+import type { SigningKey } from "../format/codec/signing.js";
 import * as limits from "../format/limits.js";
+import { latestBegun } from "../format/listings.js";
 import { encodeMessage, SIGMA_SIZE, type Address, type Wrapping } from "../format/mail/message.js";
 import { PreparedMessage } from "../format/mail/prepared.js";
 import { oneRecipient } from "../format/names/names.js";
 import { clockSeconds } from "../format/periods.js";
+import { NameSigner, type Occasion, type Prover } from "../format/proofs/name-signer.js";
 import { Lineage } from "../format/rotation/lineage.js";
 import { HttpClient } from "../http/client.js";
 import { checkToken, Posting, type PostOptions } from "../http/posting.js";
@@ -22,12 +24,14 @@ import { Kem } from "../scheme/kem.js";
 import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
 import { checkCanBePosted, chooseAddress, type Addressing } from "./addressing.js";
 import { checkIsRecent, Following, trueTime, type Look } from "./following.js";
+import { checkProver, checkSigner, memberIn, type Signing } from "./signing.js";
 
 const ADDRESSING = ["to", "group", "at", "period"] as const;
+const POSTING = ["token", "member", "memberOf", "signal"] as const;
 
-export interface EncryptOptions extends Addressing, Wrapping {}
+export interface EncryptOptions extends Addressing, Wrapping, Signing {}
 
-export interface PrepareOptions extends Addressing, Pick<Wrapping, "signer"> {
+export interface PrepareOptions extends Addressing, Signing {
   readonly signal?: AbortSignal;
 }
 
@@ -71,13 +75,14 @@ export class Sender {
     return this.#lineage.toText();
   }
 
-  /** A message for one name or one group. It contacts no one. */
-  encrypt(plaintext: Data, given: EncryptOptions): Promise<Bytes> {
-    return new Promise((resolve) => {
-      const options = takeOptions(given, [...ADDRESSING, "showPeriod", "signer", "pad"]);
-      const address = chooseAddress(this.#lineage, clockSeconds(), options);
-      resolve(makeMessage(toBytes(plaintext, "the plaintext"), address, options));
-    });
+  /** A message for one name or one group. It contacts no one, though a signer by name may fetch its update. */
+  async encrypt(plaintext: Data, given: EncryptOptions): Promise<Bytes> {
+    const options = takeOptions(given, [...ADDRESSING, "showPeriod", "signer", "pad"]);
+    const bytes = toBytes(plaintext, "the plaintext");
+    checkSigner(options);
+    oneRecipient(options);
+    const signer = options.signer instanceof NameSigner ? await this.#prover(options.signer, {}) : options.signer;
+    return makeMessage(bytes, chooseAddress(this.#lineage, clockSeconds(), options), { ...options, signer });
   }
 
   /** For `Encrypter.addRecipient` of the `age-encryption` package. The period is chosen anew for each file. */
@@ -93,11 +98,12 @@ export class Sender {
    * Throws `UnconfirmedError` if the relay's answer is lost three times. An aborted call may have sent it too.
    */
   async send(relay: string | URL, plaintext: Data, given: SendOptions): Promise<string> {
-    const { token, ...options } = takeOptions(given, [...ADDRESSING, "signer", "token", "signal"]);
+    const { token, member, memberOf, ...options } = takeOptions(given, [...ADDRESSING, "signer", ...POSTING]);
     if (token !== undefined && typeof token !== "function") checkToken(token);
-    const { posting } = this.#server(relay);
+    const membership = memberIn({ signer: options.signer, member, memberOf });
+    const { following, posting } = this.#server(relay);
     const prepared = await this.prepare(relay, plaintext, options);
-    await posting.post(prepared, { token, signal: options.signal });
+    await posting.post(prepared, { ...membership, token, ...this.#occasion(following.lastLook, options.signal) });
     return prepared.id;
   }
 
@@ -105,7 +111,16 @@ export class Sender {
   async prepare(relay: string | URL, plaintext: Data, given: PrepareOptions): Promise<PreparedMessage> {
     const options = takeOptions(given, [...ADDRESSING, "signer", "signal"]);
     const bytes = toBytes(plaintext, "the plaintext");
-    const look = await this.#follow(this.#server(relay), options.signal);
+    checkSigner(options);
+    const server = this.#server(relay);
+    let look = await this.#follow(server, options.signal);
+    let signer;
+    if (options.signer instanceof NameSigner) {
+      signer = await this.#prover(options.signer, this.#occasion(look, options.signal));
+      look = await this.#follow(server, options.signal); // It may have waited for its update.
+    } else {
+      signer = options.signer;
+    }
     const milliseconds = Date.now();
     const now = milliseconds / 1000;
     const address = chooseAddress(this.#lineage, trueTime(look, this.#lineage, now, this.#warn), options);
@@ -115,7 +130,7 @@ export class Sender {
     }
     // Receivers take the period from the record's time, so any other than the current one is shown.
     const showPeriod = period !== parameters.schedule.periodAt(now);
-    const message = makeMessage(bytes, address, { showPeriod, signer: options.signer, pad: true });
+    const message = makeMessage(bytes, address, { showPeriod, signer, pad: true });
     return new PreparedMessage(parameters.fingerprint, parameters.mailbox(recipient), milliseconds, message);
   }
 
@@ -128,12 +143,17 @@ export class Sender {
     message: PreparedMessage | Uint8Array | ArrayBuffer,
     given: PostOptions = {},
   ): Promise<string> {
-    const options = takeOptions(given, ["token", "signal"]);
+    const options = takeOptions(given, POSTING);
+    const membership = memberIn(options);
     const prepared = PreparedMessage.fromBytes(message instanceof PreparedMessage ? message.toBytes() : message);
     const server = this.#server(relay);
-    await this.#follow(server, options.signal);
+    const look = await this.#follow(server, options.signal);
     checkCanBePosted(this.#lineage, clockSeconds(), prepared);
-    await server.posting.post(prepared, options);
+    await server.posting.post(prepared, {
+      ...membership,
+      token: options.token,
+      ...this.#occasion(look, options.signal),
+    });
     return prepared.id;
   }
 
@@ -149,7 +169,7 @@ export class Sender {
 
   /** Settles an alarm, by naming the generation that the right link leads to. */
   trust(fingerprint: string): void {
-    const offered = [...this.#servers.values()].flatMap(({ following }) => following.offered);
+    const offered = [...this.#servers.values()].flatMap(({ following }) => following.lastLook?.records ?? []);
     this.#lineage = this.#lineage.trusting(fingerprint, offered, this.#warn);
     this.#learnt = new WeakSet();
   }
@@ -163,6 +183,16 @@ export class Sender {
     const server = { following, posting: new Posting(http, authorityId) };
     this.#servers.set(String(address), server);
     return server;
+  }
+
+  #occasion(look: Look | undefined, signal: AbortSignal | undefined): Occasion {
+    return { begun: look && latestBegun(look.head, this.#lineage), signal };
+  }
+
+  async #prover(signer: NameSigner, occasion: Occasion): Promise<Prover> {
+    const prover = await signer.prover(occasion);
+    checkProver(this.#lineage, prover);
+    return prover;
   }
 
   /** Throws unless it is known which generations may be sent to. */
@@ -183,10 +213,11 @@ export class Sender {
   }
 }
 
-function makeMessage(plaintext: Uint8Array, address: Address, wrapping: Wrapping): Bytes {
-  if (wrapping.signer !== undefined && !(wrapping.signer instanceof SigningKey)) {
-    throw new InputError("`signer` must be a SigningKey; make one of a key file's text with SigningKey.load");
-  }
+function makeMessage(
+  plaintext: Uint8Array,
+  address: Address,
+  wrapping: Wrapping & { signer?: SigningKey | Prover },
+): Bytes {
   const { parameters, recipient, period } = address;
   const kem = Kem.of(parameters);
   const encapsulated = kem.encapsulate(kem.target(identityOf(recipient), period), randomBytes(SIGMA_SIZE));

@@ -8,7 +8,8 @@ import { FILE_KEY_SIZE, isAgeFile, type AgeIdentity, type AgeStanza } from "../f
 import { AGE_KIND, unwrapAll } from "../format/codec/armor.js";
 import { bytesToHex, toBytes, utf8ToBytes, type Bytes, type Data } from "../format/codec/bytes.js";
 import { readKeyFile, type KeyFile } from "../format/key-file.js";
-import { decodeMessage, type Message, type Opened } from "../format/mail/message.js";
+import { decodeMessage, type Message, type Opened, type Unjudged } from "../format/mail/message.js";
+import { canonicalGroups } from "../format/names/names.js";
 import { clockSeconds, parseDuration, toSeconds, type Moment } from "../format/periods.js";
 import { HttpClient, isHttpAddress } from "../http/client.js";
 import { RelayMail } from "../http/mail.js";
@@ -23,12 +24,16 @@ import { likeliestFirst, messagesIn, withoutArmor } from "./ciphertext.js";
 import { Home } from "./home/home.js";
 import { checkMessage, Keyring } from "./home/keyring.js";
 import { readStatus, whyNothingOpens, type Status } from "./home/status.js";
+import { withAuthor } from "./mail/authorship.js";
+import { Filter, REQUIRING, type Requiring } from "./mail/filter.js";
 import { forgetErased } from "./mail/forgetting.js";
 import type { InboxParts } from "./mail/inbox.js";
 import { afterAbortedLoops } from "./mail/loops.js";
 import { MailReader } from "./mail/mail-reader.js";
 import { receive } from "./mail/receiving.js";
-import { Signers, type Requiring } from "./mail/signers.js";
+import { watch, type Revocation, type WatchOptions } from "./notices/watching.js";
+import { Fetching } from "./signing/fetching.js";
+import { Signer } from "./signing/signer.js";
 import { Follower } from "./updates/follower.js";
 import { proveUnsummed } from "./updates/mending.js";
 import { Rotations } from "./updates/rotations.js";
@@ -62,12 +67,20 @@ export interface ReceiveOptions extends Requiring {
   readonly signal?: AbortSignal;
 }
 
+export interface SignerOptions {
+  /** Those of the key's groups that each proof claims. */
+  readonly groups?: string | readonly string[];
+  /** Leaves the name out, so that a proof shows nothing of which member made it. */
+  readonly anonymous?: boolean;
+}
+
 export class Subscriber {
   readonly #home: Home;
   readonly #keyring = new Keyring();
   readonly #rotations: Rotations;
   readonly #follower: Follower;
   readonly #reader: MailReader;
+  readonly #events: RelayMail;
   readonly #warn: Warn;
   readonly #closing = new AbortController();
   readonly #ownsStore: boolean;
@@ -86,6 +99,7 @@ export class Subscriber {
     this.#rotations = new Rotations(home, options.identity, warn);
     this.#follower = new Follower(new Site(http, parameters.authorityId), home, this.#keyring, this.#rotations, warn);
     this.#reader = new MailReader(new RelayMail(http, parameters.authorityId));
+    this.#events = new RelayMail(http, parameters.authorityId, "events");
   }
 
   /** From the contents of a key file. It goes on from the holder's state, if there is one, and contacts no one. */
@@ -160,23 +174,26 @@ export class Subscriber {
 
   /** The plaintext of a message or an age file, as bytes or as text. Throws `NoKeyError` if no held key opens it. */
   async decrypt(ciphertext: Data, given: DecryptOptions = {}): Promise<Bytes> {
-    const options = takeOptions(given, ["at", "requireSigner"]);
+    const options = takeOptions(given, ["at", ...REQUIRING]);
     const data = withoutArmor(ciphertext);
     if (!isAgeFile(data)) return (await this.openMessage(data, options)).plaintext;
-    if (options.requireSigner !== undefined) {
-      throw new SignerError("it is an age file, which carries no signature; have it made with `encrypt --sign`");
+    if (!new Filter(options).takesAnything) {
+      throw new SignerError(
+        "it is an age file, which carries no signature; have it made with `encrypt --sign` or `--home`",
+      );
     }
     return decryptAgeFile(data, { unwrapFileKey: (stanzas) => this.#unwrap(stanzas, options.at) }, "the file");
   }
 
-  /** Like `decrypt` for a message, with its recipient, period, signer and id. */
+  /** Like `decrypt` for a message, with its recipient, period, signer, author and id. */
   async openMessage(message: Data, given: DecryptOptions = {}): Promise<Opened> {
-    const options = takeOptions(given, ["at", "requireSigner"]);
-    const signers = new Signers(options);
+    const options = takeOptions(given, ["at", ...REQUIRING]);
+    const filter = new Filter(options);
     const data = withoutArmor(message);
     if (isAgeFile(data)) throw new InputError("it is an age file and not a message; pass it to `decrypt`");
-    const opened = await this.#open([decodeMessage(data)], options.at);
-    const complaint = signers.complaint(opened);
+    const unjudged = await this.#open([decodeMessage(data)], options.at);
+    const opened = withAuthor(unjudged, this.#home.holdings, { maxAge: filter.maxAge });
+    const complaint = filter.complaint(opened);
     if (complaint) throw complaint;
     return opened;
   }
@@ -200,16 +217,16 @@ export class Subscriber {
    */
   receive(options: ReceiveOptions = {}): AsyncGenerator<Opened, void> {
     // A generator would not look at its options until it is first asked for a message.
-    return this.#receive(attempt(() => takeOptions(options, ["once", "requireSigner", "signal"])));
+    return this.#receive(attempt(() => takeOptions(options, ["once", ...REQUIRING, "signal"])));
   }
 
   async *#receive(options: ReceiveOptions | InputError): AsyncGenerator<Opened, void> {
     if (options instanceof InputError) throw options;
     this.#closing.signal.throwIfAborted();
-    const signers = new Signers(options);
+    const filter = new Filter(options);
     const { signal, release } = abortedWith(this.#closing.signal, options.signal);
     const parts = {
-      ...this.#inboxParts(signers, signal),
+      ...this.#inboxParts(filter, signal),
       rotations: this.#rotations,
       sync: () => this.#sync(signal),
       forgetErased: () => this.#forgetErased(signal),
@@ -222,19 +239,54 @@ export class Subscriber {
     }
   }
 
-  /** Ends `receive`, and frees the period keys. A store that was passed in stays open. */
+  /** Signs as this key's name, as a member of some of its groups, or both. Keep it. */
+  signer(given: SignerOptions = {}): Signer {
+    const { groups = [], anonymous = false } = takeOptions(given, ["groups", "anonymous"]);
+    const parts = {
+      home: this.#home,
+      keyring: this.#keyring,
+      rotations: this.#rotations,
+      fetching: new Fetching((signal) => this.#sync(signal)),
+      closing: this.#closing.signal,
+      warn: this.#warn,
+    };
+    const { name } = this.#home.holdings.current.key;
+    return new Signer(parts, { name: anonymous ? undefined : name, groups: canonicalGroups(groups) });
+  }
+
+  /**
+   * The names that the authority revokes, from a relay, for a key in the group `keytide:gates`. It fetches updates
+   * itself, and throws `RevokedError` once this key is revoked.
+   */
+  watch(options: WatchOptions = {}): AsyncGenerator<Revocation, void> {
+    return this.#watch(attempt(() => takeOptions(options, ["history", "follow", "signal"])));
+  }
+
+  async *#watch(options: WatchOptions | InputError): AsyncGenerator<Revocation, void> {
+    if (options instanceof InputError) throw options;
+    this.#closing.signal.throwIfAborted();
+    const { signal, release } = abortedWith(this.#closing.signal, options.signal);
+    const parts = { home: this.#home, keyring: this.#keyring, rotations: this.#rotations, events: this.#events };
+    try {
+      yield* watch({ ...parts, sync: () => this.#sync(signal), signal, warn: this.#warn }, options);
+    } finally {
+      release();
+    }
+  }
+
+  /** Ends `receive` and `watch`, and frees the period keys. A store that was passed in stays open. */
   close(): void {
     this.#closing.abort(new StateError("the subscriber is closed"));
     this.#keyring.forget();
     if (this.#ownsStore) this.#home.store.close();
   }
 
-  #inboxParts(signers: Signers, signal: AbortSignal): InboxParts {
-    return { home: this.#home, keyring: this.#keyring, reader: this.#reader, signers, signal, warn: this.#warn };
+  #inboxParts(filter: Filter, signal: AbortSignal): InboxParts {
+    return { home: this.#home, keyring: this.#keyring, reader: this.#reader, filter, signal, warn: this.#warn };
   }
 
   #forgetErased(signal: AbortSignal): Promise<void> {
-    return forgetErased(this.#inboxParts(new Signers({}), signal), this.#follower.hasAllUpdates);
+    return forgetErased(this.#inboxParts(new Filter({}), signal), this.#follower.hasAllUpdates);
   }
 
   async #sync(signal: AbortSignal): Promise<void> {
@@ -250,15 +302,15 @@ export class Subscriber {
   }
 
   async #unwrap(stanzas: readonly AgeStanza[], at: Moment | undefined): Promise<Uint8Array> {
-    const { plaintext, signer } = await this.#open(messagesIn(stanzas), at);
+    const { plaintext, signer, unchecked } = await this.#open(messagesIn(stanzas), at);
     // A signature on a file key would vouch for nothing: any recipient could put other contents under it.
-    if (plaintext.length !== FILE_KEY_SIZE || signer !== undefined) {
+    if (plaintext.length !== FILE_KEY_SIZE || signer !== undefined || unchecked) {
       throw new InputError("the file's Keytide stanza does not hold a plain file key");
     }
     return plaintext;
   }
 
-  async #open(messages: readonly Message[], at: Moment | undefined): Promise<Opened> {
+  async #open(messages: readonly Message[], at: Moment | undefined): Promise<Unjudged> {
     const { holdings } = this.#home;
     const { signal } = this.#closing;
     const checked = messages.flatMap((message) => checkMessage(message, holdings) ?? []);

@@ -173,20 +173,26 @@ function encodeHeader({ short, long }: Family, value: number): Uint8Array {
   return concatBytes(Uint8Array.of(marker), bigEndian(value, size));
 }
 
-function encodeField(field: number | Uint8Array): Uint8Array {
-  if (typeof field === "number") return encodeHeader(FAMILIES.integer, field);
-  return concatBytes(encodeHeader(FAMILIES.bytes, field.length), field);
+type Field = number | string | Uint8Array | undefined | readonly Field[];
+
+function withLength(family: Family, data: Uint8Array): Uint8Array {
+  return concatBytes(encodeHeader(family, data.length), data);
 }
 
-/** Of version 1. The records that a client writes hold only integers and bytes. */
-export function encodeRecord(kind: string, fields: readonly (number | Uint8Array)[]): Bytes {
-  const label = utf8ToBytes(PREFIX + kind);
-  return concatBytes(
-    encodeHeader(FAMILIES.array, 2 + fields.length),
-    encodeHeader(FAMILIES.text, label.length),
-    label,
-    ...[1, ...fields].map(encodeField),
-  );
+function encodeList(fields: readonly Field[]): Bytes {
+  return concatBytes(encodeHeader(FAMILIES.array, fields.length), ...fields.map(encodeField));
+}
+
+function encodeField(field: Field): Uint8Array {
+  if (field === undefined) return Uint8Array.of(NIL);
+  if (typeof field === "number") return encodeHeader(FAMILIES.integer, field);
+  if (typeof field === "string") return withLength(FAMILIES.text, utf8ToBytes(field));
+  return ArrayBuffer.isView(field) ? withLength(FAMILIES.bytes, field) : encodeList(field);
+}
+
+/** Of version 1. */
+export function encodeRecord(kind: string, fields: readonly Field[]): Bytes {
+  return encodeList([PREFIX + kind, 1, ...fields]);
 }
 
 /** These have one field of 32 bytes. */

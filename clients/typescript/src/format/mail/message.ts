@@ -2,7 +2,7 @@
  * A message: header, capsule and payload, for one name or group.
  *
  * The payload is ChaCha20-Poly1305 with the header as associated data. Each payload key is used once, so the nonce is
- * zero. Inside are the body (a flag, the signer, the plaintext, padding) and the signature.
+ * zero. Inside are the body (a flag, the signer, the plaintext, padding) and the signature or the proof.
  */
 
 import { chacha20poly1305 } from "@noble/ciphers/chacha.js";
@@ -20,10 +20,12 @@ import {
   type Bytes,
 } from "../codec/bytes.js";
 import { checkVersion } from "../codec/record.js";
-import { formatPublicKey, isSigned, PUBLIC_KEY_SIZE, SIGNATURE_SIZE, type SigningKey } from "../codec/signing.js";
+import { formatPublicKey, isSigned, PUBLIC_KEY_SIZE, SIGNATURE_SIZE, SigningKey } from "../codec/signing.js";
 import * as limits from "../limits.js";
 import type { Recipient } from "../names/names.js";
 import { DIMENSIONS, G1_SIZE, type Parameters, type Scheme } from "../parameters.js";
+import type { Prover } from "../proofs/name-signer.js";
+import { decodeProof, encodeProof, type Author, type Proof } from "../proofs/proof.js";
 
 export const MAGIC = 0xcb;
 export const SIGMA_SIZE = 32;
@@ -32,6 +34,8 @@ const SHOWS_PERIOD = 1;
 const DLIN = 2;
 const UNSIGNED = 0;
 const SIGNED = 1;
+const PROVEN = 2;
+const PROOF_LENGTH_SIZE = 2;
 const NONCE_SIZE = 12;
 const TAG_SIZE = 16;
 /** The last size class, which keeps a message within a bus record. The others are the powers of two below it. */
@@ -53,20 +57,31 @@ export interface Message {
   readonly capsule: Uint8Array;
 }
 
-export interface Opened {
+interface Contents {
   readonly plaintext: Bytes;
   readonly recipient: Recipient;
   readonly period: number;
-  /** The public key whose signature was checked, or undefined if the message is unsigned. */
+  /** The Ed25519 key whose signature was checked, or undefined if the message has none. */
   readonly signer: string | undefined;
   /** The same for every copy of the message. */
   readonly id: string;
 }
 
+export interface Opened extends Contents {
+  /** The name and groups that have signed it, if that is proven. */
+  readonly author: Author | undefined;
+  /** Why a proof that it carries is not believed. */
+  readonly unproven: string | undefined;
+}
+
+/** A proof takes curve work and the rules for age, so opening leaves it unchecked. */
+export interface Unjudged extends Contents {
+  readonly unchecked: { readonly proof: Proof; readonly digest: Uint8Array } | undefined;
+}
+
 export interface Wrapping {
   /** Gives the period away, and spares the recipient a search. */
   readonly showPeriod?: boolean;
-  readonly signer?: SigningKey;
   /** Hides the length within a size class. */
   readonly pad?: boolean;
 }
@@ -112,18 +127,43 @@ function paddedSize(size: number): number {
   return Math.min(sizeClass, LARGEST_PADDED);
 }
 
+/** What a body begins with, and what follows it. */
+interface Frame {
+  readonly lead: Uint8Array;
+  readonly closingSize: number;
+  readonly closing: (signed: Uint8Array) => Uint8Array;
+}
+
+function withItsLength(proof: Proof): Uint8Array {
+  const record = encodeProof(proof);
+  return concatBytes(record, bigEndian(record.length, PROOF_LENGTH_SIZE));
+}
+
+function frameFor(signer: SigningKey | Prover | undefined): Frame {
+  if (!signer) return { lead: Uint8Array.of(UNSIGNED), closingSize: 0, closing: () => new Uint8Array() };
+  if (signer instanceof SigningKey) {
+    const lead = Uint8Array.of(SIGNED, ...signer.publicBytes);
+    return { lead, closingSize: SIGNATURE_SIZE, closing: (signed) => signer.sign(signed) };
+  }
+  return {
+    lead: Uint8Array.of(PROVEN),
+    closingSize: withItsLength(signer.blank).length,
+    closing: (signed) => withItsLength(signer.prove("message", sha256(signed))),
+  };
+}
+
 export function encodeMessage(
   { capsule, secret }: { capsule: Uint8Array; secret: Uint8Array },
   address: Address,
   plaintext: Uint8Array,
-  { showPeriod, signer, pad }: Wrapping,
+  { showPeriod, signer, pad }: Wrapping & { readonly signer?: SigningKey | Prover },
 ): Bytes {
   const flags = (address.parameters.scheme === "dlin" ? DLIN : 0) | (showPeriod ? SHOWS_PERIOD : 0);
   const shown = showPeriod ? bigEndian(address.period, 8) : new Uint8Array();
   const header = concatBytes(Uint8Array.of(MAGIC, VERSION, flags), shown, capsule);
 
-  const lead = signer ? Uint8Array.of(SIGNED, ...signer.publicBytes) : Uint8Array.of(UNSIGNED);
-  const overhead = lead.length + 1 + (signer ? SIGNATURE_SIZE : 0);
+  const { lead, closingSize, closing } = frameFor(signer);
+  const overhead = lead.length + 1 + closingSize;
   const limit = pad ? LARGEST_PADDED - overhead : limits.PLAINTEXT_SIZE;
   if (plaintext.length > limit) {
     throw new InputError(
@@ -133,19 +173,19 @@ export function encodeMessage(
   }
   const size = plaintext.length + overhead;
   const body = concatBytes(lead, plaintext, Uint8Array.of(END_MARK), new Uint8Array(pad ? paddedSize(size) - size : 0));
-  const inside = signer ? concatBytes(body, signer.sign(signedText(address, header, body))) : body;
+  const inside = signer ? concatBytes(body, closing(signedText(address, header, body))) : body;
   return concatBytes(header, chacha20poly1305(secret, new Uint8Array(NONCE_SIZE), header).encrypt(inside));
 }
 
 /** `secret` is what its capsule has given, so the message is known to be for this address. */
-export function openPayload({ record, header }: Message, secret: Uint8Array, address: Address): Opened {
+export function openPayload({ record, header }: Message, secret: Uint8Array, address: Address): Unjudged {
   let inside;
   try {
     inside = chacha20poly1305(secret, new Uint8Array(NONCE_SIZE), header).decrypt(record.subarray(header.length));
   } catch {
     throw new InputError("the message is for this key, but its contents are damaged");
   }
-  let signer;
+  let signer, unchecked;
   let padded = inside.subarray(1);
   if (inside[0] === SIGNED) {
     const body = inside.subarray(0, -SIGNATURE_SIZE);
@@ -155,10 +195,17 @@ export function openPayload({ record, header }: Message, secret: Uint8Array, add
     }
     signer = formatPublicKey(publicKey);
     padded = body.subarray(1 + PUBLIC_KEY_SIZE);
+  } else if (inside[0] === PROVEN) {
+    const length = Number(bytesToNumberBE(inside.subarray(-PROOF_LENGTH_SIZE)));
+    const body = inside.subarray(0, Math.max(0, inside.length - PROOF_LENGTH_SIZE - length));
+    const proof = decodeProof(inside.subarray(body.length, -PROOF_LENGTH_SIZE));
+    unchecked = { proof, digest: sha256(signedText(address, header, body)) };
+    padded = body.subarray(1);
   }
   const plaintext = withoutPadding(padded);
-  if (!plaintext || (inside[0] !== SIGNED && inside[0] !== UNSIGNED)) {
+  if (!plaintext || ![UNSIGNED, SIGNED, PROVEN].some((flag) => flag === inside[0])) {
     throw new InputError("the message opens, but what is inside is malformed");
   }
-  return { plaintext, recipient: { ...address.recipient }, period: address.period, signer, id: messageId(record) };
+  const { recipient, period } = address;
+  return { plaintext, recipient: { ...recipient }, period, signer, id: messageId(record), unchecked };
 }

@@ -1,6 +1,7 @@
 /** Names and groups in canonical form. A sender gets no feedback, so every path that takes a name comes through here. */
 
 import { codePointName, InputError, quoted } from "../../errors.js";
+import { bytesToHex, utf8ToBytes } from "../codec/bytes.js";
 import * as limits from "../limits.js";
 import { firstRefused } from "./freeform.js";
 
@@ -45,6 +46,16 @@ export function canonicalName(text: string): string {
     throw new InputError(`${quoted(text)} has a character that a name cannot hold: ${codePointName(refused)}`);
   }
   return name;
+}
+
+/** JavaScript's own order goes by UTF-16, which puts an emoji before U+FFFD. */
+function byCodePoint(a: string, b: string): number {
+  return bytesToHex(utf8ToBytes(a)) < bytesToHex(utf8ToBytes(b)) ? -1 : 1;
+}
+
+/** Sorted, and with no repeat. */
+export function canonicalGroups(groups: string | readonly string[]): string[] {
+  return [...new Set([groups].flat().map(canonicalName))].sort(byCodePoint);
 }
 
 export function oneRecipient({ to, group }: { to?: string; group?: string }): Recipient {

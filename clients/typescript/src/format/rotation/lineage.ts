@@ -99,6 +99,10 @@ export class Lineage {
   }
 
   generationOf({ fingerprint }: Parameters): Generation | undefined {
+    return this.withFingerprint(fingerprint);
+  }
+
+  withFingerprint(fingerprint: string): Generation | undefined {
     return this.generations.find((each) => each.parameters.fingerprint === fingerprint);
   }
 

@@ -15,6 +15,7 @@ export const LINEAGE = "home/lineage";
 /** Another text here has all mail read again. */
 export const ROUND = "home/round";
 export const REACHED = "home/reached";
+export const CLOCK_LAG = "home/clock-lag";
 export const MISSED_MAIL = "home/missed-mail";
 
 type Fact = "key" | "installed" | "successor" | "farewell" | "update" | "shut-out" | "late";
@@ -59,6 +60,10 @@ export function reachedEntry(period: number): Entry {
   return summed(REACHED, period);
 }
 
+export function clockLagEntry(seconds: number): Entry {
+  return summed(CLOCK_LAG, seconds);
+}
+
 export interface KeyFacts {
   key?: Key;
   successor?: string;
@@ -79,6 +84,8 @@ export class Facts {
   round: string | undefined;
   /** The latest period that a server's word has shown to have begun. */
   reached: number | undefined;
+  /** Seconds by which the clock was behind, at the least, when the newest update came. */
+  clockLag = 0;
   missedMail: string | undefined;
 
   constructor(private readonly warn: Warn) {}
@@ -123,6 +130,8 @@ export class Facts {
       this.round = text;
     } else if (name === REACHED) {
       this.reached = Number(readFields(name, text, 1).fields[0]);
+    } else if (name === CLOCK_LAG) {
+      this.clockLag = Number(readFields(name, text, 1).fields[0]);
     } else if (name === MISSED_MAIL) {
       this.missedMail = text;
     } else if (fact === "installed") {

@@ -85,6 +85,10 @@ export class Home {
     return this.#facts.lineage === undefined;
   }
 
+  get clockLag(): number {
+    return this.#facts.clockLag;
+  }
+
   get missedMail(): string | undefined {
     return this.#facts.missedMail;
   }
@@ -213,6 +217,17 @@ export class Home {
     await this.#write(reached === undefined ? removing([entries.REACHED]) : new Map([entries.reachedEntry(reached)]));
   }
 
+  /** For when an update has come that is the newest. A token's expiry allows for the lag. */
+  async noteClockLag(): Promise<void> {
+    const { lineage, newestSigned } = this.holdings;
+    const lag = Math.max(0, Math.floor(lineage.base.schedule.start(newestSigned) - clockSeconds()));
+    if (lag !== this.#facts.clockLag) await this.#write(new Map([entries.clockLagEntry(lag)]));
+  }
+
+  readAllMailAgain(): Promise<void> {
+    return this.#write(new Map([newRound()]));
+  }
+
   /** The note is for `status`. */
   async tellOfALoss(text: string): Promise<void> {
     this.#settings.warn(text);
@@ -291,7 +306,7 @@ export class Home {
     await this.store.write(changes, options);
     this.#apply(changes);
     // An old master key's word has been overruled, and mail was passed over on that word.
-    if (revokedFrom !== Infinity && this.holdings.revokedFrom > revokedFrom) await this.#write(new Map([newRound()]));
+    if (revokedFrom !== Infinity && this.holdings.revokedFrom > revokedFrom) await this.readAllMailAgain();
   }
 
   #apply(changes: Changes): void {

@@ -4,12 +4,13 @@ import { randomBytes } from "@noble/hashes/utils.js";
 import { InputError } from "../../errors.js";
 import type { UpdateNode } from "../../format/chunk.js";
 import type { Key } from "../../format/key-file.js";
-import { openPayload, SIGMA_SIZE, type Address, type Message, type Opened } from "../../format/mail/message.js";
+import { openPayload, SIGMA_SIZE, type Address, type Message, type Unjudged } from "../../format/mail/message.js";
 import { recipientId, type Recipient } from "../../format/names/names.js";
 import { DIMENSIONS } from "../../format/parameters.js";
-import { addVectors, decodeG2, PreparedG2 } from "../../scheme/curve.js";
+import { addVectors, decodeG2, PreparedG2, sumOf, type G2 } from "../../scheme/curve.js";
 import { identityOf } from "../../scheme/derive.js";
 import { Kem, summed, type Capsule, type Target } from "../../scheme/kem.js";
+import type { Witness } from "../../scheme/proof.js";
 import { giveWay } from "../../waiting.js";
 import type { Holdings } from "./rules.js";
 
@@ -39,6 +40,7 @@ interface KeyParts {
 
 interface PeriodKey {
   readonly target: Target;
+  readonly points: readonly G2[];
   readonly vector: PreparedG2;
 }
 
@@ -57,7 +59,8 @@ function derivePeriodKey({ key, recipient, period, update }: KeyParts): PeriodKe
   const dimension = DIMENSIONS[key.parameters.scheme];
   const own = decodeG2(key.vector(recipient, update.node), dimension);
   const target = summed(Kem.of(key.parameters).target(identityOf(recipient), period));
-  return { target, vector: new PreparedG2(addVectors(own, decodeG2(update.vector, dimension))) };
+  const points = addVectors(own, decodeG2(update.vector, dimension));
+  return { target, points, vector: new PreparedG2(points) };
 }
 
 /** The name and then each group, in the newest generation first. Each comes once, though several keys may have it. */
@@ -98,7 +101,7 @@ export class Keyring {
     candidates: readonly CheckedMessage[],
     period: number,
     { groups = true, only, signal }: Limits,
-  ): Promise<Opened | undefined> {
+  ): Promise<Unjudged | undefined> {
     for (const parts of partsFor(holdings, period, only)) {
       const address: Address = { parameters: parts.key.parameters, recipient: parts.recipient, period };
       if (parts.recipient.isGroup && !groups) continue;
@@ -113,19 +116,30 @@ export class Keyring {
     return undefined;
   }
 
+  /** A period key, to sign with. */
+  witness(parts: KeyParts): Witness {
+    const { target, points } = this.#periodKey(parts);
+    return { blocks: target.blocks.map(sumOf), key: points };
+  }
+
   forget(): void {
     for (const id of [...this.#cache.keys()]) this.#evict(id);
   }
 
   /** Never awaits, so no other trial can free the key while it is in use. */
   #decapsulate(capsule: Capsule, parts: KeyParts): Uint8Array | undefined {
+    const { target, vector } = this.#periodKey(parts);
+    return Kem.of(parts.key.parameters).decapsulate(capsule, target, vector);
+  }
+
+  #periodKey(parts: KeyParts): PeriodKey {
     const id = cacheId(parts);
     const periodKey = this.#cache.get(id) ?? derivePeriodKey(parts);
     this.#cache.delete(id);
     this.#cache.set(id, periodKey);
     const [oldest = id] = this.#cache.keys();
     if (this.#cache.size > CACHED_KEYS) this.#evict(oldest);
-    return Kem.of(parts.key.parameters).decapsulate(capsule, periodKey.target, periodKey.vector);
+    return periodKey;
   }
 
   #evict(id: string): void {

@@ -25,8 +25,6 @@ import { serialOf } from "../../format/tree.js";
 
 /** Seconds for which a missed period is waited for, after the last one came. */
 const PATIENCE = 120;
-/** How far, in seconds, a sender's clock may be from the record's time. At most two periods count. */
-const SKEW = 120;
 
 export interface HeldKey {
   readonly key: Key;
@@ -185,7 +183,7 @@ export class Holdings {
 export function candidatePeriods(lineage: Lineage, shownPeriod: number | undefined, sent: number): number[] {
   const { schedule, firstPeriod } = lineage.base;
   if (shownPeriod !== undefined) return shownPeriod >= firstPeriod ? [shownPeriod] : [];
-  const skew = Math.min(SKEW, 2 * schedule.length);
+  const skew = schedule.tolerance;
   const likeliest = schedule.periodAt(sent);
   const nearby = new Set([0, -1, 1, -2, 2].map((distance) => likeliest + distance));
   const [first, last] = [Math.max(firstPeriod, schedule.periodAt(sent - skew)), schedule.periodAt(sent + skew)];

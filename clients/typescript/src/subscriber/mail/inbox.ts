@@ -8,7 +8,7 @@
 import { attempt, InputError, type Warn } from "../../errors.js";
 import type { Key } from "../../format/key-file.js";
 import * as limits from "../../format/limits.js";
-import { decodeMessage, messageId, type Message, type Opened } from "../../format/mail/message.js";
+import { decodeMessage, messageId, type Message, type Opened, type Unjudged } from "../../format/mail/message.js";
 import type { MailRecord } from "../../format/mail/page.js";
 import { COMMON_MAILBOX } from "../../format/parameters.js";
 import { clockSeconds } from "../../format/periods.js";
@@ -17,9 +17,11 @@ import type { Home } from "../home/home.js";
 import { checkMessage, type Keyring, type Limits } from "../home/keyring.js";
 import { candidatePeriods, type Holdings } from "../home/rules.js";
 import { proveUnsummed } from "../updates/mending.js";
+import type { Filter } from "./filter.js";
 import { cursorAfter, type MailReader, type Reading } from "./mail-reader.js";
-import type { MailState } from "./mail-state.js";
-import type { Signers } from "./signers.js";
+import type { Cursor, MailState, Sighting } from "./mail-state.js";
+import { firstMark, markFor, oldestUnder, type Mark } from "./marks.js";
+import { Sorting } from "./sorting.js";
 
 /** So many records at most are tried again after a crash. */
 const SAVE_EVERY = 64;
@@ -28,22 +30,39 @@ export interface InboxParts {
   readonly home: Home;
   readonly keyring: Keyring;
   readonly reader: MailReader;
-  readonly signers: Signers;
+  readonly filter: Filter;
   readonly signal: AbortSignal;
   readonly warn: Warn;
 }
 
-type Trial = Opened | "not opened" | "never opens";
+type Trial = Unjudged | "not opened" | "never opens";
+
+export interface TimedReading extends Reading {
+  /** The one that follows if it has found nothing. */
+  readonly mark: Mark;
+}
+
+/** A message on the bus, or one that is held. */
+interface Found {
+  readonly message: Message;
+  /** Few messages open, so it is worked out only for those. */
+  readonly sighting: () => Sighting;
+}
 
 export class Inbox {
   /** For a period that is not settled, the keys that its waiting mail has been tried with. */
   readonly #tried = new Map<number, string>();
+  /** For each mailbox, what follows from its last read that found nothing. */
+  readonly #ends = new Map<number, { readonly mark: Mark; readonly edition: string }>();
+  readonly #sorting: Sorting;
   #hasToldOfOldMail = false;
 
   constructor(
     private readonly parts: InboxParts,
     private readonly state: MailState,
-  ) {}
+  ) {
+    this.#sorting = new Sorting(parts, state);
+  }
 
   /** The common one, and the name's own in each generation. */
   get mailboxes(): number[] {
@@ -60,15 +79,23 @@ export class Inbox {
     return this.state.awaited().filter((period) => period < stop && !holdings.isSettled(period));
   }
 
-  read(mailbox: number, wait: number, signal: AbortSignal): Promise<Reading> {
-    return this.parts.reader.readOn(mailbox, this.state.cursor(mailbox, this.parts.home.edition), wait, signal);
+  async read(mailbox: number, wait: number, signal: AbortSignal): Promise<TimedReading> {
+    const { home, reader } = this.parts;
+    const mark = markFor(home.holdings, clockSeconds());
+    return { ...(await reader.readOn(mailbox, this.state.cursor(mailbox, home.edition), wait, signal)), mark };
   }
 
   /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */
-  async *scan(mailbox: number, { records, from }: Reading, edition: string): AsyncGenerator<Opened> {
+  async *scan(mailbox: number, { records, from, mark }: TimedReading, edition: string): AsyncGenerator<Opened> {
     if (from !== this.state.cursor(mailbox, edition)) {
       await this.#tellWhatIsLost(mailbox, from.offset, edition);
+      await this.#forgetMarksIfGone(mailbox);
+      this.#ends.delete(mailbox);
       await this.state.advance(mailbox, from, edition);
+    }
+    if (records.length === 0) {
+      this.#ends.set(mailbox, { mark, edition });
+      await this.#raiseTheMark();
     }
     for (const [index, record] of records.entries()) {
       if (record.message.length > 0) yield* this.#scanRecord(mailbox, record);
@@ -87,8 +114,8 @@ export class Inbox {
       const keys = holdings.keys.flatMap(({ key, updates }) => (updates.has(period) ? key.id : [])).join();
       if (keys !== (this.#tried.get(period) ?? "")) {
         await this.#tellOfAgedOverflow(period);
-        for await (const message of this.#waitingFor(period)) {
-          yield* this.#deliver(await this.#try(message, [period], holdings, {}));
+        for await (const { message, sighting } of this.#waitingFor(period)) {
+          yield* this.#deliver(await this.#try(message, [period], holdings, {}), sighting);
         }
         this.#tried.set(period, keys);
       }
@@ -104,6 +131,7 @@ export class Inbox {
       }
     }
     yield* this.#readAgain();
+    yield* this.#takeUpWhatWasSetAside();
   }
 
   /** Whether one of these keys opens a message that has not been delivered. It changes nothing of the mail. */
@@ -115,7 +143,7 @@ export class Inbox {
     };
     const held = home.holdings.periods();
     for (const period of this.state.awaited().filter((each) => held.includes(each))) {
-      for await (const message of this.#waitingFor(period)) if (await opens(message, [period])) return true;
+      for await (const { message } of this.#waitingFor(period)) if (await opens(message, [period])) return true;
     }
     for (const mailbox of this.mailboxes) {
       const cursor = home.lateUpdates.length > 0 ? undefined : this.state.cursor(mailbox, home.edition);
@@ -135,12 +163,63 @@ export class Inbox {
     const only = lateUpdates.map(({ key }) => key);
     for (const mailbox of this.mailboxes) {
       const readUpTo = this.state.cursor(mailbox, home.edition)?.offset ?? 0;
-      for await (const { message, periods } of this.#between(mailbox, 0, readUpTo - 1)) {
+      for await (const { message, periods, sighting } of this.#between(mailbox, 0, readUpTo - 1)) {
         const late = periods.filter((period) => lateUpdates.some((update) => update.period === period));
-        if (late.length > 0) yield* this.#deliver(await this.#try(message, late, holdings, { only }));
+        if (late.length > 0) yield* this.#deliver(await this.#try(message, late, holdings, { only }), sighting);
       }
     }
     await home.markReadAgain(lateUpdates);
+  }
+
+  async *#takeUpWhatWasSetAside(): AsyncGenerator<Opened> {
+    const { home } = this.parts;
+    await this.#sorting.takeUpUnlisted();
+    const due = this.#sorting.due();
+    if (due.size === 0) return;
+    const places = [...due.values()].map(({ place }) => place);
+    for (const mailbox of new Set(places.flatMap((place) => place?.mailbox ?? this.mailboxes))) {
+      const offsets = places.flatMap((place) =>
+        !place ? [0, Infinity] : place.mailbox === mailbox ? place.offset : [],
+      );
+      for await (const { message, sighting } of this.#between(mailbox, Math.min(...offsets), Math.max(...offsets))) {
+        const id = messageId(message.record);
+        const aside = due.get(id);
+        const trial = aside && (await this.#try(message, [aside.period], home.holdings, {}));
+        if (typeof trial !== "object") continue;
+        due.delete(id);
+        yield* this.#deliver(trial, sighting);
+      }
+    }
+    await this.#sorting.giveUp([...due.keys()]);
+  }
+
+  /** Once every mailbox has been at its end, the earliest of those moments counts. */
+  async #raiseTheMark(): Promise<void> {
+    const { holdings, edition } = this.parts.home;
+    const cursors = new Map<number, Cursor>();
+    const marks = [];
+    for (const mailbox of this.mailboxes) {
+      const [end, cursor] = [this.#ends.get(mailbox), this.state.cursor(mailbox, edition)];
+      if (end?.edition !== edition || !cursor) return;
+      cursors.set(mailbox, cursor);
+      marks.push(end.mark);
+    }
+    const earliest = marks.reduce((a, b) =>
+      oldestUnder(b, holdings.lineage) < oldestUnder(a, holdings.lineage) ? b : a,
+    );
+    if (this.state.marks.raise(earliest, cursors, holdings)) await this.state.save();
+  }
+
+  /** For a reading that had to start over, which may be on a topic that has been made anew. */
+  async #forgetMarksIfGone(mailbox: number): Promise<void> {
+    const { reader, signal } = this.parts;
+    const end = this.state.marks.endOf(mailbox);
+    if (end && !(await reader.isAnchored(mailbox, end, signal))) this.state.marks.forget(mailbox);
+  }
+
+  #sighting(mailbox: number, { offset, message }: MailRecord): Sighting {
+    const held = this.state.markOfHeld(messageId(message));
+    return { place: { mailbox, offset }, mark: held ?? this.state.marks.of(mailbox, offset, this.parts.home.holdings) };
   }
 
   /** For a reading that had to start over, at `first`. */
@@ -163,23 +242,29 @@ export class Inbox {
   }
 
   /** Junk is left out, since it is reported when it is first read. */
-  async *#between(
-    mailbox: number,
-    first: number,
-    last: number,
-  ): AsyncGenerator<{ message: Message; periods: number[] }> {
+  async *#between(mailbox: number, first: number, last: number): AsyncGenerator<Found & { periods: number[] }> {
     const { home, reader, signal } = this.parts;
     for await (const record of reader.between(mailbox, first, last, signal)) {
       const message = attempt(() => decodeMessage(record.message));
-      if (!(message instanceof InputError)) yield { message, periods: periodsOf(message, record, home.holdings) };
+      if (message instanceof InputError) continue;
+      yield {
+        message,
+        periods: periodsOf(message, record, home.holdings),
+        sighting: () => this.#sighting(mailbox, record),
+      };
     }
   }
 
-  async *#waitingFor(period: number): AsyncGenerator<Message> {
-    yield* this.state.heldFor(period).map(decodeMessage);
+  async *#waitingFor(period: number): AsyncGenerator<Found> {
+    for (const { message, sighting } of this.state.heldFor(period)) {
+      yield {
+        message: decodeMessage(message),
+        sighting: () => sighting ?? { mark: firstMark(this.parts.home.holdings) },
+      };
+    }
     for (const { mailbox, first, last } of this.state.overflowsFor(period)) {
-      for await (const { message, periods } of this.#between(mailbox, first, last)) {
-        if (periods.includes(period)) yield message;
+      for await (const found of this.#between(mailbox, first, last)) {
+        if (found.periods.includes(period)) yield found;
       }
     }
   }
@@ -198,7 +283,7 @@ export class Inbox {
     const { holdings } = home;
     // Mail to a group is always in the common mailbox.
     const trial = await this.#try(message, periods, holdings, { groups: mailbox === COMMON_MAILBOX });
-    yield* this.#deliver(trial);
+    yield* this.#deliver(trial, () => this.#sighting(mailbox, record));
     if (trial !== "not opened") return;
 
     const [likeliest] = periods;
@@ -210,7 +295,9 @@ export class Inbox {
     const unsettled = periods.filter((period) => !holdings.isSettled(period));
     const awaited = unsettled.filter((period) => period <= horizon(holdings));
     if (awaited.length < unsettled.length) warn("passed over mail that is dated over 366 days ahead");
-    if (awaited.length > 0 && !this.state.hold(mailbox, record.offset, { message: record.message, periods: awaited })) {
+    if (awaited.length === 0) return;
+    const { mark } = this.#sighting(mailbox, record);
+    if (!this.state.hold(mailbox, record.offset, { message: record.message, periods: awaited }, mark)) {
       warn("there is no room to hold all waiting mail; it will be read again if the bus keeps it");
     }
   }
@@ -234,16 +321,8 @@ export class Inbox {
     }
   }
 
-  async *#deliver(trial: Trial): AsyncGenerator<Opened> {
-    if (typeof trial === "string" || this.state.wasDelivered(trial.id)) return;
-    const { id } = trial;
-    const complaint = this.parts.signers.complaint(trial);
-    if (complaint) {
-      this.parts.warn(`dropped message ${id}: ${complaint.message}`);
-      return;
-    }
-    yield trial;
-    await this.state.markDelivered(id);
+  async *#deliver(trial: Trial, sighting: Found["sighting"]): AsyncGenerator<Opened> {
+    if (typeof trial !== "string") yield* this.#sorting.deliver(trial, sighting());
   }
 }
 

@@ -28,8 +28,14 @@ export class MailReader {
   constructor(private readonly mail: RelayMail) {}
 
   /** The first offset that the mailbox holds. */
-  first(mailbox: number, signal: AbortSignal): Promise<number> {
-    return this.mail.first(mailbox, signal);
+  async first(mailbox: number, signal: AbortSignal): Promise<number> {
+    return (await this.mail.bounds(mailbox, signal)).first;
+  }
+
+  /** Whether the record before the cursor is still there, and is the same one. */
+  async isAnchored(mailbox: number, { offset, anchor }: Cursor, signal: AbortSignal): Promise<boolean> {
+    const before = await this.mail.digestAt(mailbox, offset - 1, signal);
+    return before !== undefined && anchorOf(before) === anchor;
   }
 
   /** With no cursor, from the mailbox's beginning. */
@@ -43,11 +49,11 @@ export class MailReader {
 
   /** The records from `first` to `last` that the mailbox still holds. */
   async *between(mailbox: number, first: number, last: number, signal: AbortSignal): AsyncGenerator<MailRecord> {
-    let offset = Math.max(first, await this.mail.first(mailbox, signal));
+    let offset = Math.max(first, await this.first(mailbox, signal));
     while (offset <= last) {
       const page = await this.mail.read(mailbox, offset, { signal });
       if (page === "not held") {
-        const oldest = await this.mail.first(mailbox, signal);
+        const oldest = await this.first(mailbox, signal);
         if (oldest <= offset) return;
         offset = oldest; // Some have aged out meanwhile.
         continue;
@@ -65,14 +71,13 @@ export class MailReader {
     if (page === "not held") return undefined;
     // A new topic may have as many records as the old one had. A reader that waits finds out with the next.
     if (cursor.anchor !== undefined && (wait === 0 || page.records.length > 0)) {
-      const before = await this.mail.digestAt(mailbox, cursor.offset - 1, signal);
-      if (!before || anchorOf(before) !== cursor.anchor) return undefined;
+      if (!(await this.isAnchored(mailbox, cursor, signal))) return undefined;
     }
     return { records: page.records, from: cursor };
   }
 
   async #startOver(mailbox: number, signal: AbortSignal): Promise<Reading> {
-    const first = await this.mail.first(mailbox, signal);
+    const first = await this.first(mailbox, signal);
     const reading = await this.#readAt(mailbox, { offset: first }, 0, signal);
     if (!reading) throw new UnavailableError(`the relay ${this.mail.http.url} does not hold the mail that it offers`);
     return reading;

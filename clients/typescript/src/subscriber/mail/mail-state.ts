@@ -1,6 +1,6 @@
 /**
- * What a receiver remembers: its place in each mailbox, the mail that waits for a key, and what it has delivered.
- * Only the holder of the store's lock writes these entries.
+ * What a receiver remembers: its place in each mailbox, its marks, the mail that waits for a key or is set aside, and
+ * what it has delivered. Only the holder of the store's lock writes these entries.
  */
 
 import { base64 } from "@scure/base";
@@ -10,6 +10,8 @@ import { messageId } from "../../format/mail/message.js";
 import type { Store } from "../../store/store.js";
 import { checksum } from "../home/checksum.js";
 import type { Home } from "../home/home.js";
+import { Marks, type Mark, type Stretch } from "./marks.js";
+import { Table } from "./table.js";
 
 export interface Cursor {
   /** The next to read. */
@@ -18,10 +20,32 @@ export interface Cursor {
   readonly anchor?: string;
 }
 
+/** Where a message was read, and under which mark. */
+export interface Sighting {
+  /** Undefined for mail that an earlier release has held. */
+  readonly place?: { readonly mailbox: number; readonly offset: number };
+  readonly mark: Mark;
+}
+
+/** The options and, if they matter, the links under which mail was set aside. Both are digests. */
+interface Terms {
+  readonly options: string;
+  readonly links?: string;
+}
+
+/** A message that a filter has refused, or that was delivered as unproven. */
+export interface Aside extends Sighting, Terms {
+  readonly period: number;
+  /** A period whose update may have its proof believed. */
+  readonly dueIn?: number;
+}
+
 /** A message that may be for periods that are not settled. */
 export interface Waiting {
   readonly message: Uint8Array;
   readonly periods: readonly number[];
+  /** An earlier release noted none. */
+  readonly sighting?: Sighting;
 }
 
 /** Where mail lies that waits for a period, and that there was no room to hold. */
@@ -33,7 +57,7 @@ export interface Overflow {
 }
 
 /** An entry is named `mail/KIND/ID`, and holds JSON. */
-type Kind = "cursor" | "held" | "overflow" | "delivered";
+type Kind = "cursor" | "held" | "overflow" | "delivered" | "mark" | "stretch" | "aside" | "unlisted";
 
 function encodeEntry(name: string, value: object | number): string {
   return JSON.stringify(typeof value === "number" ? value : { ...value, sum: checksum(name, JSON.stringify(value)) });
@@ -46,6 +70,13 @@ function decodeObject(name: string, json: string): object {
 }
 
 export class MailState {
+  /** By the message's id. */
+  readonly aside = this.#table<Aside>("aside");
+  /** It has a row once more has been set aside than `aside` has room for. */
+  readonly unlisted = this.#table<Terms>("unlisted");
+  readonly #mark = this.#table<Mark>("mark");
+  readonly #stretches = this.#table<Stretch>("stretch");
+  readonly marks = new Marks(this.#mark, this.#stretches);
   /** The names of the entries that could not be loaded. */
   readonly #damaged: string[] = [];
   readonly #store: Store;
@@ -72,6 +103,10 @@ export class MailState {
         if (kind === "overflow") state.#overflows.set(id, decodeObject(name, json) as Overflow);
         if (kind === "delivered") delivered.push([id, Number(json) || 0]);
         if (kind === "held") state.#loadHeld(id, decodeObject(name, json));
+        if (kind === "aside") state.aside.load(id, decodeObject(name, json));
+        if (kind === "unlisted") state.unlisted.load(id, decodeObject(name, json));
+        if (kind === "mark") state.#mark.load(id, decodeObject(name, json));
+        if (kind === "stretch") state.#stretches.load(id, decodeObject(name, json));
       } catch {
         state.#damaged.push(name);
       }
@@ -90,7 +125,7 @@ export class MailState {
 
   /** For the holder of the lock. All mail is read again. */
   async dropDamage(home: Home): Promise<void> {
-    if (this.#damaged.some((name) => !name.startsWith("mail/cursor/"))) {
+    if (this.#damaged.some((name) => /^mail\/(held|overflow)\//.test(name))) {
       await home.tellOfALoss(
         "mail that waited for its key is damaged in the state, and lost unless the bus still has it",
       );
@@ -113,17 +148,20 @@ export class MailState {
   advance(mailbox: number, cursor: Cursor, edition: string): Promise<void> {
     this.#cursors.set(`${mailbox}`, { ...cursor, edition });
     this.#note("cursor", `${mailbox}`, { ...cursor, edition });
-    return this.#save();
+    return this.save();
   }
 
   /** Saved by the next `advance`. Returns false if there was no room, and only its place has been noted. */
-  hold(mailbox: number, offset: number, { message, periods }: Waiting): boolean {
+  hold(mailbox: number, offset: number, { message, periods }: Waiting, mark: Mark): boolean {
     const id = messageId(message);
     const known = this.#held.get(id);
     const hasRoom = this.#held.size < limits.HELD_MESSAGES && this.#heldBytes + message.length <= limits.HELD_BYTES;
     if (known ?? hasRoom) {
-      // A copy, or it would keep its whole page in memory.
-      this.#setHeld(id, { message: message.slice(), periods: [...new Set([...(known?.periods ?? []), ...periods])] });
+      this.#setHeld(id, {
+        message: message.slice(), // A copy, or it would keep its whole page in memory.
+        periods: [...new Set([...(known?.periods ?? []), ...periods])],
+        sighting: { place: { mailbox, offset }, mark: known?.sighting?.mark ?? mark },
+      });
       return true;
     }
     for (const period of periods) {
@@ -142,8 +180,13 @@ export class MailState {
     return [...new Set([...held, ...overflowed])].sort((a, b) => a - b);
   }
 
-  heldFor(period: number): Uint8Array[] {
-    return [...this.#held.values()].filter(({ periods }) => periods.includes(period)).map(({ message }) => message);
+  heldFor(period: number): Waiting[] {
+    return [...this.#held.values()].filter(({ periods }) => periods.includes(period));
+  }
+
+  /** The one under which a message was first read, if it is held. */
+  markOfHeld(id: string): Mark | undefined {
+    return this.#held.get(id)?.sighting?.mark;
   }
 
   overflowsFor(period: number): Overflow[] {
@@ -151,14 +194,14 @@ export class MailState {
   }
 
   stopWaitingFor(period: number): Promise<void> {
-    for (const [id, { message, periods }] of [...this.#held]) {
-      if (periods.includes(period)) this.#setHeld(id, { message, periods: periods.filter((each) => each !== period) });
+    for (const [id, { periods, ...held }] of [...this.#held]) {
+      if (periods.includes(period)) this.#setHeld(id, { ...held, periods: periods.filter((each) => each !== period) });
     }
     for (const { mailbox } of this.overflowsFor(period)) {
       this.#overflows.delete(`${mailbox}-${period}`);
       this.#note("overflow", `${mailbox}-${period}`, undefined);
     }
-    return this.#save();
+    return this.save();
   }
 
   wasDelivered(id: string): boolean {
@@ -175,7 +218,20 @@ export class MailState {
     }
     const held = this.#held.get(id);
     if (held) this.#setHeld(id, { ...held, periods: [] });
-    return this.#save();
+    return this.save();
+  }
+
+  /** If this fails, `receive` ends, and the next one starts from what the store holds. */
+  async save(): Promise<void> {
+    const changes = this.#unsaved;
+    this.#unsaved = new Map();
+    await this.#store.write(changes);
+  }
+
+  #table<Row extends object>(kind: Kind): Table<Row> {
+    return new Table<Row>((id, row) => {
+      this.#note(kind, id, row);
+    });
   }
 
   /** With no periods left, it is dropped. */
@@ -183,7 +239,7 @@ export class MailState {
     this.#heldBytes -= this.#held.get(id)?.message.length ?? 0;
     if (waiting.periods.length > 0) {
       this.#keep(id, waiting);
-      this.#note("held", id, { message: base64.encode(waiting.message), periods: waiting.periods });
+      this.#note("held", id, { ...waiting, message: base64.encode(waiting.message) });
     } else {
       this.#held.delete(id);
       this.#note("held", id, undefined);
@@ -191,8 +247,8 @@ export class MailState {
   }
 
   #loadHeld(id: string, stored: object): void {
-    const { message, periods } = stored as { message: string; periods: number[] };
-    const waiting = { message: base64.decode(message), periods: [...periods] };
+    const { message, periods, sighting } = stored as { message: string; periods: number[]; sighting?: Sighting };
+    const waiting = { message: base64.decode(message), periods: [...periods], sighting };
     if (messageId(waiting.message) !== id) throw new InputError("it is damaged");
     this.#keep(id, waiting);
   }
@@ -205,12 +261,5 @@ export class MailState {
   #note(kind: Kind, id: string, value: object | number | undefined): void {
     const name = `mail/${kind}/${id}`;
     this.#unsaved.set(name, value === undefined ? undefined : encodeEntry(name, value));
-  }
-
-  /** If this fails, `receive` ends, and the next one starts from what the store holds. */
-  async #save(): Promise<void> {
-    const changes = this.#unsaved;
-    this.#unsaved = new Map();
-    await this.#store.write(changes);
   }
 }

@@ -9,8 +9,7 @@ import { moreMailCanCome } from "../home/rules.js";
 import { describeRevocation } from "../home/status.js";
 import { backoff, Polling } from "../updates/polling.js";
 import type { Rotations } from "../updates/rotations.js";
-import { Inbox, type InboxParts } from "./inbox.js";
-import type { Reading } from "./mail-reader.js";
+import { Inbox, type InboxParts, type TimedReading } from "./inbox.js";
 import { MailState } from "./mail-state.js";
 
 const LONG_POLL = 25;
@@ -26,7 +25,7 @@ export interface ReceiverParts extends InboxParts {
 }
 
 /** A read of one mailbox, which goes on while updates are fetched. It never rejects, so it can be left unawaited. */
-type Poll = Promise<{ mailbox: number; edition: string } & ({ reading: Reading } | { error: unknown })>;
+type Poll = Promise<{ mailbox: number; edition: string } & ({ reading: TimedReading } | { error: unknown })>;
 
 export async function* receive(parts: ReceiverParts, once: boolean): AsyncGenerator<Opened, void> {
   const { store } = parts.home;
@@ -210,8 +209,10 @@ class Receiver {
   }
 
   #poll(mailbox: number, signal: AbortSignal): Poll {
-    const { edition } = this.parts.home;
-    return this.inbox.read(mailbox, this.#atTheEnd.has(mailbox) ? LONG_POLL : 0, signal).then(
+    const { edition, holdings } = this.parts.home;
+    // The mark stands still during a wait, so that must be short beside the tolerance.
+    const wait = Math.min(LONG_POLL, Math.ceil(holdings.lineage.base.schedule.tolerance / 4));
+    return this.inbox.read(mailbox, this.#atTheEnd.has(mailbox) ? wait : 0, signal).then(
       (reading) => ({ mailbox, edition, reading }),
       (error: unknown) => ({ mailbox, edition, error }),
     );

@@ -129,6 +129,7 @@ export class Follower {
       else found.set(period, update);
     }
     if (found.size > 0) await this.home.addUpdates(key, found);
+    if (found.has(this.home.holdings.newestSigned)) await this.home.noteClockLag();
     return failures;
   }
 
