@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from tests.harness.processes import BIN
 from tests.harness.servers import ROOT
 
 
@@ -16,10 +17,11 @@ def test_the_sdist_builds_a_wheel_whose_demo_runs_outside_the_checkout(shell, tm
         ignore=shutil.ignore_patterns(".*", "build", "target", "dist", "node_modules", "*.so", "*.egg-info"),
     )
     # The wheel is built from the sdist. Cargo's cache spares it only the crates that we depend on.
-    shell.program(sys.executable, "-m", "build", source, env={"CARGO_TARGET_DIR": str(ROOT / "native/target")})
+    cache = {"CARGO_TARGET_DIR": str(ROOT / "native/target"), "PYO3_PYTHON": str(BIN / "python")}
+    shell.program(sys.executable, "-m", "build", source, env=cache)
     (wheel,) = source.glob("dist/keytide-*-cp311-abi3-*.whl")
-    shell.program(sys.executable, "-m", "venv", installed.parent)
-    shell.program(installed / "pip", "install", wheel)
+    shell.program(sys.executable, "-m", "venv", "--without-pip", installed.parent)
+    shell.program(sys.executable, "-m", "pip", "--python", installed / "python", "install", "--no-compile", wheel)
     shutil.rmtree(source)
     assert "All as it should be" in shell.program(installed / "keytide", "demo").out
     assert (
