@@ -1,5 +1,5 @@
 # Each target does its own set-up. It needs Python 3.11+. On Debian it installs Rust and a C compiler, which elsewhere you must.
-PYTHON ?= python3
+PYTHON ?= $(shell deploy/local/python.sh)
 BIN := .venv/bin
 PACKAGES := native reporting runtime storage scheme schemas network bus proofs authority subscriber sender relay cli
 LOCAL := deploy/local

@@ -58,3 +58,27 @@ def test_node_is_fetched_once_and_only_if_it_is_missing_or_old(shell, tmp_path, 
     said = [shell.program("deploy/local/node.sh", env={"PATH": str(tmp_path / "bin")}).out for _ in range(2)]
     assert said == ["fetching Node from conda-forge\n" if is_fetched else "", ""]
     assert (tmp_path / "build/node/bin/node").exists() == is_fetched
+
+
+@pytest.mark.parametrize(
+    ("is_optimised", "system_says", "is_replaced"),
+    [
+        (False, "echo cpython-311", True),
+        (True, "echo cpython-311", False),
+        (False, "echo cpython-312", False),
+        (False, "echo 'no ensurepip' >&2; exit 1", False),
+        (False, None, False),
+    ],
+)
+def test_only_a_slow_python_gives_way_to_the_systems_of_its_version(
+    shell, tmp_path, is_optimised, system_says, is_replaced
+):
+    system = tmp_path / "system/python3"
+    if system_says:
+        write_program(system, system_says)
+    answers = f'case "$2" in *optimizations*) exit {int(not is_optimised)};; *) echo cpython-311;; esac'
+    write_program(tmp_path / "bin/python3", answers)
+    (tmp_path / "bin/bash").symlink_to(shutil.which("bash"))
+    env = {"PATH": str(tmp_path / "bin"), "SYSTEM_PYTHON": str(system)}
+    chosen = shell.program(ROOT / "deploy/local/python.sh", env=env)
+    assert (chosen.out, chosen.err) == (f"{system if is_replaced else 'python3'}\n", "")
