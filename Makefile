@@ -9,6 +9,8 @@ FORMAT_2 := e9ab3c0
 export PATH := $(CURDIR)/$(BIN):$(CURDIR)/build/node/bin:$(PATH)
 # Many container images set this. Then each command that a test starts would compile the packages again.
 unexport PYTHONDONTWRITEBYTECODE
+# Cargo builds PyO3 again whenever the interpreter's path changes, so every build here names the same one.
+SHARED_BUILD := PYO3_PYTHON="$(CURDIR)/$(BIN)/python"
 
 .PHONY: demo install compilers test test-set-up coverage current-age docs lint python-lint rust-lint services up down bench chaos fuzz wheels
 
@@ -32,13 +34,13 @@ compilers:
 .venv/installed: pyproject.toml native/Cargo.toml native/Cargo.lock $(wildcard native/src/*.rs) | compilers
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@echo "building Keytide; the first time takes a few minutes"
-	$(BIN)/pip install -q -e '.[cluster]'
+	$(SHARED_BUILD) $(BIN)/pip install -q -e '.[cluster]'
 	touch $@
 
 # The extras dev, docs, bench and fuzz, without building the extension again.
 .venv/extra-%: pyproject.toml | .venv/installed
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' >$@.txt
-	$(BIN)/pip install -q -r $@.txt
+	$(BIN)/pip install -q --no-compile -r $@.txt
 	touch $@
 
 # Downloads and builds run side by side, since each leaves the machine half idle.
@@ -104,8 +106,8 @@ build/format-%/installed: | .venv/installed
 	rm -rf $(@D) && mkdir -p $(@D)/source
 	git archive -o $(@D)/source.tar $(FORMAT_$*)
 	tar -xf $(@D)/source.tar -C $(@D)/source
-	$(PYTHON) -m venv $(@D)
-	CARGO_TARGET_DIR=$(CURDIR)/native/target $(@D)/bin/pip install -q $(@D)/source
+	$(PYTHON) -m venv --without-pip $(@D)
+	$(SHARED_BUILD) CARGO_TARGET_DIR=$(CURDIR)/native/target $(BIN)/pip --python $(@D)/bin/python install -q --no-compile $(@D)/source
 	rm -rf $(@D)/source $(@D)/source.tar
 	touch $@
 
