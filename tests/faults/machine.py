@@ -18,9 +18,11 @@ from keytide.schemas.authority.commands import Command, Receipt
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import BehindError, ClockError, RefusedError, UnavailableError
 from keytide.schemas.names import Recipient
+from keytide.schemas.proofs.notice import GATES
 from keytide.schemas.rotation.lineage import genuine_in
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber.mail import receiver as receiving
+from tests.faults import proving
 from tests.faults.world import Device, Mail, World
 from tests.harness.admin import delete_topic, roll_back
 from tests.harness.damage import damage_updates, denied
@@ -445,6 +447,26 @@ class Revocation(RuleBasedStateMachine):
         list(due)
         world.check_mail(world.homes[name])
 
+    # Proofs and gates
+
+    @has_room(1)
+    @precondition(lambda self: proving.GATE not in self.world.homes)
+    @rule(fault=FAULTS)
+    def enrol_a_gate(self, fault):
+        self.enrol(proving.GATE, (GATES.name,), True, fault)
+
+    @rule(name=st.sampled_from("ab"), at=st.sampled_from([None, None, 1]), step=st.sampled_from([2, 9, 1, 3, 4, 0]))
+    def revoke_and_try_the_gate(self, name, at, step):
+        self.world.catch_up()
+        if proving.GATE not in self.world.homes:
+            self.enrol_a_gate(None)
+        self.revoke({name}, at, (step, "crash"))
+        proving.check_proofs(self.world)
+
+    @rule(which=st.integers(0, 11), to=st.sampled_from("ab"))
+    def send_by_name_and_date_it_back(self, which, to):
+        proving.check_signed_mail(self.world, self._device(which), self.world.homes[to])
+
     @invariant()
     def the_bus_holds_one_timely_update_for_each_period_and_none_for_a_revoked_leaf(self):
         self.world.check_the_bus()
@@ -453,5 +475,7 @@ class Revocation(RuleBasedStateMachine):
         if hasattr(self, "world"):
             try:
                 self.world.settle()
+                if proving.GATE in self.world.homes:
+                    proving.check_proofs(self.world)
             finally:
                 self.world.close()

@@ -12,6 +12,8 @@ from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
+from keytide.authority.journal.notices import Notices
+from keytide.authority.registry.noticed import Noticed
 from keytide.authority.rotation import cure_rules
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.rotating import Rotator
@@ -26,6 +28,7 @@ from keytide.schemas.codec.statements import Signed
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.rules import Holdings
+from keytide.subscriber.mail.marks import Marks
 from keytide.subscriber.updates.rotations import Rotations
 from tests.faults.machine import Revocation
 from tests.faults.world import World
@@ -265,3 +268,32 @@ def test_it_fails_when_no_farewell_is_written(monkeypatch):
     monkeypatch.setattr(rotation_rules, "is_left_behind", lambda *_: False)
     with pytest.raises(AssertionError, match="invariant 6"):
         explore_only("rotate_retire_and_enrol_in_one_period")
+
+
+PROOFS = ("revoke_and_try_the_gate", "send_by_name_and_date_it_back")
+
+
+def test_proofs_and_gates_hold_through_rotations_and_losses():
+    explore_only(*PROOFS, "enrol", "rotate", "rotate_after_a_theft", "revoke_on_a_stale_registry_and_recover")
+
+
+def test_it_fails_when_a_notice_is_lost_in_a_crash(monkeypatch):
+    place = Notices._place
+
+    def as_far_as_the_events(self):
+        """As if it went by their mark, and began with the process."""
+        if self._reached is None:
+            head = self._ledger.head()
+            self._stored = self._ledger.read_mark(Noticed)
+            return self._walk(self._beginning(), head).mark(head.revision, head.digest)
+        return place(self)
+
+    monkeypatch.setattr(Notices, "_place", as_far_as_the_events)
+    with pytest.raises(AssertionError, match="invariant 10: a revoked key passes"):
+        explore_only("revoke_and_try_the_gate")
+
+
+def test_it_fails_when_a_receivers_mark_stands_still(monkeypatch):
+    monkeypatch.setattr(Marks, "raise_to", lambda *_: None)
+    with pytest.raises(AssertionError, match="invariant 8: dated back"):
+        explore_only("send_by_name_and_date_it_back")

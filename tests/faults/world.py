@@ -8,6 +8,7 @@
 6. A holder that can get nothing more is told so, and is not left waiting.
 7. After a cure, a thief's key and a thief's operator count for nothing.
 
+`proving.py` has three more.
 All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
 
@@ -25,6 +26,7 @@ from keytide.authority.journal.backup import backup
 from keytide.schemas.authority.journal import Enrolled, HandedOver
 from keytide.schemas.errors import AlarmError, InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.names import Recipient
+from keytide.schemas.proofs.notice import GATES
 from keytide.schemas.rotation.lineage import generation_for
 from keytide.scheme.tree import Tree
 from keytide.sender import Sender
@@ -57,7 +59,7 @@ class Device:
     def __init__(self, path, key_path, identity):
         self.subscriber, self.identity = Subscriber.create(path, key_path, identity=identity), identity
         self.keys = [first_key(key_path, identity)]
-        self.received, self.complaint = set(), None
+        self.received, self.authors, self.complaint = set(), {}, None
 
     def install(self, key_path):
         Subscriber.create(self.subscriber.home.path, key_path, identity=self.identity).close()
@@ -74,6 +76,7 @@ class Device:
         async def read():
             async for message in self.subscriber.receive(**({"once": True} | options)):
                 self.received.add(message.id)
+                self.authors[message.id] = message.author and message.author.name
 
         self.complaint = None
         try:
@@ -104,6 +107,8 @@ class World:
         self.homes = {}
         """By name, the device that is given each of the name's keys."""
         self.acknowledged, self.attempted, self.mail = {}, set(), []
+        self.spared = set()
+        """The slots whose end the gates need not be told of: by an expiry, or a planned reissue."""
         self.backups, self.thiefs_devices = [], []
         self.forged, self.lost_chunks, self.lost_mail = set(), set(), []
 
@@ -187,8 +192,18 @@ class World:
 
     def revoke(self, worker, names, at=None):
         self.attempt(names)
+        is_expiry = at is not None and at > self.fleet.clock.now
+        if is_expiry:
+            self.spare(names)
         for holder in worker.revoke(names, at=at).holders:
             self.acknowledge(holder.slots[0], holder.revoked_from)
+            if not is_expiry and GATES.name in {group for key in self.holders().values() for group in key.groups}:
+                self.spared.discard(holder.slots[0])
+
+    def spare(self, names):
+        """For keys that are live so far."""
+        keys = self.workers[1].all_keys()
+        self.spared |= {key.slots[0] for key in keys if key.name in names and key.revoked_from is None}
 
     def leaves_out(self, names):
         return {leaf for leaf, copy in self.copies.items() if copy.keys[0].name in names}
@@ -212,12 +227,12 @@ class World:
             self.homes[key.name] = Device(self.new_path(), path, self.identity)
         path.unlink()
 
-    def _holders(self):
+    def holders(self):
         """By each of its slots, since a key file that is written after an erasure starts with a later one."""
         return {slot: key for key in self.workers[0].all_keys() for slot in key.slots}
 
     def check_the_bus(self):
-        chunks, holders, versions = set(self.fleet.chunks()) - self.forged, self._holders(), {}
+        chunks, holders, versions = set(self.fleet.chunks()) - self.forged, self.holders(), {}
         for chunk in chunks | self.lost_chunks:
             parameters = self.fleet.lineage.with_fingerprint(chunk.fingerprint).parameters
             tree, number = Tree(parameters.capacity), parameters.generation
@@ -235,7 +250,7 @@ class World:
 
     def _ends(self):
         after = self.fleet.parameters.schedule.period_at(self.latest) + 1
-        return {slot: min(key.revoked_from or after, after) for slot, key in self._holders().items()}
+        return {slot: min(key.revoked_from or after, after) for slot, key in self.holders().items()}
 
     def check_mail(self, device):
         ends = self._ends()
@@ -261,10 +276,10 @@ class World:
         for _, entry in self.workers[0].audit():
             dealt += entry.slots or [entry.leaf] if isinstance(entry, Enrolled) else []
             dealt += [entry.slot] if isinstance(entry, HandedOver) else []
-        revoked = {slot: key.revoked_from for slot, key in self._holders().items() if key.revoked_from is not None}
+        revoked = {slot: key.revoked_from for slot, key in self.holders().items() if key.revoked_from is not None}
         assert len(set(dealt)) == len(dealt) and set(self.copies) <= set(dealt), "invariant 4: enrolments"
         assert all(revoked.get(slot, 2**60) <= start for slot, start in self.acknowledged.items()), "invariant 4"
-        first_slots = {key.slots[0] for key in self._holders().values()}
+        first_slots = {key.slots[0] for key in self.holders().values()}
         assert revoked.keys() & first_slots <= self.attempted, "invariant 2: a key was revoked unasked"
 
     def _check_keys(self, generation):
@@ -289,7 +304,7 @@ class World:
             device.receive()
             self.check_mail(device)
             slots = {key.slot for key in device.keys}
-            newest = [holder for slot, holder in self._holders().items() if slot in slots][-1]
+            newest = [holder for slot, holder in self.holders().items() if slot in slots][-1]
             if self._ends()[newest.slots[0]] <= self.fleet.period:
                 # A farewell from a generation that is stolen in its turn proves nothing.
                 signer = self.fleet.lineage.numbered(newest.generation + 1)
