@@ -58,3 +58,22 @@ def static_nginx(shell, root):
     server = f"server {{ listen 127.0.0.1:{port}; root {root}; gzip on; gzip_types *; gzip_min_length 1; }}"
     with _running(shell, directory, port, server):
         yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def gated_nginx(shell, gate_url, application_url):
+    """With `deploy/nginx-gate.conf`. Its address, and the file of the certificate authority that it needs."""
+    port = free_port()
+    (directory := shell.directory / f"nginx-{port}").mkdir()
+    make_certificates(directory)
+    text = (ROOT / "deploy/nginx-gate.conf").read_text()
+    for theirs, ours in {
+        "/etc/keytide/tls": str(directory),
+        "server 127.0.0.1:8081": f"server {gate_url.removeprefix('http://')}",
+        "server 127.0.0.1:3000": f"server {application_url.removeprefix('http://')}",
+        "listen 443": f"listen 127.0.0.1:{port}",
+    }.items():
+        assert theirs in text
+        text = text.replace(theirs, ours)
+    with _running(shell, directory, port, text):
+        yield f"https://127.0.0.1:{port}", directory / "ca.pem"
