@@ -1,0 +1,60 @@
+"""`sign`, `verify`, and mail that is signed by name, as commands."""
+
+import json
+
+import pytest
+
+from tests.harness.processes import wait_for
+
+
+@pytest.fixture
+def homes(fleet):
+    devices = [fleet.enroll(name, groups="crew") for name in ("Ann", "bob")]
+    fleet.authority.publish(), devices[1].sync()
+    return [device.home.path for device in devices]
+
+
+def test_a_file_is_signed_and_verified(fleet, shell, homes):
+    (shell.directory / "report").write_bytes(b"all well")
+    shell("sign", "--home", homes[0], "--as-group", "CREW", "-o", "proof", "report")
+    verify = ("verify", "--params", fleet.params, "--proof", "proof")
+    assert shell(*verify, "--from", "ann", "report").out.startswith('signed by "ann", a member of "crew" in period')
+    found = json.loads(shell(*verify, "--json", input=b"all well").out)
+    assert found == {"from": {"name": "ann", "groups": ["crew"], "period": fleet.period}}
+    assert "does not hold for this file" in shell(*verify, input=b"all well!", status=1).err
+    assert "not among the required" in shell(*verify, "--from", "bob", "report", status=1).err
+    assert "report: " in shell(*verify[:-1], "report", "report", status=1).err
+    assert json.loads(shell("inspect", "--json", "proof").out)["claimed_name"] == "ann"
+
+
+def test_only_the_home_on_the_command_line_signs(fleet, shell, homes):
+    plain = ("send", "--params", fleet.params, "--bus", fleet.bus_url, "--to", "bob")
+    shell(*plain, input=b"1", env={"KEYTIDE_HOME": str(homes[0])})
+    shell("send", "--home", homes[0], "--to", "bob", input=b"2", env={"KEYTIDE_PARAMS": "missing"})
+    shell(*plain, "--home", homes[0], "--anonymous", "--as-group", "crew", input=b"3")
+    shell(*plain, "--anonymous", status=2), shell("send", "--to", "bob", status=2)
+    taken = shell("receive", "--home", homes[1], "--once", "--from", "ann")
+    assert 'to "bob", from "ann"\n  | 2' in taken.out and taken.err.count("aside") == 2
+    rest = [json.loads(line) for line in shell("receive", "--home", homes[1], "--once", "--json").out.splitlines()]
+    assert [each["from"] for each in rest] == [None, {"name": None, "groups": ["crew"], "period": fleet.period}]
+
+
+def test_a_command_gets_the_author(shell, homes):
+    shell("send", "--home", homes[0], "--as-group", "crew", "--to-group", "crew", input=b"x")
+    said = shell("receive", "--home", homes[1], "--once", "--exec", "printenv KEYTIDE_FROM KEYTIDE_FROM_GROUPS")
+    assert said.out + said.err == "ann\ncrew\n"
+
+
+@pytest.mark.parametrize("has_a_daemon", [False, True])
+def test_decrypt_shows_who_wrote(shell, homes, has_a_daemon):
+    if has_a_daemon:
+        shell.start("subscribe", "--home", homes[1]), wait_for((homes[1] / "daemon.sock").exists)
+    message = shell("encrypt", "--home", homes[0], "--to", "bob", "-a", input=b"hello").stdout
+    opened = shell("decrypt", "--home", homes[1], "--from", "ann", input=message)
+    assert (opened.out, opened.err) == ("hello", 'keytide: from "ann"\n')
+    assert not shell("decrypt", "--home", homes[1], "--from-group", "crew", input=message, status=1).out
+
+
+def test_an_age_file_has_no_author(fleet, shell, homes):
+    file = shell("encrypt", "--params", fleet.params, "--to", "bob", env={"KEYTIDE_HOME": str(homes[0])}).stdout
+    assert "encrypt --home" in shell("decrypt", "--home", homes[1], "--from", "ann", input=file, status=1).err

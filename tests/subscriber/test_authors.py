@@ -1,0 +1,185 @@
+"""Mail that is signed by name: who is shown as its author, what is late, and what a filter sets aside."""
+
+import hashlib
+import time
+
+import pytest
+
+from keytide.schemas.errors import InputError, ProofError, SignerError
+from keytide.schemas.mail.message import Address, Message
+from keytide.schemas.names import Recipient
+from keytide.schemas.proofs.proof import Purpose
+from keytide.sender import Sender, SigningKey
+from keytide.subscriber import Author
+from keytide.subscriber.home.authorship import with_author
+from tests.harness.admin import delete_topic
+from tests.harness.fleet import inbox
+from tests.harness.proofs import Dated, signer_of
+
+
+@pytest.fixture
+def fleet(make_fleet, monkeypatch):
+    """Every clock is the fleet's."""
+    fleet = make_fleet(ago=100, mailboxes=2)
+    fleet.clock.now = fleet.period * fleet.length + 1800
+    monkeypatch.setattr(time, "time", fleet.clock)
+    fleet.ann, fleet.bob, fleet.reader = (fleet.enroll(name, groups="crew") for name in ("ann", "bob", "reader"))
+    fleet.authority.publish(), fleet.ann.sync(), fleet.bob.sync()
+    return fleet
+
+
+def authors(device, **options):
+    return [(message.plaintext, message.author and message.author.name) for message in inbox(device, **options)]
+
+
+def test_a_receiver_sees_names_members_signers_and_strangers(fleet):
+    key = SigningKey.generate()
+    for signer in (signer_of(fleet, fleet.ann), signer_of(fleet, fleet.bob, ("crew",), True), key, None):
+        fleet.send(b"x", to="reader", signer=signer)
+    assert [(each.author, each.signer, each.unproven) for each in inbox(fleet.reader)] == [
+        (Author("ann", (), fleet.period), None, None),
+        (Author(None, ("crew",), fleet.period), None, None),
+        (None, key.public, None),
+        (None, None, None),
+    ]
+
+
+def test_what_a_filter_leaves_out_comes_once_when_it_is_wanted(fleet, caplog):
+    key = SigningKey.generate()
+    fleet.send(b"ann", to="reader", signer=signer_of(fleet, fleet.ann))
+    fleet.send(b"bob", group="crew", signer=signer_of(fleet, fleet.bob, ("crew",)))
+    fleet.send(b"key", to="reader", signer=key), fleet.send(b"nobody", to="reader")
+    assert authors(fleet.reader, from_names="ANN", require_signer=key.public) == [(b"ann", "ann"), (b"key", None)]
+    assert caplog.text.count("aside") == 2
+    assert not authors(fleet.reader, from_names="ann", require_signer=key.public)
+    assert caplog.text.count("aside") == 2
+    fleet.next_period(3), inbox(fleet.reader, from_names="ann")
+    assert authors(fleet.reader, from_groups="crew") == [(b"bob", "bob")]  # By the mark of its first reading.
+    assert authors(fleet.reader) == [(b"nobody", None)]
+    assert not authors(fleet.reader, from_names="bob")
+
+
+def test_a_home_that_keeps_up_catches_a_revoked_key_that_dates_mail_back(fleet, caplog):
+    thief = Dated(fleet.ann, fleet.period)
+    fleet.authority.revoke("ann"), fleet.next_period(), inbox(fleet.reader)
+    fleet.send(b"open the valve", to="reader", signer=thief)
+    assert not authors(fleet.reader, from_names="ann")
+    assert 'claims to be from "ann", but the proof is late' in caplog.text
+    (message,) = inbox(fleet.reader)
+    assert message.author is None and "--max-age 1h" in message.unproven
+    assert not authors(fleet.reader, max_age="10m")
+    assert authors(fleet.reader, max_age="1h") == [(b"open the valve", "ann")]
+    assert not authors(fleet.reader, max_age="2h") and not authors(fleet.reader)
+
+
+def test_a_home_that_was_away_believes_as_long(fleet):
+    inbox(fleet.reader), fleet.send(b"early", to="reader", signer=signer_of(fleet, fleet.ann))
+    fleet.next_period(20)
+    assert authors(fleet.reader, from_names="ann") == [(b"early", "ann")]
+
+
+def test_mail_from_a_periods_last_moment_is_not_late(fleet):
+    slow = Dated(fleet.ann, fleet.period)
+    fleet.clock.now += 1800 + 119
+    fleet.authority.publish(), inbox(fleet.reader), fleet.send(b"slow", to="reader", signer=slow)
+    assert authors(fleet.reader) == [(b"slow", "ann")]
+
+
+def test_a_receivers_clock_that_is_ahead_makes_no_current_mail_late(fleet, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: fleet.clock.now + 86400)
+        inbox(fleet.reader)
+        fleet.send(b"x", to="reader", signer=Dated(fleet.ann, fleet.period))
+        assert authors(fleet.reader) == [(b"x", "ann")]
+
+
+@pytest.mark.parametrize("room", [10, 0], ids=["held", "only noted"])
+def test_mail_that_waits_is_judged_by_the_mark_of_its_first_reading(fleet, monkeypatch, room):
+    monkeypatch.setattr("keytide.schemas.limits.HELD_MESSAGES", room)
+    old, due = Dated(fleet.ann, fleet.period), fleet.period + 5
+    fleet.send(b"honest", to="reader", period=due, signer=old)
+    for _ in range(2):
+        inbox(fleet.reader), fleet.next_period()
+    inbox(fleet.reader), fleet.send(b"dated back", to="reader", period=due, signer=old), inbox(fleet.reader)
+    fleet.next_period(3)
+    assert authors(fleet.reader) == [(b"honest", "ann"), (b"dated back", None)]
+
+
+def test_a_new_topic_does_not_get_the_old_ones_marks(fleet):
+    old = Dated(fleet.ann, fleet.period)
+    fleet.send(b"a", b"b", to="reader"), inbox(fleet.reader), fleet.next_period(2), inbox(fleet.reader)
+    delete_topic(fleet.bus_url, fleet.topics.messages), fleet.authority.bus_copy.create_topics()
+    fleet.send(b"dated back", to="reader", signer=old)
+    assert authors(fleet.reader) == [(b"dated back", None)]
+
+
+def test_a_new_mailbox_inherits_the_mark(fleet):
+    old = Dated(fleet.ann, fleet.period)
+    fleet.authority.rotate(mailboxes=7), fleet.next_period(2), inbox(fleet.reader)
+    fleet.send(b"dated back", to="reader", signer=old)
+    fleet.send(b"fresh", to="reader", signer=signer_of(fleet, fleet.ann))
+    assert authors(fleet.reader) == [(b"dated back", None), (b"fresh", "ann")]
+
+
+class Copying:
+    """Puts another message's proof into its own."""
+
+    def __init__(self, proof):
+        self.blank = proof
+
+    def prover(self, begun=0):
+        return self
+
+    def prove(self, purpose, digest):
+        return self.blank
+
+
+def test_a_recipient_cannot_pass_a_message_on_as_anothers(fleet, caplog):
+    message = fleet.sender.encrypt(b"I owe you", group="crew", signer=signer_of(fleet, fleet.ann), pad=True)
+    keyring = fleet.bob.keyring
+    proof = keyring.try_period([keyring.check(Message.decode(message))], fleet.period).unchecked.proof
+    fleet.reader.sync()
+    for whom in ({"to": "reader"}, {"group": "crew"}):
+        with pytest.raises(InputError, match="its proof does not hold"):
+            fleet.reader.decrypt(fleet.sender.encrypt(b"I owe you", **whom, signer=Copying(proof), pad=True))
+    fleet.send(b"I owe you", to="reader", signer=Copying(proof))
+    assert not inbox(fleet.reader) and "its proof does not hold" in caplog.text
+
+
+def test_a_files_proof_does_not_sign_a_message(fleet):
+    header = Message("sxdh", None, bytes(320))
+    address = Address(fleet.parameters.fingerprint, Recipient("reader"), fleet.period)
+    digest = hashlib.sha256(header._signed_text(address, b"\x02x\x80")).digest()
+    prover = signer_of(fleet, fleet.ann).prover()
+    for purpose in (Purpose.MESSAGE, Purpose.FILE):
+        made = header.encrypt(bytes(32), address, b"x", Copying(prover.prove(purpose, digest)), pad=False)
+        opened = Message.decode(made).open(bytes(32), address)
+        if purpose is Purpose.MESSAGE:
+            assert with_author(fleet.bob.home, fleet.bob.keyring.kems, opened, 0).author.name == "ann"
+        else:
+            with pytest.raises(InputError, match="does not hold"):
+                with_author(fleet.bob.home, fleet.bob.keyring.kems, opened, 0)
+
+
+def test_decrypt_goes_by_the_clock(fleet):
+    message = fleet.sender.encrypt(b"x", to="reader", signer=signer_of(fleet, fleet.ann))
+    fleet.reader.sync()
+    assert fleet.reader.decrypt(message, from_names="ann") == b"x"
+    for wanted in ({"from_names": "bob"}, {"require_signer": SigningKey.generate().public}):
+        with pytest.raises(SignerError):
+            fleet.reader.decrypt(message, **wanted)
+    fleet.next_period()
+    assert fleet.reader.open_message(message).author is None
+    with pytest.raises(ProofError, match="late"):
+        fleet.reader.decrypt(message, from_names="ann")
+    assert fleet.reader.open_message(message, from_names="ann", max_age="1h").author.name == "ann"
+
+
+def test_the_largest_message_fits_and_a_foreign_signer_is_refused(fleet, make_fleet):
+    signer = signer_of(fleet, fleet.ann, ("crew",))
+    fleet.reader.sync()
+    assert len(fleet.reader.decrypt(fleet.sender.encrypt(bytes(16 << 20), to="reader", signer=signer))) == 16 << 20
+    with pytest.raises(InputError, match=r"holds at most 997,\d+ bytes"):
+        fleet.send(bytes(998_000), to="reader", signer=signer)
+    with pytest.raises(InputError, match="different authorities"):
+        Sender(make_fleet().parameters).encrypt(b"", to="reader", signer=signer)
