@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Prints the Python that make uses unless PYTHON is set. That is python3, with one exception. pyenv by default builds
-# an interpreter without optimisations, which needs about a third longer for the same code. The system's own then takes
-# its place, if it is of the same minor version and can make environments.
+# an interpreter without optimisations, which takes about a quarter longer to start a command. The system's own then
+# takes its place, if it is of the same minor version and can make environments.
 set -euo pipefail
 SYSTEM_PYTHON=${SYSTEM_PYTHON:-/usr/bin/python3}
 
