@@ -6,6 +6,9 @@ import * as age from "../../clients/typescript/node_modules/age-encryption/dist/
 const keytide = await import(`${process.argv[2]}/dist/index.js`);
 const { toSeconds } = await import(`${process.argv[2]}/dist/format/periods.js`);
 const trueNow = Date.now;
+const trueTimer = performance.now.bind(performance);
+let timerAhead = 0;
+performance.now = () => trueTimer() + timerAhead;
 const warnings = [];
 console.warn = (text) => warnings.push(text);
 process.on("warning", ({ message }) => warnings.push(message));
@@ -33,6 +36,14 @@ const root = {
   setClockOff(seconds) {
     Date.now = () => trueNow() + Math.round(seconds * 1000);
   },
+  moveTimer(seconds) {
+    timerAhead += seconds * 1000;
+  },
+  // Until it is stopped, the steady timer runs some 25 times as fast.
+  hurry() {
+    const timer = setInterval(() => root.moveTimer(1), 40);
+    return { stop: () => clearInterval(timer) };
+  },
   aborter: () => new AbortController(),
   // Playwright's objects can be called from Python like any others.
   async launchChromium(options) {
@@ -49,8 +60,8 @@ const root = {
     return (performance.now() - start) / 1000;
   },
   // Starts a call and answers at once, so that the test can act while it waits.
-  begin(target, method) {
-    const pending = target[method]();
+  begin(target, method, ...args) {
+    const pending = target[method](...args);
     pending.catch(() => undefined);
     return { result: () => pending };
   },

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import subprocess
+from contextlib import contextmanager
 
 import pytest
 
@@ -62,6 +63,16 @@ def start_node(package=CLIENT):
 def stop_node(node):
     with node.process as process:
         process.kill()
+
+
+@contextmanager
+def hurried(node):
+    """For a call that gives up only after many seconds."""
+    hurry = node.hurry()
+    try:
+        yield
+    finally:
+        hurry.stop()
 
 
 def sender_for(node, fleet):

@@ -1,12 +1,14 @@
 """Servers that answer otherwise than a sound relay, and a subscriber that is started anew for each sync."""
 
+import json
 from contextlib import contextmanager
 from urllib.request import ProxyHandler, build_opener
 
+from keytide.authority import Authority
 from keytide.sender import Sender
 from tests.clients.node import subscriber_for
-from tests.harness.fleet import relay_for
-from tests.harness.processes import front, http_get
+from tests.harness.fleet import Clock, relay_for
+from tests.harness.processes import front, http_get, wait_for
 
 LOGIN_PAGE = (200, b"<!doctype html><title>Sign in</title>")
 
@@ -51,6 +53,22 @@ def send_with_the_old_file(fleet, text, **options):
     """By a sender that follows no links, to the first generation."""
     message = Sender(fleet.parameters, clock=fleet.clock).encrypt(text, **options)
     fleet.bus.append(fleet.topics.messages, [(0, message)], fleet.clock())
+
+
+def chunks_for(fleet, copy, period):
+    """For each partition, by a thief whose clock is set to that period."""
+    with Authority.open(copy, clock=Clock(period * fleet.length)) as thief:
+        next(thief.publisher.publish_due("thief", accept_jump=True))
+        bus, topic = thief.bus_copy.bus, fleet.topics.updates
+        newest = [list(bus.scan(topic, part, bus.bounds(topic, part)))[-1] for part in range(topic.partitions)]
+    return [(part, record.value) for part, record in enumerate(newest)]
+
+
+def until_current(fleet, relay):
+    newest = fleet.lineage.generations[-1].parameters.generation_id
+    wait_for(
+        lambda: json.loads(http_get(f"{relay}/head.json")[2])["periods"].get(newest, [[0]])[-1][-1] == fleet.period
+    )
 
 
 def install(node, fleet, key, **options):

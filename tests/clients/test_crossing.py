@@ -60,6 +60,8 @@ def test_messages_cross_both_ways(both, plaintext, whom, back, flags):
             "period": period,
             "signer": opened.signer,
             "id": opened.id,
+            "author": None,
+            "unproven": None,
         }
 
 

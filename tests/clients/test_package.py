@@ -13,7 +13,7 @@ from tests.harness.servers import ROOT
 
 TOOLS = CLIENT / "node_modules/.bin"
 PROGRAM = """
-import { Sender, Subscriber } from "keytide";
+import { Sender, Subscriber, type Signer } from "keytide";
 
 export async function run(paramsText: string, keyText: string, relayUrl: string): Promise<string[]> {
   const bytes = new TextEncoder().encode("hello");
@@ -24,7 +24,8 @@ export async function run(paramsText: string, keyText: string, relayUrl: string)
   const plaintexts = [await subscriber.decrypt(message)];
   const bodies = [message, await subscriber.decrypt(message), (await subscriber.openMessage(message)).plaintext];
   for (const body of bodies) new Request(relayUrl, { method: "POST", body }), new Blob([body]);
-  const id = await sender.send(relayUrl, bytes, { to: "pump-7" });
+  const signer: Signer = subscriber.signer();
+  const id = await sender.send(relayUrl, bytes, { to: "pump-7", signer });
   for await (const opened of subscriber.receive()) {
     if (opened.id !== id) continue;
     plaintexts.push(opened.plaintext);
@@ -82,6 +83,7 @@ def test_the_tarball_runs_under_node_and_in_a_page_that_it_does_not_block(node, 
         (shell.directory / "pump-7.key").write_text(key)
         printed = shell.program("node", "--input-type=module", input=manual(relay), env=state)
         assert "north gate" in printed.out and "Wi-Fi secret" in printed.out and printed.err == ""
+        assert printed.out.splitlines().count("pump-7") == 3
         assert len(list(shell.directory.glob("state/keytide/*"))) == 1
 
         fleet.send(*[b"a backlog"] * 100, to="another")

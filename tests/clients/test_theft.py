@@ -13,8 +13,8 @@ from keytide.schemas.rotation.links import Retirement
 from keytide.schemas.site import encode_index
 from keytide.sender import SigningKey
 from tests.clients.node import enrolled, mail, sender_for, subscriber_for, throws
-from tests.clients.relays import install, lying, started, synced
-from tests.harness.fleet import Clock, relay_for
+from tests.clients.relays import chunks_for, install, lying, started, synced
+from tests.harness.fleet import relay_for
 from tests.harness.processes import http_get
 
 
@@ -28,15 +28,6 @@ def master_of(fleet, number):
 
 def put_on_the_bus(fleet, topic, values):
     fleet.bus.append(topic, [(0, value) for value in values])
-
-
-def chunks_for(fleet, copy, period):
-    """For each partition, by a thief whose clock is set to that period."""
-    with Authority.open(copy, clock=Clock(period * fleet.length)) as thief:
-        next(thief.publisher.publish_due("thief", accept_jump=True))
-        bus, topic = thief.bus_copy.bus, fleet.topics.updates
-        newest = [list(bus.scan(topic, part, bus.bounds(topic, part)))[-1] for part in range(topic.partitions)]
-    return [(part, record.value) for part, record in enumerate(newest)]
 
 
 def revocation_by(fleet, signer, period):

@@ -10,7 +10,7 @@
  *     check   T_0 = e(A_0, S) / gt_alpha^c    T_1 = e(A_1, S)      and c must come out the same
  *
  * Two proofs with one R and different c give K away, and with it the private key. So R depends on fresh randomness and
- * also on all that c depends on: a machine that is cloned, or whose random source is stuck, repeats R only along with c.
+ * also on all that c depends on: a cloned machine, or one whose random source is stuck, repeats R only along with c.
  */
 
 import { bigEndian, equalBytes, hexToBytes, utf8ToBytes } from "../format/codec/bytes.js";

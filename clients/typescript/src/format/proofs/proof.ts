@@ -1,6 +1,6 @@
 /** A proof that the key of a name, of some groups, or of both has signed something in one period. */
 
-import { attempt, InputError, quoted } from "../../errors.js";
+import { attempt, InputError, printable } from "../../errors.js";
 import { unwrapAll, wrap } from "../codec/armor.js";
 import { bytesToHex, hexToBytes, toBytes, type Data } from "../codec/bytes.js";
 import { encodeRecord, kindOf, RecordReader } from "../codec/record.js";
@@ -50,10 +50,15 @@ export function claimedAuthor({ name, groups, period }: Proof): Author {
   return { name, groups: [...groups], period };
 }
 
+/** Two names may differ only at their ends, so none is cut short. */
+function inFull(name: string): string {
+  return `"${printable(name, Infinity)}"`;
+}
+
 export function describeClaims({ name, groups }: Claims): string {
-  const member = `a member of ${groups.map(quoted).join(" and ")}`;
+  const member = `a member of ${groups.map(inFull).join(" and ")}`;
   if (name === undefined) return member;
-  return groups.length > 0 ? `${quoted(name)}, ${member}` : quoted(name);
+  return groups.length > 0 ? `${inFull(name)}, ${member}` : inFull(name);
 }
 
 export function encodeProof(proof: Proof): Uint8Array {

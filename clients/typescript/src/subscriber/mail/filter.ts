@@ -1,4 +1,4 @@
-/** Anyone can encrypt to anyone, so a reader may take only what is signed by the names, groups or keys that it lists. */
+/** Anyone can encrypt to anyone, so a reader may take only what is signed by authors or keys that it lists. */
 
 import { InputError, ProofError, SignerError } from "../../errors.js";
 import { canonicalPublicKey } from "../../format/codec/signing.js";

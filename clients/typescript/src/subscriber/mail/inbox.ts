@@ -19,8 +19,9 @@ import { candidatePeriods, type Holdings } from "../home/rules.js";
 import { proveUnsummed } from "../updates/mending.js";
 import type { Filter } from "./filter.js";
 import { cursorAfter, type MailReader, type Reading } from "./mail-reader.js";
-import type { Cursor, MailState, Sighting } from "./mail-state.js";
-import { firstMark, markFor, oldestUnder, type Mark } from "./marks.js";
+import type { MailState, Sighting } from "./mail-state.js";
+import { Marking } from "./marking.js";
+import { firstMark, markFor, type Mark } from "./marks.js";
 import { Sorting } from "./sorting.js";
 
 /** So many records at most are tried again after a crash. */
@@ -52,8 +53,7 @@ interface Found {
 export class Inbox {
   /** For a period that is not settled, the keys that its waiting mail has been tried with. */
   readonly #tried = new Map<number, string>();
-  /** For each mailbox, what follows from its last read that found nothing. */
-  readonly #ends = new Map<number, { readonly mark: Mark; readonly edition: string }>();
+  readonly #marking: Marking;
   readonly #sorting: Sorting;
   #hasToldOfOldMail = false;
 
@@ -61,6 +61,7 @@ export class Inbox {
     private readonly parts: InboxParts,
     private readonly state: MailState,
   ) {
+    this.#marking = new Marking(parts, state);
     this.#sorting = new Sorting(parts, state);
   }
 
@@ -89,14 +90,10 @@ export class Inbox {
   async *scan(mailbox: number, { records, from, mark }: TimedReading, edition: string): AsyncGenerator<Opened> {
     if (from !== this.state.cursor(mailbox, edition)) {
       await this.#tellWhatIsLost(mailbox, from.offset, edition);
-      await this.#forgetMarksIfGone(mailbox);
-      this.#ends.delete(mailbox);
+      await this.#marking.noteStartingOver(mailbox);
       await this.state.advance(mailbox, from, edition);
     }
-    if (records.length === 0) {
-      this.#ends.set(mailbox, { mark, edition });
-      await this.#raiseTheMark();
-    }
+    if (records.length === 0) await this.#marking.noteEnd(mailbox, { mark, edition }, this.mailboxes);
     for (const [index, record] of records.entries()) {
       if (record.message.length > 0) yield* this.#scanRecord(mailbox, record);
       if ((index + 1) % SAVE_EVERY === 0 || index + 1 === records.length) {
@@ -176,12 +173,8 @@ export class Inbox {
     await this.#sorting.takeUpUnlisted();
     const due = this.#sorting.due();
     if (due.size === 0) return;
-    const places = [...due.values()].map(({ place }) => place);
-    for (const mailbox of new Set(places.flatMap((place) => place?.mailbox ?? this.mailboxes))) {
-      const offsets = places.flatMap((place) =>
-        !place ? [0, Infinity] : place.mailbox === mailbox ? place.offset : [],
-      );
-      for await (const { message, sighting } of this.#between(mailbox, Math.min(...offsets), Math.max(...offsets))) {
+    for (const [mailbox, { first, last }] of offsetsToRead([...due.values()], this.mailboxes)) {
+      for await (const { message, sighting } of this.#between(mailbox, first, last)) {
         const id = messageId(message.record);
         const aside = due.get(id);
         const trial = aside && (await this.#try(message, [aside.period], home.holdings, {}));
@@ -191,35 +184,6 @@ export class Inbox {
       }
     }
     await this.#sorting.giveUp([...due.keys()]);
-  }
-
-  /** Once every mailbox has been at its end, the earliest of those moments counts. */
-  async #raiseTheMark(): Promise<void> {
-    const { holdings, edition } = this.parts.home;
-    const cursors = new Map<number, Cursor>();
-    const marks = [];
-    for (const mailbox of this.mailboxes) {
-      const [end, cursor] = [this.#ends.get(mailbox), this.state.cursor(mailbox, edition)];
-      if (end?.edition !== edition || !cursor) return;
-      cursors.set(mailbox, cursor);
-      marks.push(end.mark);
-    }
-    const earliest = marks.reduce((a, b) =>
-      oldestUnder(b, holdings.lineage) < oldestUnder(a, holdings.lineage) ? b : a,
-    );
-    if (this.state.marks.raise(earliest, cursors, holdings)) await this.state.save();
-  }
-
-  /** For a reading that had to start over, which may be on a topic that has been made anew. */
-  async #forgetMarksIfGone(mailbox: number): Promise<void> {
-    const { reader, signal } = this.parts;
-    const end = this.state.marks.endOf(mailbox);
-    if (end && !(await reader.isAnchored(mailbox, end, signal))) this.state.marks.forget(mailbox);
-  }
-
-  #sighting(mailbox: number, { offset, message }: MailRecord): Sighting {
-    const held = this.state.markOfHeld(messageId(message));
-    return { place: { mailbox, offset }, mark: held ?? this.state.marks.of(mailbox, offset, this.parts.home.holdings) };
   }
 
   /** For a reading that had to start over, at `first`. */
@@ -250,7 +214,7 @@ export class Inbox {
       yield {
         message,
         periods: periodsOf(message, record, home.holdings),
-        sighting: () => this.#sighting(mailbox, record),
+        sighting: () => this.#marking.sighting(mailbox, record),
       };
     }
   }
@@ -283,7 +247,7 @@ export class Inbox {
     const { holdings } = home;
     // Mail to a group is always in the common mailbox.
     const trial = await this.#try(message, periods, holdings, { groups: mailbox === COMMON_MAILBOX });
-    yield* this.#deliver(trial, () => this.#sighting(mailbox, record));
+    yield* this.#deliver(trial, () => this.#marking.sighting(mailbox, record));
     if (trial !== "not opened") return;
 
     const [likeliest] = periods;
@@ -296,7 +260,7 @@ export class Inbox {
     const awaited = unsettled.filter((period) => period <= horizon(holdings));
     if (awaited.length < unsettled.length) warn("passed over mail that is dated over 366 days ahead");
     if (awaited.length === 0) return;
-    const { mark } = this.#sighting(mailbox, record);
+    const { mark } = this.#marking.sighting(mailbox, record);
     if (!this.state.hold(mailbox, record.offset, { message: record.message, periods: awaited }, mark)) {
       warn("there is no room to hold all waiting mail; it will be read again if the bus keeps it");
     }
@@ -324,6 +288,21 @@ export class Inbox {
   async *#deliver(trial: Trial, sighting: Found["sighting"]): AsyncGenerator<Opened> {
     if (typeof trial !== "string") yield* this.#sorting.deliver(trial, sighting());
   }
+}
+
+/** By mailbox, the offsets between which those messages lie. One whose place is not known may be anywhere. */
+function offsetsToRead(
+  sightings: readonly Sighting[],
+  all: readonly number[],
+): Map<number, { first: number; last: number }> {
+  const places = sightings.flatMap(({ place }) => place ?? []);
+  if (places.length < sightings.length) return new Map(all.map((mailbox) => [mailbox, { first: 0, last: Infinity }]));
+  const offsets = new Map<number, { first: number; last: number }>();
+  for (const { mailbox, offset } of places) {
+    const { first = offset, last = offset } = offsets.get(mailbox) ?? {};
+    offsets.set(mailbox, { first: Math.min(first, offset), last: Math.max(last, offset) });
+  }
+  return offsets;
 }
 
 function periodsOf(message: Message, record: MailRecord, { lineage }: Holdings): number[] {

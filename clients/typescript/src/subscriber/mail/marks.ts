@@ -15,8 +15,8 @@ const CURRENT = "current";
 export interface Mark {
   /** The first that is not late. */
   readonly period: number;
-  /** The one whose updates told the time. */
-  readonly generation: number;
+  /** The id of the one whose updates told the time. */
+  readonly generation: string;
 }
 
 /** A mailbox's records before `end`, and after any earlier stretch, were first read under this mark. */
@@ -27,20 +27,25 @@ export interface Stretch {
 }
 
 /** A thief can sign an update for any period, which must not make all mail late after the cure. */
-export function oldestUnder({ period, generation }: Mark, { generations }: Lineage): number {
-  return Math.min(period, generations.find(({ number }) => number === generation)?.stolenFrom ?? Infinity);
+export function oldestUnder({ period, generation }: Mark, lineage: Lineage): number {
+  const teller = lineage.generations.find(({ parameters }) => parameters.generationId === generation);
+  // One that no link leads to any more was the thief's own.
+  return Math.min(period, teller ? teller.stolenFrom : lineage.newest.firstPeriod);
 }
 
 /** Of a receiver that has never read its mail to the end. */
 export function firstMark({ keys, lineage, current }: Holdings): Mark {
   const { schedule } = lineage.base;
   const issued = Math.min(...keys.map(({ key }) => key.issuedPeriod));
-  return { period: oldestBelieved(schedule, schedule.start(issued)), generation: current.generation.number };
+  return { period: oldestBelieved(schedule, schedule.start(issued)), generation: current.key.parameters.generationId };
 }
 
 /** What follows from a read that begins now, should it find nothing. */
 export function markFor({ lineage, newestSigned, current }: Holdings, clock: number): Mark {
-  return { period: markAt(lineage.base.schedule, clock, newestSigned), generation: current.generation.number };
+  return {
+    period: markAt(lineage.base.schedule, clock, newestSigned),
+    generation: current.key.parameters.generationId,
+  };
 }
 
 export class Marks {

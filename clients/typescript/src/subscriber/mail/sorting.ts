@@ -28,6 +28,22 @@ interface SortingParts {
   readonly warn: Warn;
 }
 
+type Fate = "delivered" | "delivered as unproven" | "set aside" | "dropped";
+
+interface Standing {
+  readonly isRefused: boolean;
+  /** As unproven, or it would not be sorted again. */
+  readonly wasDelivered: boolean;
+  /** Only `requireSigner` has ever had a say in it, and it has no proof. */
+  readonly mayBeDropped: boolean;
+}
+
+function fateOf({ unproven }: Opened, { isRefused, wasDelivered, mayBeDropped }: Standing): Fate {
+  if (isRefused) return mayBeDropped ? "dropped" : "set aside";
+  if (unproven === undefined) return "delivered";
+  return wasDelivered ? "set aside" : "delivered as unproven";
+}
+
 export class Sorting {
   readonly #options: string;
 
@@ -84,23 +100,27 @@ export class Sorting {
     // Before it is handed out, since a link may be learnt while the caller has it.
     const aside = this.#asideFor(message, opened, first);
     const complaint = filter.complaint(opened);
-    if (complaint && !filter.listsAuthors && !message.unchecked && !earlier) {
-      warn(`dropped message ${id}: ${complaint.message}`);
-    } else if (complaint) {
-      if (!wasDelivered) warn(`set message ${id} aside, for a \`receive\` with other options: ${complaint.message}`);
-      this.#setAside(id, aside);
-      await this.state.save();
-    } else if (opened.unproven === undefined) {
-      yield opened;
-      this.state.aside.delete(id);
-      await this.state.markDelivered(id);
-    } else {
-      if (!wasDelivered) {
-        warn(`the author of message ${id} is not proven: ${opened.unproven}`);
+    const reason = complaint?.message ?? opened.unproven ?? "";
+    const mayBeDropped = !filter.listsAuthors && !message.unchecked && !earlier;
+    switch (fateOf(opened, { isRefused: complaint !== undefined, wasDelivered, mayBeDropped })) {
+      case "delivered":
         yield opened;
-      }
-      this.#setAside(id, aside);
-      await this.state.markDelivered(id);
+        this.state.aside.delete(id);
+        await this.state.markDelivered(id);
+        return;
+      case "delivered as unproven":
+        warn(`the author of message ${id} is not proven: ${reason}`);
+        yield opened;
+        this.#setAside(id, aside);
+        await this.state.markDelivered(id);
+        return;
+      case "set aside":
+        if (!wasDelivered) warn(`set message ${id} aside, for a \`receive\` with other options: ${reason}`);
+        this.#setAside(id, aside);
+        await this.state.save();
+        return;
+      case "dropped":
+        warn(`dropped message ${id}: ${reason}`);
     }
   }
 

@@ -29,7 +29,7 @@ export interface Revocation {
 }
 
 export interface WatchOptions {
-  /** Begins with the oldest notice that the bus has, and not with the next. */
+  /** With `false`, it leaves out the notices that the bus has already. */
   readonly history?: boolean;
   /** With `false`, it stops at the end of the notices that there are, and at the first fault. */
   readonly follow?: boolean;
@@ -55,7 +55,7 @@ interface Waiting {
 }
 
 export async function* watch(parts: WatcherParts, options: WatchOptions): AsyncGenerator<Revocation, void> {
-  const { history = false, follow = true } = options;
+  const { history = true, follow = true } = options;
   const { name, groups } = parts.home.holdings.current.key;
   if (!groups.includes(GATES)) {
     throw new InputError(`only a gate can read notices; enrol ${quoted(name)} with --group ${GATES}`);
@@ -81,6 +81,8 @@ class Watcher {
   readonly #waiting: Waiting[] = [];
   #cursor: Cursor | undefined;
   #hasSynced = false;
+  /** The first notice that should have opened, and has not. */
+  #unopened: string | undefined;
 
   constructor(
     private readonly parts: WatcherParts,
@@ -110,12 +112,13 @@ class Watcher {
     this.#cursor = last ? cursorAfter(last) : from;
     const { holdings } = home;
     if (!last && holdings.isRevoked) throw new RevokedError(`this key is ${describeRevocation(holdings)}`);
+    if (!last && !this.follow && this.#unopened !== undefined) throw new UnavailableError(this.#unopened);
     return this.follow || last !== undefined;
   }
 
   get #secondsToWait(): number {
     // After the first read the updates are fetched, so that the first notice need not wait for them all.
-    if (!this.follow || !this.#hasSynced) return 0;
+    if (!this.follow || !this.#hasSynced || this.parts.home.holdings.isRevoked) return 0;
     return this.#waiting.some(({ patience }) => !patience.hasPassed) ? 1 : LONG_POLL;
   }
 
@@ -134,9 +137,13 @@ class Watcher {
         yield* this.#withoutRepeats(names, notice.effectivePeriod);
         return;
       }
-      const waits = !home.holdings.isSettled(notice.period) && this.#wait({ record, lacks: "update", patience });
+      const { holdings } = home;
+      const waits = !holdings.isSettled(notice.period) && this.#wait({ record, lacks: "update", patience });
       if (waits && !patience.hasPassed) return;
-      warn(`cannot open a notice of names that are revoked from period ${notice.effectivePeriod}: ${names}`);
+      const fault = `cannot open a notice of names that are revoked from period ${notice.effectivePeriod}: ${names}`;
+      const issued = Math.min(...holdings.keys.map(({ key }) => key.issuedPeriod));
+      if (notice.period >= Math.max(issued, holdings.oldestKept)) this.#unopened ??= fault;
+      warn(fault);
     }
   }
 
@@ -159,7 +166,10 @@ class Watcher {
       if (error instanceof InputError) return error.message;
       throw error;
     }
-    return describeRotationFault(holdings, rotations.findings) ?? `no key of period ${period} that is held opens it`;
+    const lacking = holdings.isSettled(period)
+      ? `no key of period ${period} that is kept opens it`
+      : `the update of period ${period} has not come; \`keytide publish --period\` on the authority sends it again`;
+    return describeRotationFault(holdings, rotations.findings) ?? lacking;
   }
 
   *#withoutRepeats(names: readonly string[], effectivePeriod: number): Generator<Revocation> {
