@@ -81,7 +81,7 @@ class Keeper:
         shut = f"this gate's own key is {describe_revocation(home)}" if is_revoked else None
         begun_by = view.begun_by if begun == view.begun else time.monotonic()
         self._view = _View(lineage, begun, begun_by, lineage.alarm or home.lineage_fault or shut)
-        if (tidy_for := (lineage, self.oldest_believed())) != self._tidied_for:
+        if (tidy_for := (lineage, self.oldest_that_may_matter())) != self._tidied_for:
             self.revocations.keep_what_matters(*tidy_for)
             self._tidied_for = tidy_for
 
@@ -96,6 +96,10 @@ class Keeper:
 
     def oldest_believed(self) -> int:
         return oldest_believed(self._schedule, self.now(), self._max_age)
+
+    def oldest_that_may_matter(self) -> int:
+        """By the updates alone. A clock that leaps ahead, and is then set right, must not cost a notice."""
+        return oldest_believed(self._schedule, self._schedule.start(self._view.begun), self._max_age)
 
     def _require_timely(self, proof: Proof, now: float) -> Parameters:
         try:

@@ -45,7 +45,7 @@ class Lookout:
             return f"it refuses everyone: {keeper.shut}"
         if not revocations.has_read_all:
             return "it refuses everyone until it has read the notices; the log says why that takes long"
-        if revocations.unopened_from and not self.may_know_soon:
+        if revocations.unopened_from > keeper.oldest_believed() and not self.may_know_soon:
             return f"it refuses proofs before period {revocations.unopened_from}, since it cannot open a notice"
         if not self.reads_the_notices:
             return "it cannot read the notices, and goes by periods alone; the log says why"
@@ -57,7 +57,7 @@ class Lookout:
 
     async def _step(self, reader: NoticeReader, wait: float) -> None:
         keeper, revocations = self._keeper, self._keeper.revocations
-        await reader.read(wait, keeper.oldest_believed() + 1)
+        await reader.read(wait, keeper.oldest_that_may_matter() + 1)
         self._read_at = time.monotonic()
         await self._open(reader)
         if reader.is_at_the_end and not revocations.has_read_all:
@@ -72,7 +72,7 @@ class Lookout:
         keeper.look_at_the_home()
         if not reader.unopened and not revocations.unopened_from:
             return
-        told = await asyncio.to_thread(reader.open_what_can_be, keeper.oldest_believed() + 1)
+        told = await asyncio.to_thread(reader.open_what_can_be, keeper.oldest_that_may_matter() + 1)
         if (count := sum(revocations.add(each.signer, each.revoked) for each in told)) and revocations.has_read_all:
             log.info("a notice has revoked %s", counted(count, "name"))
         unopened_from = max((notice.effective_period for notice in reader.unopened), default=0)

@@ -70,6 +70,15 @@ def test_a_gate_whose_clock_is_behind_goes_by_the_updates(fleet):
     assert gate.catch_up().passes(token_of(fleet, fleet.pump)) and not gate.passes(old)
 
 
+def test_a_clock_that_leaps_ahead_and_back_costs_no_notice(fleet):
+    clock, stolen = Clock(fleet.clock.now + 86400), [token_of(fleet, each) for each in (fleet.pump, fleet.valve)]
+    gate = SteppedGate(fleet, fleet.door, clock=clock)
+    for name in ("pump", "valve"):
+        fleet.authority.revoke(name), gate.catch_up()
+    clock.now = fleet.clock.now
+    assert not any(map(gate.passes, stolen))
+
+
 def test_groups_and_anonymous_tokens_count_only_on_request(fleet):
     named, member, anonymous = (
         token_of(fleet, fleet.pump, **claims)
