@@ -94,7 +94,8 @@ class Signer:
         """A clock that is behind would not show that the held update is old. `begun` is the bus's word on that."""
         period = self._current_period(begun)
         prover = self._held(period)
-        is_in_doubt = self._looked_at is None or self._schedule.is_behind(self._clock(), period)
+        lags = self._home.notes.number(Note.CLOCK_LAG) > CLOCK_TOLERANCE
+        is_in_doubt = self._looked_at is None or lags or self._schedule.is_behind(self._clock(), period)
         if prover and not begun and is_in_doubt and self._may_look_again():
             self._look(begun, _GLANCE)
             return self._held(self._current_period(begun))

@@ -168,6 +168,15 @@ def test_a_lag_that_was_seen_when_the_update_came_is_made_up_for(fleet, pump, mo
     assert Token.from_text(token).expires == fleet.clock.now + 300
 
 
+def test_a_signer_that_lives_on_with_a_slow_clock_keeps_looking(fleet, pump, monkeypatch):
+    monkeypatch.setattr(signing, "_LOOK_EVERY", 0)
+    monkeypatch.setattr("time.time", lambda: fleet.clock.now - fleet.length)
+    signer = signer_of(fleet, pump, clock=lambda: fleet.clock.now - fleet.length)
+    for _ in range(2):
+        assert checker(fleet).verify(b"", signer.sign(b"")).period == fleet.period
+        fleet.next_period()
+
+
 def test_a_token_is_for_one_audience_and_for_five_minutes(fleet, pump):
     signer = signer_of(fleet, pump)
     token, record = signer.token(AUDIENCE), Token.from_text(signer.token("other"))
