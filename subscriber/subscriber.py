@@ -266,6 +266,7 @@ class Subscriber:
         from_names: Names = None,
         from_groups: Names = None,
         max_age: int | str = 0,
+        again: bool = False,
     ) -> AsyncGenerator[Opened, None]:
         """Delivers this holder's messages, each at least once. It fetches the updates too, so it needs no daemon.
 
@@ -279,6 +280,7 @@ class Subscriber:
                 aside with a warning, and a later call with other arguments reads it again.
             from_groups: Take only mail from proven members of these groups.
             max_age: Also believe a late proof whose period ended this long ago, in seconds or as text such as `7d`.
+            again: Read all that the bus holds once more, and deliver what has not been delivered.
 
         Yields:
             Each message, opened.
@@ -290,7 +292,9 @@ class Subscriber:
         """
         from keytide.subscriber.mail.receiver import receive
 
-        return receive(self.keyring, Required.of(require_signer, from_names, from_groups, max_age), once=once)
+        return receive(
+            self.keyring, Required.of(require_signer, from_names, from_groups, max_age), once=once, again=again
+        )
 
     def decrypt(
         self,

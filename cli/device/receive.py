@@ -73,6 +73,7 @@ async def _until_taken(command: list[str], subscriber: Subscriber, message: Open
 @click.command()
 @options.home()
 @click.option("--once", is_flag=True, help="Deliver what is there, and stop.")
+@click.option("--again", is_flag=True, help="Read all that the bus holds once more. Nothing is delivered twice.")
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Write each message to a file named by its id.")
 @click.option(
     "--exec",
@@ -86,6 +87,7 @@ async def _until_taken(command: list[str], subscriber: Subscriber, message: Open
 def receive(
     home: str,
     once: bool,
+    again: bool,
     out_dir: str | None,
     command: str | None,
     signers: tuple[str, ...],
@@ -106,6 +108,7 @@ def receive(
     async def deliver(subscriber: Subscriber) -> None:
         messages = subscriber.receive(
             once=once,
+            again=again,
             require_signer=signers or None,
             from_names=from_names or None,
             from_groups=from_groups or None,

@@ -33,6 +33,8 @@ class Note(StrEnum):
     """Seconds by which the clock was behind, at the least, when the newest update came."""
     MAIL_MARK = "mail mark"
     """The first period whose proofs were not late when the mail was last read to its end."""
+    MARKS_MENDED = "marks mended"
+    """The first period of the last cure that the marks have been set back to."""
     HANDOVER_FAULT = "handover fault"
     BLINDNESS = "links unknown"
     """Why the links could not be read at the last try."""

@@ -49,7 +49,7 @@ class MailState:
     def cursor(self, partition: int) -> Cursor:
         return self._home.notes.record(Cursor, self._note_of(partition)) or Cursor()
 
-    def read_before(self, partition: int) -> int:
+    def furthest_cursor(self, partition: int) -> Cursor:
         """How far the mailbox has been read with any keys."""
         names = (
             mail_cursor(keys, place)
@@ -57,7 +57,7 @@ class MailState:
             if place == self._place(partition)
         )
         cursors = (self._home.notes.record(Cursor, name) for name in names)
-        return max((cursor.offset for cursor in cursors if cursor), default=0)
+        return max(filter(None, cursors), key=lambda cursor: cursor.offset, default=Cursor())
 
     def mark_of(self, partition: int, record: BusRecord) -> int:
         return self.marks.of_record(self._place(partition), record.offset)

@@ -20,6 +20,7 @@ class MailboxReader:
         self.partition, self.cursor = partition, state.cursor(partition)
         self.unread: list[BusRecord] = []
         self.is_at_the_end = False
+        self._is_unchecked = not self.cursor.anchor
         self.mark = 0
         """The one that follows from the last read that found nothing."""
         # The mark stands still during a wait, so that must be short beside the tolerance.
@@ -31,12 +32,23 @@ class MailboxReader:
         if self.reading is None and not self.unread:
             self.reading = asyncio.create_task(self._read(self._long_poll if may_wait and self.is_at_the_end else 0))
 
+    async def _check_it_is_the_same_topic(self) -> None:
+        """With new keys it is read from its start, and its records get the marks of their first reading."""
+        before = self._state.furthest_cursor(self.partition)
+        is_gone = bool(before.anchor) and not await before.holds(self._bus, self._topic, self.partition)
+        if is_gone and (await self._bus.bounds(self._topic, self.partition)).start < before.offset:
+            self._state.note_a_new_topic(self.partition)
+        self._is_unchecked = False
+
     async def _read(self, wait: float) -> None:
+        if self._is_unchecked:
+            await self._check_it_is_the_same_topic()
         due, newest = time.time() + wait, self._state.marks.newest_period()
         records, started_over = await read_on(self._bus, self._topic, self.cursor, wait, self.partition)
         if started_over:
             first = (await self._bus.bounds(self._topic, self.partition)).start
-            if loss := loss_on_starting_over(self.cursor.offset, self._state.read_before(self.partition), first):
+            read_before = self._state.furthest_cursor(self.partition).offset
+            if loss := loss_on_starting_over(self.cursor.offset, read_before, first):
                 self._state.notes.tell_of_a_loss(loss)
             if first < self.cursor.offset:
                 self._state.note_a_new_topic(self.partition)

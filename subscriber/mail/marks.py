@@ -24,6 +24,18 @@ class Marks:
         self._first = oldest_believed(self._schedule, self._schedule.start(issued))
         for table in _TABLES:
             self._database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
+        self._undo_a_thiefs_lead()
+
+    def _undo_a_thiefs_lead(self) -> None:
+        """A thief's updates can have carried the marks far ahead, and honest mail would then be late."""
+        cure = max((link.first_period for link in self._home.lineage.links if link.stolen), default=0)
+        if not cure or cure == self._home.notes.number(Note.MARKS_MENDED):
+            return
+        with self._database.transaction():
+            self._home.notes.set(Note.MAIL_MARK, min(self.current(), cure))
+            self._database.execute("UPDATE held_marks SET mark = min(mark, ?)", cure)
+            self._database.execute("DELETE FROM read_marks WHERE mark > ?", cure)
+            self._home.notes.set(Note.MARKS_MENDED, cure)
 
     def _query(self, statement: str, *arguments: object) -> int | None:
         rows = self._database.query(statement, *arguments)

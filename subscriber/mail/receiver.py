@@ -14,6 +14,7 @@ from keytide.subscriber.home.authorship import Required
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
+from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault, stranded_from
 from keytide.subscriber.mail.forgetting import Forgetting, forget_erased
 from keytide.subscriber.mail.inbox import Inbox
@@ -129,13 +130,17 @@ class _Receiver:
         await self._inbox.aclose()
 
 
-async def receive(keyring: Keyring, required: Required, *, once: bool) -> AsyncGenerator[Opened, None]:
+async def receive(
+    keyring: Keyring, required: Required, *, once: bool, again: bool = False
+) -> AsyncGenerator[Opened, None]:
     """Fetches the updates too, so it needs no daemon.
 
     Once no more mail can come it raises `RevokedError`, or `UnavailableError` for a key that a rotation left behind.
     """
     retry = Retry(log, enabled=not once)
     with only_one("receive", keyring.home.database):
+        if again:
+            keyring.home.notes.start_over(Note.MAIL_ROUND)
         async with aclosing(_Receiver(keyring, required)) as receiver:
             if not once:
                 async with aclosing(receiver.read_while_mail_can_come(retry)) as messages:

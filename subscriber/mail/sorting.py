@@ -21,6 +21,7 @@ class Sorting:
     def __init__(self, keyring: Keyring, state: MailState, required: Required) -> None:
         self._keyring, self._state, self._required = keyring, state, required
         self._stamp: int | None = None
+        self._too_early: set[int] = set()
 
     def take_up_what_may_be_wanted_now(self) -> None:
         stamp = self._required.stamp(self._keyring.home.lineage)
@@ -29,7 +30,8 @@ class Sorting:
             self._stamp = stamp
 
     def _set_aside(self, opened: Opened) -> None:
-        self._state.set_aside(opened.period, self._stamp or 0)
+        """A period in which a proof has come too early for this home is read again by the next `receive`."""
+        self._state.set_aside(opened.period, 0 if opened.period in self._too_early else self._stamp or 0)
 
     def was_delivered(self, identifier: str) -> bool:
         return self._state.was_delivered(identifier) or self._state.was_delivered(_unproven(identifier))
@@ -55,6 +57,8 @@ class Sorting:
             return None
         if opened.unchecked:
             home, kems = self._keyring.home, self._keyring.kems
+            if opened.unchecked.proof.period > home.newest_signed():
+                self._too_early.add(opened.period)
             try:
                 opened = await asyncio.to_thread(with_author, home, kems, opened, self._required.max_age, mark)
             except InputError as error:

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from contextlib import closing
 
 import pytest
 
@@ -12,9 +13,12 @@ from keytide.schemas.proofs.proof import Purpose
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Author
 from keytide.subscriber.home.authorship import with_author
+from keytide.subscriber.home.notes import Note
+from keytide.subscriber.updates.intake import Intake
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox
 from tests.harness.proofs import Dated, signer_of
+from tests.harness.thief import Thief
 
 
 @pytest.fixture
@@ -105,12 +109,37 @@ def test_mail_that_waits_is_judged_by_the_mark_of_its_first_reading(fleet, monke
     assert authors(fleet.reader) == [(b"honest", "ann"), (b"dated back", None)]
 
 
-def test_a_new_topic_does_not_get_the_old_ones_marks(fleet):
+def test_a_thiefs_updates_do_not_leave_the_mark_in_the_future(fleet):
+    with closing(Thief(fleet, fleet.path / "thief")) as thief:
+        thief.publish_ahead(1000)
+    inbox(fleet.reader), fleet.authority.rotate(stolen=True), fleet.next_period()
+    ann, reader = (
+        fleet.enroll(name, home=each.home.path, reissue=True)
+        for name, each in (("ann", fleet.ann), ("reader", fleet.reader))
+    )
+    fleet.send(b"honest", to="reader", signer=signer_of(fleet, ann)), fleet.next_period(3)
+    assert authors(reader) == [(b"honest", "ann")]
+
+
+def test_a_proof_from_a_period_that_the_reader_has_not_reached_is_taken_up_later(fleet, monkeypatch):
+    start = fleet.clock.now
+    inbox(fleet.reader), fleet.next_period(), fleet.ann.sync()
+    fleet.send(b"x", to="reader", period=fleet.period - 1, signer=signer_of(fleet, fleet.ann))
+    monkeypatch.setattr(time, "time", lambda: start)
+    with monkeypatch.context() as patch:
+        patch.setattr(Intake, "take_verified", lambda *_: None)
+        assert not authors(fleet.reader, from_names="ann")
+    fleet.reader.home.notes.start_over(Note.UPDATE_ROUND)
+    assert authors(fleet.reader, from_names="ann") == [(b"x", "ann")]
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_a_new_topic_does_not_get_the_old_ones_marks(fleet, again):
     old = Dated(fleet.ann, fleet.period)
     fleet.send(b"a", b"b", to="reader"), inbox(fleet.reader), fleet.next_period(2), inbox(fleet.reader)
     delete_topic(fleet.bus_url, fleet.topics.messages), fleet.authority.bus_copy.create_topics()
     fleet.send(b"dated back", to="reader", signer=old)
-    assert authors(fleet.reader) == [(b"dated back", None)]
+    assert authors(fleet.reader, again=again) == [(b"dated back", None)]
 
 
 def test_a_new_mailbox_inherits_the_mark(fleet):
