@@ -1,6 +1,8 @@
-"""`demo`: a worker, a small fleet of daemons a revocation and a rotation, all as real processes."""
+"""`demo`: a worker, a small fleet of daemons, a gate, a revocation and a rotation, all as real processes."""
 
+import http.client
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -29,6 +31,7 @@ from keytide.subscriber import Subscriber
 _FLEET = ("pump-1", "pump-2", "valve-3", "meter-4")
 _STOLEN = "valve-3"
 _KEYTIDE = (sys.executable, "-m", "keytide.cli")
+_AUDIENCE = "api.example.org"
 _PATIENCE = 25
 
 
@@ -47,10 +50,12 @@ class _Stage:
             raise KeytideError(f"`keytide {arguments[0]}` failed: {result.stderr.strip().removeprefix('keytide: ')}")
         return result
 
-    def start(self, *arguments: str) -> None:
+    def start(self, *arguments: str) -> Path:
+        """Gives its log."""
         log = self.path / f"{len(self._daemons)}.log"
         with open(log, "wb") as file:
             self._daemons[log] = subprocess.Popen([*_KEYTIDE, *arguments], cwd=self.path, stdout=file, stderr=file)
+        return log
 
     def echo(self, command: str) -> None:
         self.console.print(f"  $ keytide {command}", style="cyan", soft_wrap=True)
@@ -109,8 +114,45 @@ class _Stage:
         return {name for name, output in zip(_FLEET, outputs, strict=True) if output == secret}
 
 
+class _Gate:
+    def __init__(self, stage: _Stage) -> None:
+        self._stage = stage
+        stage.echo("enroll --authority authority gate --group keytide:gates -o gate.key")
+        stage.run("enroll", "--authority", "authority", "gate", "--group", "keytide:gates", "-o", "gate.key")
+        Subscriber.create(stage.path / "gate", stage.path / "gate.key").close()
+        # With so long a --max-age, no token here ends by its period. Only the notice can turn one away.
+        stage.echo(f"gate --home gate --audience {_AUDIENCE} --max-age 1h &")
+        self._log = stage.start("gate", "--home", "gate", "--audience", _AUDIENCE, "--max-age", "1h", "--listen", "0")
+        self._tokens: dict[str, str] = {}
+
+    def _port(self) -> int:
+        found = re.search(r"listening on http://127.0.0.1:(\d+)\n", self._log.read_text())
+        return int(found[1]) if found else 0
+
+    def _status(self, name: str) -> int:
+        with closing(http.client.HTTPConnection("127.0.0.1", self._port(), timeout=_PATIENCE)) as connection:
+            connection.request("GET", "/check", headers={"Authorization": f"Bearer {self._tokens[name]}"})
+            return connection.getresponse().status
+
+    def let_everyone_in(self) -> None:
+        for name in _FLEET:
+            with Subscriber.open(self._stage.path / name) as device:
+                self._tokens[name] = device.signer().token(_AUDIENCE)
+        self._stage.wait_for("the gate", lambda: bool(self._port()) and all(self._status(n) == 200 for n in _FLEET))
+
+    def show_who_passes_now(self) -> None:
+        self._stage.wait_for(f"the gate's refusal of {_STOLEN}", lambda: self._status(_STOLEN) == 401)
+        passing = {name for name in _FLEET if self._status(name) == 200}
+        table = Table("At the gate", *_FLEET)
+        table.add_row("before", *("passes" for _ in _FLEET))
+        table.add_row("now", *("passes" if name in passing else "turned away" for name in _FLEET))
+        self._stage.console.print(table)
+        if wrong := sorted(passing ^ (set(_FLEET) - {_STOLEN})):
+            raise KeytideError(f"the gate's answer is wrong for {', '.join(wrong)}")
+
+
 def _play(stage: _Stage, bus: str, scheme: str) -> None:
-    stage.heading("1. An authority enrols four devices. A worker and four daemons start.")
+    stage.heading("1. An authority enrols four devices. A worker, four daemons and a gate start.")
     stage.echo("init authority --capacity 8 --period-length 2s")
     shape = ("--capacity", "8", "--partitions", "1", "--period-length", "2s", "--scheme", scheme, "--retention", "1h")
     stage.run("init", "authority", "--bus", bus, *shape)
@@ -122,18 +164,24 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.echo("subscribe --home NAME --key keys/NAME.key &")
     for name in _FLEET:
         stage.start("subscribe", "--home", name, "--key", f"keys/{name}.key")
+    gate = _Gate(stage)
     leaves = {
         row["leaf"]: row["name"] for row in json.loads(stage.run("list", "--authority", "authority", "--json").stdout)
     }
     before = Parameters.load(stage.path / "authority/params.pub").schedule.period_at(time.time())
     stage.await_period(before)
+    stage.echo(f"token --home NAME --audience {_AUDIENCE}")
+    gate.let_everyone_in()
 
     stage.heading("2. With no one revoked, an update is one node (●): the root.")
     stage.show_cover(bus, before, leaves, [])
 
-    stage.heading(f"3. {_STOLEN} is stolen. The next update holds no node of its path (×).")
+    stage.heading(
+        f"3. {_STOLEN} is stolen. The gate refuses it at once, and the next update holds no node of its path (×)."
+    )
     stage.echo(f"revoke --authority authority {_STOLEN}")
     revocation = json.loads(stage.run("revoke", "--authority", "authority", _STOLEN, "--json").stdout)
+    gate.show_who_passes_now()
     after = revocation["effective_period"]
     stage.await_period(after)
     stage.show_cover(bus, after, leaves, [revocation["holders"][0]["leaf"]])
@@ -172,7 +220,7 @@ def _check(stage: _Stage, cases: list[tuple[str, int, tuple[str, str], set[str]]
 @options.bus(required=False)
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 def demo(bus: str | None, scheme: str) -> None:
-    """Run a small fleet, revoke a device, and see who can read what."""
+    """Run a small fleet, revoke a device, and see who can read what and who passes a gate."""
     with ExitStack() as stack:
         stage = _Stage(stack)
         _play(stage, normalize(bus or stage.path / "bus.db"), scheme)
