@@ -1,4 +1,4 @@
-# Prometheus rules for the jobs "keytide" (workers), "keytide-relay" and "keytide-device" (daemons).
+# Prometheus rules for the jobs "keytide" (workers), "keytide-relay", "keytide-gate" and "keytide-device" (daemons).
 groups:
   - name: keytide
     rules:
@@ -63,3 +63,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Over a tenth of the devices that are not revoked lack the current key.
+      - alert: KeytideGateNotReady
+        expr: up{job="keytide-gate"} == 0 or keytide_gate_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A gate is down, refuses live devices, or would not hear of a revocation. Its /readyz says which.

@@ -23,7 +23,7 @@ def shortened(rules):
 
 class Prometheus:
     def __init__(self, shell):
-        self.ports = {job: free_port() for job in ("keytide", "keytide-relay", "keytide-device")}
+        self.ports = {job: free_port() for job in ("keytide", "keytide-relay", "keytide-gate", "keytide-device")}
         self.fired, self.cleared = set(), set()
         jobs = [
             {"job_name": job, "static_configs": [{"targets": [f"127.0.0.1:{port}"]}]}
@@ -65,14 +65,18 @@ def test_each_alert_fires_and_clears(make_fleet, shell, kafka):
 
     # A full tree, whose workers have been down for too long to go on unasked.
     stuck = make_fleet(ago=30, capacity=2)
-    device, _ = stuck.enroll("a"), stuck.enroll("b")
+    device, _ = stuck.enroll("a", groups="keytide:gates"), stuck.enroll("b")
     stuck.authority.publish()
     running = start_all(shell, stuck, prometheus.ports)
     daemon = shell.start("subscribe", "--home", device.home.path, "--listen", prometheus.ports["keytide-device"])
-    prometheus.expect(fires="NoWorkerReady UpdateOverdue RelayBehind DevicesBehind TreeNearlyFull")
+    gate = shell.start(
+        "gate", "--home", device.home.path, "--audience", "a", "--listen", prometheus.ports["keytide-gate"]
+    )
+    wait_for(lambda: b"no update has come" in http_get(gate.url + "/readyz")[2])
+    prometheus.expect(fires="NoWorkerReady UpdateOverdue RelayBehind DevicesBehind TreeNearlyFull GateNotReady")
     assert http_get(daemon.url + "/readyz")[0] == 503
     shell("publish", "--authority", stuck.authority.directory, "--accept-jump")
-    prometheus.expect(clears="NoWorkerReady WorkerDown RelayDown UpdateOverdue RelayBehind DevicesBehind")
+    prometheus.expect(clears="NoWorkerReady WorkerDown RelayDown UpdateOverdue RelayBehind DevicesBehind GateNotReady")
     assert http_get(daemon.url + "/readyz")[0] == 200
 
     stuck.bus.append(stuck.topics.commands, [(0, b"junk")])

@@ -12,7 +12,7 @@ import pytest
 from keytide.authority import Lock
 from keytide.subscriber import Subscriber
 from tests.harness.processes import BIN, http_get, wait_for
-from tests.harness.relays import start_relay
+from tests.harness.relays import http, start_relay
 from tests.harness.servers import ROOT, free_port
 
 UNITS = ROOT / "deploy/systemd"
@@ -24,7 +24,8 @@ class Service:
     def __init__(self, shell, *files, override="", moved=None):
         self._shell, root = shell, shell.directory
         text = "".join((UNITS / name).read_text() for name in files).replace("\\\n", " ") + override
-        places = {"/usr/local/bin": BIN, "/etc/keytide": root / "etc", "/var/lib/keytide": root}
+        places = {"/usr/local/bin": BIN, "/etc/keytide": root / "etc"}
+        places |= {"/var/lib/keytide-gate": root, "/var/lib/keytide": root}
         for theirs, ours in (places | (moved or {})).items():
             text = text.replace(theirs, str(ours))
         self._settings = re.findall(r"^(\w+)=(.*)", text, re.MULTILINE)
@@ -58,6 +59,9 @@ class Service:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
             systemd.bind(f"\0{address}")
             systemd.settimeout(60)
+            if self._all("ExecStartPre"):
+                program, *words = self._command("ExecStartPre", variables)
+                self._shell.program(program.removeprefix("-"), *words)
             daemon = self._shell.spawn(*self._command("ExecStart", variables), env=variables)
             if self._all("Type") == ["notify"]:
                 assert systemd.recv(100) == b"READY=1"
@@ -135,3 +139,11 @@ def test_the_relay_takes_mail_with_the_options_that_its_unit_suggests(fleet, she
         wait_for(lambda: http_get(relay.url + "/readyz")[0] == 200)
         shell("send", "--params", fleet.params, "--bus", relay.url, "--to", "a", input=b"x")
     assert len(fleet.records(fleet.topics.messages)) == 1
+
+
+def test_the_gate_makes_its_home_and_lets_a_device_pass(fleet, shell, etc):
+    fleet.authority.enroll("gate", etc / "gate.key", groups="keytide:gates")
+    device, _ = fleet.enroll("a"), fleet.authority.publish()
+    with Service(shell, "keytide-gate.service", override='Environment="OPTIONS=--listen 0"').running() as gate:
+        header = f"Bearer {device.signer().token('api.example.org')}"
+        wait_for(lambda: http("GET", gate.url + "/check", Authorization=header)[0] == 200)
