@@ -1,5 +1,6 @@
 """Each of our parsers, as a function of bytes. It may return or raise `KeytideError`, and nothing else."""
 
+import base64
 import io
 import tempfile
 from contextlib import suppress
@@ -17,6 +18,8 @@ from keytide.cli.inspect import describe
 from keytide.native import core
 from keytide.network.listener import parse_listen
 from keytide.network.settings import load_settings
+from keytide.proofs import Checker
+from keytide.proofs.tokens import bare_token
 from keytide.schemas import site
 from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.authority.commands import Order
@@ -31,15 +34,26 @@ from keytide.schemas.mail.page import MailPage
 from keytide.schemas.names import Recipient, canonical
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule
+from keytide.schemas.proofs.notice import Names, Notice
+from keytide.schemas.proofs.proof import Proof
+from keytide.schemas.proofs.token import Token, from_header
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.scheme import blst_backend
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon.socket_client import Reply, Request
 from tests.format.frozen import V1, thaw
+from tests.format.test_proof_vectors import BASES
+from tests.format.test_proof_vectors import VECTORS as PROOF_VECTORS
 from tests.format.test_rotation_vectors import RECORDS as ROTATION
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="keytide-fuzz-")
 _FIRST = Lineage(Parameters.decode(ROTATION["parameters"]))
+_PROOFS = PROOF_VECTORS[0]
+_CHECKER = Checker(
+    Parameters.decode(bytes.fromhex(BASES[0]["answers"]["parameters"])),
+    clock=lambda: _PROOFS["given"]["time_ms"] / 1000,
+)
+_PROOF = bytes.fromhex(_PROOFS["hold"]["name_and_group"])
 
 
 def _saved(name, data):
@@ -77,7 +91,7 @@ def message_body(data):
 
 
 def points(data):
-    for decode in (core.G1Vector.decode, core.G2Vector.decode, core.Gt.decode):
+    for decode in (core.G1Vector.decode, core.G2Vector.decode, core.G2Vector.decode_to_pair, core.Gt.decode):
         with suppress(ValueError):
             assert decode(data).encode() == data
     with suppress(ValueError):
@@ -145,6 +159,24 @@ def http_answer(data):
     site.Head.decode(data).encode()
 
 
+def proof(data):
+    """As a file's proof. Only the true one may hold."""
+    author = _CHECKER.verify(bytes.fromhex(_PROOFS["given"]["text"]), data)
+    assert author.period == _CHECKER.lineage.base.first_period + 1
+    assert Proof.from_text(data).encode().hex() in _PROOFS["hold"].values()
+
+
+def token(data):
+    """As a header, and as the record inside one."""
+    for text in (data.decode(errors="surrogateescape"), base64.urlsafe_b64encode(data).decode().rstrip("=")):
+        with suppress(KeytideError):
+            _CHECKER.check_token(text, audience=_PROOFS["given"]["audience"], allow_anonymous=True)
+            assert Token.from_text(bare_token(text)) == Token.from_text(_PROOFS["token"])
+    for decode in (Token.decode, Names.decode, lambda value: Message.decode(Notice.decode(value).message)):
+        with suppress(KeytideError):
+            decode(data)
+
+
 def _frozen(*patterns):
     return [path.read_bytes() for pattern in patterns for path in sorted(V1.glob(pattern))]
 
@@ -158,7 +190,14 @@ SEEDS = {
         Reply(0).encode(),
         *_frozen("order.bin"),
     ],
-    message_body: [b"\0text\x80\0", b"\1" + bytes(100)],
+    message_body: [b"\0text\x80\0", b"\1" + bytes(100), b"\2text\x80" + _PROOF + len(_PROOF).to_bytes(2)],
+    proof: [_PROOF, Proof.decode(_PROOF).to_text(), *map(bytes.fromhex, _PROOFS["fail"].values())],
+    token: [
+        b"Bearer " + _PROOFS["token"].encode(),
+        from_header(_PROOFS["token"]),
+        bytes.fromhex(_PROOFS["notice"]),
+        Names(("a", "b")).encode(),
+    ],
     points: [
         blst_backend.g1([2]).encode(),
         blst_backend.g2([2]).encode(),
