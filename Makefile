@@ -83,6 +83,7 @@ rust-lint: compilers
 # Varnish needs the C compiler, for its rules.
 services: compilers
 	$(LOCAL)/need.sh age age
+	$(LOCAL)/need.sh curl curl
 	$(LOCAL)/need.sh ssh-keygen openssh-client
 	$(LOCAL)/need.sh setpriv util-linux
 	$(LOCAL)/need.sh systemd-sysusers systemd
@@ -133,6 +134,7 @@ wheels:
 # About an hour. BENCH="operations files" runs only those sections. It uses the tests' harness, and so their extra.
 bench: install services client-services build/go/age .venv/extra-dev .venv/extra-bench
 	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
+	$(LOCAL)/need.sh wrk wrk
 	cd benchmarks/ibe_peer && cargo build -q --release --locked
 	$(BIN)/python -m benchmarks $(BENCH)
 

@@ -53,6 +53,7 @@ nav:
   - Guides:
       - Look after a fleet: [guides/install.md, guides/enrol.md, guides/device.md, guides/revoke.md]
       - Encrypt and send: [guides/files.md, guides/messages.md, guides/secret.md, guides/typescript.md]
+      - Prove who a device is: [guides/gateway.md, guides/sign.md]
       - Reach devices: [guides/relay.md, guides/site.md, guides/caches.md, guides/offline.md]
       - Run the authority: [guides/sizing.md, guides/cluster.md, guides/systemd.md, guides/remote.md, guides/monitoring.md]
       - Keep it safe: [guides/master-key.md, guides/backup.md, guides/rotate.md, guides/stolen-master-key.md]
@@ -60,6 +61,7 @@ nav:
       - architecture.md
       - security.md
       - explanations/delivery.md
+      - explanations/proofs.md
       - explanations/rotation.md
       - explanations/clocks.md
       - performance.md
@@ -72,6 +74,7 @@ nav:
       - reference/devices.md
       - reference/files.md
       - reference/relays.md
+      - reference/gates.md
       - reference/authority.md
       - reference/kafka.md
       - reference/connections.md

@@ -57,7 +57,7 @@ def _place(path):
 
 def _rules():
     sections = []
-    for role in ("authority", "subscriber"):
+    for role in ("authority", "subscriber", "proofs"):
         modules = sorted((ROOT / role).rglob("*rules.py"), key=lambda path: (len(path.parts), path))
         if not modules:
             raise PluginError(f"{role}/ has no rules.py to quote")

@@ -23,6 +23,7 @@ SHOWN = {
     "docs/guides/device.md": "pump-7",
     "docs/guides/enrol.md": '"camera-3" has the key',
     "docs/guides/files.md": "signed by ktsign1",
+    "docs/guides/gateway.md": "X-Keytide-Name: pump-7",
     "docs/guides/master-key.md": "published period",
     "docs/guides/messages.md": "b'hello'",
     "docs/guides/offline.md": "carried in",
@@ -30,6 +31,7 @@ SHOWN = {
     "docs/guides/revoke.md": "expires with period",
     "docs/guides/rotate.md": "is retired from",
     "docs/guides/secret.md": "| a new Wi-Fi secret",
+    "docs/guides/sign.md": '"groups": ["pumps"]',
     "docs/guides/site.md": "head.json",
     "docs/guides/sizing.md": "MB",
 }
@@ -95,7 +97,8 @@ def test_the_chat_example(shell, options):
 
 def test_the_demo(shell, bus_url):
     output = shell("demo", "--bus", bus_url, "--scheme", "dlin" if "kafka" in bus_url else "sxdh").out
-    assert output.count("●") == 5 and "generation 2" in output and "All as it should be" in output
+    assert output.count("●") == 5 and "generation 2" in output and output.count("turned away") == 1
+    assert "All as it should be" in output
 
 
 def test_the_demo_fails_on_a_wrong_outcome(monkeypatch):

@@ -6,24 +6,28 @@ import sys
 
 import pytest
 
-from keytide import authority, relay, sender, subscriber
+from keytide import authority, proofs, relay, sender, subscriber
 from keytide.authority import service
 from keytide.sender import refreshing
 from keytide.sender.outbox import Outbox
 
-ROLES = (authority, sender, subscriber, relay)
+ROLES = (authority, sender, subscriber, proofs, relay)
 PUBLIC = [
     *(getattr(package, name) for package in (*ROLES, service) for name in package.__all__),
     Outbox,
     refreshing.refresh,
 ]
-INNER = {"change", "order", "submit", "unwrap", "decode", "sign"}
+INNER = {"change", "order", "submit", "unwrap", "decode", "prover", "as_member_of"}
 """Methods of the main classes that the reference does not list."""
 
 
 def methods_of(cls):
     found = (getattr(cls, name) for name in vars(cls) if not name.startswith("_") and name not in INNER)
-    return [each for each in found if inspect.isroutine(each) and hasattr(each, "__qualname__")]
+    return [
+        each
+        for each in found
+        if inspect.isroutine(each) and hasattr(each, "__qualname__") and each is not sender.SigningKey.sign
+    ]
 
 
 MAIN_CLASSES = (
@@ -33,6 +37,9 @@ MAIN_CLASSES = (
     sender.SigningKey,
     Outbox,
     subscriber.Subscriber,
+    subscriber.Signer,
+    subscriber.Gate,
+    proofs.Checker,
 )
 CALLABLES = [*filter(inspect.isfunction, PUBLIC), *(method for cls in MAIN_CLASSES for method in methods_of(cls))]
 
