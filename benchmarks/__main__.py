@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, commands, devices, operations, rotation, scale, typescript, web
+from benchmarks import cluster, commands, devices, gates, notices, operations, proofs, rotation, scale, typescript, web
 from benchmarks.measure import PAGE, machine
 from tests.harness.servers import ROOT
 
@@ -30,6 +30,11 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "mail": web.mail,
     "history": web.history,
     "rotation": rotation.run,
+    "proofs": proofs.run,
+    "gate": gates.known,
+    "flood": gates.flood,
+    "refusal": notices.refusal,
+    "notices": notices.cost,
     "typescript": typescript.run,
 }
 

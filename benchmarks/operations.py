@@ -89,7 +89,7 @@ def run(directory: Path) -> str:
         for scheme in ("sxdh", "dlin"):
             for name, timer in _timers(directory / scheme, scheme, stack).items():
                 timers |= {f"P before {scheme} {name}": pairing, f"{scheme} {name}": timer}
-        timers |= stack.enter_context(peers.in_rust())
+        timers |= {line: timer for line, timer in stack.enter_context(peers.in_rust()).items() if "BLS" not in line}
         timers["pymcl encaps"], timers["pymcl decaps"] = peers.on_pymcl()
         timers["age encaps"], timers["age decaps"] = peers.on_age(directory, PLAINTEXT)
         interleave(timers, 25, 5)  # Lets the tables be built.

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pymcl
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from py_ecc import optimized_bls12_381 as py_ecc_curve
 
 from benchmarks.measure import Timer, timed
@@ -34,6 +35,7 @@ def in_rust() -> Iterator[dict[str, Timer]]:
 
         schemes = ("CGW-KV", "CGW-FO", "BF-G1", "BF-G2", "BF-known")
         lines = [f"{scheme} {operation}" for scheme in schemes for operation in ("encaps", "decaps")]
+        lines += ["BLS sign", "BLS check", "BLS check-certified"]
         yield {line: partial(ask, line) for line in lines}
 
 
@@ -86,3 +88,16 @@ def on_age(directory: Path, plaintext: bytes) -> tuple[Timer, Timer]:
     return timed(lambda: core.age_lock(plaintext, recipient=recipient)), timed(
         lambda: core.age_unlock(encrypted, identities=identity)
     )
+
+
+def on_ed25519(name: str, text: bytes) -> tuple[Timer, Timer]:
+    """Signing and checking in OpenSSL, with the least that a certificate can be: a name, an expiry and a key."""
+    authority, device = Ed25519PrivateKey.generate(), Ed25519PrivateKey.generate()
+    certificate = name.encode() + (2**31).to_bytes(8) + device.public_key().public_bytes_raw()
+    root, endorsement, signature = authority.public_key(), authority.sign(certificate), device.sign(text)
+
+    def check() -> None:
+        root.verify(endorsement, certificate)
+        Ed25519PublicKey.from_public_bytes(certificate[-32:]).verify(signature, text)
+
+    return timed(lambda: device.sign(text)), timed(check)

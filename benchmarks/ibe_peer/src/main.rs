@@ -1,6 +1,7 @@
-//! Runs one operation of PostGuard's `ibe` crate, or of Boneh-Franklin, for each line of input, and
-//! prints its seconds. The benchmark drives it so that its turns interleave with Keytide's.
+//! Runs one operation of PostGuard's `ibe` crate, of Boneh-Franklin or of BLS, for each line of input,
+//! and prints its seconds. The benchmark drives it so that its turns interleave with Keytide's.
 
+mod bls;
 mod boneh_franklin;
 
 /// Keytide's own arithmetic, of which Boneh-Franklin needs only part.
@@ -67,6 +68,7 @@ fn main() -> io::Result<()> {
     let in_g1 = boneh_franklin_timer(NamesInG1::new());
     let in_g2 = boneh_franklin_timer(NamesInG2::new(false));
     let known = boneh_franklin_timer(NamesInG2::new(true));
+    let bls = bls::timer();
     for line in io::stdin().lines() {
         match line?.split_once(' ') {
             Some(("CGW-KV", operation)) => println!("{}", kv(operation)),
@@ -74,6 +76,7 @@ fn main() -> io::Result<()> {
             Some(("BF-G1", operation)) => println!("{}", in_g1(operation)),
             Some(("BF-G2", operation)) => println!("{}", in_g2(operation)),
             Some(("BF-known", operation)) => println!("{}", known(operation)),
+            Some(("BLS", operation)) => println!("{}", bls(operation)),
             _ => return Err(io::Error::other("expected a scheme and an operation")),
         }
     }
