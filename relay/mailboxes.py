@@ -5,6 +5,7 @@ import hashlib
 import logging
 import time
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from keytide.bus.base import Bus, BusRecord, MissingTopicError, OutOfRangeError, TooLargeError
@@ -143,6 +144,23 @@ class Mailboxes:
                 break
             await asyncio.wait([self._wait(question.mailbox, question.offset)], timeout=remaining)
         return page.encoded
+
+    async def _has_news(self, mailbox: int, offset: int) -> bool:
+        """It reads the page that the receiver will ask for next. An offset that is not held is news too."""
+        try:
+            return (await self._shared_read(Question(mailbox, offset, _PAGE_BYTES, is_repeated=True))).has_records
+        except OutOfRangeError:
+            return True
+
+    async def with_news(self, offsets: Mapping[int, int], wait: float) -> list[int]:
+        """The mailboxes that have something at their offsets, as soon as one has. None, once the wait is over."""
+        deadline = time.monotonic() + wait
+        while not (found := [each for each, offset in offsets.items() if await self._has_news(each, offset)]):
+            if (remaining := deadline - time.monotonic()) <= 0:
+                break
+            waits = [self._wait(each, offset) for each, offset in offsets.items()]
+            await asyncio.wait(waits, timeout=remaining, return_when=asyncio.FIRST_COMPLETED)
+        return found
 
     async def digests(self, mailbox: int, offset: int) -> bytes:
         """All who were woken by one message ask this of the same record, and share one reading of it."""

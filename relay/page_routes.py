@@ -15,6 +15,8 @@ from keytide.relay.answers import needing_the_bus, number
 from keytide.relay.mailboxes import Mailboxes, Question
 from keytide.schemas import limits
 
+_MOST_PLACES = 16
+
 
 class PageRoutes:
     """`last_mailbox` gives the highest that there is, and `count` is called for each answer."""
@@ -25,6 +27,7 @@ class PageRoutes:
     def routes(self, topic_path: str) -> list[web.RouteDef]:
         path = topic_path + "/{mailbox}"
         return [
+            web.get(topic_path + "/any/{places}/{wait}", self._news),
             web.get(path + "/bounds", self._bounds),
             web.get(path + "/from/{offset}/{size}/{wait}", self._page),
             web.get(path + "/digest/{offset}", self._digests),
@@ -55,6 +58,24 @@ class PageRoutes:
 
     async def _page(self, request: web.Request) -> web.StreamResponse:
         return await self._answer(request, request.match_info, is_repeated=True)
+
+    def _offsets(self, places: str) -> dict[int, int]:
+        """By mailbox, from a text such as `0-17,3-5`."""
+        pairs = [place.partition("-") for place in places.split(",", _MOST_PLACES)]
+        if len(pairs) > _MOST_PLACES:
+            raise web.HTTPBadRequest(text=f"one request can wait on at most {_MOST_PLACES} mailboxes\n")
+        last = self._last_mailbox()
+        offsets = {number(each, "a mailbox", last): number(offset, "an offset", 2**62) for each, _, offset in pairs}
+        if len(offsets) < len(pairs):
+            raise web.HTTPBadRequest(text="a mailbox is listed twice\n")
+        return offsets
+
+    async def _news(self, request: web.Request) -> web.Response:
+        places, wait = request.match_info["places"], number(request.match_info["wait"], "wait", limits.HTTP_WAIT)
+        with needing_the_bus():
+            news = await self._mailboxes.with_news(self._offsets(places), wait)
+        self._count()
+        return web.json_response({"places": places, "news": news})
 
     async def _digests(self, request: web.Request) -> web.Response:
         mailbox, offset = self.mailbox(request), number(request.match_info["offset"], "offset", 2**62)
