@@ -1,17 +1,29 @@
-"""Headless Chromium, through Playwright in the Node process."""
+"""Debian's Chromium and Firefox, headless, through Puppeteer in the Node process."""
 
+import os
 import shutil
 from contextlib import contextmanager
 
 _OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+# Each process that it starts ahead, or for a site of its own, costs a second.
+_FEW_PROCESSES = {"dom.ipc.processPrelaunch.enabled": False, "fission.autostart": False, "dom.ipc.processCount": 1}
 
 
 @contextmanager
-def chromium(node):
-    path = shutil.which("chromium")
-    assert path, "Chromium is missing; `make client-services` installs it"
-    browser = node.launchChromium(executablePath=path, args=_OFFLINE)
+def _launched(node, command, **options):
+    path = shutil.which(command)
+    assert path, f"{command} is missing; `make client-services` installs it"
+    browser = node.launchBrowser(executablePath=path, **options)
     try:
         yield browser
     finally:
         browser.close()
+
+
+def chromium(node):
+    """Its sandbox does not start as root."""
+    return _launched(node, "chromium", args=_OFFLINE + (["--no-sandbox"] if os.geteuid() == 0 else []))
+
+
+def firefox(node):
+    return _launched(node, "firefox-esr", browser="firefox", extraPrefsFirefox=_FEW_PROCESSES)

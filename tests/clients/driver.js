@@ -1,8 +1,10 @@
 // Lets the Python tests call the built package: one JSON request a line in, and one answer a line out.
 
+import { createRequire } from "node:module";
 import { createInterface } from "node:readline";
 import * as age from "../../clients/typescript/node_modules/age-encryption/dist/index.js";
 
+const fromTheClient = createRequire(new URL("../../clients/typescript/package.json", import.meta.url));
 const keytide = await import(`${process.argv[2]}/dist/index.js`);
 const { toSeconds } = await import(`${process.argv[2]}/dist/format/periods.js`);
 const trueNow = Date.now;
@@ -45,11 +47,8 @@ const root = {
     return { stop: () => clearInterval(timer) };
   },
   aborter: () => new AbortController(),
-  // Playwright's objects can be called from Python like any others.
-  async launchChromium(options) {
-    const { chromium } = await import("../../clients/typescript/node_modules/playwright-core/index.mjs");
-    return chromium.launch(options);
-  },
+  // Puppeteer's objects can be called from Python like any others.
+  launchBrowser: (options) => fromTheClient("puppeteer-core").launch(options),
   names: (texts) => texts.map((text) => orNull(() => keytide.canonicalName(text))),
   times: (texts) => texts.map((text) => orNull(() => toSeconds(text, 0))),
   warnings: () => warnings.splice(0),

@@ -16,6 +16,19 @@ export class VersionError extends InputError {
   override name = "VersionError";
 }
 
+/** A ticket is damaged, is of another authority, or has been refused by its own. No key was issued. */
+export class TicketError extends InputError {
+  override name = "TicketError";
+
+  constructor(
+    /** `damaged`, `foreign`, or the authority's word, such as `ticket-used`. */
+    readonly reason: string,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
 /** The subscriber's state is absent, damaged, in use or cannot be written. That says nothing about a ciphertext. */
 export class StateError extends KeytideError {
   override name = "StateError";

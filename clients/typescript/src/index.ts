@@ -1,4 +1,4 @@
-export { openStore } from "#store";
+export { openStore, removeStore } from "#store";
 export {
   AlarmError,
   ClockError,
@@ -10,12 +10,14 @@ export {
   RevokedError,
   SignerError,
   StateError,
+  TicketError,
   UnavailableError,
   UnconfirmedError,
   VersionError,
 } from "./errors.js";
 export type { AgeIdentity, AgeRecipient, AgeStanza } from "./format/age/stanza.js";
 export type { Bytes, Data } from "./format/codec/bytes.js";
+export { describeTicket, type TicketFacts } from "./format/commands/ticket.js";
 export type { Opened } from "./format/mail/message.js";
 export { canonicalName, type Recipient } from "./format/names/names.js";
 export type { Moment, Run } from "./format/periods.js";
@@ -34,6 +36,7 @@ export type { Signer, SignOptions, TokenOptions } from "./subscriber/signing/sig
 export {
   Subscriber,
   type DecryptOptions,
+  type JoinOptions,
   type ReceiveOptions,
   type SignerOptions,
   type SubscriberOptions,

@@ -1,7 +1,10 @@
 /** A holder's private keys, with all else that a device needs. */
 
 import { InputError, type Warn } from "../errors.js";
-import type { Block } from "./codec/armor.js";
+import { unwrapKey, type Identity } from "./age/files.js";
+import { isAgeFile } from "./age/stanza.js";
+import { AGE_KIND, unwrapAll, type Block } from "./codec/armor.js";
+import { toBytes, type Data } from "./codec/bytes.js";
 import { RecordReader } from "./codec/record.js";
 import { checkSignedRecord, SIGNATURE_SIZE } from "./codec/signing.js";
 import * as limits from "./limits.js";
@@ -89,4 +92,16 @@ export function readKeyFile([head, ...tail]: readonly [Block, ...Block[]], warn:
     generation = key.parameters.generation;
   }
   return { keys: [first, ...later], lineage };
+}
+
+/** From its contents, which may be wrapped to an age key. */
+export async function openKeyFile(text: Data, identity: Identity | undefined, warn: Warn): Promise<KeyFile> {
+  const what = "the key file";
+  let wrapped: Uint8Array = toBytes(text, what);
+  if (!isAgeFile(wrapped)) {
+    const blocks = unwrapAll(text, what);
+    if (blocks[0].kind !== AGE_KIND) return readKeyFile(blocks, warn);
+    wrapped = blocks[0].data;
+  }
+  return readKeyFile(unwrapAll(await unwrapKey(wrapped, [identity], what), what), warn);
 }

@@ -6,12 +6,15 @@ export const MIB = 1024 * KIB;
 export const CAPACITY = 2 ** 32;
 export const PARTITIONS = 1024;
 export const MAILBOXES = 1023;
+/** That one request can wait on. */
+export const MAILBOXES_AT_ONCE = 16;
 export const GENERATIONS = 256;
 export const PERIOD_LENGTH = 366 * 86400;
 /** The end of the year 9999. */
 export const LAST_SECOND = 253402300799;
 
 export const NAME_LENGTH = 256;
+export const LABEL_LENGTH = 64;
 export const GROUPS = 16;
 export const ARRAY_LENGTH = 4096;
 

@@ -33,6 +33,8 @@ export class Parameters {
   readonly gtAlpha: Uint8Array;
   readonly bases: Uint8Array;
   readonly signingKey: Uint8Array;
+  /** X25519. Commands are encrypted to it. */
+  readonly commandKey: Uint8Array;
   readonly mailboxes: number = 0;
   /** An offline key, without whose signature no link from this generation counts. */
   readonly root: Uint8Array | undefined;
@@ -53,7 +55,7 @@ export class Parameters {
     this.gtAlpha = reader.bytes(GT_SIZE);
     this.bases = reader.bytes();
     this.signingKey = reader.bytes(PUBLIC_KEY_SIZE);
-    reader.bytes(PUBLIC_KEY_SIZE); // The command key, which only operators use.
+    this.commandKey = reader.bytes(PUBLIC_KEY_SIZE);
     let descent;
     if (reader.version === 2) {
       this.mailboxes = reader.integer();

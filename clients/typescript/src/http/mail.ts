@@ -5,14 +5,16 @@ import * as limits from "../format/limits.js";
 import {
   decodeMailDigest,
   decodeMailPage,
+  decodeNews,
   digestOf,
   type MailPage,
   type Question,
   type RecordDigest,
 } from "../format/mail/page.js";
+import { Deadline } from "../waiting.js";
 import type { Answer } from "./answer.js";
 import type { HttpClient } from "./client.js";
-import { RouteChoice, type Routes } from "./routes.js";
+import { RouteChoice, TRY_AGAIN_AFTER, type Routes } from "./routes.js";
 
 /** The server answers, and serves only updates. */
 export class NoMailError extends UnavailableError {}
@@ -39,6 +41,7 @@ function skipsMail({ records: [first] }: MailPage, { offset }: Question): boolea
 export class RelayMail {
   readonly #path: string;
   readonly #routes = new RouteChoice();
+  #lacksNewsUntil = new Deadline(0);
 
   constructor(
     readonly http: HttpClient,
@@ -69,6 +72,29 @@ export class RelayMail {
       least = record.offset + 1;
     }
     return page;
+  }
+
+  /** False for a while after the relay has shown that it lacks the route for `news`. */
+  get mayHaveNews(): boolean {
+    return !this.#routes.seemsOlder && this.#lacksNewsUntil.hasPassed;
+  }
+
+  /** The mailboxes that have something at their offsets, as soon as one has. None, once the wait is over. */
+  async news(
+    offsets: ReadonlyMap<number, number>,
+    { wait = 0, signal }: Reading,
+  ): Promise<readonly number[] | "no such route"> {
+    const places = Array.from(offsets, (place) => place.join("-")).join();
+    const request = { limit: limits.KIB, cache: "no-store", wait, signal } as const;
+    const answer = await this.http.request(`${this.#path}/any/${places}/${wait}`, request);
+    // A proxy may pass on only the paths that it knows. Asking each mailbox by itself gives up no check.
+    if (answer.isMissing || answer.status === 400 || answer.status === 405) {
+      this.#lacksNewsUntil = new Deadline(TRY_AGAIN_AFTER);
+      return "no such route";
+    }
+    const news = this.#decoded(answer, decodeNews, "news");
+    if (news.places !== places) throw this.#answersAnother();
+    return news.mailboxes;
   }
 
   /** Of the first record from `offset` on. Undefined if there is none, or the offset is not held. */

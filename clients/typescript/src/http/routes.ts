@@ -9,7 +9,7 @@ import { Deadline } from "../waiting.js";
 import type { Answer } from "./answer.js";
 
 /** Seconds after which an older relay may have been upgraded. */
-const TRY_AGAIN_AFTER = 300;
+export const TRY_AGAIN_AFTER = 300;
 
 export type Routes = "current" | "older";
 

@@ -28,6 +28,19 @@ export async function openStore(place: string): Promise<Store> {
   }
 }
 
+/** Deletes the state, with its keys. Other tabs that have it open lose it too. */
+export function removeStore(place: string): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const request = indexedDB.deleteDatabase(place);
+    request.onsuccess = () => {
+      resolve();
+    };
+    request.onerror = () => {
+      reject(new StateError(`cannot remove the database ${place}: ${explain(request.error)}`));
+    };
+  });
+}
+
 class BrowserStore implements Store {
   readonly #database: IDBDatabase;
 

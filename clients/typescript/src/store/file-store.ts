@@ -7,7 +7,7 @@
  */
 
 import { createHash } from "node:crypto";
-import { mkdir, open, readFile, rename, type FileHandle } from "node:fs/promises";
+import { mkdir, open, readFile, rename, rm, type FileHandle } from "node:fs/promises";
 import { homedir } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { explain, KeytideError, StateError } from "../errors.js";
@@ -29,9 +29,18 @@ export function defaultPlace(owner: string): string {
   return join(folder === "" ? join(homedir(), ".local", "state") : folder, "keytide", `${owner}.state`);
 }
 
-/** The file and its folder are made by the first write. */
+/** The file is made by the first write. */
 export function openStore(place: string): Promise<Store> {
   return Promise.resolve(new FileStore(resolve(place)));
+}
+
+/** Deletes the state, with its keys. Close what uses it first. */
+export async function removeStore(place: string): Promise<void> {
+  try {
+    for (const path of [`${place}.new`, place]) await rm(path, { force: true });
+  } catch (error) {
+    throw new StateError(`cannot remove the state file ${place}: ${explain(error)}`);
+  }
 }
 
 function checksum(json: string): string {
@@ -72,7 +81,10 @@ class FileStore implements Store {
   }
 
   lock(): Promise<Unlock | undefined> {
-    return this.#reporting(() => tryLock(`${this.#path}.receiving`));
+    return this.#reporting(async () => {
+      await this.#makeFolder();
+      return tryLock(`${this.#path}.receiving`);
+    });
   }
 
   close(): void {
@@ -99,8 +111,12 @@ class FileStore implements Store {
     });
   }
 
-  async #lockForWriting(): Promise<Unlock> {
+  async #makeFolder(): Promise<void> {
     await mkdir(dirname(this.#path), { recursive: true, mode: 0o700 });
+  }
+
+  async #lockForWriting(): Promise<Unlock> {
+    await this.#makeFolder();
     const giveUpAt = steadySeconds() + 2 * STALE_AFTER;
     while (steadySeconds() < giveUpAt) {
       const unlock = await tryLock(`${this.#path}.writing`);

@@ -1,13 +1,12 @@
 /** The subscriber's API. */
 
-import { defaultPlace, openStore } from "#store";
-import { sha256 } from "@noble/hashes/sha2.js";
+import { openStore } from "#store";
 import { attempt, explain, InputError, NoKeyError, SignerError, StateError, type Warn } from "../errors.js";
-import { decryptAgeFile, unwrapKey, type Identity } from "../format/age/files.js";
+import { decryptAgeFile, type Identity } from "../format/age/files.js";
 import { FILE_KEY_SIZE, isAgeFile, type AgeIdentity, type AgeStanza } from "../format/age/stanza.js";
-import { AGE_KIND, unwrapAll } from "../format/codec/armor.js";
-import { bytesToHex, toBytes, utf8ToBytes, type Bytes, type Data } from "../format/codec/bytes.js";
-import { readKeyFile, type KeyFile } from "../format/key-file.js";
+import type { Bytes, Data } from "../format/codec/bytes.js";
+import { readTicket } from "../format/commands/ticket.js";
+import { openKeyFile, type KeyFile } from "../format/key-file.js";
 import { decodeMessage, type Message, type Opened, type Unjudged } from "../format/mail/message.js";
 import { canonicalGroups } from "../format/names/names.js";
 import { clockSeconds, parseDuration, toSeconds, type Moment } from "../format/periods.js";
@@ -21,9 +20,11 @@ import type { Store } from "../store/store.js";
 import { abortedWith } from "../waiting.js";
 import { warnOnConsole, withoutRepeats, type Reporting } from "../warnings.js";
 import { likeliestFirst, messagesIn, withoutArmor } from "./ciphertext.js";
-import { Home } from "./home/home.js";
+import { Home, type HomeSettings } from "./home/home.js";
 import { checkMessage, Keyring } from "./home/keyring.js";
+import { placeOf } from "./home/place.js";
 import { readStatus, whyNothingOpens, type Status } from "./home/status.js";
+import { join, type Joining } from "./joining/join.js";
 import { withAuthor } from "./mail/authorship.js";
 import { Filter, REQUIRING, type Requiring } from "./mail/filter.js";
 import { forgetErased } from "./mail/forgetting.js";
@@ -45,7 +46,7 @@ export interface SubscriberOptions extends Reporting {
   readonly bus?: string | URL;
   /** A file under Node, the name of a database in a browser, or a store. By default each holder has its own. */
   readonly state?: string | Store;
-  /** The age key that the key file and its handovers are wrapped to. It is never stored. */
+  /** The age key that the key file and its handovers are wrapped to. It is never stored. `join` makes its own. */
   readonly identity?: Identity;
   /** Periods that are older than this, in seconds or as `90d`, are dropped and not fetched. By default all are kept. */
   readonly keep?: number | string;
@@ -54,6 +55,8 @@ export interface SubscriberOptions extends Reporting {
   /** As for `trust`, where it is the key file's link that raises the alarm. */
   readonly trust?: string;
 }
+
+export interface JoinOptions extends SubscriberOptions, Joining {}
 
 export interface DecryptOptions extends Requiring {
   /** A hint of when the message is for, which shortens the search. */
@@ -106,10 +109,23 @@ export class Subscriber {
   static async create(key: Data, given: SubscriberOptions = {}): Promise<Subscriber> {
     const options = takeOptions(given, [...OPTIONS, "state", "trust"]);
     const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
-    const keyFile = await readKeys(key, options.identity, warn);
+    const keyFile = await openKeyFile(key, options.identity, warn);
     const { name, parameters } = keyFile.keys[0];
-    const owner = `${parameters.authorityId}-${bytesToHex(sha256(utf8ToBytes(name))).slice(0, 32)}`;
-    return Subscriber.#start(options.state ?? defaultPlace(owner), keyFile, options, warn);
+    return Subscriber.#start(options.state ?? placeOf(parameters.authorityId, name), keyFile, options, warn);
+  }
+
+  /**
+   * Gets a key from the authority, for a ticket or any text that holds one, such as a link.
+   *
+   * It can be cut off at any point: called again with the same ticket and state, it gets the same key, or finds that
+   * it has it. Throws `TicketError` for a ticket that is damaged, foreign or refused, and `UnavailableError` if no
+   * answer comes in time.
+   */
+  static async join(ticket: Data, given: JoinOptions = {}): Promise<Subscriber> {
+    const options = takeOptions(given, [...OPTIONS, "state", "trust", "name", "device", "timeout", "signal"]);
+    const warn = withoutRepeats(options.onWarning ?? warnOnConsole);
+    const state = await join(readTicket(ticket), options, homeSettings(options, warn));
+    return Subscriber.#start(state, undefined, options, warn);
   }
 
   /** From a state that holds the key already. */
@@ -132,7 +148,7 @@ export class Subscriber {
     options: SubscriberOptions,
     warn: Warn,
   ): Promise<Subscriber> {
-    const settings = { keep: keptSeconds(options.keep), forgetErased: options.forgetErased ?? false, warn };
+    const settings = homeSettings(options, warn);
     if (options.bus !== undefined) new HttpClient(options.bus); // A bad address is refused before it is remembered.
     await loadCurve();
     const store = typeof state === "string" ? await openStore(state) : state;
@@ -182,7 +198,7 @@ export class Subscriber {
         "it is an age file, which carries no signature; have it made with `encrypt --sign` or `--home`",
       );
     }
-    return decryptAgeFile(data, { unwrapFileKey: (stanzas) => this.#unwrap(stanzas, options.at) }, "the file");
+    return decryptAgeFile(data, [{ unwrapFileKey: (stanzas) => this.#unwrap(stanzas, options.at) }], "the file");
   }
 
   /** Like `decrypt` for a message, with its recipient, period, signer, author and id. */
@@ -329,13 +345,6 @@ function keptSeconds(keep: number | string | undefined): number {
   return seconds;
 }
 
-async function readKeys(text: Data, identity: Identity | undefined, warn: Warn): Promise<KeyFile> {
-  const what = "the key file";
-  let wrapped: Uint8Array = toBytes(text, what);
-  if (!isAgeFile(wrapped)) {
-    const blocks = unwrapAll(text, what);
-    if (blocks[0].kind !== AGE_KIND) return readKeyFile(blocks, warn);
-    wrapped = blocks[0].data;
-  }
-  return readKeyFile(unwrapAll(await unwrapKey(wrapped, identity, what), what), warn);
+function homeSettings({ keep, forgetErased = false }: SubscriberOptions, warn: Warn): HomeSettings {
+  return { keep: keptSeconds(keep), forgetErased, warn };
 }

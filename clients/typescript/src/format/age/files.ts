@@ -1,10 +1,12 @@
 /** Opens age files with the `age-encryption` package, which is loaded only when one turns up. */
 
-import { explain, InputError, KeytideError, NoKeyError } from "../../errors.js";
+import { explain, InputError, KeytideError, NoKeyError, StateError } from "../../errors.js";
 import type { Bytes, Data } from "../codec/bytes.js";
 import { decodeText } from "../codec/encodings.js";
 import * as limits from "../limits.js";
 import type { AgeIdentity } from "./stanza.js";
+
+const NEEDS_WEB_CRYPTO = "an age key needs `crypto.subtle`, which a page has only from https:// or localhost";
 
 /** The contents of a file from `age-keygen`, or an identity object for the `age-encryption` package. */
 export type Identity = Data | AgeIdentity;
@@ -18,7 +20,7 @@ function identitiesIn(identity: Identity): (string | AgeIdentity)[] {
   const text = decodeText(identity, "the identity", limits.TEXT_FILE_SIZE);
   const keys = text.match(/AGE-SECRET-KEY-[0-9A-Z-]+/g);
   if (keys?.some((key) => key.startsWith("AGE-SECRET-KEY-1")) && !hasWebCrypto()) {
-    throw new InputError("an age key needs `crypto.subtle`, which a page has only from https:// or localhost");
+    throw new InputError(NEEDS_WEB_CRYPTO);
   }
   if (keys) return keys;
   const hint = text.includes("PRIVATE KEY") ? "; an SSH key works only with the Python subscriber" : "";
@@ -26,8 +28,8 @@ function identitiesIn(identity: Identity): (string | AgeIdentity)[] {
 }
 
 /** `what` names the file in errors. */
-export async function decryptAgeFile(file: Uint8Array, identity: Identity, what: string): Promise<Bytes> {
-  const identities = identitiesIn(identity);
+export async function decryptAgeFile(file: Uint8Array, given: readonly Identity[], what: string): Promise<Bytes> {
+  const identities = given.flatMap(identitiesIn);
   const { Decrypter } = await import("age-encryption");
   const decrypter = new Decrypter();
   for (const each of identities) {
@@ -51,8 +53,29 @@ export async function decryptAgeFile(file: Uint8Array, identity: Identity, what:
   }
 }
 
-/** For a key that was enrolled with `--wrap-to`, and for its handovers. */
-export function unwrapKey(file: Uint8Array, identity: Identity | undefined, what: string): Promise<Uint8Array> {
-  if (identity === undefined) throw new InputError(`${what} is wrapped to an age key; pass that as \`identity\``);
-  return decryptAgeFile(file, identity, what);
+/** For a key that has joined or was enrolled with `--wrap-to`, and for its handovers. */
+export function unwrapKey(
+  file: Uint8Array,
+  given: readonly (Identity | undefined)[],
+  what: string,
+): Promise<Uint8Array> {
+  const identities = given.filter((each) => each !== undefined);
+  if (identities.length === 0) throw new InputError(`${what} is wrapped to an age key; pass that as \`identity\``);
+  return decryptAgeFile(file, identities, what);
+}
+
+/** The text of a new X25519 key, which every release of age reads. */
+export async function generateAgeKey(): Promise<string> {
+  if (!hasWebCrypto()) throw new InputError(NEEDS_WEB_CRYPTO);
+  return (await import("age-encryption")).generateX25519Identity();
+}
+
+export async function recipientOf(ageKey: string): Promise<string> {
+  const { identityToRecipient } = await import("age-encryption");
+  try {
+    return await identityToRecipient(ageKey);
+  } catch {
+    // The package's own error may repeat the secret.
+    throw new StateError("the age key in the state is damaged; join with another `state`");
+  }
 }

@@ -173,7 +173,7 @@ function encodeHeader({ short, long }: Family, value: number): Uint8Array {
   return concatBytes(Uint8Array.of(marker), bigEndian(value, size));
 }
 
-type Field = number | string | Uint8Array | undefined | readonly Field[];
+export type Field = boolean | number | string | Uint8Array | undefined | readonly Field[];
 
 function withLength(family: Family, data: Uint8Array): Uint8Array {
   return concatBytes(encodeHeader(family, data.length), data);
@@ -185,14 +185,14 @@ function encodeList(fields: readonly Field[]): Bytes {
 
 function encodeField(field: Field): Uint8Array {
   if (field === undefined) return Uint8Array.of(NIL);
+  if (typeof field === "boolean") return Uint8Array.of(field ? TRUE : FALSE);
   if (typeof field === "number") return encodeHeader(FAMILIES.integer, field);
   if (typeof field === "string") return withLength(FAMILIES.text, utf8ToBytes(field));
   return ArrayBuffer.isView(field) ? withLength(FAMILIES.bytes, field) : encodeList(field);
 }
 
-/** Of version 1. */
-export function encodeRecord(kind: string, fields: readonly Field[]): Bytes {
-  return encodeList([PREFIX + kind, 1, ...fields]);
+export function encodeRecord(kind: string, fields: readonly Field[], version = 1): Bytes {
+  return encodeList([PREFIX + kind, version, ...fields]);
 }
 
 /** These have one field of 32 bytes. */

@@ -76,6 +76,11 @@ export class SigningKey {
     return new SigningKey(randomBytes(32));
   }
 
+  /** @internal */
+  static fromSeed(seed: Uint8Array): SigningKey {
+    return new SigningKey(seed);
+  }
+
   /** From the contents of its file. */
   static load(text: Data): SigningKey {
     return new SigningKey(decodeSmallRecord("signing-key", unwrapAll(text, "the signing key")[0].data));

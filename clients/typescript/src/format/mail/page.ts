@@ -1,6 +1,7 @@
 /** A stretch of one mailbox, as a relay hands it to a receiver. */
 
 import { sha256 } from "@noble/hashes/sha2.js";
+import { InputError } from "../../errors.js";
 import { RecordReader } from "../codec/record.js";
 import * as limits from "../limits.js";
 
@@ -49,6 +50,25 @@ export function decodeMailDigest(data: Uint8Array): MailDigest {
   reader.optional(() => reader.bytes(32)); // The anchor, which is for Python's cursors.
   reader.end();
   return { question, record: digest && milliseconds !== undefined ? { milliseconds, digest } : undefined };
+}
+
+/** Which of the mailboxes that one request has waited on have something to read. */
+export interface News {
+  /** The question, as it stood in the path. */
+  readonly places: string;
+  readonly mailboxes: readonly number[];
+}
+
+export function decodeNews(data: Uint8Array): News {
+  try {
+    const { places, news } = JSON.parse(new TextDecoder().decode(data)) as Record<string, unknown>;
+    if (typeof places === "string" && Array.isArray(news) && news.every(Number.isSafeInteger)) {
+      return { places, mailboxes: news as number[] };
+    }
+  } catch {
+    // It is no JSON object, which the error below covers.
+  }
+  throw new InputError("it is no list of mailboxes");
 }
 
 export function digestOf({ milliseconds, message }: MailRecord): RecordDigest {

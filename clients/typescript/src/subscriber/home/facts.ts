@@ -17,6 +17,10 @@ export const ROUND = "home/round";
 export const REACHED = "home/reached";
 export const CLOCK_LAG = "home/clock-lag";
 export const MISSED_MAIL = "home/missed-mail";
+/** Of a home that has joined: its keys and handovers are wrapped to it. */
+export const AGE_KEY = "home/age-key";
+/** The id of the ticket that the newest key came by. */
+export const TICKET = "home/ticket";
 
 type Fact = "key" | "installed" | "successor" | "farewell" | "update" | "shut-out" | "late";
 export type Entry = [name: string, text: string];
@@ -87,8 +91,14 @@ export class Facts {
   /** Seconds by which the clock was behind, at the least, when the newest update came. */
   clockLag = 0;
   missedMail: string | undefined;
+  ticketId: string | undefined;
+  #ageKey: string | undefined;
 
   constructor(private readonly warn: Warn) {}
+
+  get ageKey(): string | undefined {
+    return this.#ageKey;
+  }
 
   get keys(): Key[] {
     return [...this.byKey.values()].flatMap(({ key }) => key ?? []);
@@ -134,6 +144,10 @@ export class Facts {
       this.clockLag = Number(readFields(name, text, 1).fields[0]);
     } else if (name === MISSED_MAIL) {
       this.missedMail = text;
+    } else if (name === AGE_KEY) {
+      this.#ageKey = text;
+    } else if (name === TICKET) {
+      this.ticketId = text;
     } else if (fact === "installed") {
       this.installed.add(id);
     } else if (fact === "key") {
@@ -161,6 +175,8 @@ export class Facts {
     const [, fact, id = "", period] = name.split("/");
     if (name === REACHED) {
       this.reached = undefined;
+    } else if (name === AGE_KEY) {
+      this.#ageKey = undefined;
     } else if (fact === "key") {
       this.of(id).key = undefined;
     } else if (fact === "shut-out") {

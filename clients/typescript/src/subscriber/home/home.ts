@@ -81,6 +81,10 @@ export class Home {
     return bytesToHex(sha256(utf8ToBytes(JSON.stringify(round === undefined ? parts : [...parts, round]))));
   }
 
+  get ageKey(): string | undefined {
+    return this.#facts.ageKey;
+  }
+
   get hasLostItsLinks(): boolean {
     return this.#facts.lineage === undefined;
   }
@@ -125,16 +129,37 @@ export class Home {
     }
   }
 
-  /** Earlier keys stay, for what was encrypted in their time. A key file's links are held to the same rules as any. */
-  async install({ keys, lineage: given }: KeyFile, trust: string | undefined): Promise<void> {
-    const [first] = keys;
+  /** A home has the keys of one holder. */
+  checkIsFor(authorityId: string, name: string): void {
     for (const key of this.#facts.keys) {
-      const isOurs = key.parameters.authorityId === first.parameters.authorityId;
-      if (!isOurs || key.name !== first.name) {
+      const isOurs = key.parameters.authorityId === authorityId;
+      if (!isOurs || key.name !== name) {
         const whose = isOurs ? quoted(key.name) : "another authority";
         throw new InputError(`the state holds a key of ${whose}; give this key a \`state\` of its own`);
       }
     }
+  }
+
+  hasJoined(ticketId: string, name: string): boolean {
+    return this.#facts.ticketId === ticketId && this.#facts.keys.some((key) => key.name === name);
+  }
+
+  noteJoined(ticketId: string): Promise<void> {
+    return this.#write(new Map([[entries.TICKET, ticketId]]));
+  }
+
+  keepAgeKey(ageKey: string): Promise<void> {
+    return this.#write(new Map([[entries.AGE_KEY, ageKey]]));
+  }
+
+  dropAgeKey(): Promise<void> {
+    return this.#write(removing([entries.AGE_KEY]), { erase: true });
+  }
+
+  /** Earlier keys stay, for what was encrypted in their time. A key file's links are held to the same rules as any. */
+  async install({ keys, lineage: given }: KeyFile, trust: string | undefined): Promise<void> {
+    const [first] = keys;
+    this.checkIsFor(first.parameters.authorityId, first.name);
     const { warn } = this.#settings;
     let lineage = (this.#facts.lineage ?? given).extended(given.records, warn);
     if (trust !== undefined) lineage = lineage.trusting(trust, given.records, warn);

@@ -22,6 +22,7 @@ import { cursorAfter, type MailReader, type Reading } from "./mail-reader.js";
 import type { MailState, Sighting } from "./mail-state.js";
 import { Marking } from "./marking.js";
 import { firstMark, markFor, type Mark } from "./marks.js";
+import { SharedWait } from "./shared-wait.js";
 import { Sorting } from "./sorting.js";
 
 /** So many records at most are tried again after a crash. */
@@ -55,6 +56,7 @@ export class Inbox {
   readonly #tried = new Map<number, string>();
   readonly #marking: Marking;
   readonly #sorting: Sorting;
+  readonly #sharedWait: SharedWait;
   #hasToldOfOldMail = false;
 
   constructor(
@@ -63,6 +65,7 @@ export class Inbox {
   ) {
     this.#marking = new Marking(parts, state);
     this.#sorting = new Sorting(parts, state);
+    this.#sharedWait = new SharedWait(parts.reader.mail, () => this.mailboxes);
   }
 
   /** The common one, and the name's own in each generation. */
@@ -83,7 +86,11 @@ export class Inbox {
   async read(mailbox: number, wait: number, signal: AbortSignal): Promise<TimedReading> {
     const { home, reader } = this.parts;
     const mark = markFor(home.holdings, clockSeconds());
-    return { ...(await reader.readOn(mailbox, this.state.cursor(mailbox, home.edition), wait, signal)), mark };
+    const cursor = this.state.cursor(mailbox, home.edition);
+    if (wait > 0 && cursor && (await this.#sharedWait.staysEmpty(mailbox, cursor.offset, wait, signal))) {
+      return { records: [], from: cursor, mark };
+    }
+    return { ...(await reader.readOn(mailbox, cursor, wait, signal)), mark };
   }
 
   /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */

@@ -8,7 +8,7 @@ import { sleep, steadySeconds } from "../../waiting.js";
 import type { Cursor } from "./mail-state.js";
 
 /** Seconds that an empty long poll takes at least, so that a cache, which answers at once, is not hammered. */
-const SHORTEST_POLL = 1;
+export const SHORTEST_POLL = 1;
 
 export interface Reading {
   readonly records: readonly MailRecord[];
@@ -25,7 +25,7 @@ export function cursorAfter(record: MailRecord): Cursor {
 }
 
 export class MailReader {
-  constructor(private readonly mail: RelayMail) {}
+  constructor(readonly mail: RelayMail) {}
 
   /** The first offset that the mailbox holds. */
   async first(mailbox: number, signal: AbortSignal): Promise<number> {

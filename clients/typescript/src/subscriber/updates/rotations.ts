@@ -105,7 +105,8 @@ export class Rotations {
 
   async #open(record: Uint8Array, old: Key, next: Parameters): Promise<Key> {
     const contents = openHandover(record, next, old.leaf, handoverSecret(old.leafVector(), next.fingerprint));
-    const key = new Key(isAgeFile(contents) ? await unwrapKey(contents, this.#identity, "it") : contents);
+    const identities = [this.home.ageKey, this.#identity];
+    const key = new Key(isAgeFile(contents) ? await unwrapKey(contents, identities, "it") : contents);
     if (key.parameters.fingerprint !== next.fingerprint || key.name !== old.name) {
       throw new InputError("it holds a key of another name or generation");
     }
