@@ -52,7 +52,7 @@ nav:
       - upgrading.md
   - Guides:
       - Look after a fleet: [guides/install.md, guides/enrol.md, guides/device.md, guides/revoke.md]
-      - Encrypt and send: [guides/files.md, guides/messages.md, guides/secret.md, guides/typescript.md]
+      - Encrypt and send: [guides/files.md, guides/messages.md, guides/secret.md, guides/typescript.md, guides/messenger.md]
       - Prove who a device is: [guides/gateway.md, guides/sign.md]
       - Reach devices: [guides/relay.md, guides/site.md, guides/caches.md, guides/offline.md]
       - Run the authority: [guides/sizing.md, guides/cluster.md, guides/systemd.md, guides/remote.md, guides/monitoring.md]
