@@ -17,8 +17,10 @@ $(CLIENT)/node_modules/installed: $(CLIENT)/package.json $(CLIENT)/package-lock.
 $(CLIENT)/dist/index.js: $(CLIENT)/node_modules/installed $(CLIENT)/tsconfig.json $(CLIENT_SOURCES)
 	cd $(CLIENT) && npm run --silent build
 
-build/web_chat/chat.js: $(CLIENT)/dist/index.js $(wildcard $(CHAT_PAGE)/*.ts)
-	$(CLIENT_BIN)/esbuild $(CHAT_PAGE)/main.ts --bundle --minify --format=esm --log-level=warning --outfile=$@
+# The page's script, and beside it its worker's.
+build/web_chat/chat.js: $(CLIENT)/dist/index.js $(shell find $(CHAT_PAGE) -name '*.ts')
+	$(CLIENT_BIN)/esbuild chat=$(CHAT_PAGE)/main.ts worker=$(CHAT_PAGE)/worker/main.ts \
+		--bundle --minify --format=esm --log-level=warning --outdir=$(@D)
 
 client-lint: $(CLIENT)/dist/index.js
 	$(CLIENT_BIN)/tsc --project $(CHAT_PAGE)
@@ -27,6 +29,7 @@ client-lint: $(CLIENT)/dist/index.js
 
 client-services: build/web_chat/chat.js
 	deploy/local/need.sh chromium chromium
+	deploy/local/need.sh firefox-esr firefox-esr
 
 chat: install build/web_chat/chat.js
-	@exec .venv/bin/python examples/web_chat/serve.py
+	@exec .venv/bin/python -m examples.web_chat.serve

@@ -1,7 +1,6 @@
-"""`make chat`: starts an authority, its worker and a relay on loopback, and serves a chat page for three names."""
+"""`make chat`: starts an authority, its worker, a relay and the chat's web application on loopback."""
 
 import argparse
-import json
 import secrets
 import shlex
 import signal
@@ -14,28 +13,17 @@ import time
 import urllib.request
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import NamedTuple
 
-from keytide.authority import Authority
+from keytide.authority import Authority, Operator
 from keytide.schemas.errors import KeytideError
 from keytide.sender import SigningKey
 
-NAMES = ("dispatch", "crew-1", "crew-2")
-GROUP = "room"
-PAGE = Path(__file__).resolve().with_name("page")
-BUNDLE = PAGE.parents[2] / "build/web_chat/chat.js"
+from .application import GROUP, SCRIPTS, Application, Users, make_server
+
+NAMES = ("crew-1", "crew-2", "crew-3")
 PLACES = ("--params", "authority/params.pub", "--bus", "authority/bus.db")
-
-
-class File(NamedTuple):
-    content_type: str
-    body: bytes
-
-
-def as_json(**fields: object) -> File:
-    return File("application/json", json.dumps(fields).encode())
+ACCEPTING = ("--accept-messages", "--members-of", GROUP, "--accept-commands")
 
 
 class Service:
@@ -58,7 +46,7 @@ class Service:
 def start_relay(stack: ExitStack, directory: Path) -> tuple[Service, str]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    relay = Service(stack, directory, "relay", *PLACES, "--listen", address, "--accept-messages")
+    relay = Service(stack, directory, "relay", *PLACES, "--listen", address, *ACCEPTING)
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     while True:
         relay.check()
@@ -67,45 +55,40 @@ def start_relay(stack: ExitStack, directory: Path) -> tuple[Service, str]:
         time.sleep(0.1)
 
 
-def serve_files(stack: ExitStack, files: Mapping[str, File], relay: str) -> str:
-    policy = (
-        "default-src 'none'; script-src 'self' 'wasm-unsafe-eval'; style-src 'self'; img-src data:; "
-        f"connect-src 'self' {relay}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    )
+def create_authority(directory: Path, period_length: str) -> SigningKey:
+    """Returns the web application's operator key, which can touch no name but the crew's."""
+    key = SigningKey.generate()
+    with Authority.create(
+        directory / "authority", capacity=1024, period_length=period_length, mailboxes=4
+    ) as authority:
+        authority.add_operator("chat", key.public, names="crew-*", groups=GROUP, uses=200)
+        authority.enroll("dispatch", directory / "dispatch.key", groups=GROUP)
+    return key
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self) -> None:
-            file = files.get(self.path.partition("?")[0])
-            if file is None:
-                self.send_error(404)
-                return
-            self.send_response(200)
-            self.send_header("Content-Type", f"{file.content_type}; charset=utf-8")
-            self.send_header("Content-Security-Policy", policy)
-            self.send_header("Cache-Control", "no-store")
-            self.end_headers()
-            self.wfile.write(file.body)
 
-        def log_message(self, format: str, *arguments: object) -> None:
-            """An invitation's address is a secret, so no request is logged."""
-
-    server = stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+def start_server(stack: ExitStack, application: Application) -> str:
+    server = stack.enter_context(make_server(application))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     stack.callback(server.shutdown)
-    return f"http://127.0.0.1:{server.server_port}"
+    return f"http://127.0.0.1:{server.server_port}/"
 
 
-def print_guide(directory: Path, relay: str, links: Mapping[str, str]) -> None:
-    print("Open each link in a tab of its own. Whoever has a link gets that name's key.\n")
-    for name, link in links.items():
-        print(f"  {name:9} {link}")
+def print_guide(directory: Path, relay: str, page: str, passwords: Mapping[str, str], link: str) -> None:
+    print(f"Open {page} and sign in. For a second person, use a private window or another browser.\n")
+    for name, password in passwords.items():
+        print(f"  {name}  password {password}")
     print(f"""
+Or open this link in a new tab. It lets one device in as {NAMES[-1]}, with no password:
+
+  {link}
+
 From another terminal:
 
   . {shlex.quote(str(Path(sys.executable).with_name("activate")))} && cd {shlex.quote(str(directory))}
-  echo hello | keytide send --params authority/params.pub --bus {relay} --to-group {GROUP} --sign dispatch.sign
+  keytide subscribe --home dispatch --key dispatch.key --bus {relay} --once
+  echo hello | keytide send --home dispatch --to-group {GROUP}
+  keytide list --authority authority
   keytide revoke --authority authority crew-2
-  keytide enroll --authority authority crew-3 --group {GROUP} -o crew-3.key    # then load that file in the page
 
 Ctrl-C stops it all, and removes the authority.""")
     sys.stdout.flush()
@@ -113,32 +96,15 @@ Ctrl-C stops it all, and removes the authority.""")
 
 def run(stack: ExitStack, period_length: str) -> None:
     directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="keytide-chat-")))
-    files = {
-        "/": File("text/html", (PAGE / "index.html").read_bytes()),
-        "/style.css": File("text/css", (PAGE / "style.css").read_bytes()),
-        "/chat.js": File("text/javascript", BUNDLE.read_bytes()),
-    }
-    tokens = {name: secrets.token_urlsafe(16) for name in NAMES}
-    signers = {name: SigningKey.generate() for name in NAMES}
-    with Authority.create(directory / "authority", capacity=1024, period_length=period_length) as authority:
-        authority_id = authority.parameters.id
-        for name in NAMES:
-            key, signing_key = directory / f"{name}.key", directory / f"{name}.sign"
-            authority.enroll(name, key, groups=GROUP)
-            signers[name].save(signing_key)
-            files[f"/invitations/{tokens[name]}"] = as_json(key=key.read_text(), signingKey=signing_key.read_text())
-
+    operator_key = create_authority(directory, period_length)
     worker = Service(stack, directory, "serve", "--authority", "authority")
     relay, relay_url = start_relay(stack, directory)
-    files["/room.json"] = as_json(
-        authority=authority_id,
-        params=(directory / "authority/params.pub").read_text(),
-        relay=relay_url,
-        group=GROUP,
-        roster=[{"name": name, "signer": signer.public} for name, signer in signers.items()],
-    )
-    page = serve_files(stack, files, relay_url)
-    print_guide(directory, relay_url, {name: f"{page}/#invitation={token}" for name, token in tokens.items()})
+
+    operator = stack.enter_context(Operator(directory / "authority/params.pub", relay_url, operator_key))
+    passwords = {name: secrets.token_hex(6) for name in NAMES}
+    application = Application(operator, relay_url, Users(passwords))
+    page = start_server(stack, application)
+    print_guide(directory, relay_url, page, passwords, f"{page}#{application.ticket_for(NAMES[-1], expires='1d')}")
     while True:
         worker.check()
         relay.check()
@@ -149,7 +115,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--period-length", default="10s", help="a revocation takes effect with the next period")
     arguments = parser.parse_args()
-    if not BUNDLE.exists():
+    if not (SCRIPTS / "worker.js").exists():
         raise SystemExit("the page is not built; run `make chat`")
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)

@@ -1,56 +1,38 @@
-/** The address says who is chatting: `#invitation=…` brings a key, and `#name=…` uses one that this browser has. */
+/** Finds out who is chatting, from a link's ticket or from an earlier visit, and starts the worker for them. */
 
-import { Account, addAccount } from "./account.js";
-import { Conversation } from "./conversation.js";
-import { fetchInvitation, fetchRoom, type Room } from "./room.js";
-import { byId, show, showProblem, showWarning } from "./view.js";
+import { fetchRoom, fetchTicket } from "./server.js";
+import { Session } from "./session.js";
+import { byId, onSubmit, showProblem, showScreen } from "./view/dom.js";
+import { followKeyboard } from "./view/keyboard.js";
+import { keepTicket, keptName, keptTicket, takeTicketFromAddress } from "./visit.js";
 
-function addressOf(name: string): string {
-  return `#name=${encodeURIComponent(name)}`;
-}
-
-/** As bytes, so that the library can tell the encoding. */
-function chosenFile(id: string): Promise<ArrayBuffer> | undefined {
-  return byId(id, HTMLInputElement).files?.[0]?.arrayBuffer();
-}
-
-async function joinWithFiles(room: Room): Promise<void> {
-  const key = (await chosenFile("key-file")) ?? "";
-  const name = await addAccount(room, key, await chosenFile("signing-file"));
-  history.replaceState(null, "", addressOf(name));
+async function signIn(): Promise<void> {
+  keepTicket(await fetchTicket(byId("login", HTMLInputElement).value, byId("password", HTMLInputElement).value));
   location.reload();
 }
 
-async function nameInAddress(room: Room): Promise<string | null> {
-  const fields = new URLSearchParams(location.hash.slice(1));
-  const token = fields.get("invitation");
-  if (token === null) return fields.get("name");
-  const { key, signingKey } = await fetchInvitation(token);
-  const name = await addAccount(room, key, signingKey);
-  history.replaceState(null, "", addressOf(name)); // The secret leaves the address bar.
-  return name;
-}
-
-async function openAccount(room: Room): Promise<Account | undefined> {
-  const name = await nameInAddress(room);
-  return name === null ? undefined : Account.open(room, name, showWarning);
-}
-
 async function main(): Promise<void> {
+  takeTicketFromAddress();
   addEventListener("hashchange", () => {
+    if (takeTicketFromAddress()) location.reload();
+  });
+  followKeyboard();
+  onSubmit("sign-in", () => signIn().catch(showProblem));
+  byId("retry", HTMLButtonElement).addEventListener("click", () => {
     location.reload();
   });
-  const room = await fetchRoom();
-  const account = await openAccount(room).catch(showProblem);
-  if (account) {
-    await new Conversation(room, account).run();
-    return;
-  }
-  byId("load", HTMLFormElement).addEventListener("submit", (event) => {
-    event.preventDefault();
-    joinWithFiles(room).catch(showProblem);
-  });
-  show("welcome");
+  if (!isSecureContext) throw new Error("This page must come from https:// or localhost, to keep a key.");
+
+  const [ticket, name] = [keptTicket(), keptName()];
+  if (ticket !== undefined) new Session(await fetchRoom()).join(ticket);
+  else if (name !== undefined) await new Session(await fetchRoom()).start(name);
+  else showScreen("welcome");
 }
 
-main().catch(showProblem);
+main().catch((error: unknown) => {
+  showScreen("stopped");
+  showProblem(error);
+  addEventListener("online", () => {
+    location.reload();
+  });
+});

@@ -1,0 +1,114 @@
+/** One name's time in this tab: it runs the worker, and passes its reports on to the view. */
+
+import { removeStore } from "keytide";
+import { databaseOf, type Report, type Request, type Room } from "./protocol.js";
+import { takeTurn } from "./turn.js";
+import { Chat } from "./view/chat.js";
+import { showProblem, showScreen } from "./view/dom.js";
+import { setUpMenu, showWarning } from "./view/menu.js";
+import { showStatus } from "./view/status.js";
+import { dropTicket, forget, keepName, keptTicket } from "./visit.js";
+
+export class Session {
+  readonly #worker = new Worker("worker.js", { type: "module" });
+  #name = "";
+  #chat: Chat | undefined;
+
+  constructor(private readonly room: Room) {
+    this.#worker.addEventListener("message", ({ data }: MessageEvent<Report>) => {
+      this.#take(data);
+    });
+    this.#worker.addEventListener("error", () => {
+      this.#stop("The chat's script has failed, or could not be loaded.");
+    });
+    addEventListener("online", () => {
+      this.#ask({ kind: "online" });
+    });
+  }
+
+  join(ticket: string): void {
+    showScreen("joining");
+    this.#ask({ kind: "identify", ticket });
+  }
+
+  async start(name: string): Promise<void> {
+    this.#name = name;
+    await takeTurn(databaseOf(this.room, name), () => {
+      this.#worker.terminate();
+      location.reload();
+    });
+    const ticket = keptTicket();
+    showScreen(ticket === undefined ? "opening" : "joining");
+    this.#ask({ kind: "start", room: this.room, name, ticket });
+  }
+
+  #ask(request: Request): void {
+    this.#worker.postMessage(request);
+  }
+
+  #take(report: Report): void {
+    switch (report.kind) {
+      case "identified":
+        void this.start(report.name);
+        break;
+      case "started":
+        this.#showChat(report);
+        break;
+      case "line":
+        this.#chat?.add(report.line);
+        break;
+      case "status":
+        showStatus(report.status, report.sendFault);
+        break;
+      case "warning":
+        showWarning(report.text);
+        break;
+      case "not-queued":
+        this.#chat?.giveBack(report.text);
+        showProblem(`Not sent: ${report.reason}`);
+        break;
+      case "no-key":
+        this.#leave();
+        break;
+      case "failed":
+        if (report.isTheTickets) dropTicket();
+        this.#stop(report.reason);
+    }
+  }
+
+  #showChat({ lines, hasUsedTheTicket }: Report & { kind: "started" }): void {
+    if (keptTicket() !== undefined && !hasUsedTheTicket) {
+      showProblem(`This browser is signed in as ${this.#name} already, so the link was not used.`);
+    }
+    dropTicket();
+    keepName(this.#name);
+    showScreen("chat");
+    this.#chat = new Chat(this.room, this.#name, lines, (conversation, text) => {
+      this.#ask({ kind: "say", conversation, text });
+    });
+    setUpMenu(this.#name, () => this.#signOut());
+  }
+
+  /** So that no one goes on talking in a tab that hears nothing. */
+  #stop(reason: string): void {
+    this.#worker.terminate();
+    showScreen("stopped");
+    showProblem(reason);
+  }
+
+  async #signOut(): Promise<void> {
+    this.#worker.terminate();
+    try {
+      await removeStore(databaseOf(this.room, this.#name));
+      this.#leave();
+    } catch (error) {
+      showScreen("stopped");
+      showProblem(error);
+    }
+  }
+
+  #leave(): void {
+    forget(this.#name);
+    location.reload();
+  }
+}

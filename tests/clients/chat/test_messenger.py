@@ -1,0 +1,192 @@
+"""The chat page and its web application, in both browsers, with a relay that can be cut off."""
+
+import json
+import threading
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from examples.web_chat.application import GROUP, Application, Users, make_server
+from keytide.authority import Operator
+from keytide.relay import MessageLimits
+from keytide.sender import SigningKey
+from tests.clients.browser import chromium, firefox
+from tests.clients.chat.tabs import PHONE, Tab
+from tests.clients.joining.serving import proxied_relay, worker_for
+from tests.harness.processes import wait_for
+
+MARKUP = '<img src=x onerror="document.title=1"> <b>&amp;</b>'
+PASSWORDS = {"crew-1": "first", "crew-2": "second"}
+ADD_HISTORY = """indexedDB.databases().then(([{ name }]) => new Promise((done) => {
+  indexedDB.open(name).onsuccess = ({ target: { result: database } }) => {
+    const writing = database.transaction("entries", "readwrite");
+    for (let i = 0; i < 10000; i++) {
+      const line = { id: `${i}`, conversation: "", author: `crew-${i % 3}`, text: `line ${i}`, time: 1e12 + i * 1e5 };
+      writing.objectStore("entries").put(JSON.stringify(line), `chat/line/${line.id}`);
+    }
+    writing.oncomplete = () => done(database.close());
+  };
+}))"""
+# The longest time, in milliseconds, for which a timer could not run.
+TIME_THE_FREEZES = """{
+  let last = performance.now();
+  window.longestFreeze = 0;
+  setInterval(() => {
+    longestFreeze = Math.max(longestFreeze, performance.now() - last);
+    last = performance.now();
+  }, 10);
+}"""
+
+
+class Chat:
+    def __init__(self, stack, fleet):
+        key = SigningKey.generate()
+        fleet.authority.add_operator("chat", key.public, names="crew-*", groups=GROUP)
+        self.fleet = fleet
+        self.relay = stack.enter_context(proxied_relay(fleet, accept_messages=MessageLimits(members_of=GROUP)))
+        stack.enter_context(worker_for(fleet))
+        operator = stack.enter_context(Operator(fleet.params, fleet.bus_url, key))
+        self.application = Application(operator, self.relay.url, Users(PASSWORDS))
+        server = stack.enter_context(make_server(self.application))
+        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.02}, daemon=True).start()
+        stack.callback(server.shutdown)
+        self.url = f"http://127.0.0.1:{server.server_port}/"
+
+    def link_for(self, name):
+        return f"{self.url}#{self.application.ticket_for(name)}"
+
+    def on_the_bus(self):
+        return self.fleet.records(self.fleet.topics.messages)
+
+
+@pytest.fixture
+def chat(make_fleet):
+    with ExitStack() as stack:
+        yield Chat(stack, make_fleet(clock=time.time, mailboxes=4))
+
+
+@pytest.mark.parametrize("launch", [chromium, firefox])
+def test_two_people_and_three_devices_talk(node, chat, launch):
+    """One story, since starting a browser is most of the cost."""
+    with launch(node) as browser:
+        home, away = browser.defaultBrowserContext(), browser.createBrowserContext()
+        link = chat.link_for("crew-1")
+        one, two = join(chat, home, away, link)
+        talk(chat, one, two)
+        write_while_cut_off(chat, one, two)
+        lose_an_answer(chat, one, two)
+        spare = add_a_device(away, one, two)
+        read_a_long_history(one, two)
+        one = move_to_another_tab(chat, home, one, spare)
+        sign_out(one, link)
+
+
+def join(chat, home, away, link):
+    one, two = Tab(home, link), Tab(away, chat.url)
+    assert one.run("location.href") == chat.url
+    two.sign_in("crew-2", "first"), two.shows("#problem", "The name or the password is wrong")
+    two.sign_in("Crew-2", "second")
+    for tab, name in ((one, "crew-1"), (two, "crew-2")):
+        tab.shows("#name", name), tab.shows("#connection", "Connected")
+        assert "ktticket" not in tab.run("JSON.stringify([location.href, sessionStorage, localStorage])")
+    return one, two
+
+
+def talk(chat, one, two):
+    one.say(MARKUP), two.has("crew-1", MARKUP), one.has("crew-1", MARKUP)
+    assert two.run("document.querySelectorAll('#log img, #log b').length") == 0
+    # Whoever can write to the bus itself gets past the relay, and is shown as no one.
+    chat.fleet.send(json.dumps({"id": "x", "time": 1e99, "text": "unsigned", "to": ""}).encode(), to="crew-1")
+    chat.fleet.send(json.dumps({"id": "x", "time": 1, "text": "the same id"}).encode(), to="crew-1")
+    one.turn_to("Not proven"), one.has("Author not proven", "the same id"), one.shows(".about", " · sent ")
+    assert [text for _, text in one.lines()] == ["the same id", "unsigned"]
+    one.turn_to("# room")
+
+    two.fill("#text", "a draft"), two.turn_to("@ crew-1"), two.say(private := "private " + "w" * 200)
+    (
+        one.shows("nav button:nth-child(2) .badge", "1"),
+        one.turn_to("@ crew-2"),
+        one.has("crew-2", private),
+        two.has("crew-2", private),
+    )
+    assert one.run("[document.documentElement, log].every((each) => each.scrollWidth <= innerWidth)")
+    one.say("just for you"), one.has("crew-1", "just for you"), one.turn_to("# room"), two.turn_to("# room")
+    assert two.run("text.value") == "a draft" and two.lines() == [("crew-1", MARKUP)]
+
+
+def write_while_cut_off(chat, one, two):
+    before = len(chat.on_the_bus())
+    chat.relay.answer("POST", 503)
+    one.say("first"), one.say("second"), one.has("crew-1", "second", is_unsent=True)
+    chat.relay.answer("", 503)
+    one.page.reload(), one.has("crew-1", "first", is_unsent=True), one.shows("#connection.troubled")
+    one.page.close()
+    chat.relay.mend()
+    two.run("dispatchEvent(new Event('online'))"), two.say("third"), two.has("crew-2", "third")
+    one.reopen()
+    for tab in (one, two):
+        tab.has("crew-1", "second"), tab.has("crew-2", "third")
+        assert [text for _, text in tab.lines()[1:]] == ["first", "second", "third"]
+    assert len(chat.on_the_bus()) == before + 3
+
+
+def lose_an_answer(chat, one, two):
+    one.turn_to("@ crew-2"), two.turn_to("@ crew-1")
+    before = set(chat.on_the_bus())
+    chat.relay.answer("POST", 502, is_passed_on=True)
+    one.say("only once"), two.has("crew-1", "only once"), one.has("crew-1", "only once", is_unsent=True)
+    one.page.reload(), chat.relay.mend(), one.has("crew-1", "only once")
+    # One message for the recipient, and one for the author's devices.
+    assert len(set(chat.on_the_bus()) - before) == 2 and two.lines().count(("crew-1", "only once")) == 1
+    one.turn_to("# room"), two.turn_to("# room")
+
+
+def add_a_device(away, one, two):
+    one.click("#open-menu"), one.shows("#storage", "This browser")
+    one.enter("#password-again", "wrong"), one.shows("#link-problem", "wrong")
+    one.enter("#password-again", "first"), one.shows("#link")
+    spare = Tab(away, one.run("link.value"))
+    one.click("#close-menu"), spare.has("crew-1", "second")
+    assert spare.lines() == one.lines()
+    spare.turn_to("@ crew-2"), spare.has("crew-1", "just for you"), spare.turn_to("# room")
+    spare.say("from the spare"), one.has("crew-1", "from the spare"), two.has("crew-1", "from the spare")
+    return spare
+
+
+def read_a_long_history(one, two):
+    one.run(ADD_HISTORY), one.page.evaluateOnNewDocument(TIME_THE_FREEZES), one.page.bringToFront()
+    one.page.reload(), one.has("crew-0", "line 9999"), one.has_in_view("from the spare")
+    assert one.run("longestFreeze") < 3000 and len(one.lines()) < 200
+
+    one.page.setViewport(PHONE | {"height": 340}), one.has_in_view("from the spare")  # As a keyboard does.
+    two.say("above the keyboard"), one.page.bringToFront(), one.has_in_view("above the keyboard")
+
+    one.until(
+        "(log.scrollTop = 0), [...document.querySelectorAll('.text')].some((each) => each.innerText === 'line 9800')"
+    )
+    assert len(one.lines()) < 200
+    one.click("#to-newest"), one.has_in_view("above the keyboard")
+
+
+def move_to_another_tab(chat, home, one, spare):
+    second = Tab(home, chat.url)
+    second.click("#use-here"), second.shows("#name", "crew-1"), one.shows("#elsewhere")
+    spare.say("to whichever tab"), second.page.close()
+    one.has("crew-1", "to whichever tab")
+    return one
+
+
+def sign_out(one, link):
+    one.click("#open-menu"), one.click("#leaving summary"), one.click("#sign-out button"), one.shows("#welcome")
+    assert one.databases() == [] and one.run("sessionStorage.length + localStorage.length") == 0
+    one.run(f"location.href = {json.dumps(link)}"), one.shows("#problem", "The ticket is used up")
+    wait_for(lambda: one.databases() == [])
+
+
+def test_the_application_makes_no_ticket_without_the_password(chat):
+    bodies = [b"", b"[]", b"\xff", b"[" * 4000, b'{"name": "crew-1"}', b'{"name": "crew-1", "password": 1}']
+    assert {chat.application.post_login(body).status for body in bodies} == {400}
+    logins = [("crew-1", ""), ("crew-1", "second"), ("crew-9", "first"), ("", ""), ("crew-1", "\ud800")]
+    bodies = [json.dumps({"name": name, "password": password}).encode() for name, password in logins]
+    assert {chat.application.post_login(body).status for body in bodies} == {403}
