@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from keytide.reporting.errors import InputError
+from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import quoted
 from keytide.schemas import limits
 
@@ -93,3 +93,47 @@ def one_recipient(names: str | Iterable[str] | None, groups: str | Iterable[str]
     if len(found) != 1:
         raise InputError(f"a message is for exactly one name or one group, not {len(found)}")
     return found[0]
+
+
+DEFAULT_DEVICE = "default"
+"""What people call a name's key that has no label."""
+
+
+def canonical_label(text: str) -> str:
+    """A device's label. The default device's is empty."""
+    with about("the device's label"):
+        label = canonical(text)
+    if len(label) > limits.LABEL_LENGTH:
+        raise InputError(f"the device's label {quoted(text)} is longer than {limits.LABEL_LENGTH} characters")
+    return "" if label == DEFAULT_DEVICE else label
+
+
+def label_or_none(text: str | None) -> str | None:
+    return None if text is None else canonical_label(text)
+
+
+def holder_id(name: str, label: str) -> str:
+    """Tells a name's devices apart in the registry. No name has a zero in it."""
+    return f"{name}\0{label}" if label else name
+
+
+def holder_title(identifier: str) -> str:
+    """The same, for people."""
+    name, _, label = identifier.partition("\0")
+    return f"{name} (device {label})" if label else name
+
+
+def matches(pattern: str, name: str) -> bool:
+    """Both are canonical. A `*` stands for any text, and every other character for itself."""
+    first, *rest = pattern.split("*")
+    if not rest:
+        return name == pattern
+    *middle, last = rest
+    if not name.startswith(first) or not name.endswith(last) or len(name) < len(first) + len(last):
+        return False
+    left = name[len(first) : len(name) - len(last)]
+    for part in middle:
+        _, found, left = left.partition(part) if part else ("", "*", left)
+        if not found:
+            return False
+    return True

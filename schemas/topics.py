@@ -1,12 +1,20 @@
 """An authority's topics. Their names hold its id, so that authorities can share a cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage
 
 _DAY = 86400
 DEFAULT_RETENTION = 30 * _DAY
+
+
+class Lane(IntEnum):
+    """The partitions of the relayed commands. A revocation does not wait behind a thousand joins."""
+
+    OPERATORS = 0
+    TICKETS = 1
 
 
 @dataclass(frozen=True)
@@ -17,6 +25,11 @@ class Topic:
     """Seconds, or None for ever. It counts only when the topic is created."""
     replicas: int | None = None
     """The operator's choice. None is three, or as many as the cluster has brokers."""
+
+
+def links_topic_of(authority_id: str) -> Topic:
+    """For a device that has no parameters yet."""
+    return Topic(f"keytide-{authority_id}-links", 1, None)
 
 
 class Topics:
@@ -40,9 +53,13 @@ class Topics:
         self.journal = Topic(f"{prefix}-journal", 1, None, replicas)
         self.election = Topic(f"{prefix}-__assignor-__leader", 1, DEFAULT_RETENTION, replicas)
         """It stays empty. Faust chooses its name, and the worker that is assigned it is the leader."""
-        self.links = Topic(f"{prefix}-links", 1, None, replicas)
+        self.links = replace(links_topic_of(parameters.id), replicas=replicas)
         self.handovers = Topic(f"{prefix}-handovers", 1, None, replicas)
+        self.relayed = Topic(f"{prefix}-relayed", 2, 2 * _DAY, replicas)
+        """Commands that have come by a relay, and joins. A flood there holds up no operator on the bus."""
+        self.relayed_receipts = Topic(f"{prefix}-relayed-receipts", 1, 2 * _DAY, replicas)
+        self.for_joining = [self.relayed, self.relayed_receipts, self.links]
         always = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal, self.election]
-        self.with_rotation = [*always, self.links, self.handovers]
-        self.all = self.with_rotation if parameters.generation > 1 else always
+        self.every = [*always, self.links, self.handovers, self.relayed, self.relayed_receipts]
+        self.all = [*always, self.links, self.handovers] if parameters.generation > 1 else always
         """Those that are needed now."""

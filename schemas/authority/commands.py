@@ -26,6 +26,8 @@ _PADDING = 512
 REVOKE, ENROLL = "revoke", "enroll"
 ENROLL_KEEPING = "enroll-keeping"
 """As `ENROLL`, and the new key is also in the groups of the name's last one."""
+MAKE_TICKET, CANCEL_TICKET = "make-ticket", "cancel-ticket"
+NO_NAME = "-"
 
 
 def encrypt_to_authority(parameters: Parameters, purpose: str, data: bytes) -> bytes:
@@ -46,11 +48,29 @@ def decrypt_as_authority(parameters: Parameters, key: X25519PrivateKey, purpose:
     return padded.rstrip(b"\x00")[:-1]
 
 
+@dataclass(frozen=True)
+class Extras(Record):
+    """What an order has no room for. An order that needs none of it is one that the releases can read."""
+
+    KIND = "order-extras"
+
+    is_planned: bool = False
+    """A reissue of which the gates get no notice."""
+    device: str | None = None
+    terms: bytes | None = None
+    ticket_id: Annotated[bytes, 8] | None = None
+    revokes: bool = False
+
+    @property
+    def packed(self) -> bytes:
+        return b"" if self == Extras() else self.encode()
+
+
 @dataclass(frozen=True, repr=False)
 class Order(Signed):
     KIND = "order"
     MAX_SIZE = limits.COMMAND_SIZE
-    ADDED_IN_2 = ("is_planned",)
+    ADDED_IN_2 = ("packed_extras",)
 
     fingerprint: Digest
     operator: PublicKey
@@ -58,14 +78,20 @@ class Order(Signed):
     issued_ms: int
     expires_ms: int
     action: str
-    """`REVOKE`, `ENROLL` or `ENROLL_KEEPING`."""
+    """`REVOKE`, `ENROLL`, `ENROLL_KEEPING`, `MAKE_TICKET` or `CANCEL_TICKET`."""
     name: str
     period: int | None = None
     groups: tuple[str, ...] = ()
     reissue: bool = False
     wrap_to: str | None = None
-    is_planned: bool = False
-    """A reissue of which the gates get no notice."""
+    packed_extras: bytes = b""
+
+    @cached
+    def extras(self) -> Extras:
+        return Extras.decode(self.packed_extras) if self.packed_extras else Extras()
+
+    def validate(self) -> None:
+        _ = self.extras
 
     @cached
     def id(self) -> bytes:
@@ -96,9 +122,24 @@ REFUSALS = {
     "expired": "the command had expired, or is dated ahead; check the operator's clock and the worker's",
     "unknown-operator": "this operator key is not on the authority's list; see `keytide operator add`",
     "not-allowed": "this operator may only revoke",
-    "invalid": "the command's name, groups, period or age recipient is not valid",
+    "invalid": "the command's name, label, groups, period, terms or age recipient is not valid",
     "unknown-name": "the name is not enrolled",
-    "enrolled": "the name is already enrolled; pass --reissue to replace its key",
+    "enrolled": "the name is already enrolled; pass --reissue to replace its key, or --device LABEL to add a device",
+    "unknown-device": "the name has no device with that label; `keytide list` shows its devices",
+    "which-device": "the name has only devices with labels; say with --device whose key to replace",
+    "many-devices": f"the name has {limits.DEVICES} live devices, which is the limit; revoke one with --device",
+    "many-tickets": f"the name has {limits.TICKETS_FOR_A_NAME} open tickets, which is the limit; cancel one",
+    "outside-limits": "the name or a group is outside this operator's limits; see `keytide operator list`",
+    "operator-expired": "this operator key has expired",
+    "operator-used": "this operator has too few uses left",
+    "unknown-ticket": "the authority does not know this ticket",
+    "ticket-expired": "the ticket has expired; ask for a new one",
+    "ticket-cancelled": "the ticket has been cancelled, or its maker removed; ask for a new one",
+    "ticket-used": "the ticket is used up; ask for a new one",
+    "outside-ticket": "the name is not one that the ticket is for",
+    "name-taken": "the name is already enrolled, and only a ticket that is made with --add-device adds a device to it",
+    "device-taken": "the name has had a device with that label; choose another",
+    "revoked": "the name or its device has been revoked, and no ticket undoes that; an operator can, with `enroll`",
     "newer-key": "the name's key was issued after the command was signed; send it again if it is meant for that key",
     "no-master-key": "the worker lacks the newest generation's master key; copy master.key to it, and send this again",
     "full": "every leaf of the tree has been used; `keytide rotate` gives a new tree, and a larger one with --capacity",

@@ -11,6 +11,7 @@ from keytide.reporting.errors import InputError
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Digest, PublicKey, Record, kind_of
 from keytide.schemas.codec.statements import Statement
+from keytide.schemas.names import holder_id
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Entry(Record):
 class Enrolled(Entry):
     KIND = "enrolled"
     ADDED_IN_2 = ("slots",)
+    ADDED_IN_3 = ("device", "ticket", "charged_to")
 
     name: str
     groups: tuple[str, ...]
@@ -31,17 +33,32 @@ class Enrolled(Entry):
     """16 bytes by which an interrupted enrolment knows its own work, and then any key that its file was wrapped to."""
     slots: tuple[int, ...] = ()
     """One in each open generation, unless that is the first alone. `leaf` is the last one's."""
+    device: str = ""
+    ticket: bytes = b""
+    """The id of the ticket that it came by."""
+    charged_to: bytes = b""
+    """The key of the operator, if it counts against that one's uses."""
+
+    @property
+    def holder_id(self) -> str:
+        return holder_id(self.name, self.device)
 
 
 @dataclass(frozen=True)
 class Revoked(Entry):
     KIND = "revoked"
     ADDED_IN_2 = ("slots",)
+    ADDED_IN_3 = ("device",)
 
     name: str
     leaf: int
     period: int
     slots: tuple[int, ...] = ()
+    device: str = ""
+
+    @property
+    def holder_id(self) -> str:
+        return holder_id(self.name, self.device)
 
 
 @dataclass(frozen=True)
@@ -54,10 +71,19 @@ class Sealed(Entry):
 
 @dataclass(frozen=True)
 class OperatorAdded(Entry):
+    """A limit that is None does not apply."""
+
     KIND = "operator-added"
+    ADDED_IN_3 = ("names", "groups", "uses", "expires_ms")
+
     label: str
     key: PublicKey
     revoke_only: bool
+    names: str | None = None
+    """A pattern."""
+    groups: tuple[str, ...] | None = None
+    uses: int | None = None
+    expires_ms: int | None = None
 
 
 @dataclass(frozen=True)
@@ -72,12 +98,42 @@ class Answered(Entry):
     """A command's outcome. Refusals are kept too, or a replay could succeed later."""
 
     KIND = "answered"
+    ADDED_IN_3 = ("device",)
+
     command_id: Annotated[bytes, 16]
     action: str
     name: str
     refusal: str | None
     leaf: int | None
     period: int | None
+    device: str | None = None
+    """None stands for all of the name's."""
+
+
+@dataclass(frozen=True)
+class TicketMade(Entry):
+    """It is for one `name`, or for the names that fit `pattern`."""
+
+    KIND = "ticket-made"
+
+    key: PublicKey
+    name: str | None
+    pattern: str | None
+    groups: tuple[str, ...]
+    uses: int
+    expires_ms: int
+    adds_device: bool
+    maker: tuple[PublicKey, int] | None
+    """An operator's key and the time of its adding. Adding that key again does not bring the ticket back."""
+
+
+@dataclass(frozen=True)
+class TicketCancelled(Entry):
+    KIND = "ticket-cancelled"
+
+    ticket: Annotated[bytes, 8]
+    revokes: bool
+    """All that it has enrolled was to be revoked with it."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,9 +155,16 @@ class Linked(Entry):
 @dataclass(frozen=True)
 class HandedOver(Entry):
     KIND = "handed-over"
+    ADDED_IN_3 = ("device",)
+
     name: str
     slot: int
     revoked_from: int | None
+    device: str = ""
+
+    @property
+    def holder_id(self) -> str:
+        return holder_id(self.name, self.device)
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ A record is a frozen dataclass, and its annotations are its schema: `bool`, `int
 `str`, `bytes`, `Annotated[bytes, size]`, `X | None` and tuples. Decoding checks the size before it
 unpacks, then every type, and that the bytes are the only encoding of the value.
 
-Version 2 of a record adds the fields in `ADDED_IN_2`. It is written only if one of them is used, so an authority
-that uses nothing new goes on writing version 1. No version has over 13 fields: with more, the array's first byte
-changes, and an older reader could not say that an upgrade is needed.
+Version 2 of a record adds the fields in `ADDED_IN_2`, and version 3 those in `ADDED_IN_3`. Each is written only if one
+of its fields is used, so an authority that uses nothing new goes on writing version 1. No version has over 13 fields:
+with more, the array's first byte changes, and an older reader could not say that an upgrade is needed.
 """
 
 import re
@@ -61,7 +61,8 @@ _SCHEMAS: dict[tuple[type, int], dict[str, Callable[[Any], bool]]] = {}
 
 def _schema(cls: "type[Record]", version: int) -> dict[str, Callable[[Any], bool]]:
     if (cls, version) not in _SCHEMAS:
-        present = [field for field in fields(cls) if version > 1 or field.name not in cls.ADDED_IN_2]
+        later = (*(cls.ADDED_IN_2 if version < 2 else ()), *(cls.ADDED_IN_3 if version < 3 else ()))
+        present = [field for field in fields(cls) if field.name not in later]
         ordered = sorted(present, key=lambda field: field.name == "signature")
         _SCHEMAS[cls, version] = {field.name: _checker(field.type) for field in ordered}
     return _SCHEMAS[cls, version]
@@ -72,11 +73,16 @@ class Record:
     KIND: ClassVar[str]
     MAX_SIZE: ClassVar[int] = limits.CHUNK_SIZE
     ADDED_IN_2: ClassVar[tuple[str, ...]] = ()
+    ADDED_IN_3: ClassVar[tuple[str, ...]] = ()
+
+    def _uses_any(self, names: tuple[str, ...]) -> bool:
+        return any(getattr(self, name) != getattr(type(self), name) for name in names)
 
     @property
     def version(self) -> int:
-        uses_more = any(getattr(self, name) != getattr(type(self), name) for name in self.ADDED_IN_2)
-        return 2 if uses_more else 1
+        if self._uses_any(self.ADDED_IN_3):
+            return 3
+        return 2 if self._uses_any(self.ADDED_IN_2) else 1
 
     def encode(self) -> bytes:
         version = self.version
@@ -90,7 +96,7 @@ class Record:
             found = f"a {kind} record" if kind and re.fullmatch("[a-z-]+", kind) else "something else"
             raise InputError(f"expected a Keytide {cls.KIND} record, but found {found}")
         version = data[10 + len(kind)]
-        check_version(version, kind, 2 if cls.ADDED_IN_2 else 1)
+        check_version(version, kind, 3 if cls.ADDED_IN_3 else 2 if cls.ADDED_IN_2 else 1)
         if len(data) > cls.MAX_SIZE:
             raise InputError(f"the {kind} record is over the limit of {cls.MAX_SIZE:,} bytes")
         try:

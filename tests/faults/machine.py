@@ -318,7 +318,7 @@ class Revocation(RuleBasedStateMachine):
 
     def _lose_the_bus(self):
         self.world.lost_chunks |= set(self.fleet.chunks()) - self.world.forged
-        for topic in self.fleet.topics.with_rotation:
+        for topic in self.fleet.topics.every:
             delete_topic(self.fleet.bus_url, topic)
 
     def _deliver_and_drop_the_mail(self):

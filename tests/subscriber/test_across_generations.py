@@ -74,7 +74,7 @@ def test_a_new_bus_gets_the_links_and_handovers_again(make_fleet, bus_url):
     fleet = make_fleet(bus=bus_url, ago=2)
     device = fleet.enroll("a")
     fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
-    for topic in fleet.topics.with_rotation:
+    for topic in fleet.topics.every:
         delete_topic(bus_url, topic)
     fleet.next_period(), fleet.send(b"mail", to="a")
     assert [message.plaintext for message in inbox(device)] == [b"mail"] and device.status().generation == 2
@@ -86,7 +86,7 @@ def test_a_new_bus_gets_the_handover_of_a_key_that_has_been_replaced_since(make_
     fleet.authority.publish(), fleet.authority.rotate(), fleet.next_period()
     last_live = fleet.period
     fleet.enroll("a", reissue=True)
-    for topic in fleet.topics.with_rotation:
+    for topic in fleet.topics.every:
         delete_topic(fleet.bus_url, topic)
     fleet.next_period(), fleet.authority.publish(last_live)
     fleet.sender = Sender(fleet.lineage, clock=fleet.clock)

@@ -27,7 +27,7 @@ def back_up_before_the_handovers(fleet, monkeypatch, **wish):
 
 
 def lose_the_bus(fleet):
-    for topic in fleet.topics.with_rotation:
+    for topic in fleet.topics.every:
         delete_topic(fleet.bus_url, topic)
 
 
