@@ -5,7 +5,7 @@
    are shut out of a sealed period never change, and its update is the same bytes for ever.
 3. No period is sealed before it starts. A clock that jumps back seals nothing again, and one that
    jumps forward past the bound needs the operator's word.
-4. A leaf is dealt once. A name has at most one holder that outlives the sealed periods.
+4. A leaf is dealt once. Each device of a name has at most one holder that outlives the sealed periods.
 5. With no bus to say what has gone out, every period up to now counts as sealed.
 6. A holder has at most one leaf in each generation. One entry revokes them all, and a leaf that it is handed
    later is revoked from the same period in the entry that deals it. One seal covers all generations.
@@ -22,17 +22,25 @@ from typing import Self
 from keytide.authority.registry.contract import (
     ANSWERS,
     GENERATIONS,
+    HAS_DEVICES,
+    HAS_LIMITS,
+    HAS_TICKETS,
     HOLDERS,
+    JOINS,
     LOG,
     MARKS,
+    NAMES,
     OPERATORS,
     RUN_ID_SIZE,
+    TICKETS,
+    USES,
     Head,
     Holder,
     Writes,
 )
 from keytide.authority.registry.generations import ROW, Generations, read_generations
 from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed
+from keytide.authority.registry.tickets import NameRow, TicketRow, join_key
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.schemas import limits
@@ -50,11 +58,14 @@ from keytide.schemas.authority.journal import (
     Revoked,
     Rotated,
     Sealed,
+    TicketCancelled,
+    TicketMade,
     chain,
 )
+from keytide.schemas.authority.ticket import ticket_id
 from keytide.schemas.codec.records import Record
 from keytide.schemas.key_file import key_size
-from keytide.schemas.names import canonical_groups
+from keytide.schemas.names import canonical_groups, holder_id
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import format_duration, format_time
 from keytide.schemas.proofs.notice import GATES
@@ -112,6 +123,8 @@ class Enrolment:
     """An interrupted run had issued the key, and only its file was missing."""
     left_out_of: tuple[int, ...] = ()
     """Generations with no room for it, in their tree or in its file. It opens nothing that is encrypted to those."""
+    other_devices: tuple[Holder, ...] = ()
+    """The name's, which stay live."""
 
     @property
     def revives(self) -> bool:
@@ -127,6 +140,20 @@ class Enrolment:
     def dropped_expiry(self) -> int | None:
         """The period with which the replaced key would have expired. The new one does not."""
         return self.previous.revoked_from if self.previous and not self.revives else None
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a key came to be issued."""
+
+    run: bytes = b""
+    wrap_to: str | None = None
+    ticket: bytes = b""
+    charged_to: bytes = b""
+
+    @property
+    def note(self) -> bytes:
+        return self.run.ljust(RUN_ID_SIZE, b"\0") + self.wrap_to.encode() if self.wrap_to else self.run
 
 
 def _nothing_stored(table: str, keys: Sequence[bytes]) -> list[bytes | None]:
@@ -165,9 +192,34 @@ class Draft:
             self.prefetch(table, [key])
         return self._read[table, key]
 
-    def holder(self, name: str) -> Holder | None:
-        row = self.row(HOLDERS, name.encode())
+    def holder(self, identifier: str) -> Holder | None:
+        """By its id. That of a name's default device is the name."""
+        row = self.row(HOLDERS, identifier.encode())
         return Holder.decode(row) if row else None
+
+    def prefetch_names(self, names: Sequence[str]) -> None:
+        for table in (HOLDERS, NAMES) if self.head.features else (HOLDERS,):
+            self.prefetch(table, (name.encode() for name in names))
+
+    def name_row(self, name: str) -> NameRow:
+        row = self.row(NAMES, name.encode()) if self.head.features else None
+        return NameRow.decode(row) if row else NameRow()
+
+    def devices(self, name: str) -> list[Holder]:
+        """The newest key of each, live or not. There is none only if the name has never been enrolled."""
+        found = (self.holder(holder_id(name, label)) for label in ("", *self.name_row(name).labels))
+        return [holder for holder in found if holder]
+
+    def ticket(self, identifier: bytes) -> TicketRow | None:
+        row = self.row(TICKETS, identifier)
+        return TicketRow.decode(row) if row else None
+
+    def operator(self, key: bytes) -> OperatorAdded | None:
+        row = self.row(OPERATORS, key)
+        return OperatorAdded.decode(row) if row else None
+
+    def used_by(self, operator: OperatorAdded) -> int:
+        return int.from_bytes(self.row(USES, operator.key) or b"")
 
     def is_live(self, holder: Holder) -> bool:
         return holder.revoked_from is None or holder.revoked_from > self.head.unsealed
@@ -215,17 +267,18 @@ class Draft:
         reissue: bool,
         keep_groups: bool = False,
         planned: bool = False,
-        run: bytes = b"",
-        wrap_to: str | None = None,
+        device: str | None = None,
+        origin: Origin | None = None,
     ) -> Enrolment:
-        old, open_ones = self.holder(name), self.open_generations()
-        replaces = old is not None and self.is_live(old)
-        if old and replaces and not reissue and not self.is_stranded(old):
-            raise Refusal("enrolled", name)
+        """With no `device` it is the default one, unless the name has only others."""
+        label, origin, open_ones = device or "", origin or Origin(), self.open_generations()
+        old, others = self.holder(holder_id(name, label)), [each for each in self.devices(name) if each.device != label]
+        live_others = tuple(filter(self.is_live, others))
+        self._check_there_is_a_place(name, device, old, live_others, reissue=reissue)
         if self.free_leaves(open_ones[-1]) <= 0:
             raise Refusal("full", name)
-        if old and keep_groups:
-            groups = canonical_groups(groups + old.groups)
+        if keep_groups:
+            groups = self.with_kept_groups(name, label, groups)
         replaced_from = self._shut_out_the_old_key(old, reissue=reissue, planned=planned) if old else None
         joined = self._with_room_for(groups)
         slots = tuple(map(self.next_slot, joined))
@@ -234,26 +287,44 @@ class Draft:
         if self.clock_is_behind:
             # Dated too early, the key could be hit by a command that was signed before it existed.
             time_ms = self.parameters.schedule.start(newest_begun(self.parameters, self.head) + 1) * 1000 - 1
-        note = run.ljust(RUN_ID_SIZE, b"\0") + wrap_to.encode() if wrap_to else run
-        listed = slots if generation_of(slots[-1]) > 1 else ()
-        self.apply(entry := Enrolled(time_ms, self.actor, name, groups, leaf_of(slots[-1]), note, listed))
-        return Enrolment(Holder.of(entry), replaced_from, old, left_out_of=full)
+        place = (leaf_of(slots[-1]), origin.note, slots if generation_of(slots[-1]) > 1 else ())
+        self.apply(
+            entry := Enrolled(time_ms, self.actor, name, groups, *place, label, origin.ticket, origin.charged_to)
+        )
+        previous = old or (others[-1] if others and not live_others else None)
+        return Enrolment(Holder.of(entry), replaced_from, previous, left_out_of=full, other_devices=live_others)
+
+    def _check_there_is_a_place(
+        self, name: str, device: str | None, old: Holder | None, others: Sequence[Holder], *, reissue: bool
+    ) -> None:
+        """`others` are the name's live devices beside this one."""
+        if old and self.is_live(old):
+            if not reissue and not self.is_stranded(old):
+                raise Refusal("enrolled", name)
+        elif device is None and others:
+            raise Refusal("which-device" if reissue else "enrolled", name)
+        elif len(others) >= limits.DEVICES:
+            raise Refusal("many-devices", name)
+
+    def with_kept_groups(self, name: str, label: str, groups: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the device's last key. A new device gets those of the name's live ones."""
+        old = self.holder(holder_id(name, label))
+        models = [old] if old else list(filter(self.is_live, self.devices(name))) or self.devices(name)[-1:]
+        return canonical_groups([*groups, *(group for each in models for group in each.groups)])
 
     def _shut_out_the_old_key(self, old: Holder, *, reissue: bool, planned: bool) -> int | None:
         """The period from which it is, if it was live."""
         if not self.is_live(old):
             if reissue and not planned:
-                self.revoke_on_request(old.name, None)  # It may only be about to expire.
+                self.revoke_on_request(old.id, None)  # It may only be about to expire.
             return None
         if planned:
-            self._record(NO_NOTICE, old, None)
-        return self.revoke(old.name).revoked_from
+            self.record(NO_NOTICE, old.name, None)
+        return self.revoke(old.id).revoked_from
 
-    def _record(self, action: str, holder: Holder, period: int | None) -> None:
-        """In an entry that the earlier releases can read."""
-        self.apply(
-            Answered(self.now_ms, self.actor, self.head.digest[:16], action, holder.name, None, holder.leaf, period)
-        )
+    def record(self, action: str, name: str, period: int | None, device: str | None = None) -> None:
+        """In an entry that the earlier releases can read, unless it names a device."""
+        self.apply(Answered(self.now_ms, self.actor, self.head.digest[:16], action, name, None, None, period, device))
 
     @property
     def has_gates(self) -> bool:
@@ -262,41 +333,34 @@ class Draft:
             self._has_gates = bool(mark and Noticed.decode(mark).gates)
         return self._has_gates
 
-    def revoke_on_request(self, name: str, period: int | None) -> Holder:
+    def revoke_on_request(self, identifier: str, period: int | None) -> Holder:
         """`revoke`, with any exception to the rule for notices. A period that has not begun makes it an expiry."""
-        before, unsealed = self.holder(name), self.head.unsealed
+        before, unsealed = self.holder(identifier), self.head.unsealed
         if before is None or not self.has_gates:
-            return self.revoke(name, period)
+            return self.revoke(identifier, period)
         is_expiry = (period or 0) > self.parameters.schedule.period_at(self.now_ms / 1000)
         gets_a_notice = self.is_live(before) and (period or 0) <= unsealed
         if is_expiry and gets_a_notice:
-            self._record(NO_NOTICE, before, None)
-        holder = self.revoke(name, period)
+            self.record(NO_NOTICE, before.name, None)
+        holder = self.revoke(identifier, period)
         # The tolerance spans two periods at most.
         may_still_pass = (holder.revoked_from or 0) >= unsealed - 2
         if not is_expiry and not gets_a_notice and may_still_pass:
-            self._record(NOTICE, holder, holder.revoked_from)
+            self.record(NOTICE, holder.name, holder.revoked_from)
         return holder
 
-    def revoke(self, name: str, period: int | None = None) -> Holder:
-        """A revocation can be brought forward, but never put off. Asking twice is harmless."""
-        holder = self.holder(name)
+    def revoke(self, identifier: str, period: int | None = None) -> Holder:
+        """One holder. A revocation can be brought forward, but never put off. Asking twice is harmless."""
+        holder = self.holder(identifier)
         if holder is None:
-            raise Refusal("unknown-name", name)
+            raise Refusal("unknown-name", identifier)
         effective = max(period or 0, self.head.unsealed)
         if holder.revoked_from is not None and holder.revoked_from <= effective:
             return holder
-        self.apply(Revoked(self.now_ms, self.actor, name, holder.leaf, effective, holder.all_slots))
+        self.apply(
+            Revoked(self.now_ms, self.actor, holder.name, holder.leaf, effective, holder.all_slots, holder.device)
+        )
         return replace(holder, revoked_from=effective)
-
-    def revoke_in_doubt(self, name: str, period: int | None) -> Holder:
-        """For a registry that may be stale, where the name may have a newer key than the one that it knows.
-
-        The request itself is journalled, whether or not it changes anything here, so that a recovery carries it out.
-        """
-        holder = self.revoke_on_request(name, period)
-        self._record(NOTED, holder, period)
-        return holder
 
     def seal(self, max_jump: int | None) -> int:
         """Seals every period that has started, and returns the current one."""
@@ -312,8 +376,8 @@ class Draft:
         """Stores a mark in the same commit."""
         self.writes.rows[MARKS, mark.KIND.encode()] = mark.encode()
 
-    def _known(self, name: str) -> Holder:
-        holder = self.holder(name)
+    def _known(self, identifier: str) -> Holder:
+        holder = self.holder(identifier)
         if holder is None:
             raise RefusedError(_DAMAGED)
         return holder
@@ -323,6 +387,43 @@ class Draft:
         if is_new:
             self.writes.head = replace(self.head, revocations=self.head.revocations + len(slots))
 
+    def _list_the_device(self, entry: Enrolled) -> None:
+        if not entry.device:
+            return
+        self.writes.head = self.head.using(HAS_DEVICES)
+        labels = [
+            each.device
+            for each in self.devices(entry.name)
+            if each.device not in ("", entry.device)
+            and (each.revoked_from or self.head.unsealed) >= self.head.unsealed - 2
+        ]
+        row = replace(self.name_row(entry.name), labels=(*labels, entry.device))
+        self.writes.rows[NAMES, entry.name.encode()] = row.encode()
+
+    def _count_the_use(self, entry: Enrolled) -> None:
+        if entry.charged_to:
+            self.writes.head = self.head.using(HAS_LIMITS)
+            used = int.from_bytes(self.row(USES, entry.charged_to) or b"")
+            self.writes.rows[USES, entry.charged_to] = (used + 1).to_bytes(8)
+        if entry.ticket:
+            if ticket := self.ticket(entry.ticket):
+                self.writes.rows[JOINS, join_key(entry.ticket, ticket.used)] = entry.holder_id.encode()
+            self._change_ticket(entry.ticket, lambda row: replace(row, used=row.used + 1))
+
+    def _change_ticket(self, identifier: bytes, change: Callable[[TicketRow], TicketRow]) -> None:
+        """A cure may take in an entry of another history, whose ticket is not known here."""
+        self.writes.head = self.head.using(HAS_TICKETS)
+        if row := self.ticket(identifier):
+            self.writes.rows[TICKETS, identifier] = change(row).encode()
+
+    def _list_the_ticket(self, entry: TicketMade) -> None:
+        self.writes.head, identifier = self.head.using(HAS_TICKETS), ticket_id(entry.key)
+        self.writes.rows[TICKETS, identifier] = TicketRow(entry.encode()).encode()
+        if entry.name is not None:
+            row = self.name_row(entry.name)
+            others = [each.id for each in map(self.ticket, row.tickets) if each and not each.has_ended(entry.time_ms)]
+            self.writes.rows[NAMES, entry.name.encode()] = replace(row, tickets=(*others, identifier)).encode()
+
     def apply(self, entry: Entry) -> None:  # noqa: C901 (one case for each kind of entry)
         """Appends an entry that has been decided, here or (on a restore) long ago."""
         rows, data = self.writes.rows, entry.encode()
@@ -330,20 +431,22 @@ class Draft:
         match entry:
             case Enrolled():
                 holder = Holder.of(entry)
-                rows[HOLDERS, entry.name.encode()] = holder.encode()
+                rows[HOLDERS, entry.holder_id.encode()] = holder.encode()
                 for slot in holder.slots:
                     self.writes.head = self.head.after_dealing(slot)
                 if GATES.name in entry.groups:
                     self._has_gates = True
+                self._list_the_device(entry)
+                self._count_the_use(entry)
             case Revoked():
-                holder = self._known(entry.name)
+                holder = self._known(entry.holder_id)
                 if holder.slots != (entry.slots or (entry.leaf,)):
                     raise RefusedError(_DAMAGED)
-                rows[HOLDERS, entry.name.encode()] = replace(holder, revoked_from=entry.period).encode()
+                rows[HOLDERS, entry.holder_id.encode()] = replace(holder, revoked_from=entry.period).encode()
                 self._shut_out(holder.slots, entry.period, is_new=holder.revoked_from is None)
             case HandedOver():
-                holder = self._known(entry.name)
-                rows[HOLDERS, entry.name.encode()] = holder.with_slot(entry.slot).encode()
+                holder = self._known(entry.holder_id)
+                rows[HOLDERS, entry.holder_id.encode()] = holder.with_slot(entry.slot).encode()
                 self.writes.head = self.head.after_dealing(entry.slot)
                 if holder.revoked_from is not None:
                     self._shut_out([entry.slot], holder.revoked_from, is_new=True)
@@ -357,9 +460,17 @@ class Draft:
                 rows[GENERATIONS, ROW] = self.generations.after(entry, revision).stored.encode()
             case OperatorAdded():
                 rows[OPERATORS, entry.key] = data
+                if entry.version > 1:
+                    self.writes.head, rows[USES, entry.key] = self.head.using(HAS_LIMITS), None
             case OperatorRemoved():
                 rows[OPERATORS, entry.key] = None
             case Answered():
                 rows[ANSWERS, entry.command_id] = data
+                if entry.device is not None:
+                    self.writes.head = self.head.using(HAS_DEVICES)
+            case TicketMade():
+                self._list_the_ticket(entry)
+            case TicketCancelled():
+                self._change_ticket(entry.ticket, lambda row: replace(row, is_cancelled=True))
         rows[LOG, revision.to_bytes(8)] = digest + data
         self.writes.head = replace(self.head, revision=revision, digest=digest)

@@ -18,7 +18,7 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import HOLDERS, Holder
-from keytide.authority.rules import Draft
+from keytide.authority.rules import Draft, Origin
 from keytide.reporting.errors import InputError, RefusedError, about
 from keytide.reporting.text import counted, quoted
 from keytide.schemas.names import canonical_groups
@@ -50,13 +50,16 @@ class Issuer(Protocol):
     def change(self, decide: Callable[[Draft], T]) -> T: ...
 
 
-def with_defaults(names: NameList, groups: tuple[str, ...], wrap_to: str | None) -> NameList:
-    """Adds groups to every row, and a recipient to the rows that have none."""
+def with_defaults(names: NameList, groups: tuple[str, ...], wrap_to: str | None, device: str | None = None) -> NameList:
+    """Adds groups to every row, and a recipient and a label to the rows that have none."""
     recipient = check_recipient(wrap_to) if wrap_to else None
     rows = []
     for row in names.rows:
         with about(f"{names.source}, row {row.number}"):
-            rows.append(Row(row.number, row.name, canonical_groups(row.groups + groups), row.wrap_to or recipient))
+            label = device if row.device is None else row.device
+            rows.append(
+                Row(row.number, row.name, canonical_groups(row.groups + groups), row.wrap_to or recipient, label)
+            )
     return replace(names, rows=rows)
 
 
@@ -82,7 +85,7 @@ class _Run:
         """Runs that only add names share one marker. A run that replaces keys has its own, named for its list."""
         own_name = PREFIX
         if self._choices.replaces_keys:
-            rows = sorted((row.name, row.groups) for row in self._names.rows)
+            rows = sorted((row.id, row.groups) for row in self._names.rows)
             own_name = marker_name("list", self._authority.parameters.id, self._choices.reissue, rows)
         paths = {self._directory / own_name, self._directory / PREFIX, *self._directory.glob(f"{PREFIX}-list-*")}
         markers = {path.name: Marker(path) for path in paths}
@@ -98,14 +101,14 @@ class _Run:
         return self._plan.summary(self._revoked_from)
 
     def _issue(self, items: list[Item], draft: Draft) -> list[tuple[Row, Holder]]:
-        draft.prefetch(HOLDERS, (item.row.name.encode() for item in items))
+        draft.prefetch(HOLDERS, (item.row.id.encode() for item in items))
         self._revoked_from, self._lineage = draft.head.unsealed, draft.generations.lineage
         for parameters in draft.open_generations():
             self._authority.masters.of(parameters)
         issued = []
         for item in items:
             row = item.row
-            if _state(draft.holder(row.name)) != _state(item.holder):
+            if _state(draft.holder(row.id)) != _state(item.holder):
                 raise RefusedError(f"{quoted(row.name)} was enrolled or revoked by someone else during this run")
             reissue, keep_groups = item.replaces_live_key or self._choices.reissue, self._choices.keep_groups
             done = draft.enroll(
@@ -114,8 +117,8 @@ class _Run:
                 reissue=reissue,
                 keep_groups=keep_groups,
                 planned=self._choices.planned,
-                run=self._folder.own.id,
-                wrap_to=row.wrap_to,
+                device=row.device,
+                origin=Origin(self._folder.own.id, row.wrap_to),
             )
             issued.append((row, done.holder))
         return issued
@@ -135,13 +138,13 @@ class _Run:
             if lists_its_files(marker):
                 marker.note_file(holder.slots[0], text)
 
-        path = self._directory / key_file_name(row.name)
+        path = self._directory / key_file_name(row.id)
         with open_output(path, replace=self._choices.force, before_placing=note) as file:
             file.write(text)
 
     def _what_changed(self) -> str:
         fresh = self._plan.items[Action.ISSUE]
-        holders = self._authority.ledger.named([item.row.name for item in fresh])
+        holders = self._authority.ledger.named([item.row.id for item in fresh])
         issued = [
             item
             for item, holder in zip(fresh, holders, strict=True)
@@ -157,7 +160,7 @@ class _Run:
         """Whether a run of another list, which was interrupted, still needs the marker."""
         draft, listed = self._authority.ledger.draft(self._authority.actor), set(read_index(self._directory))
         return any(
-            holder.run_id == marker.id and draft.is_live(holder) and holder.name not in listed
+            holder.run_id == marker.id and draft.is_live(holder) and holder.id not in listed
             for holder in self._authority.ledger.holders()
         )
 
@@ -172,8 +175,8 @@ class _Run:
             total = len(items[Action.ISSUE]) + len(items[Action.WRITE_FILE])
             for done, _ in enumerate(parallel_map(self._write, self._holders()), 1):
                 progress(done, total)
-            skipped = {item.row.name for item in items[Action.SKIP]}
-            listed = [row.name for row in self._names.rows if row.name not in skipped]
+            skipped = {item.row.id for item in items[Action.SKIP]}
+            listed = [row.id for row in self._names.rows if row.id not in skipped]
             write_index(self._directory, [*self._indexed, *listed])
             if lists_its_files(own) or not own.was_left or not self._owes_files(own):
                 own.remove()

@@ -50,6 +50,7 @@ _NOTES = {
     (Action.SKIP, Standing.REVOKED_MEANWHILE): "passed over, as revoked since the interrupted run",
     (Action.SKIP, Standing.LIVE_WITH_OTHER_GROUPS): "passed over, as enrolled in other groups",
     (Action.SKIP, Standing.LIVE_WITH_ITS_KEY_ELSEWHERE): "passed over, as enrolled with the key elsewhere",
+    (Action.SKIP, Standing.LIVE_ON_OTHER_DEVICES): "passed over, as enrolled on devices with labels",
     (Action.KEEP, Standing.FILE_MOVED): "enrolled earlier, with the key file since taken out of the directory",
     (Action.KEEP, Standing.DONE_BY_THIS_RUN): "replaced by the interrupted run, and not again (a further run would)",
     (Action.WRITE_FILE, Standing.FILE_NOT_WRAPPED): "with a plain key file, now wrapped",
@@ -77,13 +78,13 @@ class Plan:
         for chosen, items in self.items.items():
             for item in items:
                 if note := _NOTES.get((chosen, item.standing)):
-                    names[note].append(item.row.name)
+                    names[note].append(item.row.title)
         for item in self.items[Action.ISSUE]:
             if item.holder and not self._choices.keep_groups:
                 for group in sorted(set(item.holder.groups) - set(item.row.groups)):
-                    names[f"dropped from group {quoted(group)} ({self._way_to_keep(group)})"].append(item.row.name)
+                    names[f"dropped from group {quoted(group)} ({self._way_to_keep(group)})"].append(item.row.title)
             if item.holder and item.holder.revoked_from is not None and item.replaces_live_key:
-                names["no longer set to expire (`keytide revoke --at` sets that again)"].append(item.row.name)
+                names["no longer set to expire (`keytide revoke --at` sets that again)"].append(item.row.title)
         return tuple(f"{counted(len(found), 'name')} {note}: {some_of(found)}" for note, found in names.items())
 
     def summary(self, revoked_from: int) -> Summary:
@@ -97,7 +98,7 @@ class Plan:
 def _fault(item: Item, chosen: Action, path: Path, choices: Choices) -> str | None:
     row, holder = item.row, item.holder
     if chosen is Action.REFUSE:
-        return refusal(item.standing, row.name)
+        return refusal(item.standing, row.title)
     if chosen in (Action.ISSUE, Action.WRITE_FILE) and os.path.lexists(path):
         if os.path.isdir(path):
             return f"{path} is a directory; move it away"
@@ -114,11 +115,11 @@ def _fault(item: Item, chosen: Action, path: Path, choices: Choices) -> str | No
 def make_plan(ledger: Ledger, draft: Draft, names: NameList, directory: Path, folder: Folder, choices: Choices) -> Plan:
     plan, faults = Plan(choices), []
     first_rows: dict[str, int] = {}
-    for row, holder in zip(names.rows, ledger.named([row.name for row in names.rows]), strict=True):
-        if first_rows.setdefault(row.name, row.number) != row.number:
-            faults.append((row.number, f"{quoted(row.name)} is also in row {first_rows[row.name]}"))
+    for row, holder in zip(names.rows, ledger.named([row.id for row in names.rows]), strict=True):
+        if first_rows.setdefault(row.id, row.number) != row.number:
+            faults.append((row.number, f"{quoted(row.title)} is also in row {first_rows[row.id]}"))
             continue
-        path = directory / key_file_name(row.name)
+        path = directory / key_file_name(row.id)
         item = Item(row, holder, standing(draft, row, holder, path, folder, choices))
         chosen = action(item.standing, choices)
         plan.items[chosen].append(item)

@@ -10,6 +10,7 @@ from pathlib import Path
 from keytide.authority.enrolment.name_list import FORMULA_STARTS
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
+from keytide.schemas.names import holder_id
 from keytide.storage.encodings import decode_text
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import open_output
@@ -20,7 +21,7 @@ _PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))[a-z0-9][a-z0-9._@-
 
 
 def key_file_name(name: str) -> str:
-    """A plain name stands as it is. Any other gets a digest after a `+`, which no plain name holds."""
+    """By a holder's id. A plain name stands as it is. All else gets a digest after a `+`, which none of those holds."""
     if _PLAIN.fullmatch(name):
         return f"{name}.key"
     slug = re.sub(r"[^a-z0-9]+", "-", name)[:40].strip("-") or "name"
@@ -28,7 +29,7 @@ def key_file_name(name: str) -> str:
 
 
 def read_index(directory: Path) -> list[str]:
-    """The names of earlier runs into the same directory."""
+    """The holders' ids of earlier runs into the same directory."""
     path = directory / INDEX
     if not path.exists() or not path.stat().st_size:
         return []
@@ -37,17 +38,24 @@ def read_index(directory: Path) -> list[str]:
             header, *rows = filter(None, csv.reader(StringIO(decode_text(read_limited(path, limits.NAME_LIST_SIZE)))))
         except (csv.Error, ValueError):
             header, rows = [], []
-        if header != _HEADER:
+        if header not in (_HEADER, [*_HEADER, "device"]):
             raise InputError("it is not an index that Keytide wrote; move it away")
-    return [row[0].removeprefix("'") for row in rows]
+    return [holder_id(row[0].removeprefix("'"), "".join(row[2:3]).removeprefix("'")) for row in rows]
 
 
-def write_index(directory: Path, names: Iterable[str]) -> None:
-    text = StringIO()
-    # The apostrophe keeps a spreadsheet from running a name as a formula, and the mark from misreading UTF-8.
-    rows = (["'" * name.startswith(FORMULA_STARTS) + name, key_file_name(name)] for name in dict.fromkeys(names))
+def _as_text(cell: str) -> str:
+    """The apostrophe keeps a spreadsheet from running it as a formula."""
+    return "'" * cell.startswith(FORMULA_STARTS) + cell
+
+
+def write_index(directory: Path, ids: Iterable[str]) -> None:
+    """The byte order mark keeps a spreadsheet from misreading UTF-8."""
+    text, listed = StringIO(), dict.fromkeys(ids)
+    width = 3 if any("\0" in each for each in listed) else 2
     writer = csv.writer(text)
-    writer.writerow(_HEADER)
-    writer.writerows(rows)
+    writer.writerow([*_HEADER, "device"][:width])
+    for each in listed:
+        name, _, label = each.partition("\0")
+        writer.writerow([_as_text(name), key_file_name(each), _as_text(label)][:width])
     with open_output(directory / INDEX, replace=True) as file:
         file.write(text.getvalue().encode("utf-8-sig"))

@@ -18,11 +18,13 @@ from keytide.authority.keys.master_key import check_recipient
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import counted, name_of, quoted
 from keytide.schemas import limits
-from keytide.schemas.names import canonical, canonical_groups
+from keytide.schemas.names import canonical, canonical_groups, canonical_label, holder_id, holder_title
 from keytide.storage.files import read_limited
 from keytide.storage.streams import StrPath
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_DEVICE_COLUMN = "device label"
+"""Not "device", under which inventories keep a model or the name itself."""
 _SHOWN_FAULTS = 20
 _MOST_FAULTS = 1000
 
@@ -33,6 +35,22 @@ class Row:
     name: str
     groups: tuple[str, ...] = ()
     wrap_to: str | None = None
+    device: str | None = None
+    """Its label. None is the default device in an enrolment, and every device in a revocation."""
+
+    @property
+    def id(self) -> str:
+        return holder_id(self.name, self.device or "")
+
+    @property
+    def title(self) -> str:
+        return holder_title(self.id)
+
+
+@dataclass(frozen=True)
+class _Columns:
+    name: str
+    device: str
 
 
 @dataclass(frozen=True)
@@ -49,13 +67,13 @@ class NameList:
         raise InputError("\n".join([*lines, *filter(None, [warning]), "nothing was changed"]))
 
 
-def _name(cell: str, *, strict: bool) -> str:
+def _text(cell: str, *, strict: bool) -> str:
     check_cell(cell, strict=strict)
     if kept := re.fullmatch(r'="(.*)"', cell):  # How spreadsheets are made to keep 007 as text.
         cell = kept[1]
     elif cell.startswith("'") and (cell[1:].startswith(FORMULA_STARTS) or cell[1:].isdigit()):
         cell = cell[1:]
-    return canonical(cell)
+    return cell
 
 
 def _groups(cell: str) -> tuple[str, ...]:
@@ -67,23 +85,24 @@ def _groups(cell: str) -> tuple[str, ...]:
     return canonical_groups(groups)
 
 
-def _row(number: int, cells: list[str], headings: list[str], column: str, *, strict: bool) -> Row:
+def _row(number: int, cells: list[str], headings: list[str], columns: _Columns, *, strict: bool) -> Row:
     if any(cells[len(headings) :]):
         raise InputError(
             "it has more cells than the header; put quotation marks around a cell that holds the separator"
         )
     named = dict(zip(headings, cells, strict=False))
-    name = named.get(column, "")
+    name, device = named.get(columns.name, ""), named.get(columns.device)
     groups = named.get("groups") or named.get("group", "")
     wrap_to = named.get("wrap to") or named.get("wrapto")
     if not name:
-        raise InputError(f"its {quoted(column)} cell is empty")
-    for cell in (name, groups, wrap_to):
+        raise InputError(f"its {quoted(columns.name)} cell is empty")
+    for cell in (name, groups, wrap_to, device):
         if isinstance(cell, Doubtful):
             raise InputError(f"{quoted(cell)} is {cell.reason}")
     with about("wrap_to"):
         recipient = check_recipient(wrap_to) if wrap_to else None
-    return Row(number, _name(name, strict=strict), _groups(groups), recipient)
+    label = canonical_label(_text(device, strict=strict)) if device else None
+    return Row(number, canonical(_text(name, strict=strict)), _groups(groups), recipient, label)
 
 
 def _is_header_again(cells: list[str], header: Header) -> bool:
@@ -91,8 +110,10 @@ def _is_header_again(cells: list[str], header: Header) -> bool:
     return heading(cells[0]) == header.headings[0] and list(map(heading, cells)) == header.headings
 
 
-def _check_header(table: Table, header: Header, column: str, *, was_named: bool) -> None:
-    if repeated := [name for name in (column, "groups", "wrap to") if header.headings.count(name) > 1]:
+def _check_header(table: Table, header: Header, columns: _Columns, *, was_named: bool) -> None:
+    if repeated := [
+        name for name in (columns.name, columns.device, "groups", "wrap to") if header.headings.count(name) > 1
+    ]:
         raise InputError(f"row {header.row}: two columns are called {quoted(repeated[0])}")
     above = (number for number, _ in takewhile(lambda row: row[0] < header.row, table.rows()))
     if table.is_loose_text and len(header.headings) == 1 and not was_named and header.row - 1 in above:
@@ -101,14 +122,18 @@ def _check_header(table: Table, header: Header, column: str, *, was_named: bool)
         )
 
 
-def _unread_columns(header: Header, column: str) -> list[str]:
+def _unread_columns(header: Header, columns: _Columns) -> list[str]:
     """Notes on those that look as if they were meant for us."""
-    used = (column, "groups", "group", "wrap to", "wrapto")
-    near = [name for name in header.headings if name not in used and re.search("gr[ou]+p|wrap|key|recipient", name)]
-    return [f'the column {quoted(name)} is not read; only "groups" and "wrap_to" are' for name in near]
+    used = (columns.name, columns.device, "groups", "group", "wrap to", "wrapto")
+    unread = [name for name in header.headings if name not in used]
+    near = [name for name in unread if re.search("gr[ou]+p|wrap|key|recipient", name)]
+    notes = [f'the column {quoted(name)} is not read; only "groups" and "wrap_to" are' for name in near]
+    if "device" in unread and columns.device not in header.headings:
+        notes.append('the column "device" is not read; if it has the labels of devices, pass --device-column device')
+    return notes
 
 
-def _read_rows(table: Table, column: str, names: NameList, *, strict: bool) -> list[tuple[int, str]]:
+def _read_rows(table: Table, columns: _Columns, names: NameList, *, strict: bool) -> list[tuple[int, str]]:
     """Adds the good rows to `names`, and returns the faults."""
     header, faults, above = table.header, [], 0
     for number, cells in table.rows():
@@ -120,7 +145,9 @@ def _read_rows(table: Table, column: str, names: NameList, *, strict: bool) -> l
         if header and number == header.row + 1 and not "".join(cells).strip("-"):
             continue  # A short rule.
         try:
-            names.rows.append(_row(number, cells, header.headings if header else [column], column, strict=strict))
+            names.rows.append(
+                _row(number, cells, header.headings if header else [columns.name], columns, strict=strict)
+            )
         except InputError as error:
             faults.append((number, str(error)))
         if len(faults) >= _MOST_FAULTS:
@@ -139,9 +166,11 @@ def read_name_list(
     header: bool = True,
     encoding: str | None = None,
     sheet: str | None = None,
+    device_column: str | None = None,
 ) -> NameList:
     """Checks the whole file. Its error lists the rows at fault."""
     names, wanted = NameList(name_of(path), [], []), heading(column or "name")
+    columns = _Columns(wanted, heading(device_column or _DEVICE_COLUMN))
     with about(path):
         data = read_limited(path, limits.NAME_LIST_SIZE)
         if is_spreadsheet(data):
@@ -151,10 +180,12 @@ def read_name_list(
         else:
             text = decode_list(data, encoding, names.notes)
             table = text_table(text, Path(path).suffix.lower(), wanted if header else None)
+        if device_column and columns.device not in (table.header.headings if table.header else ()):
+            raise InputError(f"it has no column {quoted(device_column)}")
         if table.header:
-            _check_header(table, table.header, wanted, was_named=bool(column))
-            names.notes.extend(_unread_columns(table.header, wanted))
-        faults = _read_rows(table, wanted, names, strict=header)
+            _check_header(table, table.header, columns, was_named=bool(column))
+            names.notes.extend(_unread_columns(table.header, columns))
+        faults = _read_rows(table, columns, names, strict=header)
     if faults:
         names.refuse(faults)
     if not names.rows:

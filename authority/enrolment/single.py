@@ -7,12 +7,13 @@ from keytide.authority.enrolment.unfinished import Marker, marker_name, place_be
 from keytide.authority.journal.bus_copy import BusCopy
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
-from keytide.authority.rules import Draft, Enrolment
+from keytide.authority.rules import Draft, Enrolment, Origin
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of, quoted
 from keytide.schemas.age.ciphertext import locked
 from keytide.schemas.codec import armor
 from keytide.schemas.key_file import KeyFile
+from keytide.schemas.names import holder_id, holder_title
 from keytide.schemas.parameters import Parameters
 from keytide.storage.files import read_limited
 from keytide.storage.outputs import is_stream, open_output
@@ -26,6 +27,11 @@ class Request:
     reissue: bool
     keep_groups: bool
     planned: bool = False
+    device: str | None = None
+
+    @property
+    def holder_id(self) -> str:
+        return holder_id(self.name, self.device or "")
 
 
 @dataclass(frozen=True)
@@ -53,41 +59,43 @@ def holds_key(path: StrPath, holder: Holder, parameters: Parameters, *, trust_wr
     return False
 
 
-def _issued_by(draft: Draft, name: str, marker: Marker) -> Holder | None:
-    holder = draft.holder(name)
+def _issued_by(draft: Draft, identifier: str, marker: Marker) -> Holder | None:
+    holder = draft.holder(identifier)
     return holder if holder and holder.run_id == marker.id and draft.is_live(holder) else None
 
 
 def _taken_up(ledger: Ledger, holder: Holder, *, reissue: bool) -> Enrolment:
     """The outcome of an interrupted run, from the journal."""
-    earlier = [key for key in ledger.all_keys() if key.name == holder.name and key.slots[0] != holder.slots[0]]
+    earlier = [key for key in ledger.all_keys() if key.id == holder.id and key.slots[0] != holder.slots[0]]
     if earlier and reissue:
         return Enrolment(holder, earlier[-1].revoked_from, replace(earlier[-1], revoked_from=None), resumed=True)
     return Enrolment(holder, None, earlier[-1] if earlier else None, resumed=True)
 
 
 def enroll(bus_copy: BusCopy, actor: str, request: Request, output: KeyOutput) -> Enrolment:
-    ledger, name = bus_copy.ledger, request.name
-    file_name = marker_name("key", ledger.parameters.id, name, request.groups, request.reissue, request.keep_groups)
+    ledger, name, identifier = bus_copy.ledger, holder_title(request.holder_id), request.holder_id
+    file_name = marker_name(
+        "key", ledger.parameters.id, identifier, request.groups, request.reissue, request.keep_groups
+    )
     marker = Marker(place_beside(output.path, file_name))
 
     def decide(draft: Draft) -> Enrolment:
-        if holder := _issued_by(draft, name, marker):
+        if holder := _issued_by(draft, identifier, marker):
             return _taken_up(ledger, holder, reissue=request.reissue)
         for parameters in draft.open_generations():
             bus_copy.masters.of(parameters)
         return draft.enroll(
-            name,
+            request.name,
             request.groups,
             reissue=request.reissue,
             keep_groups=request.keep_groups,
             planned=request.planned,
-            run=marker.id,
-            wrap_to=output.wrap_to,
+            device=request.device,
+            origin=Origin(marker.id, output.wrap_to),
         )
 
     def what_changed() -> str | None:
-        holder = _issued_by(ledger.draft(actor), name, marker)
+        holder = _issued_by(ledger.draft(actor), identifier, marker)
         if holder is None:
             marker.remove()
             return None

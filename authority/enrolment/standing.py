@@ -56,6 +56,8 @@ class Standing(Enum):
     """It is in the index, and its file has been taken away, as to the device."""
     LIVE_WITH_OTHER_GROUPS = auto()
     LIVE_WITH_ITS_KEY_ELSEWHERE = auto()
+    LIVE_ON_OTHER_DEVICES = auto()
+    """The row names no device, and all of the name's live ones have labels."""
 
 
 class Action(Enum):
@@ -105,15 +107,18 @@ def _by_its_file(draft: Draft, row: Row, holder: Holder, path: Path, folder: Fol
         return Standing.FILE_NOT_WRAPPED if is_plain else Standing.HAS_ITS_FILE
     if was_interrupted:
         return Standing.FILE_OWED
-    if row.name in folder.indexed and not os.path.lexists(path):
+    if row.id in folder.indexed and not os.path.lexists(path):
         return Standing.FILE_MOVED
     return Standing.LIVE_WITH_ITS_KEY_ELSEWHERE
 
 
 def standing(draft: Draft, row: Row, holder: Holder | None, path: Path, folder: Folder, choices: Choices) -> Standing:
     """By the registry first, then by what an interrupted reissue has left, and last by the row's file."""
+    others = [each for each in draft.devices(row.name) if each != holder] if draft.head.features or row.device else []
+    if row.device is None and not (holder and draft.is_live(holder)) and any(map(draft.is_live, others)):
+        return Standing.LIVE_ON_OTHER_DEVICES
     if holder is None:
-        return Standing.NEW
+        return Standing.REVOKED if others and not any(map(draft.is_live, others)) else Standing.NEW
     marker = folder.markers.get(holder.run_id)
     if not draft.is_live(holder):
         return Standing.REVOKED_MEANWHILE if marker is folder.own else Standing.REVOKED
@@ -155,6 +160,8 @@ def action(found: Standing, choices: Choices) -> Action:  # noqa: C901 (a table 
             if choices.reissue:
                 return Action.ISSUE
             return Action.SKIP if choices.skip_enrolled else Action.REFUSE
+        case Standing.LIVE_ON_OTHER_DEVICES:
+            return Action.SKIP if choices.skip_enrolled else Action.REFUSE
 
 
 def refusal(found: Standing, name: str) -> str:
@@ -165,6 +172,8 @@ def refusal(found: Standing, name: str) -> str:
         )
     if found is Standing.LEFT_BY_A_REISSUE:
         return f"an interrupted reissue has revoked the key in the file of {quoted(name)}; run that command again"
+    if found is Standing.LIVE_ON_OTHER_DEVICES:
+        return f'{quoted(name)} has only devices with labels; name one under "device label", or pass --skip-enrolled'
     how = "in other groups" if found is Standing.LIVE_WITH_OTHER_GROUPS else "and its key is not in this directory"
     return (
         f"{quoted(name)} is already enrolled, {how}; pass --skip-enrolled to leave such rows as they are, "

@@ -82,6 +82,7 @@ class Ledger:
         return snapshot
 
     def named(self, names: Sequence[str]) -> Iterator[Holder | None]:
+        """By their ids."""
         for start in range(0, len(names), _BATCH):
             rows = self.registry.get(HOLDERS, [name.encode() for name in names[start : start + _BATCH]])
             yield from (Holder.decode(row) if row else None for row in rows)
@@ -104,12 +105,12 @@ class Ledger:
             if names is not None and entry.name not in names:
                 continue
             if isinstance(entry, Enrolled):
-                newest[entry.name] = len(found)
+                newest[entry.holder_id] = len(found)
                 found.append(Holder.of(entry))
             elif isinstance(entry, Revoked):
-                found[newest[entry.name]] = replace(found[newest[entry.name]], revoked_from=entry.period)
+                found[newest[entry.holder_id]] = replace(found[newest[entry.holder_id]], revoked_from=entry.period)
             else:
-                found[newest[entry.name]] = found[newest[entry.name]].with_slot(entry.slot)
+                found[newest[entry.holder_id]] = found[newest[entry.holder_id]].with_slot(entry.slot)
         return found
 
     def _keys_of_revoked_names(self) -> list[Holder]:
@@ -123,10 +124,10 @@ class Ledger:
         return [key for key in self._keys_of_revoked_names() if key.revoked_from is not None]
 
     def replaced_keys(self) -> list[Holder]:
-        """Those whose name has a newer key. Each was revoked first."""
+        """Those whose device has a newer key. Each was revoked first."""
         keys = self._keys_of_revoked_names()
-        newest = {key.name: key for key in keys}
-        return [key for key in keys if key is not newest[key.name]]
+        newest = {key.id: key for key in keys}
+        return [key for key in keys if key is not newest[key.id]]
 
     def generations(self) -> Generations:
         """An empty registry knows of the first alone."""

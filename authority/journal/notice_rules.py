@@ -45,11 +45,11 @@ class Walk:
 
     def _take_enrolment(self, entry: Enrolled) -> None:
         if GATES.name in entry.groups:
-            self._gates[entry.name if len(self._gates) < _MOST_GATES else _THE_REST] = None
+            self._gates[entry.holder_id if len(self._gates) < _MOST_GATES else _THE_REST] = None
 
     def _take_revocation(self, entry: Revoked, spared: str | None) -> None:
-        if entry.name in self._gates:
-            self._gates[entry.name] = min(entry.period, self._gates[entry.name] or entry.period)
+        if entry.holder_id in self._gates:
+            self._gates[entry.holder_id] = min(entry.period, self._gates[entry.holder_id] or entry.period)
         if entry.period <= self._unsealed and entry.name != spared:
             self._tell(entry.name, entry.period)
 

@@ -10,11 +10,13 @@ from typing import Protocol, Self
 
 from keytide.schemas.authority.journal import Enrolled
 from keytide.schemas.codec.records import Digest, Record
+from keytide.schemas.names import holder_id, holder_title
 from keytide.schemas.slots import generation_of, leaf_of
 
-TABLES = ("log", "holders", "operators", "answers", "marks", "generations")
-LOG, HOLDERS, OPERATORS, ANSWERS, MARKS, GENERATIONS = TABLES
+TABLES = ("log", "holders", "operators", "answers", "marks", "generations", "names", "tickets", "joins", "uses")
+LOG, HOLDERS, OPERATORS, ANSWERS, MARKS, GENERATIONS, NAMES, TICKETS, JOINS, USES = TABLES
 
+HAS_DEVICES, HAS_TICKETS, HAS_LIMITS = "devices", "tickets", "limits"
 RUN_ID_SIZE = 16
 
 
@@ -22,6 +24,7 @@ RUN_ID_SIZE = 16
 class Head(Record):
     KIND = "head"
     ADDED_IN_2 = ("later_dealt",)
+    ADDED_IN_3 = ("features",)
 
     revision: int
     digest: Digest
@@ -32,6 +35,11 @@ class Head(Record):
     unsealed: int
     """The first period that is not sealed."""
     later_dealt: tuple[int, ...] = ()
+    features: tuple[str, ...] = ()
+    """Those in use that an earlier release would misread. It then cannot read the head, and so refuses the registry."""
+
+    def using(self, feature: str) -> "Head":
+        return self if feature in self.features else replace(self, features=(*self.features, feature))
 
     @property
     def generation(self) -> int:
@@ -57,10 +65,13 @@ class Holder(Record):
         groups: In canonical form.
         leaf: Its place in the tree of its newest generation.
         revoked_from: The first period that it does not open, or None.
+        device: Its label among the name's devices. The default device has none.
+        ticket: The id of the ticket that it came by, as bytes. It is empty for any other key.
     """
 
     KIND = "holder"
     ADDED_IN_2 = ("all_slots", "handed_over")
+    ADDED_IN_3 = ("device", "ticket")
 
     name: str
     groups: tuple[str, ...]
@@ -72,15 +83,38 @@ class Holder(Record):
     all_slots: tuple[int, ...] = field(default=(), repr=False)
     handed_over: int = field(default=0, repr=False)
     """How many of the slots, the last ones, came by a handover and not in its key file."""
+    device: str = ""
+    ticket: bytes = field(default=b"", repr=False)
 
     @classmethod
     def of(cls, entry: Enrolled) -> Self:
         """The holder that a journal entry makes."""
-        return cls(entry.name, entry.groups, entry.leaf, entry.time_ms, entry.run, None, entry.slots)
+        return cls(
+            entry.name,
+            entry.groups,
+            entry.leaf,
+            entry.time_ms,
+            entry.run,
+            None,
+            entry.slots,
+            0,
+            entry.device,
+            entry.ticket,
+        )
 
     def with_slot(self, slot: int) -> Self:
         """As it is after a handover to that slot."""
         return replace(self, leaf=leaf_of(slot), all_slots=(*self.slots, slot), handed_over=self.handed_over + 1)
+
+    @property
+    def id(self) -> str:
+        """What the registry keeps it under. A reissued key takes its place there."""
+        return holder_id(self.name, self.device)
+
+    @property
+    def title(self) -> str:
+        """Its name, and any label."""
+        return holder_title(self.id)
 
     @property
     def slots(self) -> tuple[int, ...]:

@@ -20,4 +20,4 @@ class Noticed(Record):
     digest: bytes = b""
     unsealed: int = 0
     gates: tuple[tuple[str, int | None], ...] = ()
-    """Each name, and the period from which it is revoked."""
+    """Each holder's id, and the period from which it is revoked."""

@@ -131,7 +131,7 @@ def test_it_fails_when_a_new_bus_seals_nothing(monkeypatch):
 
 
 def test_it_fails_when_a_stale_registry_drops_a_revocation(monkeypatch):
-    monkeypatch.setattr(Draft, "revoke_in_doubt", Draft.revoke)
+    monkeypatch.setattr(Draft, "record", lambda *_: None)
     with pytest.raises(AssertionError, match=r"invariant [14]"):
         explore_only("revoke_on_a_stale_registry_and_recover")
 

@@ -6,7 +6,7 @@ from keytide.authority import Authority, Operator
 from keytide.authority.enrolment.bulk import enroll_all
 from keytide.authority.enrolment.name_list import NameList, Row
 from keytide.authority.service.commands import answer_commands
-from keytide.schemas.authority.commands import Command
+from keytide.schemas.authority.commands import Command, Extras
 from keytide.schemas.codec.records import kind_of
 from keytide.schemas.errors import BehindError, InputError, NoKeyError
 from keytide.schemas.proofs.notice import Notice
@@ -84,7 +84,9 @@ def test_an_operators_commands_count_the_same(make_fleet, age_key):
     gate, _, _ = fleet.enroll("gate", groups="keytide:gates"), fleet.enroll("a"), fleet.enroll("b")
     fleet.authority.add_operator("ops", key.public), fleet.authority.publish()
     with Operator(fleet.params, fleet.bus_url, key) as operator:
-        planned = operator.order("enroll", "a", reissue=True, wrap_to=age_key[1], is_planned=True)
+        planned = operator.order(
+            "enroll", "a", reissue=True, wrap_to=age_key[1], packed_extras=Extras(is_planned=True).packed
+        )
         orders = [planned, operator.order("notice", "a"), operator.order("revoke", "b")]
     answer_commands(fleet.authority, [Command.holding(order, fleet.parameters).encode() for order in orders])
     assert len(fleet.authority.all_keys()) == 4 and told(gate) == [("b", fleet.period + 1)]
@@ -125,7 +127,7 @@ def test_a_recovery_tells_of_what_was_revoked_on_the_stale_registry(fleet):
 
 def test_a_new_bus_gets_the_notices_again(fleet):
     fleet.authority.revoke("the secret pump")
-    for topic in fleet.topics.with_rotation:
+    for topic in fleet.topics.every:
         delete_topic(fleet.bus_url, topic)
     fleet.authority.recover(new_bus=True), fleet.authority.publish(fleet.period)
     assert told(fleet.gate) == [("the secret pump", fleet.period + 1)]

@@ -1,0 +1,45 @@
+"""What the registry holds on tickets, on operators' uses, and on the names that have devices or tickets."""
+
+from dataclasses import dataclass
+
+from keytide.runtime.forking import cached
+from keytide.schemas import limits
+from keytide.schemas.authority.journal import TicketMade
+from keytide.schemas.authority.ticket import ticket_id
+from keytide.schemas.codec.records import Record
+
+
+@dataclass(frozen=True)
+class NameRow(Record):
+    KIND = "name"
+    MAX_SIZE = limits.MIB
+
+    labels: tuple[str, ...] = ()
+    """Of its devices but the default one. Those that were revoked long ago may be left out, but never all."""
+    tickets: tuple[bytes, ...] = ()
+    """The ids of the tickets for this one name. Those that have ended may be left out."""
+
+
+@dataclass(frozen=True, repr=False)
+class TicketRow(Record):
+    KIND = "ticket-row"
+
+    entry: bytes
+    used: int = 0
+    is_cancelled: bool = False
+
+    @cached
+    def made(self) -> TicketMade:
+        return TicketMade.decode(self.entry)
+
+    @property
+    def id(self) -> bytes:
+        return ticket_id(self.made.key)
+
+    def has_ended(self, time_ms: int) -> bool:
+        return self.is_cancelled or self.used >= self.made.uses or time_ms >= self.made.expires_ms
+
+
+def join_key(ticket: bytes, use: int) -> bytes:
+    """The row has the id of the holder that this use enrolled."""
+    return ticket + use.to_bytes(8)

@@ -1,0 +1,83 @@
+"""What the revocation of a name takes in. No I/O.
+
+1. It takes every device of the name, and cancels the tickets that are for that one name.
+2. That of one device leaves the others. It cancels the ticket that the device came by, if that could add another.
+3. On a registry that may be stale, the request itself is journalled, so that a recovery carries it out on whatever
+   keys the name has by then.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from keytide.authority.registry.contract import Holder
+from keytide.authority.registry.tickets import TicketRow
+from keytide.authority.rules import NOTED, Draft, Refusal
+from keytide.authority.tickets import rules as ticket_rules
+from keytide.schemas.names import holder_id
+
+Target = tuple[str, str | None]
+"""A name, and one device's label or None for all."""
+
+
+@dataclass(frozen=True)
+class Revocation:
+    """What `Authority.revoke` has done: the `holders`, and the `effective_period` from which they are shut out."""
+
+    holders: tuple[Holder, ...]
+    announced: bool
+    """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""
+    already: tuple[str, ...] = ()
+    """The names that had been revoked before, from no later a period than was asked for now."""
+    cancelled_tickets: tuple[str, ...] = ()
+    """Their ids."""
+
+    @property
+    def effective_period(self) -> int:
+        """From this period on, every one of the keys is shut out. It is 0 if there was no key, but only a ticket."""
+        return max((holder.revoked_from or 0 for holder in self.holders), default=0)
+
+
+def keys_of(draft: Draft, target: Target) -> list[Holder]:
+    name, device = target
+    if device is None:
+        return draft.devices(name)
+    return [holder] if (holder := draft.holder(holder_id(name, device))) else []
+
+
+def _tickets_of(draft: Draft, target: Target, keys: Sequence[Holder]) -> list[TicketRow]:
+    name, device = target
+    came_by = [key.ticket for key in keys]
+    return [each for each in ticket_rules.open_tickets_for(draft, name) if device is None or each.id in came_by]
+
+
+def is_known(draft: Draft, target: Target) -> bool:
+    keys = keys_of(draft, target)
+    return bool(keys or _tickets_of(draft, target, keys))
+
+
+def revoke_all(draft: Draft, targets: Sequence[Target], period: int | None, *, in_doubt: bool = False) -> Revocation:
+    draft.prefetch_names([name for name, _ in targets])
+    holders, already, cancelled = list[Holder](), list[str](), list[str]()
+    for target in targets:
+        (name, device), keys = target, keys_of(draft, target)
+        tickets = _tickets_of(draft, target, keys)
+        if not keys and not tickets:
+            raise Refusal("unknown-device" if draft.devices(name) else "unknown-name", name)
+        revoked = [draft.revoke_on_request(key.id, period) for key in keys]
+        for ticket in tickets:
+            ticket_rules.cancel(draft, ticket)
+        if in_doubt:
+            draft.record(NOTED, name, period, device)
+        if revoked == keys and not tickets:
+            already.append(name)
+        holders += revoked
+        cancelled += [ticket.id.hex() for ticket in tickets]
+    return Revocation(tuple(holders), False, tuple(already), tuple(cancelled))
+
+
+def cancel_ticket(draft: Draft, identifier: bytes, *, revokes: bool, in_doubt: bool = False) -> Revocation:
+    ticket = draft.ticket(identifier)
+    if ticket is None:
+        raise Refusal("unknown-ticket", "")
+    holders = ticket_rules.cancel(draft, ticket, revokes=revokes, in_doubt=in_doubt)
+    return Revocation(tuple(holders), False, cancelled_tickets=(identifier.hex(),))

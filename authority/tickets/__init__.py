@@ -1,0 +1,1 @@
+"""Tickets, and the limits of operators: who may enrol whom."""
