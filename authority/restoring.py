@@ -54,12 +54,12 @@ def _links_on_the_old_bus(authority: Authority, address: str) -> list[bytes]:
 
 
 def _drafted(authority: Authority, entries: list[bytes]) -> tuple[Draft, set[str]]:
-    """The backup as a registry that is not written yet, and its names."""
+    """The backup as a registry that is not written yet, and its holders' ids."""
     draft, names = Draft.from_nothing(authority.parameters, authority.ledger.clock(), "recovery"), set()
     for entry in map(decode_entry, entries):
         draft.apply(entry)
         if isinstance(entry, Enrolled):
-            names.add(entry.name)
+            names.add(entry.holder_id)
     return draft, names
 
 

@@ -59,7 +59,7 @@ def check_dealt(draft: Draft, names: Iterable[str], masters: Masters, *, may_dro
 
 
 def settle_rotation(ledger: Ledger, masters: Masters, *, may_drop: bool) -> None:
-    names = (holder.name for holder in ledger.holders())
+    names = (holder.id for holder in ledger.holders())
     if not check_dealt(ledger.draft("recovery"), names, masters, may_drop=may_drop):
         return
     if not ledger.generations().is_linked:

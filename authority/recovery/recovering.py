@@ -1,10 +1,10 @@
 """Brings a stale or emptied registry up to date from the journal on the bus.
 
 The bus's history wins, since only that one can have reached devices. What the registry holds
-beyond it was never acknowledged, and is dropped; but its revocations are made again.
+beyond it was never acknowledged, and is dropped; but its revocations and cancellations are made again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from keytide.authority.journal.bus_copy import BusCopy, Copied
@@ -12,15 +12,19 @@ from keytide.authority.journal.history import History
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.replaying import Replayed, UncheckedJump, check_bus, commit_or_refuse, replay
 from keytide.authority.recovery.new_bus import check_nothing_later, settle_rotation
-from keytide.authority.registry.contract import LOG, Head, Writes
+from keytide.authority.registry.contract import LOG, Head, Holder, Writes
+from keytide.authority.revocation_rules import cancel_ticket, is_known, revoke_all
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
+    Entry,
     OperatorAdded,
     Revoked,
     Rotated,
+    TicketCancelled,
+    TicketMade,
     decode_entry,
 )
 from keytide.schemas.codec.records import kind_of
@@ -44,16 +48,21 @@ class Recovery:
     """The newest that the registry now knows."""
 
 
-def _revocations_to_redo(ledger: Ledger, revisions: range) -> Iterator[tuple[str, int | None]]:
-    """The names that these entries revoked or asked to, each with its period."""
-    for row in ledger.registry.get(LOG, [revision.to_bytes(8) for revision in revisions]):
-        if row is None:
-            continue  # A damaged registry may lack some.
-        entry = decode_entry(row[32:])
-        if isinstance(entry, Revoked):
-            yield entry.name, entry.period
-        if isinstance(entry, Answered) and entry.action == NOTED:
-            yield entry.name, entry.period
+def _entries_among(ledger: Ledger, revisions: range) -> Iterator[Entry]:
+    """A damaged registry may lack some."""
+    rows = ledger.registry.get(LOG, [revision.to_bytes(8) for revision in revisions])
+    return (decode_entry(row[32:]) for row in rows if row)
+
+
+def _shut_out_again(draft: Draft, entry: Entry) -> Sequence[Holder]:
+    """If the entry shut someone out or asked to, it is done to whichever keys they have now."""
+    if isinstance(entry, Revoked) and draft.holder(entry.holder_id):
+        return [draft.revoke(entry.holder_id, entry.period)]
+    if isinstance(entry, Answered) and entry.action == NOTED and is_known(draft, (entry.name, entry.device)):
+        return revoke_all(draft, [(entry.name, entry.device)], entry.period).holders
+    if isinstance(entry, TicketCancelled) and draft.ticket(entry.ticket):
+        return cancel_ticket(draft, entry.ticket, revokes=entry.revokes).holders
+    return []
 
 
 def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
@@ -68,13 +77,9 @@ def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
         draft.apply(decode_entry(entry))
     for entry in history.entries:
         draft.apply(decode_entry(entry))
-    # What only this registry holds is dropped. But someone wanted those names shut out, whichever key they have now.
-    revoked_again = {}
-    for name, period in _revocations_to_redo(ledger, range(history.shared + 1, local.revision + 1)):
-        if draft.holder(name):
-            # An entry's period does not say whether it was an expiry. A noted request with none was not.
-            holder = draft.revoke_on_request(name, None) if period is None else draft.revoke(name, period)
-            revoked_again[name] = holder.revoked_from or 0
+    revoked_again: dict[str, int] = {}
+    for own in _entries_among(ledger, range(history.shared + 1, local.revision + 1)):
+        revoked_again |= {holder.title: holder.revoked_from or 0 for holder in _shut_out_again(draft, own)}
     commit_or_refuse(ledger, local.encode(), draft.writes)
     return revoked_again
 
@@ -92,7 +97,7 @@ def _seal_up_to_now(ledger: Ledger) -> int:
 def _note_replay(ledger: Ledger, history: History) -> None:
     """Only where a registry that was in use fell behind. One that was lost or restored says nothing of a thief."""
     if ledger.read_mark(Copied) and any(
-        kind_of(data) in (Enrolled.KIND, OperatorAdded.KIND, Rotated.KIND) for data in history.entries
+        kind_of(data) in (Enrolled.KIND, OperatorAdded.KIND, TicketMade.KIND, Rotated.KIND) for data in history.entries
     ):
         earlier, now = ledger.read_mark(Replayed), ledger.clock()
         after = min(history.shared, earlier.after) if earlier and earlier.is_recent(now) else history.shared

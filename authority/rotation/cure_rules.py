@@ -3,8 +3,9 @@
 The operator trusts the registry's entries up to some revision. A thief may have made any later one, and any that only
 the bus holds. Of those:
 
-1. Every revocation and every removal of an operator is kept, whoever made it.
-2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed.
+1. Every revocation, cancellation of a ticket and removal of an operator is kept, whoever made it.
+2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed, and every
+   ticket that was made is cancelled.
 3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
    all later ones. One that has no link yet is always dropped, since no reader knows of it.
@@ -16,9 +17,11 @@ from dataclasses import replace
 
 from keytide.authority.registry.contract import OPERATORS, Holder
 from keytide.authority.registry.generations import Generations
+from keytide.authority.revocation_rules import keys_of
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.rewriting import within
 from keytide.authority.rules import NOTED, Draft
+from keytide.authority.tickets import rules as ticket_rules
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import (
     Answered,
@@ -31,7 +34,10 @@ from keytide.schemas.authority.journal import (
     Revoked,
     Rotated,
     Sealed,
+    TicketCancelled,
+    TicketMade,
 )
+from keytide.schemas.authority.ticket import ticket_id
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.links import Retirement
 from keytide.schemas.slots import generation_of, leaf_of
@@ -118,7 +124,7 @@ def _is_about(entry: Revoked | Answered, holder: Holder) -> bool:
 
 def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
     """So that its device gets a farewell, and `audit` shows it. Not if the registry has the leaf or the name in use."""
-    known, earlier = draft.generations.parameters, draft.holder(entry.name)
+    known, earlier = draft.generations.parameters, draft.holder(entry.holder_id)
     kept = within(draft, replace(entry, run=b""), len(known))
     if not isinstance(kept, Enrolled) or (earlier and draft.is_live(earlier)):
         return
@@ -126,7 +132,7 @@ def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
     slots = Holder.of(kept).slots
     if list(slots) == sorted(free.intersection(slots)):
         draft.apply(kept)
-        draft.revoke(kept.name)
+        draft.revoke(kept.holder_id)
 
 
 def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
@@ -136,9 +142,11 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
     """
     for entry in undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))):
         if isinstance(entry, Revoked | Answered):
-            holder = draft.holder(entry.name)
-            if holder and _is_about(entry, holder) and (entry.period or 0) <= limits.LAST_SECOND:
-                draft.revoke(entry.name, entry.period)
+            for holder in keys_of(draft, (entry.name, entry.device)):
+                if _is_about(entry, holder) and (entry.period or 0) <= limits.LAST_SECOND:
+                    draft.revoke(holder.id, entry.period)
+        elif isinstance(entry, TicketCancelled):
+            _cancel(draft, entry.ticket, revokes=entry.revokes)
         elif isinstance(entry, OperatorRemoved):
             _remove_operator(draft, entry.key)
         elif isinstance(entry, Enrolled):
@@ -151,14 +159,14 @@ def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[
     for entry in journal:
         if isinstance(entry, Enrolled):
             slots = Holder.of(entry).slots
-            first_slots[entry.name] = slots[0]
+            first_slots[entry.holder_id] = slots[0]
         elif isinstance(entry, HandedOver):
             slots = (entry.slot,)
         else:
             continue
         if found := [periods[slot] for slot in slots if slot in periods]:
-            first = first_slots[entry.name]
-            yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,))
+            first = first_slots[entry.holder_id]
+            yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,), entry.device)
 
 
 def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry]) -> None:
@@ -180,20 +188,27 @@ def _remove_operator(draft: Draft, key: bytes) -> None:
         draft.apply(OperatorRemoved(draft.now_ms, draft.actor, OperatorAdded.decode(row).label, key))
 
 
+def _cancel(draft: Draft, identifier: bytes, *, revokes: bool) -> None:
+    if ticket := draft.ticket(identifier):
+        ticket_rules.cancel(draft, ticket, revokes=revokes)
+
+
 def shut_out_newcomers(draft: Draft, later: Iterable[Entry]) -> None:
     for entry in later:
-        if isinstance(entry, Enrolled) and draft.holder(entry.name):
-            draft.revoke(entry.name)
+        if isinstance(entry, Enrolled) and draft.holder(entry.holder_id):
+            draft.revoke(entry.holder_id)
+        elif isinstance(entry, TicketMade):
+            _cancel(draft, ticket_id(entry.key), revokes=False)
         elif isinstance(entry, OperatorAdded):
             _remove_operator(draft, entry.key)
 
 
-def finish_dealing(draft: Draft, names: Iterable[str]) -> None:
+def finish_dealing(draft: Draft, ids: Iterable[str]) -> None:
     """Devices go through each generation in turn, so one whose handovers were cut short needs the rest first."""
     if draft.generations.is_complete:
         return
     layout = draft.generations.parameters[-2].layout
-    owed = [holder for name in names if (holder := draft.holder(name)) and rotation_rules.is_owed(draft, holder)]
+    owed = [holder for each in ids if (holder := draft.holder(each)) and rotation_rules.is_owed(draft, holder)]
     for holder in sorted(owed, key=lambda holder: layout.serial(holder.leaf)):
-        rotation_rules.hand_over(draft, holder.name)
+        rotation_rules.hand_over(draft, holder.id)
     rotation_rules.complete(draft)

@@ -15,9 +15,11 @@ from keytide.authority.rules import Draft
 from keytide.authority.updates.progress import Progress
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Revoked, Rotated
+from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Revoked, Rotated, TicketMade
+from keytide.schemas.authority.ticket import ticket_id
 from keytide.schemas.codec.ed25519 import format_public_key
 from keytide.schemas.codec.records import Digest, Record
+from keytide.schemas.names import holder_title
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import links_among
 
@@ -32,7 +34,7 @@ class Cure:
     gains: tuple[Gain, ...]
     """All that the journal has gained since."""
     recent: tuple[Gain, ...]
-    """The trusted enrolments, operators and rotations of the last 30 days or from the bus, to be looked through."""
+    """Trusted enrolments, operators, tickets and rotations of the last 30 days or from the bus, to look through."""
     passed_over: tuple[str, ...]
     """The fingerprints of generations that readers may have followed, and that the new one does not come from."""
     unreadable_pages: int
@@ -44,13 +46,21 @@ class Cure:
 
     @property
     def shut_out(self) -> list[str]:
-        """The names whose keys were enrolled after the trusted revision."""
-        return list(dict.fromkeys(gain.entry.name for gain in self.gains if isinstance(gain.entry, Enrolled)))
+        """The names, each with any label, whose keys were enrolled after the trusted revision."""
+        return list(
+            dict.fromkeys(holder_title(gain.entry.holder_id) for gain in self.gains if isinstance(gain.entry, Enrolled))
+        )
 
     @property
     def dropped_operators(self) -> list[str]:
         """The labels of those who were added after the trusted revision."""
         return list(dict.fromkeys(gain.entry.label for gain in self.gains if isinstance(gain.entry, OperatorAdded)))
+
+    @property
+    def cancelled_tickets(self) -> list[str]:
+        """The ids of those that were made after the trusted revision."""
+        made = (gain.entry for gain in self.gains if isinstance(gain.entry, TicketMade))
+        return list(dict.fromkeys(ticket_id(entry.key).hex() for entry in made))
 
 
 @dataclass(frozen=True)
@@ -105,16 +115,18 @@ class Curing:
         """They have no revision that is known."""
         suspects = self._suspects
         entries = (*suspects.trusted, *(gain.entry for gain in suspects.gains))
-        told = {(entry.name, entry.period) for entry in entries if isinstance(entry, Revoked)}
-        found = {each.name: each for each in cure_rules.announced(suspects.trusted, self._announced)}
-        return [Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.name, each.period) not in told]
+        told = {(entry.holder_id, entry.period) for entry in entries if isinstance(entry, Revoked)}
+        found = {each.holder_id: each for each in cure_rules.announced(suspects.trusted, self._announced)}
+        return [
+            Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.holder_id, each.period) not in told
+        ]
 
     def report(self) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
             Gain(revision, entry, only_on_the_bus=revision > suspects.in_registry)
             for revision, entry in enumerate(suspects.trusted, 1)
-            if isinstance(entry, Enrolled | OperatorAdded | Rotated)
+            if isinstance(entry, Enrolled | OperatorAdded | TicketMade | Rotated)
             and (entry.time_ms >= since_ms or revision > suspects.in_registry)
         ]
         offered = [*self._known.lineage.links, *links_among(self._bus_copy.links_on_the_bus())]
@@ -159,12 +171,12 @@ class Curing:
             cure_rules.shut_out_unknown(draft, self._announced, [*suspects.trusted, *suspects.later])
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
-        cure_rules.finish_dealing(draft, self.names())
+        cure_rules.finish_dealing(draft, self.holder_ids())
         return draft
 
-    def names(self) -> set[str]:
+    def holder_ids(self) -> set[str]:
         entries = (*self._suspects.trusted, *self._suspects.later)
-        return {entry.name for entry in entries if isinstance(entry, Enrolled)}
+        return {entry.holder_id for entry in entries if isinstance(entry, Enrolled)}
 
     def commit(self, draft: Draft) -> bool:
         """False, with nothing changed, if the registry has changed since it was read."""

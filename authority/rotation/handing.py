@@ -53,10 +53,10 @@ class Handing:
     def _turn(self, holder: Holder) -> int:
         return self._old.parameters.layout.serial(self._old_leaf(holder))
 
-    def _deal(self, names: list[str]) -> list[Holder]:
+    def _deal(self, ids: list[str]) -> list[Holder]:
         def decide(draft: Draft) -> list[Holder]:
-            draft.prefetch(HOLDERS, (name.encode() for name in names))
-            return [holder for name in names if (holder := rotation_rules.hand_over(draft, name))]
+            draft.prefetch(HOLDERS, (each.encode() for each in ids))
+            return [holder for each in ids if (holder := rotation_rules.hand_over(draft, each))]
 
         return self._bus_copy.change(self._actor, decide)
 
@@ -89,7 +89,7 @@ class Handing:
             if is_under_way and rotation_rules.is_owed(draft, holder):
                 if self._old_leaf(holder) in self._places:
                     raise behind(f"the registry lacks a leaf of generation {number}, whose handover is on the bus")
-                owed.append((self._turn(holder), holder.name))
+                owed.append((self._turn(holder), holder.id))
             elif self._came_by_handover(holder) and rotation_rules.has_use_for(draft, holder, number):
                 dealt += [] if self._old_leaf(holder) in self._places else [holder]
         self._bus_copy.sync()  # An interrupted run may have stopped before its entries were out.
@@ -100,7 +100,7 @@ class Handing:
             done += count
             progress(done, total)
 
-        self._send(self._lacking([name for _, name in sorted(owed)], sorted(dealt, key=self._turn)), advance)
+        self._send(self._lacking([each for _, each in sorted(owed)], sorted(dealt, key=self._turn)), advance)
         self._read_the_bus()
         return len(self._places)
 

@@ -18,7 +18,7 @@ def _enrolment_within(entry: Enrolled, last_generation: int) -> Enrolled | None:
 
 def _revocation_within(draft: Draft, entry: Revoked) -> Revoked | None:
     """None if the key has gone with its generation. The name's earlier key, if any, is then revoked already."""
-    holder = draft.holder(entry.name)
+    holder = draft.holder(entry.holder_id)
     if holder is None or (holder.revoked_from is not None and holder.revoked_from <= entry.period):
         return None
     return replace(entry, leaf=holder.leaf, slots=holder.all_slots)

@@ -147,7 +147,7 @@ class Rotator:
             curing.check_no_guess_is_needed()
         draft, cure, old = curing.drafted(), curing.report(), curing.old
         seed, new = self._new_generation(old, curing.model, draft)
-        holders = filter(None, map(draft.holder, curing.names()))
+        holders = filter(None, map(draft.holder, curing.holder_ids()))
         rotation_rules.begin(
             draft, new, sum(draft.is_live(each) and each.generation == old.generation for each in holders)
         )
@@ -218,7 +218,7 @@ class Rotator:
             for _, _, data in self._ledger.entries(since, draft.head.revision):
                 entry = decode_entry(data)
                 if isinstance(entry, Enrolled):
-                    rotation_rules.hand_over(draft, entry.name)
+                    rotation_rules.hand_over(draft, entry.holder_id)
             self._link(draft, stolen=False)
 
         self._bus_copy.change(self._actor, decide)
@@ -283,7 +283,7 @@ class Rotator:
         newest = draft.generations.lineage.newest
         for holder in self._ledger.holders():
             handed += holder.generation == newest.number and holder.handed_over > 0
-            stranded += [holder.name] if draft.is_stranded(holder) else []
+            stranded += [holder.title] if draft.is_stranded(holder) else []
         link = draft.generations.lineage.links[-1]
         return Rotation(
             generation=newest.number,

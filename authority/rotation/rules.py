@@ -76,13 +76,13 @@ def is_left_behind(draft: Draft, key: Holder, number: int) -> bool:
     return key.generation == number - 1 and not draft.is_live(key) and not (is_under_way and is_owed(draft, key))
 
 
-def hand_over(draft: Draft, name: str) -> Holder | None:
+def hand_over(draft: Draft, identifier: str) -> Holder | None:
     """By the holder as it stands in this draft, since it may have been revoked or replaced after it was listed."""
-    holder = draft.holder(name)
+    holder = draft.holder(identifier)
     if holder is None or draft.generations.is_complete or not is_owed(draft, holder):
         return None
     slot = draft.next_slot(draft.generations.newest)
-    draft.apply(HandedOver(draft.now_ms, draft.actor, name, slot, holder.revoked_from))
+    draft.apply(HandedOver(draft.now_ms, draft.actor, holder.name, slot, holder.revoked_from, holder.device))
     return holder.with_slot(slot)
 
 
