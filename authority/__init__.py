@@ -16,10 +16,25 @@ from keytide.authority.authority import Authority
 from keytide.authority.keys.locking import Lock, Unlock
 from keytide.authority.operator import Operator
 from keytide.authority.registry.contract import Holder
-from keytide.authority.revoking import Revocation
+from keytide.authority.revocation_rules import Revocation
 from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.rotating import Rotation
+from keytide.authority.tickets.listing import TicketInfo
+from keytide.authority.tickets.terms import NewTicket
 from keytide.bus.events import watch
 from keytide.schemas.names import canonical
 
-__all__ = ["Authority", "Cure", "Holder", "Lock", "Operator", "Revocation", "Rotation", "Unlock", "canonical", "watch"]
+__all__ = [
+    "Authority",
+    "Cure",
+    "Holder",
+    "Lock",
+    "NewTicket",
+    "Operator",
+    "Revocation",
+    "Rotation",
+    "TicketInfo",
+    "Unlock",
+    "canonical",
+    "watch",
+]

@@ -4,11 +4,12 @@ import getpass
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import NoReturn, Self, TypeVar
 
+from keytide.authority import revoking
 from keytide.authority.directory import MASTER, PARAMS, Config, check_is_no_part, new_directory, save_lineage
 from keytide.authority.enrolment.single import KeyOutput, Request, check_planned, enroll
 from keytide.authority.journal.bus_copy import BusCopy
@@ -17,15 +18,20 @@ from keytide.authority.keys.key_ring import Masters
 from keytide.authority.keys.locking import Lock, Secrets, Unlock
 from keytide.authority.keys.master_key import Master, check_recipient, make_parameters
 from keytide.authority.recovery.recovering import Recovery, recover
-from keytide.authority.registry.contract import Holder, Writes
+from keytide.authority.registry.contract import HAS_TICKETS, Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
-from keytide.authority.revoking import Revocation, draft_revocation, revoke
+from keytide.authority.revocation_rules import Revocation, Target, cancel_ticket, revoke_all
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.handing import restore_handovers
 from keytide.authority.rotation.rotating import Rotation, Rotator, Wish
 from keytide.authority.rotation.suspects import Trusted
 from keytide.authority.rules import Draft, Enrolment, first_head
+from keytide.authority.tickets import operators
+from keytide.authority.tickets import rules as ticket_rules
+from keytide.authority.tickets.listing import TicketInfo, list_tickets
+from keytide.authority.tickets.offering import offer_joining
+from keytide.authority.tickets.terms import NewTicket, Wanted, draw, parse_id
 from keytide.authority.updates.progress import Update
 from keytide.authority.updates.publisher import Publisher
 from keytide.bus.base import DeniedError
@@ -33,12 +39,11 @@ from keytide.bus.blocking import BlockingBus
 from keytide.bus.opening import open_bus
 from keytide.bus.topic_settings import Finding, compare
 from keytide.reporting.errors import ClockError, InputError, RefusedError
-from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import Entry, OperatorAdded, OperatorRemoved, decode_entry
-from keytide.schemas.codec.ed25519 import SigningKey, format_public_key, parse_public_key
-from keytide.schemas.names import canonical, canonical_groups, several
+from keytide.schemas.authority.journal import Entry, OperatorAdded, decode_entry
+from keytide.schemas.codec.ed25519 import SigningKey, parse_public_key
+from keytide.schemas.names import canonical, canonical_groups, label_or_none, several
 from keytide.schemas.parameters import check_mailboxes, check_shape
 from keytide.schemas.periods import Moment, format_time, is_relative, parse_duration
 from keytide.schemas.rotation.lineage import Generation, Lineage
@@ -201,14 +206,17 @@ class Authority:
 
     def _create_topics_if_allowed(self) -> None:
         try:
-            self.bus_copy.bus.run(self.bus_copy.bus.bus.prepare(self.bus_copy.topics.with_rotation))
+            self.bus_copy.bus.run(self.bus_copy.bus.bus.prepare(self.bus_copy.topics.every))
         except DeniedError as error:
             self.lacks_topics = True
             log.warning("%s", error)
 
     def topics(self) -> Topics:
         """The topics that this authority needs now."""
-        return self.config.topics(self.ledger.generations().parameters)
+        topics = self.config.topics(self.ledger.generations().parameters)
+        if HAS_TICKETS in self.ledger.head().features:
+            topics.all = list(dict.fromkeys([*topics.all, *topics.for_joining]))
+        return topics
 
     def check_topics(self) -> list[Finding]:
         """How the topics on the bus differ from what is needed. It needs no master key."""
@@ -247,6 +255,7 @@ class Authority:
         wrap_to: str | None = None,
         force: bool = False,
         planned: bool = False,
+        device: str | None = None,
     ) -> Enrolment:
         """Issues a key and writes its file. If it is interrupted, the same call finishes it.
 
@@ -259,6 +268,7 @@ class Authority:
             wrap_to: The device's age or SSH public key, to encrypt the file to.
             force: Replace the file if it exists.
             planned: With `reissue`: the old key is not stolen, so gates take the name until the next period.
+            device: A label, for one of several devices of the name. Each has its own key, and gets the name's mail.
 
         Returns:
             The new `holder`, and what became of any earlier key.
@@ -270,19 +280,26 @@ class Authority:
             BehindError: The registry lacks something that the bus shows.
         """
         check_planned(planned=planned, reissue=reissue)
-        request = Request(canonical(name), canonical_groups(groups), reissue, keep_groups, planned)
+        request = Request(
+            canonical(name), canonical_groups(groups), reissue, keep_groups, planned, label_or_none(device)
+        )
         check_is_no_part(output, self.directory, self.config)
         recipient = None if wrap_to is None else check_recipient(wrap_to)
         self.check_registry()
         return enroll(self.bus_copy, self.actor, request, KeyOutput(output, self.bus_address, recipient, force))
 
-    def revoke(self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False) -> Revocation:
+    def revoke(
+        self, names: str | Iterable[str], *, at: Moment | None = None, dry_run: bool = False, device: str | None = None
+    ) -> Revocation:
         """Revokes all the names or none. It works while the bus is down, which may be just when it is needed.
+
+        That takes every device of a name, and cancels the tickets that are for that one name.
 
         Args:
             names: One name, or several.
             at: Let the keys expire with the period that holds this time. The default is as soon as can be.
             dry_run: Change nothing, and say what would happen.
+            device: Only the device with this label. The one with none is `default`.
 
         Returns:
             The holders, and the `effective_period` from which they open nothing.
@@ -293,17 +310,90 @@ class Authority:
             UnavailableError: The registry cannot be reached.
             BehindError: The registry is stale. The text says whether the revocation is noted.
         """
-        wanted = list(dict.fromkeys(map(canonical, several(names))))
+        label = label_or_none(device)
+        return self.revoke_targets([(canonical(name), label) for name in several(names)], at, dry_run=dry_run)
+
+    def revoke_targets(self, targets: Sequence[Target], at: Moment | None, *, dry_run: bool) -> Revocation:
+        """`revoke`, with a device for each name. It is no part of the public API."""
+        wanted = list(dict.fromkeys(targets))
         if not wanted:
             raise RefusedError("there is no name to revoke")
         period = self._period_at(at)
         if dry_run:
-            return draft_revocation(self.ledger.draft(self.actor), wanted, period)
+            return revoke_all(self.ledger.draft(self.actor), wanted, period)
         self.check_registry()
-        return revoke(self.bus_copy, self.actor, wanted, period)
+        return revoking.revoke(
+            self.bus_copy, self.actor, lambda draft, doubt: revoke_all(draft, wanted, period, in_doubt=doubt)
+        )
+
+    def create_ticket(
+        self,
+        relay: StrPath | None = None,
+        *,
+        name: str | None = None,
+        names: str | None = None,
+        groups: str | Iterable[str] = (),
+        uses: int = 1,
+        expires: int | str = "7d",
+        add_device: bool = False,
+    ) -> NewTicket:
+        """Makes a ticket, with which a device enrols itself. A worker must be running when it does.
+
+        Args:
+            relay: Where the device joins, and then gets its updates: a relay, or a bus. The default is this one's bus.
+            name: The one name that it is for.
+            names: In place of that, a pattern such as `pump-*`.
+            groups: The groups that its keys are in.
+            uses: How many keys it can enrol.
+            expires: How long it lasts, in seconds or as text.
+            add_device: Let it add a device to `name`, if that is enrolled already.
+
+        Raises:
+            InputError: An argument is not acceptable.
+            RefusedError: The name is taken or revoked.
+            UnavailableError: The registry or the bus cannot be reached.
+            BehindError: The registry lacks something that the bus shows.
+        """
+        wanted = Wanted(name, names, groups, uses, expires, add_device)
+        terms, ticket = draw(self.ledger.generations().lineage, relay or self.bus_address, wanted)
+        offer_joining(self.bus_copy)
+        self.change(lambda draft: ticket_rules.make(draft, terms, None))
+        return ticket
+
+    def tickets(self) -> list[TicketInfo]:
+        """Gives every ticket that was ever made, the oldest first.
+
+        Raises:
+            UnavailableError: The registry cannot be reached.
+        """
+        return list_tickets(self.ledger)
+
+    def cancel_ticket(self, ticket_id: str, *, revoke: bool = False) -> Revocation:
+        """Ends a ticket. Like `revoke`, it works while the bus is down.
+
+        Args:
+            ticket_id: Its id.
+            revoke: Also revoke every key that it has enrolled.
+
+        Returns:
+            The `holders` that are revoked.
+
+        Raises:
+            InputError: It is no id.
+            RefusedError: There is no such ticket.
+            UnavailableError: The registry cannot be reached.
+            BehindError: The registry is stale. The text says whether the cancellation is noted.
+        """
+        identifier = parse_id(ticket_id)
+        self.check_registry()
+        return revoking.revoke(
+            self.bus_copy,
+            self.actor,
+            lambda draft, doubt: cancel_ticket(draft, identifier, revokes=revoke, in_doubt=doubt),
+        )
 
     def holders(self) -> Iterator[Holder]:
-        """Gives the newest key of each name, in the order of the names.
+        """Gives the newest key of each device of each name, in the order of the names.
 
         Raises:
             UnavailableError: The registry cannot be reached.
@@ -346,13 +436,27 @@ class Authority:
             raise InputError("the range of periods is empty")
         return self.publisher.publish_again(periods)
 
-    def add_operator(self, label: str, public_key: str, *, revoke_only: bool = False) -> None:
+    def add_operator(
+        self,
+        label: str,
+        public_key: str,
+        *,
+        revoke_only: bool = False,
+        names: str | None = None,
+        groups: str | Iterable[str] | None = None,
+        uses: int | None = None,
+        expires: int | str | None = None,
+    ) -> None:
         """Accepts commands that are signed by a key.
 
         Args:
             label: What the audit log calls the operator.
             public_key: From `keytide keygen`, or `SigningKey.public`.
             revoke_only: It may revoke, but not enrol.
+            names: A pattern such as `pump-*`. It can then touch no other name, and give only the `groups`.
+            groups: The only groups that it may put a key into.
+            uses: How many keys it may enrol, those by its tickets included.
+            expires: How long it lasts, in seconds or as text.
 
         Raises:
             InputError: The label or the key is not acceptable.
@@ -361,17 +465,11 @@ class Authority:
             BehindError: The registry lacks something that the bus shows.
         """
         label, key = canonical(label), parse_public_key(public_key)
-
-        def decide(draft: Draft) -> None:
-            for other in self.ledger.operators():
-                if label == other.label or key == other.key:
-                    raise RefusedError(f"operator {quoted(other.label)} has that label or key; remove it first")
-            draft.apply(OperatorAdded(draft.now_ms, draft.actor, label, key, revoke_only))
-
-        self.change(decide)
+        kept_to = operators.limits_of(names, groups, uses, expires)
+        self.change(lambda draft: operators.add(draft, self.ledger.operators(), label, key, revoke_only, kept_to))
 
     def remove_operator(self, label_or_key: str) -> None:
-        """Stops accepting an operator's commands.
+        """Stops accepting an operator's commands, and ends its tickets.
 
         Args:
             label_or_key: Its label, or its public key.
@@ -382,17 +480,10 @@ class Authority:
             BehindError: The registry lacks something that the bus shows.
         """
         wanted = canonical(label_or_key)
-
-        def decide(draft: Draft) -> None:
-            for operator in self.ledger.operators():
-                if wanted in (operator.label, format_public_key(operator.key)):
-                    return draft.apply(OperatorRemoved(draft.now_ms, draft.actor, operator.label, operator.key))
-            raise RefusedError(f"there is no operator {quoted(wanted)}; see `keytide operator list`")
-
-        self.change(decide)
+        self.change(lambda draft: operators.remove(draft, self.ledger.operators(), wanted))
 
     def operators(self) -> list[OperatorAdded]:
-        """Gives the operators, each with its `label`, `key` and `revoke_only`.
+        """Gives the operators, each with its `label`, `key`, `revoke_only`, `names`, `groups`, `uses` and `expires_ms`.
 
         Raises:
             UnavailableError: The registry cannot be reached.

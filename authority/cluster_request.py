@@ -27,7 +27,7 @@ def wanted_topics(topics: Topics, prefix: str) -> list[WantedTopic]:
     replicas = topics.updates.replicas or REPLICAS
     return [
         WantedTopic(prefix + topic.name, topic.partitions, replicas, wanted_settings(topic, replicas))
-        for topic in topics.with_rotation
+        for topic in topics.every
     ]
 
 
@@ -40,7 +40,10 @@ def wanted_acls(topics: Topics, prefix: str) -> list[Acl]:
         Acl("worker", "group", prefix + topics.prefix, ("Read",)),
         *on("device", "Read", topics.updates, topics.messages, topics.links, topics.handovers),
         *on("relay", "Read", topics.updates, topics.messages, topics.links, topics.handovers, topics.events),
-        *on("relay", "Write", topics.messages),
+        *on("relay", "Read", topics.relayed_receipts),
+        *on("relay", "Write", topics.messages, topics.relayed),
+        *on("joiner", "Read", topics.links, topics.relayed_receipts),
+        *on("joiner", "Write", topics.relayed),
         *on("sender", "Write", topics.messages),
         *on("sender", "Read", topics.links, topics.updates),
         *on("operator", "Write", topics.commands),

@@ -11,37 +11,42 @@ from typing import Any, NoReturn, Self
 from keytide.authority.enrolment.single import check_planned
 from keytide.authority.enrolment.unfinished import marker_name, place_beside, read_marker, saying_what_changed
 from keytide.authority.keys.master_key import check_recipient
-from keytide.bus.base import DeniedError, Unknown
-from keytide.bus.blocking import BlockingBus
-from keytide.bus.opening import open_bus
-from keytide.bus.rotation.feed import BusFeed
+from keytide.authority.tickets.terms import NewTicket, Wanted, draw, parse_id
+from keytide.bus.base import BusRecord, DeniedError, Unknown, scan
+from keytide.bus.blocking import Blocking
+from keytide.bus.desk import believing
+from keytide.bus.opening import open_desk
 from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import RefusedError, UnavailableError, about
-from keytide.reporting.text import counted, quoted
+from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import (
+    CANCEL_TICKET,
     ENROLL,
     ENROLL_KEEPING,
+    MAKE_TICKET,
+    NO_NAME,
     REFUSALS,
+    REVOKE,
     Command,
+    Extras,
     Order,
     Receipt,
     RevocationEvent,
 )
 from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.codec.records import Record
-from keytide.schemas.names import canonical, canonical_groups, several
+from keytide.schemas.names import canonical, canonical_groups, holder_id, label_or_none, several
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Moment, format_time
 from keytide.schemas.rotation.lineage import Lineage, genuine_in
-from keytide.schemas.topics import Topics
+from keytide.schemas.topics import Lane, Topics
 from keytide.storage.outputs import open_output, write_secret
 from keytide.storage.streams import StrPath
 
 log = logging.getLogger("keytide.authority")
 
 _LIFETIME = 3600
-_BATCH = 250
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +66,7 @@ class Operator:
 
     Args:
         params: The authority's `params.pub`.
-        bus: Kafka, or the path of an embedded bus.
+        bus: Kafka, the path of an embedded bus, or a relay that takes commands.
         key: A signing key that the authority has added as an operator, or its file.
         timeout: How many seconds to wait without any receipt coming. A command stays valid for an hour.
 
@@ -75,14 +80,15 @@ class Operator:
         self.topics = Topics(self.parameters)
         self._key = key if isinstance(key, SigningKey) else SigningKey.load(key)
         self._timeout = timeout
-        self._bus = BlockingBus(open_bus(bus))
+        self._desk, self._address = open_desk(bus, self.parameters, Lane.OPERATORS), bus
+        self._blocking = Blocking(self._desk.close)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an Operator holds connections, and is not sent to other processes; make one there")
 
     def _follow_links(self) -> None:
         """Where they cannot be read it goes on, since the workers read a command to any generation."""
-        answer = self._bus.run(BusFeed(self._bus.bus, self.topics).records())
+        answer = self._blocking.run(self._desk.feed.records())
         if not isinstance(answer, Unknown):
             self.lineage = self.lineage.extended(answer)
         elif not answer.is_usual:
@@ -97,13 +103,9 @@ class Operator:
         generation = self.lineage.with_fingerprint(order.fingerprint)
         return Command.holding(order, generation.parameters if generation else self._addressee()).encode()
 
-    def _receipt(self, value: bytes) -> Receipt | None:
-        sound = (each.parameters for each in self.lineage.generations if not each.stolen)
-        return next(filter(None, (Receipt.genuine(value, parameters) for parameters in sound)), None)
-
     def order(self, action: str, name: str, **details: Any) -> Order:
-        # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.
         """Makes and signs one order. It is no part of the public API, like `submit`."""
+        # Rounded up, so that a key issued in this very millisecond is not taken for a newer one.
         now, key = int(time.time() * 1000) + 1, self._key
         self.parameters.schedule.check_clock(now / 1000, self.parameters.first_period)
         order = Order(
@@ -129,12 +131,15 @@ class Operator:
         """
         return self._command(self.order("revoke", name))
 
-    def revoke(self, names: str | Iterable[str], *, at: Moment | None = None) -> list[Receipt]:
+    def revoke(
+        self, names: str | Iterable[str], *, at: Moment | None = None, device: str | None = None
+    ) -> list[Receipt]:
         """Revokes names. Each stands alone, so look at the `refusal` of each receipt.
 
         Args:
             names: One name, or several.
             at: Let the keys expire with the period that holds this time.
+            device: Only the device with this label. The one with none is `default`.
 
         Returns:
             One receipt for each name, in order.
@@ -144,9 +149,78 @@ class Operator:
             UnavailableError: The bus cannot be reached, or no receipt came. A worker may still act.
             AlarmError: Two links lead from one generation.
         """
+        return self.revoke_targets([(name, label_or_none(device)) for name in several(names)], at)
+
+    def revoke_targets(self, targets: Sequence[tuple[str, str | None]], at: Moment | None) -> list[Receipt]:
+        """`revoke`, with a device for each name. It is no part of the public API."""
         period = None if at is None else self.parameters.schedule.choose(time.time(), at)
         self._follow_links()
-        return self.submit([self.order("revoke", name, period=period) for name in several(names)])
+        return self.submit(
+            [
+                self.order(REVOKE, name, period=period, packed_extras=Extras(device=label).packed)
+                for name, label in targets
+            ]
+        )
+
+    def _carried_out(self, action: str, extras: Extras, subject: str) -> Receipt:
+        (receipt,) = self.submit([self.order(action, NO_NAME, packed_extras=extras.packed)])
+        if receipt.refusal:
+            raise RefusedError(f"{subject}: {receipt.reason}")
+        return receipt
+
+    def create_ticket(
+        self,
+        relay: StrPath | None = None,
+        *,
+        name: str | None = None,
+        names: str | None = None,
+        groups: str | Iterable[str] = (),
+        uses: int = 1,
+        expires: int | str = "7d",
+        add_device: bool = False,
+    ) -> NewTicket:
+        """Makes a ticket, within this operator's own limits. It draws on its uses, and ends when it is removed.
+
+        Args:
+            relay: Where the device joins, and then gets its updates. The default is this operator's own address.
+            name: The one name that it is for.
+            names: In place of that, a pattern such as `pump-*`.
+            groups: The groups that its keys are in.
+            uses: How many keys it can enrol.
+            expires: How long it lasts, in seconds or as text.
+            add_device: Let it add a device to `name`, if that is enrolled already.
+
+        Raises:
+            InputError: An argument is not acceptable.
+            RefusedError: The authority has refused.
+            UnavailableError: The bus cannot be reached, or no receipt came. Nobody has such a ticket, so try again.
+            AlarmError: Two links lead from one generation.
+        """
+        self._follow_links()
+        address = relay or redacted(os.fspath(self._address))  # The operator's own login is not for devices.
+        terms, ticket = draw(self.lineage, address, Wanted(name, names, groups, uses, expires, add_device))
+        self._carried_out(MAKE_TICKET, Extras(terms=terms.encode()), quoted(terms.name or terms.pattern or ""))
+        return ticket
+
+    def cancel_ticket(self, ticket_id: str, *, revoke: bool = False) -> Receipt:
+        """Ends a ticket.
+
+        Args:
+            ticket_id: Its id.
+            revoke: Also revoke every key that it has enrolled.
+
+        Returns:
+            The receipt. It has an `effective_period` if any key is revoked.
+
+        Raises:
+            InputError: It is no id.
+            RefusedError: The authority has refused.
+            UnavailableError: The bus cannot be reached, or no receipt came. A worker may still act.
+            AlarmError: Two links lead from one generation.
+        """
+        identifier = parse_id(ticket_id)
+        self._follow_links()
+        return self._carried_out(CANCEL_TICKET, Extras(ticket_id=identifier, revokes=revoke), identifier.hex())
 
     def enroll(
         self,
@@ -159,6 +233,7 @@ class Operator:
         keep_groups: bool = False,
         force: bool = False,
         planned: bool = False,
+        device: str | None = None,
     ) -> Receipt:
         """Has a key issued, and writes its file, which only the device's own key opens.
 
@@ -173,6 +248,7 @@ class Operator:
             keep_groups: Add the groups of the name's last key.
             force: Replace the file if it exists.
             planned: With `reissue`: the old key is not stolen, so gates take the name until the next period.
+            device: A label, for one of several devices of the name.
 
         Raises:
             InputError: A name, a group, the file or `wrap_to` is not acceptable.
@@ -183,8 +259,10 @@ class Operator:
         details = {"groups": canonical_groups(groups), "reissue": reissue, "wrap_to": check_recipient(wrap_to)}
         check_planned(planned=planned, reissue=reissue)
         self._follow_links()
-        order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details, is_planned=planned)
-        marker = place_beside(output, marker_name("order", self.parameters.id, order.action, order.name, details))
+        extras = Extras(planned, label_or_none(device))
+        order = self.order(ENROLL_KEEPING if keep_groups else ENROLL, name, **details, packed_extras=extras.packed)
+        whose = holder_id(order.name, extras.device or "")
+        marker = place_beside(output, marker_name("order", self.parameters.id, order.action, whose, details))
         receipts: list[Receipt] = []
 
         def forget() -> None:
@@ -212,11 +290,10 @@ class Operator:
         return receipts[0]
 
     def _send_noted(self, order: Order, marker: Path | None) -> Receipt:
-        offset = self._bus.bounds(self.topics.receipts).stop
+        place = self._blocking.run(self._desk.place())
         if marker:
-            write_secret(marker, _Sent(order.encode(), offset).encode(), replace=True)
-        self._send([order])
-        return self._await([order], offset)[0]
+            write_secret(marker, _Sent(order.encode(), place).encode(), replace=True)
+        return self._exchange([order], place)[0]
 
     def _take_up(self, marker: Path | None) -> Receipt | None:
         """The key that an interrupted call was sent. None if there is none, or it has been revoked since."""
@@ -225,21 +302,22 @@ class Operator:
         with about(marker):
             sent = _Sent.decode(data)
             order = Order.decode(sent.order)
-        held = self._bus.bounds(self.topics.receipts)
-        since = range(sent.offset if sent.offset in held else held.start, held.stop)
-        answers = (self._receipt(r.value) for r in self._bus.scan(self.topics.receipts, 0, since))
-        receipt = next((answer for answer in answers if answer and answer.command_id == order.id), None)
+        place = self._blocking.run(self._desk.place())
+        receipt = self._blocking.run(self._desk.earlier_receipt(order.id, sent.offset, believing(self.lineage)))
         if receipt is None and time.time() * 1000 < order.expires_ms:
-            self._send([order])  # It acts once, however often it is sent.
-            (receipt,) = self._await([order], held.stop)
+            (receipt,) = self._exchange([order], place)  # It acts once, however often it is sent.
         if receipt is None or receipt.refusal or self._is_revoked(receipt.leaf, order.fingerprint):
             return None
         return receipt
 
+    async def _all_events(self) -> list[BusRecord]:
+        events, topic = self._desk.events, self.topics.events
+        return [record async for batch in scan(events, topic, 0, await events.bounds(topic, 0)) for record in batch]
+
     def _is_revoked(self, leaf: int | None, fingerprint: bytes) -> bool:
         """An operator need not have the right to the events. Any other fault is raised."""
         try:
-            records = list(self._bus.scan(self.topics.events, 0, self._bus.bounds(self.topics.events)))
+            records = self._blocking.run(self._all_events())
         except DeniedError as error:
             log.warning("cannot tell whether the key of the interrupted run has been revoked since: %s", error)
             return False
@@ -250,44 +328,22 @@ class Operator:
 
     def submit(self, orders: Sequence[Order]) -> list[Receipt]:
         """Sends orders, and waits for their receipts."""
-        offset = self._bus.bounds(self.topics.receipts).stop
-        self._send(orders)
-        return self._await(orders, offset)
+        return self._exchange(orders, self._blocking.run(self._desk.place()))
 
-    def _send(self, orders: Sequence[Order]) -> None:
-        for start in range(0, len(orders), _BATCH):
-            commands = [self._command(order) for order in orders[start : start + _BATCH]]
-            self._bus.append(self.topics.commands, [(0, command) for command in commands])
-
-    def _await(self, orders: Sequence[Order], offset: int) -> list[Receipt]:
-        waiting = {order.id for order in orders}
-        receipts: dict[bytes, Receipt] = {}
-        deadline = time.monotonic() + self._timeout
-        while waiting:
-            remaining = deadline - time.monotonic()
-            if remaining <= 0:
-                answered = f" ({len(receipts):,} did; sending all again is harmless)" if receipts else ""
-                raise UnavailableError(
-                    f"no receipt came for {counted(len(waiting), 'command')} within {self._timeout:g} s{answered}; is "
-                    f"`keytide serve` running? A worker may still act until {format_time(orders[-1].expires_ms / 1000)}"
-                )
-            try:
-                records = self._bus.run(self._bus.bus.read(self.topics.receipts, 0, offset, remaining))
-            except UnavailableError:
-                time.sleep(0.5)  # The commands are sent, so it is worth waiting out a broker's restart.
-                continue
-            for record in records:
-                offset = record.offset + 1
-                receipt = self._receipt(record.value)
-                if receipt and receipt.command_id in waiting:
-                    waiting.remove(receipt.command_id)
-                    receipts[receipt.command_id] = receipt
-                    deadline = time.monotonic() + self._timeout
+    def _exchange(self, orders: Sequence[Order], place: int) -> list[Receipt]:
+        commands = {order.id: self._command(order) for order in orders}
+        receipts = self._blocking.run(self._desk.exchange(commands, place, believing(self.lineage), self._timeout))
+        if missing := len(commands) - len(receipts):
+            answered = f" ({len(receipts):,} did; sending all again is harmless)" if receipts else ""
+            raise UnavailableError(
+                f"no receipt came for {counted(missing, 'command')} within {self._timeout:g} s{answered}; is "
+                f"`keytide serve` running? A worker may still act until {format_time(orders[-1].expires_ms / 1000)}"
+            )
         return [receipts[order.id] for order in orders]
 
     def close(self) -> None:
         """Closes the connection to the bus."""
-        self._bus.close()
+        self._blocking.close()
 
     def __enter__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.bus.base import Bus, Log, ProveMembership
@@ -12,7 +13,10 @@ from keytide.bus.rotation.feed import BusFeed, RotationFeed
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import redacted
 from keytide.schemas.parameters import Parameters
-from keytide.schemas.topics import Topics
+from keytide.schemas.topics import Lane, Topics
+
+if TYPE_CHECKING:
+    from keytide.bus.desk import Desk
 
 
 def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
@@ -54,6 +58,18 @@ def open_events(url: str | os.PathLike[str], parameters: Parameters, directory: 
     from keytide.network.settings import load_settings
 
     return RelayEvents(url, parameters.id, load_settings(directory).relay)
+
+
+def open_desk(url: str | os.PathLike[str], parameters: Parameters, lane: Lane, directory: Path | None = None) -> "Desk":
+    """On a bus, operators have a topic of their own."""
+    if not is_relay(url := normalize(url)):
+        from keytide.bus.desk import BusDesk
+
+        return BusDesk(open_bus(url, directory), Topics(parameters), None if lane is Lane.OPERATORS else lane)
+    from keytide.bus.http.desk import RelayDesk
+    from keytide.network.settings import load_settings
+
+    return RelayDesk(url, parameters.id, load_settings(directory).relay, lane)
 
 
 def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:

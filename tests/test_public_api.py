@@ -17,7 +17,7 @@ PUBLIC = [
     Outbox,
     refreshing.refresh,
 ]
-INNER = {"change", "order", "submit", "unwrap", "decode", "prover", "as_member_of"}
+INNER = {"change", "order", "submit", "unwrap", "decode", "prover", "as_member_of", "revoke_targets"}
 """Methods of the main classes that the reference does not list."""
 
 

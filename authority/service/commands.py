@@ -5,6 +5,7 @@ gets the same receipt. Nothing is stored for a stranger's command.
 """
 
 import logging
+import threading
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,24 +14,24 @@ from dataclasses import dataclass
 from keytide.authority.authority import Authority
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.keys.key_ring import Masters
-from keytide.authority.keys.master_key import check_recipient
-from keytide.authority.registry.contract import ANSWERS, HOLDERS, OPERATORS, Holder
+from keytide.authority.registry.contract import ANSWERS, OPERATORS, Holder
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rules import Draft, Refusal
+from keytide.authority.rules import Draft
+from keytide.authority.service.orders import Clerk, Outcome
 from keytide.authority.service.sightings import Sightings, look
 from keytide.reporting.errors import InputError
-from keytide.schemas import limits
-from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, REVOKE, Command, Order, Receipt
-from keytide.schemas.authority.journal import Answered, OperatorAdded
+from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt
 from keytide.schemas.codec.records import Record
-from keytide.schemas.names import canonical, canonical_groups
+from keytide.schemas.names import canonical, holder_id, label_or_none
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.slots import leaf_of
+from keytide.schemas.topics import Lane
 from keytide.scheme.cores import parallel_map
 
 log = logging.getLogger("keytide.commands")
 
-_SKEW_MS = 300_000
+_OF_STRANGERS = ("malformed", "unsigned", "unknown-operator")
+_COUNTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -41,70 +42,11 @@ class Counts(Record):
     outcomes: tuple[tuple[str, int], ...] = ()
 
 
-def _is_timely(order: Order, now_ms: int) -> bool:
-    expires = min(order.expires_ms, order.issued_ms + limits.COMMAND_LIFETIME * 1000)
-    return order.issued_ms - _SKEW_MS <= now_ms <= expires
-
-
-def _carry_out(
-    draft: Draft, order: Order, operator: OperatorAdded, sightings: Sightings, masters: Masters
-) -> tuple[int, int | None]:
-    """The holder's first slot, and the period from which a key is shut out."""
-    if not _is_timely(order, draft.now_ms):
-        raise Refusal("expired", order.name)
-    if operator.revoke_only and order.action != REVOKE:
-        raise Refusal("not-allowed", order.name)
-    try:
-        name, groups = canonical(order.name), canonical_groups(order.groups)
-        draft.parameters.schedule.choose(0, period=order.period)
-        holder = draft.holder(name)
-        if order.action == ENROLL_KEEPING and holder:
-            groups = canonical_groups(groups + holder.groups)
-        if order.action in (ENROLL, ENROLL_KEEPING):
-            check_recipient(order.wrap_to or "")
-        elif order.action != REVOKE:
-            raise InputError
-    except InputError:
-        raise Refusal("invalid", order.name) from None
-    # A command that was held back on the bus must not hit a key that its operator never knew of.
-    is_newer = holder is not None and sightings.issued_by(holder, draft.generations) > order.issued_ms
-    if is_newer and (order.action == REVOKE or order.reissue):
-        raise Refusal("newer-key", name)
-    if order.action == REVOKE:
-        holder = draft.revoke_on_request(name, order.period)
-        return holder.slots[0], holder.revoked_from
-    if not all(map(masters.find, draft.open_generations())):
-        raise Refusal("no-master-key", name)  # Waiting for it would hold up the revocations behind this one.
-    wrap_to = check_recipient(order.wrap_to or "")
-    enrolment = draft.enroll(name, groups, reissue=order.reissue, planned=order.is_planned, wrap_to=wrap_to)
-    return enrolment.holder.slots[0], holder.revoked_from if holder and enrolment.revives else enrolment.replaced_from
-
-
-def _key_on(ledger: Ledger, name: str, slot: int) -> Holder:
-    (newest,) = ledger.named([name])
+def _key_on(ledger: Ledger, order: Order, slot: int) -> Holder:
+    (newest,) = ledger.named([holder_id(canonical(order.name), label_or_none(order.extras.device) or "")])
     if newest and newest.slots[0] == slot:
         return newest
     return next(key for key in ledger.all_keys() if key.slots[0] == slot)
-
-
-def _decide(draft: Draft, order: Order, sightings: Sightings, masters: Masters) -> tuple[str, Answered | None]:
-    """The outcome to count, and the answer to send."""
-    if earlier := draft.row(ANSWERS, order.id):
-        return "repeated", Answered.decode(earlier) if _is_timely(order, draft.now_ms) else None
-    row = draft.row(OPERATORS, order.operator)
-    refusal, leaf, period = None if row else "unknown-operator", None, None
-    if row:
-        operator = OperatorAdded.decode(row)
-        draft.actor = f"operator {operator.label}"
-        try:
-            leaf, period = _carry_out(draft, order, operator, sightings, masters)
-        except Refusal as error:
-            refusal = error.code
-    name = order.name[: limits.NAME_LENGTH]
-    answer = Answered(draft.now_ms, draft.actor, order.id, order.action[:16], name, refusal, leaf, period)
-    if row:
-        draft.apply(answer)
-    return refusal or "done", answer
 
 
 def _order_in(command: Command, known: Generations, masters: Masters) -> Order:
@@ -116,25 +58,29 @@ def _order_in(command: Command, known: Generations, masters: Masters) -> Order:
     raise InputError("the command is damaged, or is for another authority")
 
 
-def _receipt(authority: Authority, lineage: Lineage, order: Order, answer: Answered) -> bytes:
+def _brings_a_key(order: Order, outcome: Outcome) -> bool:
+    return order.action in (ENROLL, ENROLL_KEEPING) and outcome.slot is not None
+
+
+def _receipt(authority: Authority, lineage: Lineage, order: Order, outcome: Outcome) -> bytes:
     """Signed by the generation that the operator wrote to, unless that is erased. A new key's leaf is that one's."""
     addressed = lineage.with_fingerprint(order.fingerprint)
     master = authority.masters.of((addressed if addressed and not addressed.erased else lineage.newest).parameters)
-    key, leaf = None, None if answer.leaf is None else leaf_of(answer.leaf)
-    if order.action != REVOKE and answer.leaf is not None:
-        holder = _key_on(authority.ledger, canonical(order.name), answer.leaf)
+    key, leaf = None, None if outcome.slot is None else leaf_of(outcome.slot)
+    if _brings_a_key(order, outcome):
+        holder = outcome.joined or _key_on(authority.ledger, order, outcome.slot or 0)
         leaf = holder.leaves.get(master.parameters.generation, leaf)
         if all(each.erased or authority.masters.find(each.parameters) for each in lineage.generations):
-            key = authority.masters.key_file(holder, lineage, authority.bus_address, holder.wrap_to or order.wrap_to)
-    receipt = Receipt(master.parameters.fingerprint, order.id, answer.refusal, leaf, answer.period, key)
+            with suppress(InputError):  # Its generations are erased. One such order must not stop the others.
+                key = authority.masters.key_file(
+                    holder, lineage, authority.bus_address, holder.wrap_to or order.wrap_to
+                )
+    receipt = Receipt(master.parameters.fingerprint, order.id, outcome.refusal, leaf, outcome.period, key)
     return receipt.signed(master.signer).encode()
 
 
-def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
-    """Raises only when the registry or the bus fails. Calling again with the same values is then right."""
-    masters, known = authority.masters, authority.ledger.generations()
-    counts: Counter[str] = Counter()
-    orders = []
+def _signed_orders(authority: Authority, values: Sequence[bytes], counts: Counter[str]) -> list[Order]:
+    masters, known, orders = authority.masters, authority.ledger.generations(), []
     for value in values:
         fault = "malformed"
         try:
@@ -144,21 +90,46 @@ def answer_commands(authority: Authority, values: Sequence[bytes]) -> None:
             orders.append(order)
         except InputError:
             counts[fault] += 1
+    return orders
 
-    def decide(draft: Draft) -> list[tuple[str, Answered | None]]:
+
+def _decide(authority: Authority, orders: list[Order], lane: Lane | None) -> list[Outcome | None]:
+    def for_operators(draft: Draft) -> list[Outcome | None]:
         draft.prefetch(ANSWERS, (order.id for order in orders))
         draft.prefetch(OPERATORS, {order.operator for order in orders})
-        draft.prefetch(HOLDERS, (order.name.encode() for order in orders))
-        return [_decide(draft, order, sightings, masters) for order in orders]
+        draft.prefetch_names([order.name for order in orders])
+        return list(map(Clerk(draft, sightings, authority.masters).from_an_operator, orders))
 
+    def for_tickets(draft: Draft) -> list[Outcome | None]:
+        draft.prefetch_names([order.name for order in orders])
+        return list(map(Clerk(draft, Sightings(), authority.masters).from_a_ticket, orders))
+
+    if lane is Lane.TICKETS:
+        return authority.change(for_tickets)
+    sightings = look(authority.ledger)
+    return authority.change(for_operators)
+
+
+def answer_commands(authority: Authority, values: Sequence[bytes], lane: Lane | None = None) -> None:
+    """Raises only when the registry or the bus fails. Calling again with the same values is then right.
+
+    `lane` is None for the operators' own topic.
+    """
+    counts, topics = Counter[str](), authority.bus_copy.topics
+    orders = _signed_orders(authority, list(dict.fromkeys(values)) if lane is Lane.TICKETS else values, counts)
     if orders:
-        sightings = look(authority.ledger)
-        results = authority.change(decide)
-        counts.update(outcome for outcome, _ in results)
-        answered = [(order, answer) for order, (_, answer) in zip(orders, results, strict=True) if answer]
-        lineage, is_heavy = authority.ledger.generations().lineage, any(order.action != REVOKE for order in orders)
+        outcomes = _decide(authority, orders, lane)
+        counts.update(outcome.word if outcome else "repeated" for outcome in outcomes)
+        answered = [(order, outcome) for order, outcome in zip(orders, outcomes, strict=True) if outcome]
+        lineage, is_heavy = authority.ledger.generations().lineage, any(_brings_a_key(*pair) for pair in answered)
         receipts = (parallel_map if is_heavy else map)(lambda pair: (0, _receipt(authority, lineage, *pair)), answered)
-        authority.bus_copy.append(authority.bus_copy.topics.receipts, list(receipts))
-    log.info("commands: %s", ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items())))
-    counts.update(dict((authority.ledger.read_mark(Counts) or Counts()).outcomes))
-    authority.ledger.write_mark(Counts(tuple(sorted(counts.items()))))
+        authority.bus_copy.append(topics.receipts if lane is None else topics.relayed_receipts, list(receipts))
+    said = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
+    log.info("%s: %s", "joins" if lane is Lane.TICKETS else "commands", said)
+    if lane is not None:
+        # Anyone can post to a relay. A stranger's commands store nothing, and raise no alert.
+        counts = Counter({word: count for word, count in counts.items() if word not in _OF_STRANGERS})
+    if counts and lane is not Lane.TICKETS:
+        with _COUNTING:
+            counts.update(dict((authority.ledger.read_mark(Counts) or Counts()).outcomes))
+            authority.ledger.write_mark(Counts(tuple(sorted(counts.items()))))

@@ -34,7 +34,7 @@ async def serve(authority: Authority, listen: str | None = None) -> None:
             from keytide.network.listener import listening
 
             await stack.enter_async_context(listening(routes(worker), listen))
-        jobs = [worker.publish_forever, worker.commands.answer_forever]
+        jobs = [worker.publish_forever, worker.commands.answer_forever, worker.relayed.run_forever]
         jobs += [worker.commands.watch_forever, worker.topic_watch.watch_forever]
         jobs += [worker.generation_watch.watch_forever, worker.generation_watch.restore_forever]
         if is_kafka(authority.bus_address) and find_spec("faust"):

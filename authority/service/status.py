@@ -143,10 +143,25 @@ def _generations(known: Generations, head: Head, progress: Progress) -> Iterator
         )
 
 
-def count_unwrapped(ledger: Ledger) -> int:
-    """The live holders with no `wrap_to` key. It reads every holder, so workers leave it out of their metrics."""
-    draft = ledger.draft("status")
-    return sum(draft.is_live(holder) and holder.wrap_to is None for holder in ledger.holders())
+@dataclass(frozen=True)
+class Census:
+    """Of the live holders."""
+
+    names: int
+    devices: int
+    unwrapped: int
+    """Those with no `wrap_to` key."""
+
+
+def take_census(ledger: Ledger) -> Census:
+    """It reads every holder, so workers leave it out of their metrics."""
+    names, devices, unwrapped, last = 0, 0, 0, None
+    for holder in filter(ledger.draft("status").is_live, ledger.holders()):
+        names += holder.name != last  # A name's devices stand together.
+        devices += 1
+        unwrapped += holder.wrap_to is None
+        last = holder.name
+    return Census(names, devices, unwrapped)
 
 
 def read_status(ledger: Ledger) -> Status:

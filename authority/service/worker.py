@@ -13,6 +13,7 @@ from contextlib import suppress
 from keytide.authority.authority import Authority
 from keytide.authority.service.command_reader import CommandReader
 from keytide.authority.service.generation_watch import GenerationWatch
+from keytide.authority.service.relayed import Relayed
 from keytide.authority.service.sightings import look
 from keytide.authority.service.take_over import TakeOver
 from keytide.authority.service.topic_watch import TopicWatch
@@ -41,6 +42,7 @@ class Worker:
         self._schedule = authority.parameters.schedule
         self._publishing = Retry(log, longest=1)
         self.commands = CommandReader(authority, lambda: self.is_leader())
+        self.relayed = Relayed(authority, lambda: self.is_leader())
         self.generation_watch = GenerationWatch(authority, lambda: self.is_leader())
         self.topic_watch = TopicWatch(authority)
         self.election_fault: Callable[[], str | None] = lambda: None
@@ -58,6 +60,7 @@ class Worker:
             self.commands.fault,
             self.election_fault(),
             self.topic_watch.fault,
+            self.relayed.fault,
         )
         return next(filter(None, faults), None if self._probed_at else "starting")
 
