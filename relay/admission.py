@@ -1,4 +1,4 @@
-"""Who may post messages, how large and how often."""
+"""Who may post messages and commands, how large and how often."""
 
 import hmac
 import ipaddress
@@ -40,17 +40,31 @@ class MessageLimits:
         return token is None or hmac.compare_digest(given, f"Bearer {token}".encode())
 
     def client(self, peer: str, forwarded: list[str]) -> str:
-        """A client can put anything at the header's start, so it is read from the end."""
-        hops = [hop.strip() for header in forwarded for hop in header.split(",")]
-        address = hops[-self.proxies] if 0 < self.proxies <= len(hops) else peer
-        # Some proxies add the client's port, which is new with each connection.
-        if match := re.fullmatch(r"\[(.*)\](?::\d+)?|([^:]*):\d+", address):
-            address = match[1] or match[2] or ""
-        with suppress(ValueError):
-            parsed = ipaddress.IPv6Address(address)
-            # One subscriber line has a whole /64.
-            return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
-        return address[:64]
+        """The address that the rate is counted for."""
+        return client_of(peer, forwarded, self.proxies)
+
+
+@dataclass(frozen=True)
+class CommandLimits:
+    """What a relay takes from operators and joining devices: a `rate` for each, behind so many `proxies`."""
+
+    rate: float = 50
+    """Commands a second from each client, and as many joins."""
+    proxies: int = 0
+
+
+def client_of(peer: str, forwarded: list[str], proxies: int) -> str:
+    """A client can put anything at the header's start, so it is read from the end."""
+    hops = [hop.strip() for header in forwarded for hop in header.split(",")]
+    address = hops[-proxies] if 0 < proxies <= len(hops) else peer
+    # Some proxies add the client's port, which is new with each connection.
+    if match := re.fullmatch(r"\[(.*)\](?::\d+)?|([^:]*):\d+", address):
+        address = match[1] or match[2] or ""
+    with suppress(ValueError):
+        parsed = ipaddress.IPv6Address(address)
+        # One subscriber line has a whole /64.
+        return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
+    return address[:64]
 
 
 class Rates:

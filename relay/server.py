@@ -7,8 +7,9 @@ from keytide.bus.opening import open_bus
 from keytide.network.listener import listening, raise_descriptor_limit
 from keytide.network.settings import load_settings
 from keytide.relay import monitor
-from keytide.relay.admission import MessageLimits
+from keytide.relay.admission import CommandLimits, MessageLimits
 from keytide.relay.answers import EVERY_ANSWER
+from keytide.relay.command_routes import CommandRoutes
 from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.page_routes import PageRoutes
@@ -25,6 +26,7 @@ async def serve(
     listen: str = "127.0.0.1:8080",
     cache: str | None = None,
     accept_messages: MessageLimits | None = None,
+    accept_commands: CommandLimits | None = None,
 ) -> None:
     """Runs a relay until it is cancelled.
 
@@ -34,6 +36,7 @@ async def serve(
         listen: `HOST:PORT`, or several with commas between them.
         cache: The address of a Redis that relays share.
         accept_messages: The limits within which it takes mail from senders. By default it takes none.
+        accept_commands: The same for operators' commands, and for devices that join.
 
     Raises:
         InputError: The file or an address is not acceptable.
@@ -60,7 +63,10 @@ async def serve(
         routes += MailRoutes(store, mailboxes, traffic, accept_messages, members).routes()
         events = PageRoutes(Mailboxes(source, Topics(lineage).events), lambda: 0, lambda: traffic.count("events"))
         routes += events.routes(f"/v1/{lineage.base.id}/events")
+        commands = CommandRoutes(store, source, traffic, accept_commands)
+        routes += commands.routes()
         await stack.enter_async_context(listening(routes, listen, headers=EVERY_ANSWER))
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(store.run())
             tasks.create_task(mailboxes.write_forever())
+            tasks.create_task(commands.run())

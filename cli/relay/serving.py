@@ -38,6 +38,10 @@ def _token_in(path: str) -> str:
     help="Senders must give the token in it: one word, of 8 or more characters.",
 )
 @click.option("--members-of", metavar="GROUP", help="Take messages only from live members of this group.")
+@click.option("--accept-commands", is_flag=True, help="Take joins, and operators' commands.")
+@click.option(
+    "--command-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+)
 @click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format
 def relay(
@@ -50,18 +54,24 @@ def relay(
     message_rate: float | None,
     token_file: str | None,
     members_of: str | None,
+    accept_commands: bool,
+    command_rate: float | None,
     proxies: int | None,
     log_format: str,
 ) -> None:
     """Serve updates and mail to devices over HTTP."""
-    from keytide.relay import MessageLimits, serve
+    from keytide.relay import CommandLimits, MessageLimits, serve
 
     token = Reloading("the relay's token", lambda: _token_in(token_file or "")) if token_file else None
-    given: dict[str, Any] = {"size": message_size, "rate": message_rate, "current_token": token, "proxies": proxies}
+    given: dict[str, Any] = {"size": message_size, "rate": message_rate, "current_token": token}
     given["members_of"] = None if members_of is None else canonical(members_of)
     accept_messages = accept_messages or members_of is not None
     chosen = {name: value for name, value in given.items() if value is not None}
-    if chosen and not accept_messages:
+    if (chosen or (proxies is not None and not accept_commands)) and not accept_messages:
         raise click.UsageError("the limits on messages go with --accept-messages")
+    if command_rate and not accept_commands:
+        raise click.UsageError("--command-rate goes with --accept-commands")
+    messages = MessageLimits(**chosen, proxies=proxies or 0) if accept_messages else None
+    commands = CommandLimits(command_rate or CommandLimits.rate, proxies or 0) if accept_commands else None
     start_logging(log_format)
-    run_until_stopped(serve(params, bus, listen, cache, MessageLimits(**chosen) if accept_messages else None))
+    run_until_stopped(serve(params, bus, listen, cache, messages, commands))
