@@ -50,7 +50,7 @@ def _hints(*moments: Moment | None) -> list[float]:
 class Subscriber:
     """A device's home, opened: the directory with its key and the updates that it has fetched.
 
-    Make one with `create` or `open`. It decrypts through the home's daemon if one runs, and otherwise by itself.
+    Make one with `create`, `join` or `open`. It decrypts through the home's daemon if one runs, or else by itself.
     Threads and processes can share it.
     """
 
@@ -87,6 +87,31 @@ class Subscriber:
         if identity is not None:
             subscriber.use_identity(identity)
         return subscriber
+
+    @classmethod
+    def join(
+        cls, home: StrPath, ticket: str, *, name: str | None = None, device: str | None = None, timeout: float = 60
+    ) -> Self:
+        """Enrols with a ticket, makes a home, and fetches the newest update. It blocks.
+
+        If it is interrupted, the same call finishes it. On a home that has joined, it only fetches the update.
+
+        Args:
+            home: The directory.
+            ticket: From `keytide ticket create`, or any text that holds it.
+            name: The name to take. A ticket for one name knows it.
+            device: A label for this one among the name's devices. By default the authority picks one if it must.
+            timeout: How many seconds to wait for the relay, and then for the answer.
+
+        Raises:
+            InputError: The ticket is damaged or foreign, the name is not acceptable, or the home is another's.
+            RefusedError: The ticket is used, expired or cancelled, or the name is taken, revoked or not the ticket's.
+            UnavailableError: The relay cannot be reached, or no answer came.
+            RevokedError: The home has joined before, and its key is revoked.
+        """
+        from keytide.subscriber.joining.joining import join
+
+        return cls(join(home, ticket, name, device, timeout))
 
     @classmethod
     def open(cls, home: StrPath) -> Self:

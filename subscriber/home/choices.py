@@ -1,6 +1,7 @@
 """What a home's user has chosen: its bus, and the identity that unwraps its keys."""
 
 import os
+from pathlib import Path
 
 from keytide.storage.files import is_ordinary, read_again
 from keytide.storage.streams import StrPath
@@ -8,8 +9,8 @@ from keytide.subscriber.home.notes import Note, Notes
 
 
 class Choices:
-    def __init__(self, notes: Notes) -> None:
-        self._notes = notes
+    def __init__(self, notes: Notes, own_identity: Path) -> None:
+        self._notes, self._own_identity = notes, own_identity
         self._bus_on_trial: str | None = None
         self._piped_identity: str | None = None
 
@@ -35,7 +36,12 @@ class Choices:
     def identity(self) -> str | None:
         """The file of the age or SSH key that unwraps its keys."""
         remembered = self._notes.get(Note.IDENTITY)
-        return self._piped_identity or (os.fsdecode(remembered) if isinstance(remembered, bytes) else None)
+        if self._piped_identity:
+            return self._piped_identity
+        if isinstance(remembered, bytes):
+            return os.fsdecode(remembered)
+        # Found by its place, so that the home can be moved.
+        return os.fspath(self._own_identity) if self._own_identity.exists() else None
 
     def use_identity(self, path: StrPath) -> None:
         if is_ordinary(path):

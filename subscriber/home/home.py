@@ -22,7 +22,7 @@ from keytide.storage.streams import StrPath
 from keytide.subscriber.home.choices import Choices
 from keytide.subscriber.home.held_keys import HeldKeys
 from keytide.subscriber.home.key_files import KeyStore, stamp_of
-from keytide.subscriber.home.layout import DATABASE, open_database
+from keytide.subscriber.home.layout import DATABASE, OWN_IDENTITY, open_database
 from keytide.subscriber.home.notes import NoHandover, Note, Notes, Numbered
 from keytide.subscriber.home.rules import HeldKey, Holdings, ends_of_telling_the_time, oldest_kept
 from keytide.subscriber.home.stored_updates import StoredUpdates, UpdateNode
@@ -40,7 +40,8 @@ class Home:
             raise HomeError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
         self.database = open_database(self.path)
         self.notes, self.updates = Notes(self.database), StoredUpdates(self.database)
-        self.choices, self.keys = Choices(self.notes), HeldKeys(self.path, files, self.database)
+        self.choices = Choices(self.notes, self.path / OWN_IDENTITY)
+        self.keys = HeldKeys(self.path, files, self.database)
         self._lineage: tuple[object, Lineage] | None = None
         self._lineage_fault: str | None = None
 

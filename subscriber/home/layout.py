@@ -11,6 +11,8 @@ from keytide.storage.database import Database
 from keytide.storage.outputs import give_to_owner_of
 
 DATABASE = "home.db"
+OWN_IDENTITY = "identity.txt"
+"""The age key of a home that has joined with a ticket."""
 _CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"
 _SCHEMA = """
 CREATE TABLE keys (position INTEGER PRIMARY KEY AUTOINCREMENT, leaf INTEGER NOT NULL UNIQUE, revoked_from INTEGER);

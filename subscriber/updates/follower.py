@@ -118,3 +118,9 @@ async def keep_up(keyring: Keyring, *, once: bool = False) -> None:
     async with aclosing(follow(keyring, once=once)) as steps:
         async for _ in steps:
             pass
+
+
+async def fetch_the_newest(keyring: Keyring) -> None:
+    """The current key's newest update, and no earlier one."""
+    async with aclosing(follow(keyring, once=True)) as steps:
+        await anext(steps, None)

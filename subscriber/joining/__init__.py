@@ -1,0 +1,1 @@
+"""Joining with a ticket: a device makes its own home."""

@@ -1,0 +1,117 @@
+"""Turns a ticket into a working home."""
+
+import logging
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from keytide.bus.address import normalize
+from keytide.bus.base import DeniedError
+from keytide.reporting.errors import HomeError, InputError, RefusedError, RevokedError, UnavailableError
+from keytide.reporting.text import quoted
+from keytide.runtime.loops import run_blocking
+from keytide.schemas.age.ciphertext import locked
+from keytide.schemas.age.identities import unlock_with
+from keytide.schemas.authority.ticket import Ticket
+from keytide.schemas.key_file import KeySet
+from keytide.schemas.names import canonical, label_or_none
+from keytide.schemas.rotation.lineage import Lineage
+from keytide.storage.locks import alone_in
+from keytide.storage.streams import StrPath
+from keytide.subscriber.home.home import Home
+from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.status import describe_revocation
+from keytide.subscriber.joining.asking import TicketRefusedError, Wish, ask
+from keytide.subscriber.joining.finding import find_lineage
+from keytide.subscriber.joining.pending import Pending
+from keytide.subscriber.updates.follower import fetch_the_newest
+
+log = logging.getLogger("keytide.subscriber")
+
+
+def _wish(ticket: Ticket, name: str | None, device: str | None) -> Wish:
+    if name is None and ticket.name is None:
+        raise InputError("the ticket is for several names, so say which with --name")
+    chosen = canonical(ticket.name or "" if name is None else name)
+    if ticket.name not in (None, chosen):
+        raise InputError(f"the ticket is for {quoted(ticket.name or '')} alone, and not for {quoted(chosen)}")
+    return Wish(chosen, label_or_none(device))
+
+
+def _has_joined(path: Path, ticket: Ticket, wish: Wish) -> bool:
+    """So that a device can run the same command at every start."""
+    try:
+        home = Home(path)
+    except HomeError:
+        return False
+    with closing(home.database):
+        keys = home.keys.readable()
+        if keys and (keys[0].name != wish.name or not _is_of(home.lineage, ticket)):
+            whose = quoted(keys[0].name) if keys[0].name != wish.name else "another authority"
+            raise InputError(f"{path} holds a key of {whose}; give this one a home of its own")
+        return bool(keys)
+
+
+def _is_of(lineage: Lineage, ticket: Ticket) -> bool:
+    return lineage.with_fingerprint(ticket.fingerprint) is not None
+
+
+def _unwrapped(wrapped: bytes, identity: Path, ticket: Ticket, wish: Wish) -> KeySet:
+    ciphertext = locked(wrapped)
+    keys = KeySet.from_text(unlock_with(identity, ciphertext.whole())) if ciphertext else None
+    if keys is None or keys.keys[0].name != wish.name or not _is_of(keys.lineage, ticket):
+        raise RefusedError("the answer holds a key of another name or authority, so it is not taken")
+    return keys
+
+
+def _get_the_key(path: Path, ticket: Ticket, wish: Wish, pending: Pending, timeout: float) -> None:
+    lineage = run_blocking(find_lineage(ticket, path, timeout))
+    wrap_to = pending.begin(ticket.id, wish.name, wish.device)
+    try:
+        wrapped = run_blocking(ask(ticket, lineage, wish, wrap_to, path, timeout))
+    except TicketRefusedError as error:
+        pending.give_up()
+        raise RefusedError(str(error)) from None
+    except DeniedError:
+        if not pending.was_begun:
+            pending.give_up()  # It never reached the bus.
+        raise
+    except (UnavailableError, RefusedError) as error:
+        error.add_note(f"run the same command again to finish; {path} keeps what that needs")
+        raise
+    home = Home.install(path, _unwrapped(wrapped, pending.identity, ticket, wish))
+    with closing(home.database):
+        home.choices.use_bus(normalize(ticket.address))
+    pending.finish()
+
+
+def _bring_up_to_date(home: Home) -> None:
+    try:
+        run_blocking(fetch_the_newest(Keyring(home)))
+    except UnavailableError as error:
+        error.add_note("the device has its key; `keytide subscribe` or the same command fetches the update")
+        raise
+    if home.holdings().revoked_from is not None:
+        raise RevokedError(f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that")
+
+
+def join(directory: StrPath, text: str, name: str | None, device: str | None, timeout: float) -> Home:
+    ticket, path = Ticket.find_in(text), Path(directory).absolute()
+    wish = _wish(ticket, name, device)
+    made = [each for each in (path, *path.parents) if not each.exists()]
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    try:
+        with alone_in(path, lambda: log.warning("waiting for another `keytide join` to finish in %s", path)):
+            pending = Pending(path)
+            if pending.was_begun or not _has_joined(path, ticket, wish):
+                _get_the_key(path, ticket, wish, pending, timeout)
+    except BaseException:
+        for each in made:
+            with suppress(OSError):  # It stays if anything is in it.
+                each.rmdir()
+        raise
+    with ExitStack() as on_failure:
+        home = Home(path)
+        on_failure.callback(home.database.close)
+        _bring_up_to_date(home)
+        on_failure.pop_all()
+    return home
