@@ -1,5 +1,6 @@
 """`inspect`: says what one of Keytide's files or records is. It prints no secret, and needs none."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from io import BytesIO
@@ -19,6 +20,7 @@ from keytide.schemas import limits
 from keytide.schemas.age.ciphertext import open_ciphertext
 from keytide.schemas.authority.commands import Command, Receipt, RevocationEvent
 from keytide.schemas.authority.journal import JournalPage
+from keytide.schemas.authority.ticket import PREFIX, Ticket
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
@@ -90,13 +92,21 @@ def _proof(kind: str, data: bytes) -> Facts:
 
 def _as_token(head: bytes) -> bytes | None:
     with suppress(InputError):
-        data = from_header(decode_text(head).strip())
+        data = from_header(re.sub(r"(?i)^(authorization:\s*)?bearer\s+", "", decode_text(head).strip()))
         return data if kind_of(data) == Token.KIND else None
     return None
 
 
+def _as_ticket(head: bytes) -> Ticket | None:
+    try:
+        text = decode_text(head)
+    except InputError:
+        return None
+    return Ticket.find_in(text) if PREFIX in text and not armor.label_of(head) else None
+
+
 def _record(kind: str, data: bytes, parameters: Lineage | None) -> Facts:
-    check_version(data[10 + len(kind)], kind, 2)
+    check_version(data[10 + len(kind)], kind, 3)
     if kind == Link.KIND:
         link = Link.decode(data)
         return _parameters(link.parameters) | {"first_period": link.first_period, "stolen": link.stolen}
@@ -182,6 +192,9 @@ def describe(file: BinaryIO, parameters: Lineage | None = None) -> Facts:
         return {"kind": _DATABASES[head[68:72]], "version": int.from_bytes(head[60:64])}
     if (kind := kind_of(head[4:])) in (BackupHeader.KIND, BundleHeader.KIND):
         return {"kind": kind, "version": VERSION, **_framed(kind or "", head, file)}
+    if ticket := _as_ticket(head):
+        known = {"kind": Ticket.KIND, "id": ticket.id.hex(), "authority": ticket.authority_id}
+        return {**known, "address": redacted(ticket.address), "name": ticket.name}
     head = _as_token(head) or head
     label = None if kind_of(head) else armor.label_of(head)
     data = armor.unwrap(head) if label and label.startswith("KEYTIDE") and label != "KEYTIDE MESSAGE" else head

@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Mapping
 from importlib import import_module
+from itertools import pairwise
 from typing import ClassVar, NoReturn
 
 import click
@@ -21,6 +22,7 @@ _SECTIONS = {
         "init": "authority.serving",
         "enroll": "authority.enroll",
         "revoke": "authority.revoke",
+        "ticket": "authority.tickets",
         "list": "authority.listing",
         "publish": "authority.serving",
         "serve": "authority.serving",
@@ -28,6 +30,7 @@ _SECTIONS = {
         "retire": "authority.rotation",
     },
     "Devices and senders": {
+        "join": "device.join",
         "subscribe": "device.subscribe",
         "encrypt": "sender.encrypt",
         "decrypt": "device.decrypt",
@@ -63,6 +66,8 @@ _SECTIONS = {
         "recover": "authority.backup",
     },
 }
+_TOKEN_START = "la1rZXl0aWRlLXRva2Vu"
+"""Every token begins so: the record's kind, in base64."""
 _DAEMONS = {"serve", "relay", "subscribe", "receive", "gate"}
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
 
@@ -135,12 +140,25 @@ def _fail(error: BaseException) -> NoReturn:
     sys.exit(getattr(error, "exit_status", 1))
 
 
+def _refuse_stray_secrets(words: list[str]) -> None:
+    """An error would quote a ticket or a token that was given in place of a file or a name."""
+    for before, word in pairwise(["", *words]):
+        is_in_its_place = "--ticket" in (before, word.partition("=")[0]) and "join" in words
+        if "ktticket_" in word and not is_in_its_place and not {"ticket", "cancel"} <= set(words):
+            say("an argument holds a ticket, which is a secret; give it to `keytide join --ticket`, in a file")
+            sys.exit(2)
+        if _TOKEN_START in word:
+            say("an argument holds a token, which is a secret; give it in a file, or on standard input")
+            sys.exit(2)
+
+
 def main() -> None:
     if os.getpid() == 1:
         from keytide.cli.console.first_process import leave_an_init_behind
 
         leave_an_init_behind()
     signal.signal(signal.SIGTERM, _terminated)
+    _refuse_stray_secrets(sys.argv[1:])
     if _DAEMONS.intersection(sys.argv[1:4]) and not any(map(os.isatty, range(3))):
         signal.signal(signal.SIGHUP, lambda *_: None)  # A reload may come while it is still starting.
     try:

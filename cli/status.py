@@ -34,15 +34,20 @@ def _key_fault(directory: str) -> str | None:
 
 
 def _authority_status(directory: str, as_json: bool) -> int:
-    from keytide.authority.service.status import count_unwrapped, read_status
+    from keytide.authority.service.status import read_status, take_census
     from keytide.cli.authority.unlocking import open_authority
 
     with open_authority(directory) as authority:
         found, key_fault = read_status(authority.ledger), _key_fault(directory)
-        unwrapped = count_unwrapped(authority.ledger)
+        census, tickets = take_census(authority.ledger), sum(each.state == "open" for each in authority.tickets())
+    unwrapped = census.unwrapped
     rows, strip = found.rows(), [0] * min(_WIDTH, found.capacity)
     for first, _, count in found.revoked_ranges:
         strip[first * len(strip) // found.capacity] += count
+    if census.devices > census.names:
+        rows.append(("Devices", f"{census.devices:,}, of {counted(census.names, 'name')}"))
+    if tickets:
+        rows.append(("Open tickets", f"{tickets:,}"))
     if unwrapped:
         risk = "whoever has an old master key can open their handovers, and --stolen leaves them behind"
         rows.append(("Without --wrap-to", f"{counted(unwrapped, 'holder')}; {risk}"))
@@ -52,7 +57,17 @@ def _authority_status(directory: str, as_json: bool) -> int:
         rows.append(("Master key", key_fault))
     is_well = found.healthy and not key_fault
     if as_json:
-        print(to_json({"healthy": is_well, **asdict(found), "unwrapped": unwrapped, "master_key_fault": key_fault}))
+        print(
+            to_json(
+                {
+                    "healthy": is_well,
+                    **asdict(found),
+                    **asdict(census),
+                    "open_tickets": tickets,
+                    "master_key_fault": key_fault,
+                }
+            )
+        )
     else:
         show_rows([*rows, ("Revoked ranges", _bars(strip))])
     return 0 if is_well else 1

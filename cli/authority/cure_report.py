@@ -56,6 +56,8 @@ def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
         yield "any of them may be the thief's; enrol again only those that you know to be yours"
     if cure.dropped_operators:
         yield f"the operators who were added since {are} dropped: {some_of(cure.dropped_operators)}"
+    if cure.cancelled_tickets:
+        yield f"the tickets that were made since {are} cancelled: {some_of(cure.cancelled_tickets)}"
 
 
 def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
@@ -89,6 +91,7 @@ def cure_json(cure: Cure) -> dict[str, object]:
         "gains": [_row(gain) for gain in cure.gains],
         "shut_out": cure.shut_out,
         "dropped_operators": cure.dropped_operators,
+        "cancelled_tickets": cure.cancelled_tickets,
         "passed_over": cure.passed_over,
         "unreadable_pages": cure.unreadable_pages,
     }

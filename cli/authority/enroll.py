@@ -17,7 +17,7 @@ from keytide.cli.console import options
 from keytide.cli.console.terminal import progress, show, show_done
 from keytide.reporting.text import counted, name_of, quoted, some_of
 from keytide.schemas.authority.commands import Receipt
-from keytide.schemas.names import canonical
+from keytide.schemas.names import DEFAULT_DEVICE, canonical, label_or_none
 from keytide.schemas.periods import Schedule
 
 
@@ -25,7 +25,7 @@ def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: b
     with progress("Enrolling") as advance:
         summary = enroll_all(authority, names, out_dir, dry_run=dry_run, progress=advance, **choices)
     for row in names.rows if dry_run else ():
-        show("\t".join(filter(None, (row.name, ", ".join(row.groups), row.wrap_to))).expandtabs(32))
+        show("\t".join(filter(None, (row.title, ", ".join(row.groups), row.wrap_to))).expandtabs(32))
     parts = [f"{'would enrol' if dry_run else 'enrolled'} {counted(summary.enrolled, 'name')}"]
     if summary.revoked_from is not None:
         since = authority.parameters.schedule.describe(summary.revoked_from)
@@ -47,6 +47,9 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
         yield f"the old key is revoked from {schedule.describe(done.replaced_from)}"
     if done.revives and done.previous:
         yield f"this name had been revoked, from period {done.previous.revoked_from}; its old key stays revoked"
+    if done.other_devices:
+        labels = [each.device or DEFAULT_DEVICE for each in done.other_devices]
+        yield f"the name's other devices stay live: {some_of(labels)}"
     for number in done.left_out_of:
         yield f"generation {number} is full, or its key would not fit the file, so this key opens nothing of that one"
     if done.dropped_groups:
@@ -104,26 +107,29 @@ def enroll(
     row_choices = {key: given.pop(key) for key in ("skip_revoked", "reissue_revoked", "skip_enrolled")}
     shared = Shared(**given)
     options.exactly_one(NAME=name, from_=shared.source)
+    label = label_or_none(shared.device)
     if name is None:
         if not out_dir or output or not shared.directory:
             raise click.UsageError("--from goes with --authority and --out-dir")
         with open_authority(shared.directory) as authority:
             names = shared.names() or NameList("", [], [])
-            names = with_defaults(names, groups, wrap_to) if groups or wrap_to else names
+            if groups or wrap_to or label is not None:
+                names = with_defaults(names, groups, wrap_to, label)
             return _enroll_list(authority, names, out_dir, shared.dry_run, choices | row_choices)
     if not output or out_dir or shared.dry_run or any(row_choices.values()):
         raise click.UsageError("a NAME goes with -o FILE; --out-dir, --dry-run and the options on rows are for --from")
     if shared.directory:
         with open_authority(shared.directory) as authority:
-            done = authority.enroll(name, output, groups=groups, wrap_to=wrap_to, **choices)
+            done = authority.enroll(name, output, groups=groups, wrap_to=wrap_to, device=shared.device, **choices)
         leaf, notes = done.holder.leaf, _describe(done, authority.parameters.schedule)
     elif not wrap_to:
         raise click.UsageError("a key that crosses the bus must be wrapped; pass --wrap-to")
     else:
         with shared.operator() as operator:
-            receipt = operator.enroll(name, output, groups=groups, wrap_to=wrap_to, **choices)
+            receipt = operator.enroll(name, output, groups=groups, wrap_to=wrap_to, device=shared.device, **choices)
         reissue, keep_groups = choices["reissue"], choices["keep_groups"]
         leaf = receipt.leaf or 0
         notes = _describe_receipt(receipt, operator.parameters.schedule, reissue=reissue, keep_groups=keep_groups)
-    enrolled = f"enrolled {quoted(canonical(name))} on leaf {leaf}; its key is in {name_of(output)}"
+    whom = quoted(canonical(name)) + (f", device {quoted(label)}," if label else "")
+    enrolled = f"enrolled {whom} on leaf {leaf}; its key is in {name_of(output)}"
     show_done(enrolled, *notes, beside=output)

@@ -18,6 +18,8 @@ def _print_json(holders: Iterable[Holder], draft: Draft) -> None:
     for holder in holders:
         row: dict[str, object] = {"name": holder.name, "groups": holder.groups}
         row |= {"revoked_from": holder.revoked_from, "leaf": holder.leaf}
+        if draft.head.features:
+            row |= {"device": holder.device or None, "ticket": holder.ticket.hex() or None}
         if draft.head.generation > 1:
             row |= {"generation": holder.generation, "leaves": holder.leaves, "stranded": draft.is_stranded(holder)}
         print(opening, to_json(row), sep="\n", end="")
@@ -36,7 +38,8 @@ def _print_lines(holders: Iterable[Holder], draft: Draft) -> None:
         if draft.head.generation > 1:
             place = ", ".join(f"leaf {leaf} of generation {number}" for number, leaf in holder.leaves.items())
         groups = f"  groups: {', '.join(holder.groups)}" if holder.groups else ""
-        print(printable(f"{holder.name:24}  {place}  {state}{groups}"))
+        device = f"  device: {holder.device}" if holder.device else ""
+        print(printable(f"{holder.name:24}  {place}  {state}{device}{groups}"))
 
 
 def _on_leaves(keys: list[Holder], wanted: set[int], generation: int | None) -> list[Holder]:
@@ -66,7 +69,7 @@ def _on_leaves(keys: list[Holder], wanted: set[int], generation: int | None) -> 
 def list_holders(
     directory: str, every_key: bool, leaves: tuple[int, ...], generation: int | None, as_json: bool
 ) -> None:
-    """List each name's newest key, and its groups."""
+    """List the newest key of each name and device, and its groups."""
     with open_authority(directory) as authority:
         draft = authority.ledger.draft(authority.actor)
         holders: Iterable[Holder]

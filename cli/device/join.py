@@ -1,0 +1,53 @@
+"""`join`."""
+
+import click
+
+from keytide.cli.console import options
+from keytide.cli.console.running import start_logging
+from keytide.cli.console.terminal import say, show_done
+from keytide.reporting.errors import UnavailableError
+from keytide.reporting.text import quoted, redacted
+from keytide.schemas.authority.ticket import PREFIX
+from keytide.storage.files import read_text, secret_from_environment
+from keytide.subscriber import Subscriber
+from keytide.subscriber.home.status import describe_start
+
+_VARIABLE = "KEYTIDE_TICKET"
+
+
+def _ticket_text(context: click.Context, given: str | None) -> str:
+    if given is None:
+        if text := secret_from_environment(_VARIABLE):
+            return text
+        raise click.UsageError(f"give the ticket with --ticket FILE, --ticket - or {_VARIABLE}")
+    if PREFIX in given:
+        say(f"warning: other users of this machine can see a command line; give a ticket in a file or {_VARIABLE}")
+        return given
+    return read_text(options.INPUT.convert(given, None, context))
+
+
+@click.command()
+@options.home()
+@click.option(
+    "--ticket", metavar="FILE", help=f"The file that holds it, or - for standard input. Default: {_VARIABLE}."
+)
+@click.option("--name", metavar="NAME", help="The name to take, if the ticket is for a pattern.")
+@click.option("--device", metavar="LABEL", help="A label for this one among the name's devices.")
+@click.option("--timeout", type=click.FloatRange(0, 86400), default=60, help="Seconds to wait. Default: 60.")
+@click.pass_context
+def join(
+    context: click.Context, home: str, ticket: str | None, name: str | None, device: str | None, timeout: float
+) -> None:
+    """Enrol this device with a ticket, and make its home.
+
+    It can be run again at any time: after an interruption it finishes, and otherwise it changes nothing.
+    """
+    start_logging()
+    with Subscriber.join(home, _ticket_text(context, ticket), name=name, device=device, timeout=timeout) as subscriber:
+        status = subscriber.status()
+        groups = f", in {' and '.join(map(quoted, status.groups))}" if status.groups else ""
+        show_done(f"joined as {quoted(status.name)}{groups}; the home follows {redacted(status.bus)}")
+        if status.starts_with is not None:
+            raise UnavailableError(describe_start(subscriber.home, status.starts_with))
+        if status.rotation_fault or status.newest_period is None:
+            raise UnavailableError(status.rotation_fault or "no update has come yet; `keytide subscribe` fetches it")
