@@ -5,7 +5,8 @@ import shutil
 from contextlib import contextmanager
 
 _OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-# Each process that it starts ahead, or for a site of its own, costs a second.
+# Each process that a browser starts ahead, for its own toolbar or for a site, costs about a second.
+_UNUSED = "SpareRendererForSitePerProcess,PreloadTopChromeWebUI,InitialWebUI,WebUIOmniboxPopup,WebUIOmniboxAimPopup"
 _FEW_PROCESSES = {"dom.ipc.processPrelaunch.enabled": False, "fission.autostart": False, "dom.ipc.processCount": 1}
 
 
@@ -22,7 +23,8 @@ def _launched(node, command, **options):
 
 def chromium(node):
     """Its sandbox does not start as root."""
-    return _launched(node, "chromium", args=_OFFLINE + (["--no-sandbox"] if os.geteuid() == 0 else []))
+    sandbox = ["--no-sandbox"] if os.geteuid() == 0 else []
+    return _launched(node, "chromium", args=[*_OFFLINE, f"--disable-features={_UNUSED}", *sandbox])
 
 
 def firefox(node):

@@ -37,7 +37,7 @@ class Tab:
                 return False
 
         try:
-            return wait_for(holds, seconds=45, interval=0.1)
+            return wait_for(holds, seconds=45, interval=0.15)
         except AssertionError:
             raise AssertionError(f"{script} is false; the page says: {self.run('document.body.innerText')}") from None
 

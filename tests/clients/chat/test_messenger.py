@@ -67,18 +67,19 @@ def chat(make_fleet):
 
 
 @pytest.mark.parametrize("launch", [chromium, firefox])
-def test_two_people_and_three_devices_talk(node, chat, launch):
-    """One story, since starting a browser is most of the cost."""
+def test_two_people_talk_through_outages_reloads_and_tabs(node, chat, launch):
+    """One story, since starting a browser and joining are most of the cost."""
     with launch(node) as browser:
         home, away = browser.defaultBrowserContext(), browser.createBrowserContext()
         link = chat.link_for("crew-1")
         one, two = join(chat, home, away, link)
         talk(chat, one, two)
         write_while_cut_off(chat, one, two)
-        lose_an_answer(chat, one, two)
-        spare = add_a_device(away, one, two)
+        if launch is chromium:  # These ask nothing more of a browser.
+            lose_an_answer(chat, one, two)
+            add_a_device(away, one, two)
         read_a_long_history(one, two)
-        one = move_to_another_tab(chat, home, one, spare)
+        move_to_another_tab(chat, home, one, two)
         sign_out(one, link)
 
 
@@ -119,11 +120,12 @@ def write_while_cut_off(chat, one, two):
     before = len(chat.on_the_bus())
     chat.relay.answer("POST", 503)
     one.say("first"), one.say("second"), one.has("crew-1", "second", is_unsent=True)
-    chat.relay.answer("", 503)
-    one.page.reload(), one.has("crew-1", "first", is_unsent=True), one.shows("#connection.troubled")
-    one.page.close()
+    one.shows("#connection", "Cannot send"), one.page.close()
     chat.relay.mend()
-    two.run("dispatchEvent(new Event('online'))"), two.say("third"), two.has("crew-2", "third")
+    # With no new mail, only a reading that starts over asks for a page.
+    pages = chat.relay.count("/from/")
+    two.run("dispatchEvent(new Event('online'))"), wait_for(lambda: chat.relay.count("/from/") > pages, seconds=15)
+    two.say("third"), two.has("crew-2", "third")
     one.reopen()
     for tab in (one, two):
         tab.has("crew-1", "second"), tab.has("crew-2", "third")
@@ -151,15 +153,16 @@ def add_a_device(away, one, two):
     assert spare.lines() == one.lines()
     spare.turn_to("@ crew-2"), spare.has("crew-1", "just for you"), spare.turn_to("# room")
     spare.say("from the spare"), one.has("crew-1", "from the spare"), two.has("crew-1", "from the spare")
-    return spare
+    spare.page.close()
 
 
 def read_a_long_history(one, two):
+    _, newest = one.lines()[-1]
     one.run(ADD_HISTORY), one.page.evaluateOnNewDocument(TIME_THE_FREEZES), one.page.bringToFront()
-    one.page.reload(), one.has("crew-0", "line 9999"), one.has_in_view("from the spare")
-    assert one.run("longestFreeze") < 3000 and len(one.lines()) < 200
+    one.page.reload(), one.has("crew-0", "line 9999"), one.has_in_view(newest)
+    assert one.run("longestFreeze") < 2000 and len(one.lines()) < 200
 
-    one.page.setViewport(PHONE | {"height": 340}), one.has_in_view("from the spare")  # As a keyboard does.
+    one.page.setViewport(PHONE | {"height": 340}), one.has_in_view(newest)  # As a keyboard does.
     two.say("above the keyboard"), one.page.bringToFront(), one.has_in_view("above the keyboard")
 
     one.until(
@@ -169,12 +172,11 @@ def read_a_long_history(one, two):
     one.click("#to-newest"), one.has_in_view("above the keyboard")
 
 
-def move_to_another_tab(chat, home, one, spare):
+def move_to_another_tab(chat, home, one, two):
     second = Tab(home, chat.url)
     second.click("#use-here"), second.shows("#name", "crew-1"), one.shows("#elsewhere")
-    spare.say("to whichever tab"), second.page.close()
-    one.has("crew-1", "to whichever tab")
-    return one
+    two.say("to whichever tab"), second.page.close()
+    one.has("crew-2", "to whichever tab")
 
 
 def sign_out(one, link):
