@@ -64,7 +64,7 @@ async def watch(
                 records = found
             for record in records:
                 cursor = cursor.after(record)
-                event = _believed(lineage, record.value)
+                event = believed_event(lineage, record.value)
                 if event is None:
                     continue
                 # A theft can undo a generation that had no link yet, and its number is then used again.
@@ -79,7 +79,7 @@ async def watch(
         await source.close()
 
 
-def _believed(lineage: Lineage, value: bytes) -> RevocationEvent | None:
+def believed_event(lineage: Lineage, value: bytes) -> RevocationEvent | None:
     """A stolen key speaks for no later generation, and for no period after the theft."""
     event = genuine_in(lineage, RevocationEvent, value)
     signer = lineage.with_fingerprint(event.fingerprint) if event else None
