@@ -51,7 +51,7 @@ nav:
       - tutorial.md
       - upgrading.md
   - Guides:
-      - Look after a fleet: [guides/install.md, guides/enrol.md, guides/device.md, guides/revoke.md]
+      - Look after a fleet: [guides/install.md, guides/enrol.md, guides/factory.md, guides/several-devices.md, guides/device.md, guides/revoke.md]
       - Encrypt and send: [guides/files.md, guides/messages.md, guides/secret.md, guides/typescript.md, guides/messenger.md]
       - Prove who a device is: [guides/gateway.md, guides/sign.md]
       - Reach devices: [guides/relay.md, guides/site.md, guides/caches.md, guides/offline.md]
@@ -71,6 +71,7 @@ nav:
       - reference/python.md
       - typescript.md
       - reference/enrolment.md
+      - reference/tickets.md
       - reference/devices.md
       - reference/files.md
       - reference/relays.md
