@@ -7,8 +7,7 @@ import asyncio
 import resource
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import cast
 
 from keytide.schemas import limits
@@ -89,15 +88,13 @@ class Connection(asyncio.Protocol):
         finally:
             self._guard.release(self)
 
-    @contextmanager
-    def serving(self) -> Iterator[None]:
+    def begin_serving(self) -> None:
         self.is_being_served, self.deadline = True, time.monotonic() + _IDLE_FOR
         self._guard.touch(self)
-        try:
-            yield
-        finally:
-            self.is_being_served, self.deadline = False, time.monotonic() + _IDLE_FOR
-            self._guard.account(self, 0, self.unsent)
+
+    def end_serving(self) -> None:
+        self.is_being_served, self.deadline = False, time.monotonic() + _IDLE_FOR
+        self._guard.account(self, 0, self.unsent)
 
 
 class Guard:

@@ -1,16 +1,17 @@
-"""The HTTP server of the worker and the relay: with tight limits and no access log."""
+"""The HTTP server of the worker, the relay and the gate: with tight limits and no access log."""
 
 import asyncio
 import logging
 import re
 import resource
 import socket
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from typing import cast
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from itertools import chain
+from typing import Any, TypeVar, cast
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
 from keytide.network.connections import Connection, Guard
 from keytide.network.hosts import host_and_port
@@ -23,7 +24,18 @@ log = logging.getLogger("keytide.http")
 # A malformed request is the client's fault, and anyone can send them by the million.
 logging.getLogger("aiohttp.server").setLevel(logging.CRITICAL)
 
+R = TypeVar("R", bound=web.BaseRequest)
+
 _BACKLOG = 64
+_SHUTDOWN_WITHIN = 0.5
+_SERVER_SETTINGS: dict[str, Any] = {
+    "access_log": None,
+    "handler_cancellation": True,
+    "max_line_size": limits.HTTP_LINE,
+    "max_field_size": limits.HTTP_HEADER,
+    "max_headers": 100,
+    "auto_decompress": False,
+}
 
 
 def parse_listen(text: str) -> tuple[str, int]:
@@ -41,7 +53,7 @@ def raise_descriptor_limit() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def _connection_of(request: web.Request) -> Connection:
+def _connection_of(request: web.BaseRequest) -> Connection:
     connection = request.transport.get_protocol() if request.transport else None
     if not isinstance(connection, Connection):
         raise web.HTTPBadRequest
@@ -76,11 +88,15 @@ async def shared_response(request: web.Request, data: bytes) -> web.StreamRespon
 
 
 @web.middleware
-async def _guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
-    with _connection_of(request).serving():
-        if sum(len(name) + len(value) for name, value in request.raw_headers) > limits.HTTP_HEADERS:
+async def _guarded(request: R, handler: Callable[[R], Awaitable[web.StreamResponse]]) -> web.StreamResponse:
+    connection = _connection_of(request)
+    connection.begin_serving()
+    try:
+        if sum(map(len, chain.from_iterable(request.raw_headers))) > limits.HTTP_HEADERS:
             raise web.HTTPRequestHeaderFieldsTooLarge
         return await handler(request)
+    finally:
+        connection.end_serving()
 
 
 async def _open_server(guard: Guard, host: str, port: int, *, is_alone: bool) -> asyncio.Server:
@@ -101,15 +117,13 @@ async def _open_server(guard: Guard, host: str, port: int, *, is_alone: bool) ->
     return server
 
 
-@asynccontextmanager
-async def listening(
+def listening(
     routes: list[web.RouteDef], address: str, *, headers: Mapping[str, str] | None = None
-) -> AsyncIterator[str]:
+) -> AbstractAsyncContextManager[str]:
     """Serves while the block runs, and gives it the base URL. `headers` go on every answer that lacks them.
 
     `address` may be several, with commas between them.
     """
-    places = list(dict.fromkeys(parse_listen(each.strip()) for each in address.split(",")))
 
     async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
         for name, value in (headers or {}).items():
@@ -118,16 +132,20 @@ async def listening(
     application = web.Application(client_max_size=limits.BUS_RECORD_SIZE + 1, middlewares=[_guarded])
     application.add_routes(routes)
     application.on_response_prepare.append(add_headers)
-    runner = web.AppRunner(
-        application,
-        access_log=None,
-        handler_cancellation=True,
-        shutdown_timeout=0.5,
-        max_line_size=limits.HTTP_LINE,
-        max_field_size=limits.HTTP_HEADER,
-        max_headers=100,
-        auto_decompress=False,
-    )
+    return _running(web.AppRunner(application, shutdown_timeout=_SHUTDOWN_WITHIN, **_SERVER_SETTINGS), address)
+
+
+def answering(
+    handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]], address: str
+) -> AbstractAsyncContextManager[str]:
+    """Like `listening`, with one handler for every request, which saves the router's time."""
+    server = web.Server(partial(_guarded, handler=handler), **_SERVER_SETTINGS)
+    return _running(web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_WITHIN), address)
+
+
+@asynccontextmanager
+async def _running(runner: web.BaseRunner, address: str) -> AsyncIterator[str]:
+    places = list(dict.fromkeys(parse_listen(each.strip()) for each in address.split(",")))
     await runner.setup()
     async with AsyncExitStack() as stack:
         stack.push_async_callback(runner.cleanup)
