@@ -35,6 +35,8 @@ _NEW_TOKENS = 4
 """A second."""
 _SLACK = 4
 """Descriptors that a gate may open or close for its own ends."""
+_A_DEVICE, _THE_FLOOD = "192.0.2.1", "127.0.0.1"
+"""The addresses that the gate counts them for."""
 
 
 def start_gate(shell: Shell, door: Subscriber) -> Daemon:
@@ -47,8 +49,8 @@ def connect(url: str) -> closing[http.client.HTTPConnection]:
     return closing(http.client.HTTPConnection(url.removeprefix("http://"), timeout=120))
 
 
-def ask(connection: http.client.HTTPConnection, token: str) -> int:
-    connection.request("GET", "/check", headers={"Authorization": f"Bearer {token}"})
+def ask(connection: http.client.HTTPConnection, token: str, client: str = _A_DEVICE) -> int:
+    connection.request("GET", "/check", headers={"Authorization": f"Bearer {token}", "X-Forwarded-For": client})
     with connection.getresponse() as response:
         response.read()
         return response.status
@@ -191,8 +193,8 @@ class _Rounds:
             time.sleep(seconds)
             took, passed, refused = (b - a for a, b in zip(first, _answers(counters), strict=True))
             waits = list(asked)
-        with self._connection() as connection:  # A new token is behind all that the flood has left.
-            wait_for(lambda: _wait_to_pass(connection, self._signer.token(AUDIENCE)))
+        with self._connection() as connection:  # This one is behind all that the flood has left.
+            wait_for(lambda: ask(connection, self._signer.token(AUDIENCE), _THE_FLOOD) == 200)
         side.flood_rates.append(refused / took)
         side.waits += filter(None, waits)
         side.turned_away += waits.count(None)

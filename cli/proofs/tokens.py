@@ -32,6 +32,13 @@ def token(home: str, audience: str, as_groups: tuple[str, ...], anonymous: bool,
     "--allow-anonymous", is_flag=True, help="Take tokens with no name, which a revocation ends only by periods."
 )
 @proof_options.max_age
+@click.option(
+    "--proxies",
+    type=click.IntRange(0),
+    default=1,
+    metavar="N",
+    help="How many in front add to X-Forwarded-For. Default: 1.",
+)
 @options.log_format
 def gate(
     home: str,
@@ -40,6 +47,7 @@ def gate(
     from_groups: tuple[str, ...],
     allow_anonymous: bool,
     max_age: int,
+    proxies: int,
     log_format: str,
 ) -> None:
     """Tell a proxy which requests come from live devices.
@@ -52,4 +60,4 @@ def gate(
         made = subscriber.gate(
             audience, from_groups=from_groups or None, allow_anonymous=allow_anonymous, max_age=max_age
         )
-        run_until_stopped(made.serve(listen))
+        run_until_stopped(made.serve(listen, proxies=proxies))

@@ -17,7 +17,7 @@ from keytide.schemas.periods import format_duration, to_length
 from keytide.schemas.proofs.proof import Author
 from keytide.subscriber.gate.keeper import DoubtError, Keeper, Screened
 from keytide.subscriber.gate.lookout import Lookout
-from keytide.subscriber.gate.notice_reader import check_is_a_gate
+from keytide.subscriber.gate.own_key import check_is_a_gate
 from keytide.subscriber.home.keyring import Keyring
 
 log = logging.getLogger("keytide.gate")
@@ -78,14 +78,14 @@ class Gate:
                 thread.start(self._look_out())
                 self._threads[os.getpid()] = thread
 
-    def check(self, token: str | None) -> Author:
+    def check(self, token: str | bytes | None) -> Author:
         """Says who is asking, or raises. A new token takes a few milliseconds, and one that it knows microseconds.
 
         It may wait up to five seconds, for the notices at its start or for an update, so async code should call it
         through `asyncio.to_thread`.
 
         Args:
-            token: The token, or the whole value of an `Authorization` header.
+            token: The token, or the whole value of an `Authorization` header, as text or bytes.
 
         Returns:
             The name, and the groups that the token proves.
@@ -95,7 +95,8 @@ class Gate:
             UnavailableError: The gate cannot tell. Answer 503.
         """
         self._start()
-        found = self.keeper.screen(bare_token(token or ""))
+        text = token.decode(errors="replace") if isinstance(token, bytes) else token or ""
+        found = self.keeper.screen(bare_token(text))
         true = self.keeper.prove(found) if isinstance(found, Screened) else found
         while True:
             try:
@@ -110,11 +111,12 @@ class Gate:
         self._start()
         return self.lookout.fault()
 
-    async def serve(self, listen: str) -> None:
+    async def serve(self, listen: str, *, proxies: int = 1) -> None:
         """Answers a proxy's questions at `/check`, as `keytide gate` does, until it is cancelled.
 
         Args:
             listen: `HOST:PORT`, or several with commas between them.
+            proxies: How many in front each add an address to `X-Forwarded-For`. Clients take turns by address.
 
         Raises:
             InputError: It is no address.
@@ -122,7 +124,7 @@ class Gate:
         """
         from keytide.subscriber.gate.server import serve
 
-        await serve(self.keeper, self.lookout, listen)
+        await serve(self.keeper, self.lookout, listen, proxies)
 
     def close(self) -> None:
         """Stops following the bus."""

@@ -1,13 +1,15 @@
 """Decides whether a token may pass, from what the gate knows now. It waits for nothing, and asks no one."""
 
 import hashlib
+import logging
+import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from keytide.proofs.examining import require_timely, require_true
-from keytide.proofs.rules import oldest_believed
+from keytide.proofs.rules import Verdict, judge, oldest_believed
 from keytide.proofs.tokens import TokenPolicy, require_unexpired
 from keytide.reporting.errors import ProofError, UnavailableError
 from keytide.reporting.text import quoted
@@ -16,9 +18,12 @@ from keytide.schemas.parameters import Parameters
 from keytide.schemas.proofs.proof import Author, Proof, Purpose
 from keytide.schemas.proofs.token import Token
 from keytide.schemas.rotation.lineage import Lineage
+from keytide.subscriber.gate.clock_watch import ClockWatch
+from keytide.subscriber.gate.own_key import describe_own_key_fault
 from keytide.subscriber.gate.rules import Revocations, Standing
 from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.status import describe_revocation
+
+log = logging.getLogger("keytide.gate")
 
 REMEMBERED = 100_000
 
@@ -38,6 +43,10 @@ class TrueToken:
     author: Author
     expires: int
     proof: Proof
+    lineage: Lineage
+    timely_from: float
+    timely_until: float
+    """While the lineage is that one, the rules for age can say nothing new between these times."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,9 @@ class Keeper:
         self._policy, self._max_age, self._clock = policy, max_age, clock
         self._known: OrderedDict[bytes, TrueToken] = OrderedDict()
         self._remembering = ProcessLock()
-        self.revocations = Revocations()
+        self.revocations, self.clock_watch = Revocations(), ClockWatch()
+        self.knows_the_links_until = -math.inf
+        """On the steady timer. Until then, a generation that the home does not know does not exist."""
         self._view = _View(self._home.lineage, 0, time.monotonic(), None)
         self._tidied_for: tuple[Lineage, int] | None = None
         self.look_at_the_home()
@@ -77,10 +88,11 @@ class Keeper:
         """Only the thread that reads the notices calls this."""
         home, view = self._home, self._view
         lineage, begun = home.lineage, home.newest_signed()
-        is_revoked = home.holdings().revoked_from is not None
-        shut = f"this gate's own key is {describe_revocation(home)}" if is_revoked else None
+        shut = lineage.alarm or home.lineage_fault or describe_own_key_fault(home)
+        if shut and shut != view.shut:
+            log.warning("the gate refuses everyone: %s", shut)
         begun_by = view.begun_by if begun == view.begun else time.monotonic()
-        self._view = _View(lineage, begun, begun_by, lineage.alarm or home.lineage_fault or shut)
+        self._view = _View(lineage, begun, begun_by, shut)
         if (tidy_for := (lineage, self.oldest_that_may_matter())) != self._tidied_for:
             self.revocations.keep_what_matters(*tidy_for)
             self._tidied_for = tidy_for
@@ -101,12 +113,18 @@ class Keeper:
         """By the updates alone. A clock that leaps ahead, and is then set right, must not cost a notice."""
         return oldest_believed(self._schedule, self._schedule.start(self._view.begun), self._max_age)
 
-    def _require_timely(self, proof: Proof, now: float) -> Parameters:
-        try:
-            return require_timely(self._view.lineage, proof, now, oldest_believed(self._schedule, now, self._max_age))
-        except UnavailableError:
-            # The gate follows the links. Anyone can name a generation that does not exist.
-            raise ProofError("the token is of a generation that this gate does not know") from None
+    def _require_timely(self, lineage: Lineage, proof: Proof, now: float) -> Parameters:
+        oldest = oldest_believed(self._schedule, now, self._max_age)
+        match judge(lineage, proof, now, oldest):
+            case Verdict.UNKNOWN if time.monotonic() < self.knows_the_links_until:
+                raise ProofError("the token is of a generation that no link leads to")
+            case Verdict.UNKNOWN:
+                raise UnavailableError("the token is of an unknown generation, and the gate may have missed a link")
+            case Verdict.LATE:
+                # With no word of --max-age: every revoked device's tokens end up here.
+                raise ProofError(f"the token is late: it is for {self._schedule.describe(proof.period)}")
+            case _:
+                return require_timely(lineage, proof, now, oldest)
 
     def screen(self, text: str) -> TrueToken | Screened:
         """With no curve work. It does not look at the notices, or its speed would tell anyone who is revoked."""
@@ -116,15 +134,26 @@ class Keeper:
         if known := self._known.get(key):
             return known
         now = self.now()
-        token = self._policy.read(text, now)
-        return Screened(key, token, self._require_timely(token.proof, now))
+        token = self._policy.read(text, now=0)  # Its expiry comes last, when it says something of the clocks.
+        generation = self._require_timely(self._view.lineage, token.proof, now)
+        if token.expires <= now:
+            self.clock_watch.saw_an_expired_token(token.expires, now)
+        require_unexpired(token.expires, now)
+        return Screened(key, token, generation)
+
+    def _true_token(self, token: Token) -> TrueToken:
+        lineage, now, proof = self._view.lineage, self.now(), replace(token.proof, responses=())
+        self._require_timely(lineage, proof, now)
+        late_from = self._schedule.start(proof.period + 1) + max(self._schedule.tolerance, self._max_age)
+        return TrueToken(proof.claimed_author, token.expires, proof, lineage, now, min(late_from, token.expires))
 
     def prove(self, screened: Screened) -> TrueToken:
         if known := self._known.get(screened.key):
             return known  # It came in several requests at once.
         token = screened.token
         require_true(self._kems, screened.generation, token.proof, Purpose.TOKEN, token.digest)
-        true = TrueToken(token.proof.claimed_author, token.expires, replace(token.proof, responses=()))
+        self.clock_watch.saw_a_true_token()
+        true = self._true_token(token)
         with self._remembering:
             self._known[screened.key] = true
             now, oldest = self.now(), self.oldest_believed()
@@ -136,13 +165,18 @@ class Keeper:
         return true
 
     def admit(self, token: TrueToken) -> Author:
-        now, author = self.now(), token.author
-        require_unexpired(token.expires, now)
-        self._require_timely(token.proof, now)
+        view, now, author = self._view, self.now(), token.author
+        if view.shut:
+            raise UnavailableError(view.shut)
+        if token.lineage is not view.lineage or not token.timely_from <= now < token.timely_until:
+            require_unexpired(token.expires, now)
+            self._require_timely(view.lineage, token.proof, now)
         match self.revocations.standing(author):
             case Standing.LIVE:
                 return author
             case Standing.REVOKED:
                 raise NoticeError(f"{quoted(author.name or '')} has been revoked, or its key replaced")
+            case Standing.TOO_OLD:
+                raise ProofError("the token is from before a notice that this gate's key can never open")
             case Standing.IN_DOUBT:
                 raise DoubtError("a notice of a revocation has not been read yet, and it could be of this name")

@@ -2,23 +2,22 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.bus.base import BusRecord
+from keytide.bus.base import BusRecord, Unknown
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.opening import open_events, open_feed
 from keytide.reporting.errors import InputError
-from keytide.reporting.text import quoted
 from keytide.schemas import limits
 from keytide.schemas.codec.records import kind_of
 from keytide.schemas.mail.message import Message
-from keytide.schemas.proofs.notice import GATES, Names, Notice
-from keytide.schemas.rotation.lineage import genuine_in, stranger_in
+from keytide.schemas.proofs.notice import Names, Notice
+from keytide.schemas.rotation.lineage import generation_for, genuine_in, stranger_in
 from keytide.schemas.topics import Topics
 from keytide.subscriber.gate.rules import RevokedName, counts
-from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.updates.follower import keep_up
 from keytide.subscriber.updates.rotations import Rotations
@@ -31,13 +30,8 @@ _LINKS_EVERY = 2
 _SOON = 0.1
 
 
-def check_is_a_gate(home: Home) -> None:
-    key = home.current
-    if GATES.name not in key.groups:
-        raise InputError(
-            f"the key of {quoted(key.name)} is not in the group {GATES.name}, so it cannot read the notices of "
-            f"revocations; enrol a name with `--group {GATES.name}`"
-        )
+def period_that_opens(notice: Notice) -> int:
+    return Message.decode(notice.message).shown_period or 0
 
 
 @dataclass(frozen=True)
@@ -47,11 +41,15 @@ class Told:
 
 
 @dataclass
-class _Unopened:
+class _Waiting:
+    """A notice that has been read, and not yet applied."""
+
     notice: Notice
     since: float
     tried_with: frozenset[int] | None = None
     has_failed: bool = False
+    is_lost: bool = False
+    names: tuple[str, ...] | None = None
 
 
 class NoticeReader:
@@ -61,24 +59,37 @@ class NoticeReader:
         self._events = open_events(self.address, keyring.parameters, self._home.path)
         self._feed = open_feed(self.address, keyring.parameters, self._home.path)
         self._rotations, self._links_due_at = Rotations(keyring, self._feed), 0.0
-        self._cursor, self._unopened = Cursor(), dict[bytes, _Unopened]()
+        self._cursor, self._waiting = Cursor(), dict[bytes, _Waiting]()
+        self._applied: dict[bytes, int] = {}
+        """Their periods, by signature. Anyone who can write to the topic can repeat a notice."""
+        self._first_wanted = 0
         self._strangers: set[bytes] = set()
-        self.is_at_the_end = False
+        self.is_at_the_end = self.has_been_at_the_end = False
+        self.links_read_at = -math.inf
+        """On the steady timer. It is never, if the last answer was unknown."""
 
     @property
     def unopened(self) -> list[Notice]:
-        return [each.notice for each in self._unopened.values()]
+        """Those that have not been applied, and may yet be."""
+        return [each.notice for each in self._waiting.values() if not each.is_lost]
+
+    @property
+    def lost(self) -> list[Notice]:
+        """Those for which no update can be asked for. They are still tried, should one come."""
+        return [each.notice for each in self._waiting.values() if each.is_lost]
 
     @property
     def expects_an_update(self) -> bool:
-        return any(time.monotonic() - each.since < PATIENCE for each in self._unopened.values())
+        return any(time.monotonic() - each.since < PATIENCE for each in self._waiting.values() if not each.is_lost)
 
     async def _look_at_the_links(self) -> None:
         """A home looks only now and then between updates. A gate must know of a theft sooner."""
-        await self._rotations.check()
+        offered = await self._feed.records()
+        await self._rotations.check(offered)
+        self.links_read_at = -math.inf if isinstance(offered, Unknown) else time.monotonic()
         self._links_due_at = time.monotonic() + _LINKS_EVERY
         if any(map(self._home.lineage.with_fingerprint, self._strangers)):
-            self._cursor, self._strangers = Cursor(), set()  # What was passed over counts after all.
+            self._cursor, self._strangers, self._applied = Cursor(), set(), {}  # What was passed over counts after all.
 
     async def read(self, wait: float, first_wanted: int) -> None:
         """One batch. Notices of periods before `first_wanted` are passed over."""
@@ -92,20 +103,24 @@ class NoticeReader:
         records = (await read_on(self._events, self._topic, self._cursor, wait)).records
         await asyncio.to_thread(self._take, records, first_wanted)
         self.is_at_the_end = not records and self._links_due_at > 0
+        self.has_been_at_the_end |= self.is_at_the_end
         if records:
             self._cursor = self._cursor.after(records[-1])
 
     def _take(self, records: list[BusRecord], first_wanted: int) -> None:
+        if first_wanted != self._first_wanted:
+            self._applied = {key: period for key, period in self._applied.items() if period >= first_wanted}
+            self._first_wanted = first_wanted
         lineage = self._home.lineage
         for value in (record.value for record in records if kind_of(record.value) == Notice.KIND):
             if notice := genuine_in(lineage, Notice, value):
-                if notice.effective_period >= first_wanted and notice.signature not in self._unopened:
-                    self._unopened[notice.signature] = _Unopened(notice, time.monotonic())
+                if notice.effective_period >= first_wanted and notice.signature not in self._applied:
+                    self._waiting.setdefault(notice.signature, _Waiting(notice, time.monotonic()))
             elif stranger := stranger_in(lineage, Notice, value):
                 self._strangers = {*list(self._strangers)[: limits.GENERATIONS], stranger.fingerprint}
                 self._links_due_at = 0
 
-    def _names_in(self, waiting: _Unopened) -> tuple[str, ...] | None:
+    def _names_in(self, waiting: _Waiting) -> tuple[str, ...] | None:
         message = Message.decode(waiting.notice.message)
         period = message.shown_period or 0
         slots = self._home.slots_with(period)
@@ -116,24 +131,42 @@ class NoticeReader:
         waiting.tried_with = slots
         return Names.decode(opened.plaintext).names if opened else None
 
+    def _is_beyond_reach(self, period: int) -> bool:
+        """Its generation has ended, and is erased or has no key in this home."""
+        home, generation = self._home, generation_for(self._home.lineage.generations, period)
+        if generation.retired_from is None or generation.retired_from > (home.newest() or 0):
+            return False
+        return generation.erased or all(key.generation != generation.number for key in home.holdings().keys)
+
+    def _try_to_open(self, waiting: _Waiting) -> None:
+        try:
+            waiting.names = self._names_in(waiting)
+            waiting.is_lost = waiting.names is None and self._is_beyond_reach(period_that_opens(waiting.notice))
+        except InputError as error:
+            if not waiting.has_failed:
+                log.warning("cannot open a notice for period %d: %s", waiting.notice.effective_period, error)
+            waiting.has_failed = True
+
     def open_what_can_be(self, first_wanted: int) -> list[Told]:
-        """The oldest first."""
+        """The oldest first. Each comes again until `forget_the_opened` is called, so that a fault loses none."""
         told, lineage = list[Told](), self._home.lineage
-        for key, waiting in list(self._unopened.items()):
-            notice, names = waiting.notice, None
+        for key, waiting in list(self._waiting.items()):
+            notice = waiting.notice
             if notice.effective_period < first_wanted or not counts(lineage, notice.fingerprint):
-                del self._unopened[key]
+                del self._waiting[key]
                 continue
-            try:
-                names = self._names_in(waiting)
-            except InputError as error:
-                if not waiting.has_failed:
-                    log.warning("cannot open a notice for period %d: %s", notice.effective_period, error)
-                waiting.has_failed = True
-            if names is not None:
-                told += [Told(notice.fingerprint, RevokedName(name, notice.effective_period)) for name in names]
-                del self._unopened[key]
+            if waiting.names is None:
+                self._try_to_open(waiting)
+            for name in waiting.names or ():
+                told.append(Told(notice.fingerprint, RevokedName(name, notice.effective_period)))
         return told
+
+    def forget_the_opened(self) -> None:
+        """For when their names have been applied."""
+        for key, waiting in list(self._waiting.items()):
+            if waiting.names is not None:
+                self._applied[key] = waiting.notice.effective_period
+                del self._waiting[key]
 
     async def hurry_the_updates(self) -> None:
         """A home that polls a relay would otherwise ask only in a second or so."""

@@ -7,6 +7,8 @@
 4. A claim of a group ends by periods alone, since no notice can tell which anonymous member is meant.
 5. A gate that has never read the notices to their end is in doubt about every name. One that has, and then loses the
    bus, goes on by periods and by what it has read.
+6. A notice of a generation that has ended may never open, as for a gate that was enrolled after an erasure. Then all
+   names' earlier proofs are refused. Live devices have later periods, so the gate is ready.
 """
 
 from dataclasses import dataclass
@@ -28,6 +30,8 @@ class Standing(Enum):
     LIVE = auto()
     REVOKED = auto()
     IN_DOUBT = auto()
+    TOO_OLD = auto()
+    """By rule 6."""
 
 
 def counts(lineage: Lineage, signer: bytes) -> bool:
@@ -42,6 +46,8 @@ class Revocations:
         self._by_signer: dict[bytes, dict[str, int]] = {}
         self.unopened_from: int = 0
         """The latest period of a notice that has not opened, or 0."""
+        self.lost_from: int = 0
+        """The same, for the notices of rule 6."""
         self.has_read_all = False
 
     def __len__(self) -> int:
@@ -64,13 +70,19 @@ class Revocations:
         }
 
     def _revoked_from(self, name: str) -> int:
-        return max([names.get(name, 0) for names in self._by_signer.values()], default=0)
+        latest = 0
+        for names in self._by_signer.values():
+            latest = max(latest, names.get(name, 0))
+        return latest
 
     def standing(self, author: Author) -> Standing:
         # Read first: a notice stops being unopened only after its names have been added.
         is_in_doubt = not self.has_read_all or author.period < self.unopened_from
+        is_too_old = author.period < self.lost_from
         if author.name is None:
             return Standing.LIVE if self.has_read_all else Standing.IN_DOUBT
         if author.period < self._revoked_from(author.name):
             return Standing.REVOKED
+        if is_too_old:
+            return Standing.TOO_OLD
         return Standing.IN_DOUBT if is_in_doubt else Standing.LIVE

@@ -5,13 +5,13 @@ import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from keytide.reporting.errors import RevokedError, UnavailableError
+from keytide.reporting.errors import NoKeyError, RevokedError, UnavailableError
 from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
-from keytide.schemas.mail.message import Message
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.schemas.proofs.notice import Notice
-from keytide.subscriber.gate.notice_reader import NoticeReader, check_is_a_gate
+from keytide.subscriber.gate.notice_reader import NoticeReader, period_that_opens
+from keytide.subscriber.gate.own_key import check_is_a_gate, describe_own_key_fault
 from keytide.subscriber.gate.rules import RevokedName
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
@@ -24,7 +24,7 @@ _WAIT = 5
 
 
 def _describe_unopened(notices: list[Notice]) -> str:
-    periods = runs(sorted({Message.decode(notice.message).shown_period or 0 for notice in notices}))
+    periods = runs(sorted(set(map(period_that_opens, notices))))
     return (
         f"{counted(len(notices), 'notice')} cannot be opened, for want of the key of these periods: "
         f"{format_runs(periods)}. What has aged out comes back with {publish_hint(periods)} on the authority"
@@ -43,7 +43,7 @@ class _Watcher:
         self._home, self.reader = keyring.home, NoticeReader(keyring)
         self._is_telling = history
         self._seen: set[RevokedName] = set()
-        self._warned_of = 0
+        self._warned_of = self._warned_of_lost = 0
 
     async def step(self, wait: float, first_wanted: int) -> list[RevokedName]:
         reader = self.reader
@@ -53,13 +53,20 @@ class _Watcher:
         told = await asyncio.to_thread(reader.open_what_can_be, first_wanted)
         news = [each for each in dict.fromkeys(each.revoked for each in told) if each not in self._seen]
         self._seen.update(news)
+        reader.forget_the_opened()
         was_telling, self._is_telling = self._is_telling, self._is_telling or reader.is_at_the_end
         return news if was_telling else []
 
     def check_can_go_on(self, *, follow: bool) -> None:
         if self._home.holdings().revoked_from is not None:
             raise RevokedError(f"this key is {describe_revocation(self._home)}, and reads no later notice")
-        unopened = self.reader.unopened
+        check_is_a_gate(self._home)
+        if fault := describe_own_key_fault(self._home):
+            raise NoKeyError(fault)
+        unopened, lost = self.reader.unopened, self.reader.lost
+        if len(lost) > self._warned_of_lost:
+            log.warning("passed over %s of a generation that has ended", counted(len(lost), "notice"))
+        self._warned_of_lost = len(lost)
         if unopened and not follow:
             raise UnavailableError(_describe_unopened(unopened))
         if len(unopened) > self._warned_of:

@@ -1,17 +1,24 @@
 """What a gate decides, on a clock that the test moves."""
 
 import os
-from contextlib import closing
+import threading
+from contextlib import closing, suppress
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
+from keytide.bus.base import Unknown
+from keytide.bus.rotation.feed import BusFeed
 from keytide.proofs.backlog import Backlog, BusyError
-from keytide.schemas.errors import InputError, ProofError, UnavailableError
+from keytide.schemas.errors import InputError, NoKeyError, ProofError, UnavailableError
 from keytide.schemas.proofs.notice import Notice
+from keytide.schemas.proofs.token import Token, to_header
 from keytide.subscriber import Subscriber
 from keytide.subscriber.gate import keeper
-from tests.harness.fleet import Clock
+from keytide.subscriber.gate.fairness import FairBacklog, Pace
+from keytide.subscriber.gate.notice_reader import NoticeReader
+from tests.harness.fleet import Clock, collect
 from tests.harness.processes import wait_for
 from tests.harness.proofs import AUDIENCE, Dated, SteppedGate, signer_of
 from tests.harness.thief import Thief
@@ -158,6 +165,120 @@ def test_a_gate_whose_own_key_is_revoked_refuses_everyone(fleet):
         gate.check(token_of(fleet, fleet.pump))
 
 
+@pytest.mark.parametrize("is_the_only_gate", [True, False])
+def test_a_running_gate_whose_new_key_lacks_the_group_refuses_everyone_until_it_is_cured(fleet, is_the_only_gate):
+    if not is_the_only_gate:
+        fleet.enroll("second", groups="keytide:gates")
+    gate, home = SteppedGate(fleet, fleet.door).catch_up(), fleet.door.home.path.name
+    fleet.enroll("gate", home, reissue=True, planned=True), fleet.next_period(), fleet.pump.sync(), fleet.valve.sync()
+    fleet.authority.revoke("pump"), gate.catch_up()
+    with pytest.raises(UnavailableError, match="no longer in the group"):
+        gate.check(token_of(fleet, fleet.pump))
+    assert "--group keytide:gates" in gate.gate.lookout.fault() and not gate.gate.lookout.reads_the_notices
+    fleet.enroll("gate", home, reissue=True, planned=True, keep_groups=True, groups="keytide:gates"), gate.catch_up()
+    assert not gate.passes(token_of(fleet, fleet.pump)) and gate.passes(token_of(fleet, fleet.valve))
+    assert gate.gate.lookout.fault() is None
+
+
+def test_a_running_watch_whose_new_key_lacks_the_group_ends(fleet):
+    async def names():
+        async for revoked in fleet.door.watch(follow=False):
+            fleet.enroll("gate", fleet.door.home.path.name, reissue=True, planned=True)
+            yield revoked
+
+    fleet.authority.revoke("pump")
+    with pytest.raises(InputError, match="--group keytide:gates"):
+        collect(names())
+
+
+def test_a_gate_that_a_cure_has_stranded_asks_for_a_new_key(fleet):
+    gate = SteppedGate(fleet, fleet.door).catch_up()
+    fleet.authority.rotate(stolen=True)
+    for _ in range(2):
+        assert "got no handover" in gate.catch_up().gate.lookout.fault() and "keytide enroll" in gate.gate.keeper.shut
+        fleet.next_period()
+    with pytest.raises(NoKeyError, match="got no handover"):
+        collect(fleet.door.watch(follow=False))
+
+
+def test_a_fault_between_two_notices_loses_neither_and_lets_no_one_in(fleet, monkeypatch):
+    gate, stolen = SteppedGate(fleet, fleet.door).catch_up(), [token_of(fleet, d) for d in (fleet.pump, fleet.valve)]
+    fleet.authority.revoke("pump"), fleet.authority.revoke("valve")
+    names_in, step, calls = NoticeReader._names_in, gate.gate.lookout._step, []
+
+    def fails_the_second_time(*arguments):
+        calls.append(arguments)
+        if len(calls) == 2:
+            raise UnavailableError("disk I/O error")
+        return names_in(*arguments)
+
+    async def goes_on(reader, wait):
+        try:
+            await step(reader, wait)
+        except UnavailableError:
+            for token in stolen:
+                with pytest.raises(keeper.DoubtError):
+                    gate.check(token)
+
+    monkeypatch.setattr(NoticeReader, "_names_in", fails_the_second_time)
+    monkeypatch.setattr(gate.gate.lookout, "_step", goes_on)
+    assert not any(map(gate.catch_up().passes, stolen)) and len(calls) == 3
+
+
+def test_an_unknown_generation_is_false_only_while_the_links_can_be_read(fleet, monkeypatch):
+    gate, token = SteppedGate(fleet, fleet.door).catch_up(), Token.from_text(token_of(fleet, fleet.pump))
+    unknown = to_header(replace(token, encoded_proof=replace(token.proof, fingerprint=bytes(32)).encode()))
+    assert not gate.passes(unknown)
+
+    async def denied(_):
+        return Unknown("denied")
+
+    async def down(*_):
+        raise UnavailableError("down")
+
+    for patch in ((BusFeed, "records", denied), (NoticeReader, "read", down)):
+        gate.catch_up()
+        with monkeypatch.context() as patched, suppress(UnavailableError):
+            patched.setattr(*patch), gate.catch_up()
+        with pytest.raises(UnavailableError, match="may have missed a link"):
+            gate.check(unknown)
+    assert gate.passes(token_of(fleet, fleet.pump))
+
+
+def test_a_gate_that_comes_after_an_erasure_is_ready_and_refuses_what_it_cannot_vouch_for(fleet, monkeypatch, caplog):
+    monkeypatch.setattr("keytide.subscriber.gate.lookout.PATIENCE", 0)
+    stolen, _ = token_of(fleet, fleet.pump), fleet.authority.revoke("pump")
+    fleet.authority.rotate(), fleet.next_period(), fleet.authority.retire(1), fleet.next_period(), fleet.valve.sync()
+    fleet.authority.retire(1, erase=True)
+    door = fleet.enroll("second", groups="keytide:gates")
+    gate = SteppedGate(fleet, door, max_age="7d").catch_up()
+    assert gate.gate.lookout.fault() is None
+    assert not gate.passes(stolen) and gate.passes(token_of(fleet, fleet.valve))
+    assert not collect(door.watch(follow=False)) and "publish" not in caplog.text
+
+
+@pytest.mark.parametrize(("max_age", "seconds"), [(0, 120), ("1h", 3600)])
+def test_a_remembered_token_ends_on_the_second_and_no_hint_weakens_the_gate(fleet, max_age, seconds):
+    gate, token = SteppedGate(fleet, fleet.door, max_age=max_age).catch_up(), token_of(fleet, fleet.pump)
+    late = (fleet.period + 1) * fleet.length + seconds
+    brief = Dated(fleet.pump, fleet.period).token(expires=late - 10)
+    for fleet.clock.now, expected in ((late - 10.5, [True, True]), (late - 10, [True, False]), (late - 0.5, [True])):
+        assert list(map(gate.passes, (token, brief)[: len(expected)])) == expected
+    fleet.clock.now = late
+    with pytest.raises(ProofError, match="is late") as refusal:
+        gate.check(token)
+    assert "max-age" not in str(refusal.value)
+
+
+def test_a_gate_whose_clock_is_minutes_ahead_says_so(fleet, caplog):
+    gate, signer = SteppedGate(fleet, fleet.door, clock=lambda: fleet.clock.now + 330), Dated(fleet.pump, fleet.period)
+    tokens = [signer.token(expires=int(fleet.clock.now) + 300 + later) for later in range(3)]
+    assert not any(map(gate.catch_up().passes, tokens[:1] * 5)) and "clock" not in caplog.text
+    assert not any(map(gate.passes, tokens * 2)) and caplog.text.count("if that is ahead") == 1
+    assert gate.gate.keeper.clock_watch.is_suspect
+    assert gate.passes(signer.token()) and not gate.gate.keeper.clock_watch.is_suspect
+
+
 def test_a_gate_needs_the_group_and_a_sound_audience(fleet):
     for device, audience, options, reason in (
         (fleet.pump, AUDIENCE, {}, "--group keytide:gates"),
@@ -194,6 +315,27 @@ def test_the_backlog_is_bounded_also_if_every_client_leaves(monkeypatch):
         assert backlog.add(lambda: 7).result(30) == 7
 
 
+def test_a_client_that_fills_the_backlog_delays_and_displaces_only_itself(monkeypatch):
+    monkeypatch.setattr("keytide.proofs.backlog.core_count", lambda: 1)
+    go, order = threading.Event(), []
+    with closing(FairBacklog()) as backlog:
+        wait_for(backlog.add("flood", go.wait).running)
+        flood = [backlog.add("flood", lambda: order.append("flood")) for _ in range(512)]
+        backlog.add("device", lambda: order.append("device"))
+        with pytest.raises(BusyError):
+            backlog.add("flood", int)
+        assert isinstance(flood[-1].exception(0), BusyError)
+        go.set(), flood[-2].result(30)
+    assert order[:3] == ["flood", "device", "flood"] and len(order) == 512 and not backlog._waiting
+
+
+def test_only_a_client_that_is_refused_again_and_again_is_made_to_wait(monkeypatch):
+    monkeypatch.setattr("keytide.subscriber.gate.fairness.time", SimpleNamespace(monotonic=lambda: 0))
+    pace = Pace()
+    assert max(pace.pause_for("flood") for _ in range(2000)) == 2
+    assert not any(pace.pause_for(str(number)) for number in range(10_001)) and len(pace._next_turns) == 10_000
+
+
 def is_refused(gate, token):
     try:
         return not gate.check(token)
@@ -206,6 +348,7 @@ def test_a_web_application_and_its_forked_child_hear_of_a_revocation(make_fleet)
     header = f"Bearer {fleet.pump.signer(groups='north').token(AUDIENCE)}"
     with fleet.door.gate(AUDIENCE) as gate:
         assert gate.check(header).groups == ("north",) and is_refused(gate, None)
+        assert gate.check(header.encode()).name == "pump" and is_refused(gate, b"Bearer \xff")
         wait_for(lambda: gate.fault() is None)
         reading, writing = os.pipe()
         if (child := os.fork()) == 0:
