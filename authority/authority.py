@@ -20,7 +20,7 @@ from keytide.authority.keys.master_key import Master, check_recipient, make_para
 from keytide.authority.recovery.recovering import Recovery, recover
 from keytide.authority.registry.contract import HAS_TICKETS, Holder, Writes
 from keytide.authority.registry.opening import is_redis, open_registry
-from keytide.authority.revocation_rules import Revocation, Target, cancel_ticket, revoke_all
+from keytide.authority.revocation_rules import Revocation, Target, cancel_ticket, period_asked_for, revoke_all
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.curing import Cure
 from keytide.authority.rotation.handing import restore_handovers
@@ -318,7 +318,9 @@ class Authority:
         wanted = list(dict.fromkeys(targets))
         if not wanted:
             raise RefusedError("there is no name to revoke")
-        period = self._period_at(at)
+        if is_relative(at):
+            self.ledger.check_clock()
+        period = period_asked_for(self.parameters.schedule, self.ledger.clock(), at)
         if dry_run:
             return revoke_all(self.ledger.draft(self.actor), wanted, period)
         self.check_registry()

@@ -11,6 +11,7 @@ from typing import Any, NoReturn, Self
 from keytide.authority.enrolment.single import check_planned
 from keytide.authority.enrolment.unfinished import marker_name, place_beside, read_marker, saying_what_changed
 from keytide.authority.keys.master_key import check_recipient
+from keytide.authority.revocation_rules import period_asked_for
 from keytide.authority.tickets.terms import NewTicket, Wanted, draw, parse_id
 from keytide.bus.base import BusRecord, DeniedError, Unknown, scan
 from keytide.bus.blocking import Blocking
@@ -153,7 +154,7 @@ class Operator:
 
     def revoke_targets(self, targets: Sequence[tuple[str, str | None]], at: Moment | None) -> list[Receipt]:
         """`revoke`, with a device for each name. It is no part of the public API."""
-        period = None if at is None else self.parameters.schedule.choose(time.time(), at)
+        period = period_asked_for(self.parameters.schedule, time.time(), at)
         self._follow_links()
         return self.submit(
             [

@@ -4,6 +4,7 @@
 2. That of one device leaves the others. It cancels the ticket that the device came by, if that could add another.
 3. On a registry that may be stale, the request itself is journalled, so that a recovery carries it out on whatever
    keys the name has by then.
+4. Any time in the future makes it an expiry, of which the gates are not told.
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from keytide.authority.registry.tickets import TicketRow
 from keytide.authority.rules import NOTED, Draft, Refusal
 from keytide.authority.tickets import rules as ticket_rules
 from keytide.schemas.names import holder_id
+from keytide.schemas.periods import Moment, Schedule, to_seconds
 
 Target = tuple[str, str | None]
 """A name, and one device's label or None for all."""
@@ -35,6 +37,14 @@ class Revocation:
     def effective_period(self) -> int:
         """From this period on, every one of the keys is shut out. It is 0 if there was no key, but only a ticket."""
         return max((holder.revoked_from or 0 for holder in self.holders), default=0)
+
+
+def period_asked_for(schedule: Schedule, now: float, at: Moment | None) -> int | None:
+    """A time that is still to come in this period gives the next, since only a period to come makes an expiry."""
+    if at is None:
+        return None
+    seconds = to_seconds(at, now)
+    return max(schedule.period_at(seconds), schedule.period_at(now) + 1 if seconds > now else 0)
 
 
 def keys_of(draft: Draft, target: Target) -> list[Holder]:

@@ -39,7 +39,7 @@ from keytide.authority.registry.contract import (
     Writes,
 )
 from keytide.authority.registry.generations import ROW, Generations, read_generations
-from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed
+from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed, earliest_that_matters, exception_id
 from keytide.authority.registry.tickets import NameRow, TicketRow, join_key
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
@@ -333,21 +333,41 @@ class Draft:
             self._has_gates = bool(mark and Noticed.decode(mark).gates)
         return self._has_gates
 
+    def is_expiry(self, period: int | None) -> bool:
+        """Whether a request for that period is one: it has not begun."""
+        return (period or 0) > self.parameters.schedule.period_at(self.now_ms / 1000)
+
     def revoke_on_request(self, identifier: str, period: int | None) -> Holder:
-        """`revoke`, with any exception to the rule for notices. A period that has not begun makes it an expiry."""
-        before, unsealed = self.holder(identifier), self.head.unsealed
-        if before is None or not self.has_gates:
-            return self.revoke(identifier, period)
-        is_expiry = (period or 0) > self.parameters.schedule.period_at(self.now_ms / 1000)
-        gets_a_notice = self.is_live(before) and (period or 0) <= unsealed
-        if is_expiry and gets_a_notice:
-            self.record(NO_NOTICE, before.name, None)
-        holder = self.revoke(identifier, period)
-        # The tolerance spans two periods at most.
-        may_still_pass = (holder.revoked_from or 0) >= unsealed - 2
-        if not is_expiry and not gets_a_notice and may_still_pass:
-            self.record(NOTICE, holder.name, holder.revoked_from)
+        """`revoke`, with any exception to the rule for notices."""
+        if period is not None and self.is_expiry(period):
+            return self.expire(identifier, period)
+        return self.revoke_with_a_notice(identifier, period)
+
+    def expire(self, identifier: str, period: int) -> Holder:
+        """With no notice. That is recorded with no gate too, since the first is told of what came before it."""
+        holder = self.holder(identifier)
+        if holder and self.is_live(holder) and period <= self.head.unsealed:
+            self._record_exception(NO_NOTICE, holder, self.head.unsealed)
+        return self.revoke(identifier, period)
+
+    def revoke_with_a_notice(self, identifier: str, period: int | None) -> Holder:
+        """Also for a key that has expired, while a gate may still pass it. Asking again adds at most one entry."""
+        before, holder = self.holder(identifier), self.revoke(identifier, period)
+        end, unsealed = holder.revoked_from or 0, self.head.unsealed
+        follows_by_the_rule = holder != before and end <= unsealed
+        if follows_by_the_rule or end < earliest_that_matters(self.parameters.schedule, unsealed):
+            return holder
+        is_wanted = self.has_gates or self._has_exception(NO_NOTICE, holder, end)
+        if is_wanted and not self._has_exception(NOTICE, holder, end):
+            self._record_exception(NOTICE, holder, end)
         return holder
+
+    def _has_exception(self, action: str, holder: Holder, end: int) -> bool:
+        return self.row(ANSWERS, exception_id(action, holder.slots[0], end)) is not None
+
+    def _record_exception(self, action: str, holder: Holder, end: int) -> None:
+        identifier = exception_id(action, holder.slots[0], end)
+        self.apply(Answered(self.now_ms, self.actor, identifier, action, holder.name, None, None, end))
 
     def revoke(self, identifier: str, period: int | None = None) -> Holder:
         """One holder. A revocation can be brought forward, but never put off. Asking twice is harmless."""

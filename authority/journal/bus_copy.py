@@ -71,7 +71,9 @@ class BusCopy:
         self._parameters = ledger.parameters
         self._lock = ProcessLock()
         self._tails_checked = False
-        self._notices = Notices(ledger, masters, lambda notice: self.append(topics.events, [(0, notice)]))
+        self._notices = Notices(
+            ledger, masters, bus, topics.events, lambda notice: self.append(topics.events, [(0, notice)])
+        )
 
     def needed_topics(self) -> Topics:
         """`topics` has the right names for good. A rotation adds two, and may add mailboxes."""
@@ -94,6 +96,11 @@ class BusCopy:
         except MissingTopicError:
             self.create_topics()
             return self.bus.bounds(topic, partition)
+
+    def repeat_the_notices(self) -> None:
+        """With the next `sync`."""
+        with self._lock:
+            self._notices.start_over()
 
     def awaits_the_cure(self) -> bool:
         return self.ledger.read_mark(Copied) == AWAITING_THE_CURE

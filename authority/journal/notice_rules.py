@@ -3,9 +3,10 @@
 1. While the group of gates has a member, a revocation that takes effect with the first unsealed period gets a notice.
    One that is dated later is an expiry, and gets none.
 2. The journal has each exception, in the commit of the revocation. A planned reissue, and an expiry that falls on the
-   first unsealed period, get none. A key that was about to expire, and is then revoked, gets one.
+   first unsealed period, get none. A key that has expired or is about to, and is then revoked, gets one.
 3. The first gate is told of the earlier revocations too, as far as they can still matter.
-4. All of this follows from the journal. So a notice outlasts a crash and a recovery, and may come twice.
+4. All of this follows from the journal. So a notice outlasts a crash, a recovery and the loss of its topic, and may
+   come twice.
 """
 
 from collections import defaultdict

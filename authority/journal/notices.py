@@ -1,36 +1,61 @@
 """Tells the gates, and no one else, which names have been revoked."""
 
+import math
 import os
+import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.notice_rules import Walk
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.registry.contract import Head
-from keytide.authority.registry.noticed import Noticed
-from keytide.schemas import limits
+from keytide.authority.registry.noticed import Noticed, earliest_that_matters
+from keytide.bus.base import MissingTopicError, read_anchor
+from keytide.bus.blocking import BlockingBus
+from keytide.bus.cursor import Cursor
 from keytide.schemas.mail.message import Address, Message
 from keytide.schemas.proofs.notice import GATES, NAMES_IN_A_NOTICE, Names, Notice
 from keytide.schemas.rotation.lineage import generation_for
+from keytide.schemas.topics import Topic
 from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Kems
 
 _MARK_EVERY = 256
 """Revisions. While there is nothing to tell, reading those again costs less than a write."""
+_LOOK_EVERY = 2
+"""Seconds between looks at whether the topic still has what was sent."""
 
 
 class Notices:
-    def __init__(self, ledger: Ledger, masters: Masters, append: Callable[[bytes], None]) -> None:
+    def __init__(
+        self, ledger: Ledger, masters: Masters, bus: BlockingBus, topic: Topic, append: Callable[[bytes], None]
+    ) -> None:
         self._ledger, self._masters, self._append, self._kems = ledger, masters, append, Kems()
+        self._bus, self._topic, self._looked_at = bus, topic, -math.inf
         self._stored: Noticed | None = None
         self._reached: Noticed | None = None
         """How far this process has come since it saw `_stored`."""
 
     def start_over(self) -> None:
-        """For a bus that is new."""
-        if self._ledger.read_mark(Noticed):
-            self._ledger.write_mark(Noticed())
+        """All that can still matter is sent again."""
+        if stored := self._ledger.read_mark(Noticed):
+            self._ledger.write_mark(Noticed(gates=stored.gates))
         self._reached = None
+
+    def _has_lost_the_topic(self) -> bool:
+        stored = self._ledger.read_mark(Noticed)
+        if stored is None or not stored.anchor:
+            return False
+        try:
+            return not self._bus.run(Cursor(stored.offset, stored.anchor).holds(self._bus.bus, self._topic, 0))
+        except MissingTopicError:
+            return True
+
+    def _end_of_the_topic(self) -> Cursor:
+        end = self._bus.bounds(self._topic).stop
+        anchor = self._bus.run(read_anchor(self._bus.bus, self._topic, 0, end - 1)) if end else None
+        return Cursor(end, anchor or b"")
 
     def _beginning(self) -> Noticed:
         return Noticed(unsealed=self._ledger.parameters.first_period)
@@ -43,14 +68,17 @@ class Notices:
         return place if place and is_sound else self._beginning()
 
     def _walk(self, start: Noticed, head: Head) -> Walk:
-        schedule = self._ledger.parameters.schedule
-        walk = Walk(start, schedule.period_at(schedule.start(head.unsealed - 1) - limits.NOTICE_AGE) - 2)
+        walk = Walk(start, earliest_that_matters(self._ledger.parameters.schedule, head.unsealed))
         for _, _, data in self._ledger.entries(start.revision, head.revision):
             walk.take(data)
         return walk
 
     def send_those_due(self, head: Head) -> None:
         """All that is up to this head is on the bus."""
+        if time.monotonic() - self._looked_at >= _LOOK_EVERY:
+            if self._has_lost_the_topic():
+                self.start_over()
+            self._looked_at = time.monotonic()
         if self._reached and self._reached.digest == head.digest:
             return
         start = self._place()
@@ -63,6 +91,10 @@ class Notices:
         for notice in self._notices(walk.due, head.unsealed - 1):
             self._append(notice.encode())
         stored = self._stored or Noticed()
+        witness = Cursor(stored.offset, stored.anchor)
+        if walk.due and not witness.anchor:
+            witness = self._end_of_the_topic()
+        reached = replace(reached, offset=witness.offset, anchor=witness.anchor)
         if walk.due or reached.gates != stored.gates or head.revision - stored.revision > _MARK_EVERY:
             self._ledger.write_mark(reached)
             self._stored = reached

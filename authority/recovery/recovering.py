@@ -13,6 +13,7 @@ from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.replaying import Replayed, UncheckedJump, check_bus, commit_or_refuse, replay
 from keytide.authority.recovery.new_bus import check_nothing_later, settle_rotation
 from keytide.authority.registry.contract import LOG, Head, Holder, Writes
+from keytide.authority.registry.noticed import NO_NOTICE
 from keytide.authority.revocation_rules import cancel_ticket, is_known, revoke_all
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.reporting.errors import BehindError, RefusedError
@@ -23,6 +24,7 @@ from keytide.schemas.authority.journal import (
     OperatorAdded,
     Revoked,
     Rotated,
+    Sealed,
     TicketCancelled,
     TicketMade,
     decode_entry,
@@ -54,10 +56,19 @@ def _entries_among(ledger: Ledger, revisions: range) -> Iterator[Entry]:
     return (decode_entry(row[32:]) for row in rows if row)
 
 
-def _shut_out_again(draft: Draft, entry: Entry) -> Sequence[Holder]:
+def _is_expiry(draft: Draft, entry: Revoked, previous: Entry | None, unsealed: int) -> bool:
+    """`unsealed` is as the stale registry had it. In doubt it is a revocation, of which the gates are told."""
+    if isinstance(previous, Answered) and previous.action == NO_NOTICE and previous.refusal is None:
+        return previous.period == entry.period  # That of a planned reissue has none.
+    return entry.period > max(unsealed, draft.parameters.schedule.period_at(entry.time_ms / 1000) + 1)
+
+
+def _shut_out_again(draft: Draft, entry: Entry, previous: Entry | None, unsealed: int) -> Sequence[Holder]:
     """If the entry shut someone out or asked to, it is done to whichever keys they have now."""
     if isinstance(entry, Revoked) and draft.holder(entry.holder_id):
-        return [draft.revoke(entry.holder_id, entry.period)]
+        if _is_expiry(draft, entry, previous, unsealed):
+            return [draft.expire(entry.holder_id, entry.period)]
+        return [draft.revoke_with_a_notice(entry.holder_id, entry.period)]
     if isinstance(entry, Answered) and entry.action == NOTED and is_known(draft, (entry.name, entry.device)):
         return revoke_all(draft, [(entry.name, entry.device)], entry.period).holders
     if isinstance(entry, TicketCancelled) and draft.ticket(entry.ticket):
@@ -75,11 +86,14 @@ def _rebuild(ledger: Ledger, history: History, local: Head) -> dict[str, int]:
         draft.note(replayed)
     for _, _, entry in ledger.entries(0, history.shared):
         draft.apply(decode_entry(entry))
+    unsealed, previous = draft.head.unsealed, None
     for entry in history.entries:
         draft.apply(decode_entry(entry))
     revoked_again: dict[str, int] = {}
     for own in _entries_among(ledger, range(history.shared + 1, local.revision + 1)):
-        revoked_again |= {holder.title: holder.revoked_from or 0 for holder in _shut_out_again(draft, own)}
+        holders = _shut_out_again(draft, own, previous, unsealed)
+        revoked_again |= {holder.title: holder.revoked_from or 0 for holder in holders}
+        unsealed, previous = own.period + 1 if isinstance(own, Sealed) else unsealed, own
     commit_or_refuse(ledger, local.encode(), draft.writes)
     return revoked_again
 
@@ -144,6 +158,7 @@ def recover(
     sealed_through = _seal_up_to_now(ledger) if new_bus else None
     last = history.last_revision
     ledger.write_mark(Copied(cursor.offset, cursor.anchor, last, ledger.digest(last) or b"", announced=history.shared))
+    bus_copy.repeat_the_notices()
     bus_copy.sync()
     bus_copy.announce_lineage()
     return Recovery(len(history.entries), revoked_again, sealed_through, ledger.generations().lineage.newest.number)

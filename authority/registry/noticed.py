@@ -1,12 +1,24 @@
 """How far the journal has been gone through for notices, and which gates it has shown by then."""
 
+import hashlib
 from dataclasses import dataclass
 
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
+from keytide.schemas.periods import Schedule
 
 NOTICE, NO_NOTICE = "notice", "no-notice"
 """The actions of the `Answered` entries that make an exception to the rule for notices."""
+
+
+def exception_id(action: str, slot: int, period: int) -> bytes:
+    """Of such an entry, for one key and the period of its end. With it the registry can say whether there is one."""
+    return hashlib.sha256(f"keytide/{action}/{slot}/{period}".encode()).digest()[:16]
+
+
+def earliest_that_matters(schedule: Schedule, unsealed: int) -> int:
+    """No gate would pass a key that ended before this period, with any `max_age`. The tolerance is two at most."""
+    return schedule.period_at(schedule.start(unsealed - 1) - limits.NOTICE_AGE) - 2
 
 
 @dataclass(frozen=True)
@@ -21,3 +33,6 @@ class Noticed(Record):
     unsealed: int = 0
     gates: tuple[tuple[str, int | None], ...] = ()
     """Each holder's id, and the period from which it is revoked."""
+    offset: int = 0
+    anchor: bytes = b""
+    """A cursor on the events topic, from when the first notice was sent. It fails in a topic that is made anew."""

@@ -1,5 +1,7 @@
 """Which revocations the gates are told of, and that no one else learns the names."""
 
+import time
+
 import pytest
 
 from keytide.authority import Authority, Operator
@@ -45,9 +47,9 @@ def test_only_a_gate_learns_the_name(fleet):
 def test_an_authority_with_no_gate_writes_nothing_new(make_fleet):
     fleet = make_fleet()
     fleet.enroll("pump"), fleet.authority.publish()
-    fleet.authority.revoke("pump", at="+1h"), fleet.authority.revoke("pump"), fleet.authority.revoke("pump")
+    fleet.authority.revoke("pump", at="+3h"), fleet.authority.revoke("pump"), fleet.authority.revoke("pump")
     assert not notices(fleet)
-    assert [entry.KIND for _, entry in fleet.authority.audit()] == ["enrolled", "sealed", "revoked"]
+    assert [entry.KIND for _, entry in fleet.authority.audit()] == ["enrolled", "sealed", "revoked", "revoked"]
 
 
 def test_notices_end_with_the_last_gate(fleet):
@@ -55,12 +57,48 @@ def test_notices_end_with_the_last_gate(fleet):
     assert len(notices(fleet)) == 1
 
 
-@pytest.mark.parametrize("periods", [1, 3])
-def test_an_expiry_gets_none_until_it_becomes_a_revocation(fleet, periods):
-    fleet.authority.revoke("the secret pump", at=fleet.clock.now + periods * fleet.length)
+@pytest.mark.parametrize("at", ["+1s", "+1h", "+3h"])
+def test_an_expiry_gets_none_until_it_becomes_a_revocation(fleet, at):
+    fleet.clock.now = fleet.period * fleet.length + 60
+    assert fleet.authority.revoke("the secret pump", at=at).effective_period > fleet.period
     assert not notices(fleet)
     fleet.authority.revoke("the secret pump")
     assert told(fleet.gate) == [("the secret pump", fleet.period + 1)]
+
+
+@pytest.mark.parametrize("at", ["now", "-1s"])
+def test_a_time_that_has_come_is_no_expiry(fleet, at):
+    fleet.authority.revoke("the secret pump", at=at)
+    assert told(fleet.gate) == [("the secret pump", fleet.period + 1)]
+
+
+def test_an_operators_time_in_this_period_is_an_expiry_too(make_fleet, monkeypatch):
+    fleet = make_fleet()
+    with Operator(fleet.params, fleet.bus_url, SigningKey.generate()) as operator:
+        monkeypatch.setattr(operator, "submit", lambda orders: [order.period for order in orders])
+        assert operator.revoke("a", at=time.time() + 5) == [fleet.period + 1]
+        assert operator.revoke("a", at="now") == [fleet.period]
+
+
+def test_an_expired_key_gets_one_notice_for_as_long_as_a_gate_may_pass_it(make_fleet):
+    fleet = make_fleet(ago=100, period_length=86400)
+    gate, end = fleet.enroll("gate", groups="keytide:gates"), fleet.period + 1
+    fleet.enroll("a"), fleet.enroll("b"), fleet.authority.publish(), fleet.authority.revoke(["a", "b"], at="+1d")
+    fleet.clock.now += 29 * 86400
+    fleet.authority.publish(accept_jump=True), fleet.authority.revoke("a")
+    revision = fleet.authority.ledger.head().revision
+    fleet.authority.revoke("a")
+    assert told(gate) == [("a", end)] and fleet.authority.ledger.head().revision == revision
+    fleet.clock.now += 5 * 86400
+    fleet.authority.publish(accept_jump=True), fleet.authority.revoke("b")
+    assert len(notices(fleet)) == 1
+
+
+def test_the_notice_of_a_later_device_covers_one_that_is_no_longer_listed(fleet):
+    fleet.enroll("ann", device="old"), fleet.authority.revoke("ann", at="+1h"), fleet.next_period(5)
+    fleet.enroll("ann", device="new"), fleet.authority.revoke("ann", at="+1h"), fleet.next_period(5)
+    (newer,) = fleet.authority.revoke("ann").holders
+    assert told(fleet.gate) == [("ann", newer.revoked_from)]
 
 
 def test_a_reissue_gets_one_unless_it_is_planned(fleet):
@@ -98,6 +136,13 @@ def test_the_first_gate_is_told_of_what_came_before_it(make_fleet):
     assert told(fleet.enroll("gate", groups="keytide:gates")) == [("pump", fleet.period + 1)]
 
 
+def test_the_first_gate_is_not_told_of_an_expiry_unless_a_revocation_followed(make_fleet):
+    fleet = make_fleet(ago=100)
+    fleet.enroll("a"), fleet.enroll("b"), fleet.authority.publish()
+    fleet.authority.revoke(["a", "b"], at="+1h"), fleet.authority.revoke("b")
+    assert told(fleet.enroll("gate", groups="keytide:gates")) == [("b", fleet.period + 1)]
+
+
 def test_many_long_names_go_into_several_notices(make_fleet, monkeypatch):
     monkeypatch.setattr("keytide.authority.journal.notices.NAMES_IN_A_NOTICE", 2)
     fleet, names = make_fleet(), [char * 256 for char in "\U00020000\U00020001\U00020002"]
@@ -123,6 +168,29 @@ def test_a_recovery_tells_of_what_was_revoked_on_the_stale_registry(fleet):
         fleet.authority.revoke("the secret pump")
     fleet.authority.recover()
     assert told(fleet.gate) == [("the secret pump", fleet.period + 1)]
+
+
+@pytest.mark.parametrize("is_expiry", [True, False])
+def test_a_recovery_tells_an_expiry_from_a_revocation(fleet, is_expiry):
+    """The bus's history has the expiry, or else the stale registry's has."""
+    authority, name = fleet.authority, "the secret pump"
+    revision, period = authority.ledger.head().revision, fleet.period + 1
+    fleet.enroll("other") if is_expiry else authority.revoke(name, at="+1h")
+    roll_back(authority, revision)
+    authority.ledger.change("test", lambda draft: draft.revoke_on_request(name, period if is_expiry else None))
+    assert authority.recover().revoked_again == {name: period}
+    assert told(fleet.gate) == ([] if is_expiry else [(name, period)])
+
+
+def test_notices_are_sent_again_once_if_their_topic_alone_is_lost(fleet, monkeypatch):
+    monkeypatch.setattr("keytide.authority.journal.notices._LOOK_EVERY", 0)
+    fleet.authority.revoke("the secret pump")
+    for _ in range(2):
+        delete_topic(fleet.bus_url, fleet.topics.events)
+        fleet.authority.publish(), fleet.authority.publish()
+        assert told(fleet.gate) == [("the secret pump", fleet.period + 1)] and len(notices(fleet)) == 1
+    fleet.authority.recover()
+    assert len(notices(fleet)) == 2
 
 
 def test_a_new_bus_gets_the_notices_again(fleet):
