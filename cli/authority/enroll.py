@@ -11,14 +11,21 @@ from keytide.authority.enrolment.bulk import enroll_all, with_defaults
 from keytide.authority.enrolment.key_index import INDEX
 from keytide.authority.enrolment.name_list import NameList
 from keytide.authority.rules import Enrolment
+from keytide.cli.authority.aftermath import Aftermath, Gates, gates_of
 from keytide.cli.authority.holder_options import Shared, shared_options
 from keytide.cli.authority.unlocking import open_authority
 from keytide.cli.console import options
-from keytide.cli.console.terminal import progress, show, show_done
-from keytide.reporting.text import counted, name_of, quoted, some_of
+from keytide.cli.console.terminal import progress, say, show, show_done
+from keytide.reporting.text import counted, in_full, name_of, some_of
 from keytide.schemas.authority.commands import Receipt
 from keytide.schemas.names import DEFAULT_DEVICE, canonical, label_or_none
 from keytide.schemas.periods import Schedule
+
+
+def _say_what_gates_do(aftermath: Aftermath, keys: int, choices: dict[str, bool]) -> None:
+    if choices["reissue"] and not choices["planned"]:
+        for line in aftermath.of_a_reissue(keys):
+            say(line)
 
 
 def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: bool, choices: dict[str, bool]) -> None:
@@ -38,6 +45,9 @@ def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: b
     if not dry_run:
         parts.append(f"see {out_dir}/{INDEX}")
     show_done("; ".join(parts), *summary.notes)
+    if summary.revoked_from is not None and not dry_run:
+        aftermath = Aftermath(authority.parameters.schedule, summary.revoked_from, gates_of(authority))
+        _say_what_gates_do(aftermath, summary.revoked, choices)
 
 
 def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
@@ -121,6 +131,8 @@ def enroll(
     if shared.directory:
         with open_authority(shared.directory) as authority:
             done = authority.enroll(name, output, groups=groups, wrap_to=wrap_to, device=shared.device, **choices)
+            old_end = done.replaced_from or (done.previous.revoked_from if done.previous else None)
+            aftermath = Aftermath(authority.parameters.schedule, old_end or 0, gates_of(authority))
         leaf, notes = done.holder.leaf, _describe(done, authority.parameters.schedule)
     elif not wrap_to:
         raise click.UsageError("a key that crosses the bus must be wrapped; pass --wrap-to")
@@ -129,7 +141,9 @@ def enroll(
             receipt = operator.enroll(name, output, groups=groups, wrap_to=wrap_to, device=shared.device, **choices)
         reissue, keep_groups = choices["reissue"], choices["keep_groups"]
         leaf = receipt.leaf or 0
+        aftermath = Aftermath(operator.parameters.schedule, receipt.effective_period or 0, Gates.UNKNOWN)
         notes = _describe_receipt(receipt, operator.parameters.schedule, reissue=reissue, keep_groups=keep_groups)
-    whom = quoted(canonical(name)) + (f", device {quoted(label)}," if label else "")
+    whom = in_full(canonical(name)) + (f", device {in_full(label)}," if label else "")
     enrolled = f"enrolled {whom} on leaf {leaf}; its key is in {name_of(output)}"
     show_done(enrolled, *notes, beside=output)
+    _say_what_gates_do(aftermath, 1, choices)

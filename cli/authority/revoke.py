@@ -1,5 +1,6 @@
 """`revoke`: on the authority's own machine, or as an operator's commands."""
 
+import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,14 +9,15 @@ import click
 from keytide.authority import Authority, Operator, Revocation
 from keytide.authority.enrolment.name_list import NameList
 from keytide.authority.revocation_rules import Target, is_known
+from keytide.cli.authority.aftermath import Aftermath, Gates, gates_of, listed_in_full
 from keytide.cli.authority.holder_options import Shared, shared_options
 from keytide.cli.authority.unlocking import open_authority
 from keytide.cli.console import options
 from keytide.cli.console.terminal import progress, say, show_done, to_json
 from keytide.reporting.errors import RefusedError
-from keytide.reporting.text import counted, quoted, some_of
+from keytide.reporting.text import counted, in_full, some_of
 from keytide.schemas.names import canonical, holder_id, holder_title, label_or_none
-from keytide.schemas.periods import Schedule
+from keytide.schemas.periods import Schedule, to_seconds
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,17 @@ class _Revoked:
 
 def _whom(revoked: list[_Revoked]) -> str:
     names = list(dict.fromkeys(each.name for each in revoked))
-    whom = quoted(names[0]) if len(names) == 1 else counted(len(names), "name")
+    whom = in_full(names[0]) if len(names) == 1 else counted(len(names), "name")
     if len(revoked) > len(names):
         return f"{whom}, on {counted(len(revoked), 'device')},"
-    return f"{whom}, on the device {quoted(revoked[0].device)}," if len(names) == 1 and revoked[0].device else whom
+    return f"{whom}, on the device {in_full(revoked[0].device)}," if len(names) == 1 and revoked[0].device else whom
 
 
 def _report(revoked: list[_Revoked], schedule: Schedule, *, as_json: bool, dry_run: bool) -> None:
     period = max((each.revoked_from for each in revoked), default=None)
     if as_json:
-        time = None if period is None else schedule.start(period)
-        print(to_json({"effective_period": period, "effective_time": time, "holders": [each.row for each in revoked]}))
+        start = None if period is None else schedule.start(period)
+        print(to_json({"effective_period": period, "effective_time": start, "holders": [each.row for each in revoked]}))
     elif period is not None:
         show_done(f"{'would revoke' if dry_run else 'revoked'} {_whom(revoked)} from {schedule.describe(period)}")
 
@@ -55,7 +57,7 @@ def _check_all_are_enrolled(authority: Authority, listed: NameList, targets: lis
             advance(done, len(listed.rows))
             if not is_known(draft, target):
                 faults.append(
-                    (row.number, f"{quoted(holder_title(holder_id(row.name, target[1] or '')))} is not enrolled")
+                    (row.number, f"{in_full(holder_title(holder_id(row.name, target[1] or '')))} is not enrolled")
                 )
     if faults:
         listed.refuse(faults)
@@ -72,24 +74,42 @@ def _report_own(revocation: Revocation, schedule: Schedule, *, as_json: bool, dr
     changed = [each for each in revoked if each.name not in already]
     if already:
         unchanged = f"{counted(len(already), 'name')} unchanged, as a revocation is never put off"
-        say(f"{unchanged}; revoked before: {some_of(revocation.already)}")
+        say(f"{unchanged}; revoked before: {listed_in_full(revocation.already)}")
     if dry_run and not changed and not as_json:
         show_done("would revoke nothing")
     else:
         _report(changed if changed and not as_json else revoked, schedule, as_json=as_json, dry_run=dry_run)
 
 
+def _is_expiry(at: str | None) -> bool:
+    now = time.time()
+    return at is not None and to_seconds(at, now) > now
+
+
+def _what_follows(authority: Authority, revocation: Revocation, *, is_expiry: bool, by_device: bool) -> list[str]:
+    holders, gates = revocation.holders, gates_of(authority, announced=revocation.announced)
+    if not holders:
+        return []
+    groups = sorted({group for each in holders for group in each.groups})
+    aftermath = Aftermath(authority.parameters.schedule, revocation.effective_period, gates)
+    return list(aftermath.of_a_revocation(len(holders), groups, is_expiry=is_expiry, by_device=by_device))
+
+
 def _revoke_by_command(operator: Operator, targets: list[Target], at: str | None, *, as_json: bool) -> None:
-    revoked, refused = [], []
+    revoked, refused, is_expiry = [], [], _is_expiry(at)
     for (name, device), receipt in zip(targets, operator.revoke_targets(targets, at), strict=True):
         if receipt.refusal:
-            refused.append(f"{quoted(name)}: {receipt.reason}")
+            refused.append(f"{in_full(name)}: {receipt.reason}")
         elif receipt.effective_period is None:
-            say(f"{quoted(name)} has no key yet, and its tickets are cancelled")
+            say(f"{in_full(name)} has no key yet, and its tickets are cancelled")
         else:
             revoked.append(_Revoked(name, receipt.leaf or 0, receipt.effective_period, device or None))
     if revoked:
         _report(revoked, operator.parameters.schedule, as_json=as_json, dry_run=False)
+        period, by_device = max(each.revoked_from for each in revoked), any(label is not None for _, label in targets)
+        aftermath = Aftermath(operator.parameters.schedule, period, Gates.UNKNOWN)
+        for line in aftermath.of_a_revocation(len(revoked), None, is_expiry=is_expiry, by_device=by_device):
+            say(line)
     if refused:
         raise RefusedError("\n".join(refused))
 
@@ -117,5 +137,9 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
     with open_authority(shared.directory) as authority:
         if listed:
             _check_all_are_enrolled(authority, listed, targets)
+        is_expiry, by_device = _is_expiry(at), any(label is not None for _, label in targets)
         revocation = authority.revoke_targets(targets, at, dry_run=shared.dry_run)
+        notes = [] if shared.dry_run else _what_follows(authority, revocation, is_expiry=is_expiry, by_device=by_device)
     _report_own(revocation, authority.parameters.schedule, as_json=as_json, dry_run=shared.dry_run)
+    for line in notes:
+        say(line)

@@ -1,6 +1,7 @@
 """`token`, `gate` and `watch --home`, as commands, and behind nginx."""
 
 import json
+import re
 import ssl
 import urllib.error
 import urllib.request
@@ -8,6 +9,8 @@ from urllib.parse import unquote
 
 import pytest
 
+from keytide.cli.main import keytide
+from keytide.network.clients import client_of
 from tests.harness.nginx import gated_nginx
 from tests.harness.processes import front, http_get, metric, wait_for
 from tests.harness.proofs import AUDIENCE
@@ -98,6 +101,42 @@ def test_behind_nginx_the_application_gets_the_name_and_nothing_that_the_client_
         wait_for(lambda: status_with(token) == 401)
         count, _ = len(seen), gate.stop()
         assert status_with(token) == 503 and len(seen) == count
+
+
+def test_nginx_tells_the_gate_the_clients_address_after_any_that_it_made_up(shell):
+    seen = []
+
+    def gate(request):
+        seen.append(request.headers["X-Forwarded-For"])
+        return 401, b""
+
+    with front(gate) as url, gated_nginx(shell, url, url) as (address, ca):
+        tls = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=ca))
+        with pytest.raises(urllib.error.HTTPError, match="401"):
+            request = urllib.request.Request(address, headers={"X-Forwarded-For": "192.0.2.1"})
+            urllib.request.build_opener(urllib.request.ProxyHandler({}), tls).open(request)
+    assert client_of("the proxy", seen, 1) == "127.0.0.1"
+
+
+def test_revoke_and_a_reissue_say_what_follows(fleet, capsys):
+    def run(*arguments):
+        keytide.main([*map(str, arguments), "--authority", str(fleet.authority.directory)], standalone_mode=False)
+        return capsys.readouterr()
+
+    for name, device in (('a"b\\c', None), ("ann", "phone"), ("ann", "laptop"), ("b", None), ("c", None)):
+        fleet.authority.enroll(name, fleet.path / f"{name[0]}{device}.key", groups="north", device=device)
+    fleet.authority.publish()
+    period, (out, err) = fleet.period + 1, run("revoke", 'a"b\\c')
+    assert out.startswith(rf'revoked "a\"b\\c" from period {period} ') and out.count("\n") == 1 and "gates" not in err
+    assert f"still decrypts until period {period} begins" in err
+    assert 'of the name and of the group "north" now, with `keytide secret set`' in err
+    fleet.enroll("gate", groups="keytide:gates")
+    assert f"at once, on any other devices too until period {period}" in run("revoke", "ann", "--device", "phone").err
+    assert "gates" not in run("revoke", "b", "--at", "+5s").err
+    assert "gates refuse the name at once\n" in run("revoke", "b").err
+    reissue = ("enroll", "c", "--reissue", "--force", "-o", fleet.path / "c.key")
+    assert not run(*reissue, "--planned").err
+    assert re.search(f"at once, and the new key too until period {period}; .*--planned", run(*reissue).err)
 
 
 def test_every_refusal_looks_the_same(fleet, shell):
