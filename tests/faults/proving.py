@@ -10,8 +10,12 @@ import asyncio
 from contextlib import suppress
 
 from keytide.proofs import Checker
+from keytide.schemas.authority.journal import Revoked
+from keytide.schemas.codec.records import kind_of
 from keytide.schemas.errors import ClockError, ProofError, UnavailableError
+from keytide.schemas.mail.message import Message
 from keytide.schemas.names import Recipient
+from keytide.schemas.proofs.notice import GATES, Notice
 from keytide.schemas.rotation.lineage import generation_for
 from keytide.sender import Sender
 from tests.faults.world import Mail
@@ -56,12 +60,30 @@ def check_proofs(world):
             namesakes = [each for each in holders.values() if each.name == key.name]
             may_have_a_notice = any(_may_have_a_notice(world, each) for each in namesakes)
             assert not gate or may_have_a_notice or gate.passes(token), "invariant 10: a live key is refused"
-    assert not any(GATE.encode() in value for value in fleet.records(fleet.topics.events)), "invariant 10: a name"
+    _check_no_name_shows(world)
 
 
 def _may_have_a_notice(world, key):
-    """A recovery cannot tell an expiry in the next period from a revocation."""
-    return key.revoked_from == world.fleet.period + 1
+    """For this period. An expiry has none, unless a recovery or a cure has had to make it again."""
+    if key.revoked_from != world.fleet.period + 1:
+        return False
+    entries = [entry for _, entry in world.workers[0].audit() if isinstance(entry, Revoked)]
+    was_made_again = any(entry.holder_id == key.id and entry.actor == "recovery" for entry in entries)
+    return key.slots[0] not in world.only_expiring or was_made_again
+
+
+def _check_no_name_shows(world):
+    """Most names here are one letter, which any bytes would hold. So it also looks for the records that have names."""
+    fleet = world.fleet
+    telltales = (GATE.encode(), b"keytide-names", b"keytide-enrolled", b"keytide-revoked", b"keytide-answered")
+    for topic in fleet.topics.all:
+        assert not any(each in value for value in fleet.records(topic) for each in telltales), "invariant 10: a name"
+    notices = [Notice.decode(value) for value in fleet.records(fleet.topics.events) if kind_of(value) == Notice.KIND]
+    others = [copy.subscriber.keyring for copy in world.copies.values() if GATES.name not in copy.keys[0].groups]
+    for message in (Message.decode(notice.message) for notice in notices[-1:]):
+        for keyring in others:
+            opened = keyring.try_period([keyring.check(message)], message.shown_period)
+            assert opened is None, "invariant 10: a device reads a notice"
 
 
 def check_signed_mail(world, author, reader):

@@ -109,6 +109,8 @@ class World:
         self.acknowledged, self.attempted, self.mail = {}, set(), []
         self.spared = set()
         """The slots whose end the gates need not be told of: by an expiry, or a planned reissue."""
+        self.only_expiring = set()
+        """Those of them that no one has even tried to revoke."""
         self.backups, self.thiefs_devices = [], []
         self.forged, self.lost_chunks, self.lost_mail = set(), set(), []
 
@@ -188,12 +190,16 @@ class World:
         self.acknowledged[leaf] = min(period, self.acknowledged.get(leaf, period))
 
     def attempt(self, names):
-        self.attempted.update(key.slots[0] for key in self.workers[1].all_keys() if key.name in names)
+        slots = {key.slots[0] for key in self.workers[1].all_keys() if key.name in names}
+        self.attempted |= slots
+        self.only_expiring -= slots
 
     def revoke(self, worker, names, at=None):
+        tried = self.attempted - self.only_expiring
         self.attempt(names)
         is_expiry = at is not None and at > self.fleet.clock.now
         if is_expiry:
+            self.only_expiring = self.attempted - tried
             self.spare(names)
         for holder in worker.revoke(names, at=at).holders:
             self.acknowledge(holder.slots[0], holder.revoked_from)
