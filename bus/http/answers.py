@@ -8,6 +8,7 @@ from email.utils import parsedate_to_datetime
 from keytide.reporting.text import printable
 
 _LONGEST_PAUSE = 3600
+_LONGEST_ETAG = 128
 _RELAY_HEADERS = ("Access-Control-Allow-Origin", "X-Content-Type-Options")
 
 
@@ -27,6 +28,7 @@ class Answer:
     has_relay_headers: bool = False
     members_of: str | None = None
     """The group that a relay takes mail from."""
+    etag: str = ""
 
     def author(self, url: str) -> str:
         """A relay gives its reasons as plain text, under headers of its own that a proxy passes on."""
@@ -62,6 +64,19 @@ class Answer:
 def has_relay_headers(headers: Mapping[str, str]) -> bool:
     """Many servers send one of these. A proxy may change their values."""
     return all(name in headers for name in _RELAY_HEADERS)
+
+
+def etag_in(headers: Mapping[str, str]) -> str:
+    """Empty unless it is fit to be stored and sent back."""
+    etag = headers.get("ETag", "")
+    return etag if etag.isascii() and etag.isprintable() and len(etag) <= _LONGEST_ETAG else ""
+
+
+def date_of(headers: Mapping[str, str]) -> float | None:
+    """By the server's clock, in unix seconds."""
+    with suppress(ValueError, TypeError, KeyError, OverflowError):
+        return parsedate_to_datetime(headers["Date"]).timestamp()
+    return None
 
 
 def retry_after(headers: Mapping[str, str]) -> float | None:

@@ -14,7 +14,7 @@ from urllib.parse import unquote, unquote_to_bytes
 
 import aiohttp
 
-from keytide.bus.http.answers import Answer, has_relay_headers, is_page, retry_after
+from keytide.bus.http.answers import Answer, date_of, etag_in, has_relay_headers, is_page, retry_after
 from keytide.network.proxies import proxy_for
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import InputError, UnavailableError
@@ -69,6 +69,8 @@ class HttpClient:
         self._not_before = 0.0
         self.last_missing: Answer | None = None
         """What the server last said of a file that `get` did not get."""
+        self.lead = 0.0
+        """Seconds by which the date of the last answer was ahead of this machine's clock."""
 
     def current_access(self) -> Access:
         """The pool keeps connections by their TLS context, so none with old certificates is used again."""
@@ -134,6 +136,7 @@ class HttpClient:
                     f"{self.url} redirects ({response.history[0].status}) to {printable(place)}, which turns a "
                     "message into a mere request; give the address that it leads to"
                 )
+            self.lead = (date_of(response.headers) or time.time()) - time.time()
             body = await self._read(response, request.limit, deadline)
             server, is_marked = response.headers.get("Server", ""), has_relay_headers(response.headers)
             group = unquote(response.headers.get(MEMBERS_OF_HEADER, "")) or None

@@ -15,6 +15,7 @@ from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
+from keytide.subscriber.home.relay_clock import note_relay_lead
 from keytide.subscriber.updates.by_leaf_source import ByLeafSource
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.pacing import Pacing
@@ -120,6 +121,7 @@ class HttpSource:
 
     async def _take_in(self, head: site.Head) -> None:
         self._client.last_missing = None
+        note_relay_lead(self._home, self._client.lead)
         await self._rotations.check(await self._client.records_of(head))
         newest = (await self._client.signs(self._home.lineage)).begun
         self._polling.saw(newest, time.monotonic(), time.time())

@@ -65,6 +65,8 @@ export class HttpClient {
   readonly url: string;
   readonly #login: string | undefined;
   #notBefore = 0;
+  /** Seconds by which the date of the last answer was ahead of this machine's clock. 0 if a browser hides it. */
+  lead = 0;
 
   constructor(address: string | URL) {
     const { url, login } = parseAddress(address);
@@ -124,6 +126,7 @@ export class HttpClient {
         signal: ending.signal,
       });
       watchdog.heard(0);
+      this.lead = (Date.parse(response.headers.get("Date") ?? "") - Date.now()) / 1000 || 0;
       return new Answer(path, response, await this.#readBody(response, limit, watchdog));
     } catch (error) {
       signal?.throwIfAborted();
