@@ -104,7 +104,7 @@ test("a proof is believed from two minutes before its period to two minutes afte
   await assert.rejects(verifyAt(-121), /this machine's clock says only/);
   await verifyAt(-120);
   await verifyAt(3719);
-  await assert.rejects(verifyAt(3720), /is late.*`maxAge: "1h"`/);
+  await assert.rejects(verifyAt(3720), /is late.*`maxAge: "150s"`/);
   await verifyAt(3720, { maxAge: "1h" });
   await assert.rejects(verifyAt(3720, { maxAge: NaN }), InputError);
 

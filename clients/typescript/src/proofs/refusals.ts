@@ -6,10 +6,15 @@ import type { Proof } from "../format/proofs/proof.js";
 import type { Lineage } from "../format/rotation/lineage.js";
 import type { Doubt } from "./rules.js";
 
-/** A length that still covers it when the reader has typed it. */
+const TO_TYPE = 30;
+
+/** About the shortest length that still covers it when the reader has typed it. */
 function enoughFor(seconds: number): string {
-  const [unit, letter] = seconds > 86400 ? [86400, "d"] : [3600, "h"];
-  return `${Math.ceil((Math.max(0, seconds) + 600) / unit)}${letter}`;
+  const needed = Math.max(0, seconds) + TO_TYPE;
+  for (const [letter, unit] of Object.entries({ d: 86400, h: 3600, m: 60 })) {
+    if (needed > 4 * unit) return `${Math.ceil(needed / unit)}${letter}`;
+  }
+  return `${10 * Math.ceil(needed / 10)}s`;
 }
 
 export function refusal(doubt: Doubt, lineage: Lineage, proof: Proof, now: number): KeytideError {
@@ -34,7 +39,8 @@ export function refusal(doubt: Doubt, lineage: Lineage, proof: Proof, now: numbe
     case "late":
       return new ProofError(
         `the proof is late: it is for ${period}, and a key that was revoked since could have dated it back. ` +
-          `To believe it all the same, pass \`maxAge: "${enoughFor(now - schedule.start(proof.period + 1))}"\``,
+          `To believe it all the same, pass \`maxAge: "${enoughFor(now - schedule.start(proof.period + 1))}"\`; ` +
+          "any key that was revoked in that time then passes too",
       );
   }
 }
