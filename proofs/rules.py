@@ -7,9 +7,9 @@ The tolerance is two minutes, or two periods if that is less. Now is the later o
 2. A signer takes the current period. Only a token may be made with an older one, so that a gate can ride out an outage.
 3. A revoked key can date a proof back to a period in which it was live. So a proof is believed only if its period
    ended no longer ago than the tolerance, or than the `max_age` that was asked for.
-4. A receiver may have been away, so it goes by its mark: when it last read its mail to the end. A proof is late if its
-   period had ended by then, with the tolerance. The mark is no later than the end of the newest period that it holds.
-   A record is judged by the mark that stood when it was first read.
+4. A receiver may have been away, so it goes by its mark: the last moment whose mail it has read in full. A proof is
+   late if its period had ended by then, with the tolerance. The mark is no later than the end of the newest period that
+   it holds. A record is judged by the mark that stood when it was first read.
 5. A slow bus makes honest mail late. So late mail is never dropped, and never shown as proven.
 """
 
@@ -47,7 +47,7 @@ def oldest_believed(schedule: Schedule, now: float, max_age: int = 0) -> int:
 
 
 def mark_at(schedule: Schedule, clock: float, newest: int) -> float:
-    """For a receiver that begins a read now, and finds nothing more. A clock that is ahead makes no later mail late."""
+    """For a receiver that reads all that has come by now. A clock that is ahead makes no later mail late."""
     return min(true_time(schedule, clock, newest), schedule.start(newest + 1))
 
 

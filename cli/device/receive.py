@@ -73,7 +73,11 @@ async def _until_taken(command: list[str], subscriber: Subscriber, message: Open
 @click.command()
 @options.home()
 @click.option("--once", is_flag=True, help="Deliver what is there, and stop.")
-@click.option("--again", is_flag=True, help="Read all that the bus holds once more. Nothing is delivered twice.")
+@click.option(
+    "--again",
+    is_flag=True,
+    help="Read all that the bus holds once more. Only mail that came as unproven can come twice, with --max-age.",
+)
 @click.option("--out-dir", type=options.DIRECTORY, metavar="DIR", help="Write each message to a file named by its id.")
 @click.option(
     "--exec",

@@ -177,4 +177,6 @@ def require_signed(opened: Opened, signers: Sequence[str]) -> None:
     """With no signers, anything goes."""
     if signers and opened.signer not in signers:
         found = f"signed by {opened.signer}" if opened.signer else "not signed"
+        if opened.author or opened.unproven or opened.unchecked:
+            found = "signed by name and not with a key"
         raise SignerError(f"the message is {found}, and a listed signer is required")

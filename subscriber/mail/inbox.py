@@ -83,8 +83,7 @@ class Inbox:
                 async for opened in self._deliver(records, trials, partial(self.state.mark_of, reader.partition)):
                     yield opened
                 self._move_past(reader, records, trials)
-        if self.is_at_the_end:
-            self.state.marks.raise_to(min(reader.mark for reader in self._readers))
+        self.state.marks.raise_to(min(reader.mark for reader in self._readers))
 
     def _is_news(self, text: str) -> bool:
         is_news = text not in self._warned
@@ -158,7 +157,7 @@ class Inbox:
             self._tell_once_of_a_loss(
                 "passed over mail for periods that are older than this home keeps; see `subscribe --keep`"
             )
-        reader.cursor, reader.unread = cursor, reader.unread[len(records) :]
+        reader.move_past(len(records))
 
     async def _deliver(
         self, records: Sequence[BusRecord], trials: Sequence[Trial], mark_of: _MarkOf

@@ -12,6 +12,7 @@ from keytide.bus.cursor import Cursor
 from keytide.schemas.mail.message import message_id
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Numbered, mail_cursor
+from keytide.subscriber.mail.left_out import LeftOut
 from keytide.subscriber.mail.marks import Marks
 from keytide.subscriber.mail.rules import has_room
 from keytide.subscriber.updates.follower import Assignment
@@ -33,7 +34,8 @@ class MailState:
     def __init__(self, home: Home) -> None:
         self._home = home
         self._database, self.notes = home.database, home.notes
-        self.marks = Marks(home)
+        self.left_out = LeftOut(home)
+        self.marks = Marks(home, self.left_out)
         # With another key the topic is read afresh: what the old ones passed over may open now.
         self.assignment = Assignment.of(home)
         self._keys = "+".join(map(str, self.assignment.slots))
@@ -65,15 +67,10 @@ class MailState:
     def note_a_new_topic(self, partition: int) -> None:
         self.marks.forget_place(self._place(partition))
 
-    def set_aside(self, period: int, stamp: int) -> None:
-        self.notes.set(Numbered.SET_ASIDE.of(period), stamp)
-
-    def take_up_what_was_set_aside(self, stamp: int) -> None:
-        """Has those periods read again whose mail was set aside for other reasons than would count now."""
-        for period, earlier in self.notes.all_of(Numbered.SET_ASIDE).items():
-            if earlier != stamp:
-                self.notes.set(Numbered.LATE.of(period), period)
-                self.notes.drop(Numbered.SET_ASIDE.of(period))
+    def note_what_a_release_has_read(self, partition: int) -> None:
+        """The earlier releases move the cursor and note no mark. Those records keep the one that stands now."""
+        with self._database.transaction():
+            self.marks.read_up_to(self._place(partition), self.cursor(partition).offset)
 
     def late_periods(self) -> set[int]:
         """Those whose mail must be read again, since an update has come that was not waited for."""

@@ -7,6 +7,7 @@ can go on using a home.
 from keytide.proofs.rules import mark_at, oldest_believed
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Note
+from keytide.subscriber.mail.left_out import LeftOut
 
 _TABLES = (
     "read_marks (place TEXT, mark INTEGER, stop INTEGER NOT NULL, PRIMARY KEY (place, mark))",
@@ -18,15 +19,15 @@ _KEPT_PERIODS = 50_000
 class Marks:
     """A `place` is one mailbox on one bus. Its records before `stop` were first read under that row's mark."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, left_out: LeftOut) -> None:
         self._home, self._database, self._schedule = home, home.database, home.lineage.base.schedule
         issued = min(key.issued_period for key in home.holdings().keys)
         self._first = oldest_believed(self._schedule, self._schedule.start(issued))
         for table in _TABLES:
             self._database.execute(f"CREATE TABLE IF NOT EXISTS {table}")
-        self._undo_a_thiefs_lead()
+        self._undo_a_thiefs_lead(left_out)
 
-    def _undo_a_thiefs_lead(self) -> None:
+    def _undo_a_thiefs_lead(self, left_out: LeftOut) -> None:
         """A thief's updates can have carried the marks far ahead, and honest mail would then be late."""
         cure = max((link.first_period for link in self._home.lineage.links if link.stolen), default=0)
         if not cure or cure == self._home.notes.number(Note.MARKS_MENDED):
@@ -35,6 +36,7 @@ class Marks:
             self._home.notes.set(Note.MAIL_MARK, min(self.current(), cure))
             self._database.execute("UPDATE held_marks SET mark = min(mark, ?)", cure)
             self._database.execute("DELETE FROM read_marks WHERE mark > ?", cure)
+            left_out.lower_marks_to(cure)
             self._home.notes.set(Note.MARKS_MENDED, cure)
 
     def _query(self, statement: str, *arguments: object) -> int | None:
@@ -48,7 +50,7 @@ class Marks:
         return self._home.newest() or 0
 
     def after_reading_all(self, clock: float, newest: int) -> int:
-        """The mark that a mailbox gives which had nothing more at that time."""
+        """The mark that a mailbox gives once all that it held at that time has been read."""
         return oldest_believed(self._schedule, mark_at(self._schedule, clock, newest))
 
     def raise_to(self, mark: int) -> None:

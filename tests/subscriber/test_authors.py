@@ -1,22 +1,26 @@
 """Mail that is signed by name: who is shown as its author, what is late, and what a filter sets aside."""
 
+import asyncio
 import hashlib
 import time
-from contextlib import closing
+from contextlib import aclosing, closing
+from dataclasses import replace
 
 import pytest
 
+from keytide.bus.embedded import EmbeddedBus
 from keytide.schemas.errors import InputError, ProofError, SignerError
 from keytide.schemas.mail.message import Address, Message
 from keytide.schemas.names import Recipient
 from keytide.schemas.proofs.proof import Purpose
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Author
-from keytide.subscriber.home.authorship import with_author
+from keytide.subscriber.home.authorship import Required, with_author
 from keytide.subscriber.home.notes import Note
+from keytide.subscriber.mail.inbox import Inbox
 from keytide.subscriber.updates.intake import Intake
 from tests.harness.admin import delete_topic
-from tests.harness.fleet import inbox
+from tests.harness.fleet import inbox, relay_for
 from tests.harness.proofs import Dated, signer_of
 from tests.harness.thief import Thief
 
@@ -70,10 +74,70 @@ def test_a_home_that_keeps_up_catches_a_revoked_key_that_dates_mail_back(fleet, 
     assert not authors(fleet.reader, from_names="ann")
     assert 'claims to be from "ann", but the proof is late' in caplog.text
     (message,) = inbox(fleet.reader)
-    assert message.author is None and "--max-age 1h" in message.unproven
+    assert message.author is None and "--max-age 31m" in message.unproven
     assert not authors(fleet.reader, max_age="10m")
     assert authors(fleet.reader, max_age="1h") == [(b"open the valve", "ann")]
     assert not authors(fleet.reader, max_age="2h") and not authors(fleet.reader)
+
+
+def test_the_mark_moves_in_a_mailbox_that_is_never_empty(fleet):
+    thief = Dated(fleet.ann, fleet.period)
+    fleet.authority.revoke("ann"), fleet.next_period(), fleet.reader.sync()
+
+    async def keep_up():
+        delivered, reading = [], Inbox(fleet.reader.keyring, Required())
+        async with fleet.sender.outbox(fleet.bus_url) as outbox, aclosing(reading):
+            for signer in (None, None, None, thief):
+                await outbox.send(b"x", group="crew", signer=signer)
+                count = len(delivered)
+                while len(delivered) == count:
+                    delivered += [each async for each in reading.step(0)]
+                    assert not reading.is_at_the_end
+        return delivered[-1]
+
+    assert "is late" in asyncio.run(keep_up()).unproven
+
+
+def test_the_mark_waits_until_a_backlog_is_read(fleet, monkeypatch):
+    monkeypatch.setattr("keytide.subscriber.mail.inbox._BATCH", 1)
+    monkeypatch.setattr(EmbeddedBus, "read", _one_at_a_time(EmbeddedBus.read))
+    fleet.send(*[b"x"] * 5, group="crew", signer=signer_of(fleet, fleet.ann)), fleet.next_period(2)
+    assert authors(fleet.reader) == [(b"x", "ann")] * 5
+
+
+def _one_at_a_time(read):
+    async def read_one(*arguments, **options):
+        return (await read(*arguments, **options))[:1]
+
+    return read_one
+
+
+def test_what_a_release_has_read_is_not_late_when_it_is_read_again(fleet):
+    fleet.send(b"honest", to="reader", signer=signer_of(fleet, fleet.ann)), inbox(fleet.reader)
+    home = fleet.reader.home
+    # A release passes over such mail, and leaves only its cursors.
+    home.database.execute("DELETE FROM delivered"), home.database.execute("DROP TABLE read_marks")
+    home.notes.drop(Note.MAIL_MARK)
+    fleet.next_period(2)
+    assert not authors(fleet.reader)
+    assert authors(fleet.reader, again=True) == [(b"honest", "ann")]
+
+
+def test_mail_that_is_set_aside_keeps_its_mark_at_another_address(fleet):
+    fleet.send(b"honest", to="reader", signer=signer_of(fleet, fleet.ann)), fleet.next_period(2)
+    assert not authors(fleet.reader, from_names="bob")
+    with relay_for(fleet) as address:
+        fleet.reader.use_bus(address)
+        assert authors(fleet.reader, from_names="ann") == [(b"honest", "ann")]
+
+
+def test_what_a_required_signer_drops_comes_back_only_on_request(fleet, caplog):
+    fleet.send(b"nobody", to="reader"), fleet.send(b"ann", to="reader", signer=signer_of(fleet, fleet.ann))
+    assert not authors(fleet.reader, require_signer=SigningKey.generate().public)
+    dropped, set_aside = caplog.messages
+    assert "dropped" in dropped and "not signed" in dropped and "signed by name and not with a key" in set_aside
+    assert authors(fleet.reader) == [(b"ann", "ann")]
+    assert authors(fleet.reader, again=True) == [(b"nobody", None)]
 
 
 def test_a_home_that_was_away_believes_as_long(fleet):
@@ -161,6 +225,18 @@ class Copying:
 
     def prove(self, purpose, digest):
         return self.blank
+
+
+def test_a_strangers_proof_for_a_later_period_is_read_only_once(fleet, caplog):
+    blank = signer_of(fleet, fleet.ann).prover().blank
+    for ahead in (1, 10**6):
+        fleet.send(
+            b"x", to="reader", signer=Copying(replace(blank, fingerprint=bytes(32), period=fleet.period + ahead))
+        )
+    for _ in range(3):
+        assert not authors(fleet.reader, from_names="ann")
+        fleet.next_period()
+    assert caplog.text.count("aside") == 2
 
 
 def test_a_recipient_cannot_pass_a_message_on_as_anothers(fleet, caplog):

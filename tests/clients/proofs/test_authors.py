@@ -254,6 +254,19 @@ def test_a_loop_that_goes_on_raises_its_mark_only_when_all_mailboxes_are_read(no
         device.close()
 
 
+def test_the_mark_moves_in_a_mailbox_that_is_never_empty(node, past):
+    key, dated = enrolled(past, "a"), Dated(past.writer, past.period)
+    past.authority.revoke("b"), past.next_period(), node.setClockOff(past.clock() - time.time())
+    past.send(b"first", to="a")
+    with relay_for(past) as relay:
+        device = subscriber_for(node, key, relay)
+        loop = device.receive(once=True)
+        assert loop.next()["value"]["plaintext"] == b"first"
+        write(past, b"dated back", dated)
+        assert shown(loop.next()["value"]) == "unproven"
+        device.close()
+
+
 def test_it_is_told_when_what_was_set_aside_has_left_the_bus(node, past):
     read = Reader(node, past)
     past.send(b"gone", to="a")

@@ -9,9 +9,9 @@
  *    outage.
  * 3. A revoked key can date a proof back to a period in which it was live. So a proof is believed only if its period
  *    ended no longer ago than the tolerance, or than the `maxAge` that was asked for.
- * 4. A receiver may have been away, so it goes by its mark: when it last read its mail to the end. A proof is late if
- *    its period had ended by then, with the tolerance. The mark is no later than the end of the newest period that it
- *    holds. A record is judged by the mark that stood when it was first read.
+ * 4. A receiver may have been away, so it goes by its mark: the last moment whose mail it has read in full. A proof is
+ *    late if its period had ended by then, with the tolerance. The mark is no later than the end of the newest period
+ *    that it holds. A record is judged by the mark that stood when it was first read.
  * 5. A slow bus makes honest mail late. So late mail is never dropped, and never shown as proven.
  */
 

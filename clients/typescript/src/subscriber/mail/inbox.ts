@@ -40,7 +40,7 @@ export interface InboxParts {
 type Trial = Unjudged | "not opened" | "never opens";
 
 export interface TimedReading extends Reading {
-  /** The one that follows if it has found nothing. */
+  /** The one that follows once the mailbox is read up to `end`. */
   readonly mark: Mark;
 }
 
@@ -88,25 +88,28 @@ export class Inbox {
     const mark = markFor(home.holdings, clockSeconds());
     const cursor = this.state.cursor(mailbox, home.edition);
     if (wait > 0 && cursor && (await this.#sharedWait.staysEmpty(mailbox, cursor.offset, wait, signal))) {
-      return { records: [], from: cursor, mark };
+      return { records: [], from: cursor, end: cursor.offset, mark };
     }
     return { ...(await reader.readOn(mailbox, cursor, wait, signal)), mark };
   }
 
   /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */
-  async *scan(mailbox: number, { records, from, mark }: TimedReading, edition: string): AsyncGenerator<Opened> {
+  async *scan(mailbox: number, reading: TimedReading, edition: string): AsyncGenerator<Opened> {
+    const { records, from, end, mark } = reading;
     if (from !== this.state.cursor(mailbox, edition)) {
       await this.#tellWhatIsLost(mailbox, from.offset, edition);
       await this.#marking.noteStartingOver(mailbox);
       await this.state.advance(mailbox, from, edition);
     }
-    if (records.length === 0) await this.#marking.noteEnd(mailbox, { mark, edition }, this.mailboxes);
     for (const [index, record] of records.entries()) {
       if (record.message.length > 0) yield* this.#scanRecord(mailbox, record);
       if ((index + 1) % SAVE_EVERY === 0 || index + 1 === records.length) {
         await this.state.advance(mailbox, cursorAfter(record), edition);
       }
     }
+    // An open transaction can put the end beyond what can be read.
+    const offset = records.length === 0 ? from.offset : end;
+    await this.#marking.noteReading(mailbox, { offset, mark, edition }, this.mailboxes);
   }
 
   /** Delivers the waiting mail whose key has come. Mail is held until every key that could open it has been tried. */

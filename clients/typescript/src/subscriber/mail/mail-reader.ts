@@ -14,6 +14,8 @@ export interface Reading {
   readonly records: readonly MailRecord[];
   /** Where they were read from, which is not the cursor that was given if its place is gone. */
   readonly from: Cursor;
+  /** Where the mailbox ended, no earlier than the read began. */
+  readonly end: number;
 }
 
 function anchorOf({ milliseconds, digest }: RecordDigest): string {
@@ -73,7 +75,7 @@ export class MailReader {
     if (cursor.anchor !== undefined && (wait === 0 || page.records.length > 0)) {
       if (!(await this.isAnchored(mailbox, cursor, signal))) return undefined;
     }
-    return { records: page.records, from: cursor };
+    return { records: page.records, from: cursor, end: page.end };
   }
 
   async #startOver(mailbox: number, signal: AbortSignal): Promise<Reading> {

@@ -1,4 +1,4 @@
-/** Raises a receiver's mark as its mailboxes are read to the end, and says under which one a record was first read. */
+/** Raises a receiver's mark as its mailboxes are read, and says under which one a record was first read. */
 
 import { messageId } from "../../format/mail/message.js";
 import type { MailRecord } from "../../format/mail/page.js";
@@ -13,15 +13,18 @@ interface MarkingParts {
   readonly signal: AbortSignal;
 }
 
-/** What follows from a read that found nothing, and the edition of the home that it was made with. */
+/** Where a mailbox ended at some moment, and the mark that follows once it is read that far with that edition. */
 interface End {
+  readonly offset: number;
   readonly mark: Mark;
   readonly edition: string;
 }
 
 export class Marking {
-  /** Each mailbox's last. */
+  /** The last that each mailbox has been read up to. */
   readonly #ends = new Map<number, End>();
+  /** The next. In a busy mailbox, there is a later one by the time that it is reached. */
+  readonly #goals = new Map<number, End>();
 
   constructor(
     private readonly parts: MarkingParts,
@@ -33,8 +36,18 @@ export class Marking {
     return { place: { mailbox, offset }, mark: held ?? this.state.marks.of(mailbox, offset, this.parts.home.holdings) };
   }
 
-  /** Once all of the mailboxes have been at their end, the earliest of those moments counts. */
-  async noteEnd(mailbox: number, end: End, all: readonly number[]): Promise<void> {
+  /** For when the cursor has passed the records of a reading, which saw the mailbox end at `seen`. */
+  async noteReading(mailbox: number, seen: End, all: readonly number[]): Promise<void> {
+    const cursor = this.state.cursor(mailbox, seen.edition)?.offset ?? 0;
+    const earlier = this.#goals.get(mailbox);
+    const goal = cursor < seen.offset && earlier?.edition === seen.edition ? earlier : seen;
+    const isReached = cursor >= goal.offset;
+    this.#goals.set(mailbox, isReached ? seen : goal);
+    if (isReached) await this.#noteEnd(mailbox, goal, all);
+  }
+
+  /** Once all of the mailboxes have been read up to an end, the earliest of those moments counts. */
+  async #noteEnd(mailbox: number, end: End, all: readonly number[]): Promise<void> {
     const { holdings, edition } = this.parts.home;
     this.#ends.set(mailbox, end);
     const cursors = new Map<number, Cursor>();
@@ -53,6 +66,7 @@ export class Marking {
     const { reader, signal } = this.parts;
     const end = this.state.marks.endOf(mailbox);
     this.#ends.delete(mailbox);
+    this.#goals.delete(mailbox);
     if (end && !(await reader.isAnchored(mailbox, end, signal))) this.state.marks.forget(mailbox);
   }
 }

@@ -40,7 +40,7 @@ export function firstMark({ keys, lineage, current }: Holdings): Mark {
   return { period: oldestBelieved(schedule, schedule.start(issued)), generation: current.key.parameters.generationId };
 }
 
-/** What follows from a read that begins now, should it find nothing. */
+/** What follows from reading all that has come by now. */
 export function markFor({ lineage, newestSigned, current }: Holdings, clock: number): Mark {
   return {
     period: markAt(lineage.base.schedule, clock, newestSigned),
@@ -63,7 +63,7 @@ export class Marks {
     return this.#stretchesOf(mailbox).at(-1)?.end;
   }
 
-  /** For when every mailbox has been read up to its cursor, and had nothing more. Returns whether the mark rose. */
+  /** For when every mailbox has been read, up to its cursor, past the mark's moment. Returns whether the mark rose. */
   raise(mark: Mark, cursors: ReadonlyMap<number, Cursor>, holdings: Holdings): boolean {
     const earlier = this.#current(holdings);
     if (oldestUnder(mark, holdings.lineage) <= oldestUnder(earlier, holdings.lineage)) return false;

@@ -134,7 +134,9 @@ export class Sorting {
     const aside = { ...sighting, period, options: this.#options };
     if (!unchecked || unproven === undefined) return aside;
     // A proof that only this clock takes for early is believed once its period's update has come.
-    const isAhead = unchecked.proof.period > this.parts.home.holdings.newestSigned;
+    // One of an unknown generation cannot be told from a false one.
+    const { lineage, newestSigned } = this.parts.home.holdings;
+    const isAhead = unchecked.proof.period > newestSigned && lineage.withFingerprint(unchecked.proof.fingerprint);
     return { ...aside, links: this.#links, dueIn: isAhead ? unchecked.proof.period : undefined };
   }
 
