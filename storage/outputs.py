@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -12,10 +13,13 @@ from typing import BinaryIO, cast
 
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of
+from keytide.storage.encodings import marked_encoding
 from keytide.storage.streams import Stream, StrPath, descriptor_of, naming, open_stream
 
 TEMPORARY_FILES = ".keytide-*.tmp"
 _COPY_BLOCK = 1 << 20
+_HEAD_SIZE = 64 << 10
+_PRIVATE_KEY = re.compile(r"-----BEGIN\sKEYTIDE\s((?:MASTER\s|SIGNING\s)?KEY)-----")
 
 
 class Contents(Enum):
@@ -64,6 +68,33 @@ def is_stream(path: StrPath) -> bool:
 
 def _taken(path: StrPath) -> InputError:
     return InputError(f"{os.fspath(path)} already exists; choose another name, or move it away")
+
+
+def _check_the_name(path: StrPath, *, replace: bool) -> None:
+    if os.path.isdir(path) or not os.path.basename(path):
+        raise InputError(f"cannot write {os.fspath(path) or 'to an empty path'}: name a file, not a directory")
+    if not replace and os.path.lexists(path):
+        raise _taken(path)
+
+
+def _kind_of_key(head: bytes) -> str | None:
+    """For the start of a file that holds a private key of Keytide's."""
+    found = _PRIVATE_KEY.search(head.decode(marked_encoding(head) or "utf-8", "replace"))
+    return " ".join(found[1].lower().split()) if found else None
+
+
+def _key_at(path: StrPath) -> str | None:
+    """A locked master key looks like any age file, so it goes by its name."""
+    with suppress(OSError), open(path, "rb") as file:
+        is_master_key = os.path.basename(os.path.realpath(path)) == "master.key"
+        return "master key" if is_master_key else _kind_of_key(file.read(_HEAD_SIZE))
+    return None
+
+
+def _would_destroy(path: StrPath, kind: str) -> InputError:
+    return InputError(
+        f"{os.fspath(path)} holds a Keytide {kind}, which would be lost; choose another name for the output"
+    )
 
 
 class _Staged:
@@ -206,15 +237,17 @@ def open_output(
 
     A path that cannot be written is refused before the block runs. `adopt` gives a new file to the owner of its
     directory. `before_placing` is called when all is written, just before the file can be seen.
+
+    A private key gives way only to `Contents.KEY`, or to a plaintext that is a key of the same kind.
     """
     if is_stream(path):
         with _buffered(open_stream(path, os.O_WRONLY)) as file:
             yield file
         return
-    if os.path.isdir(path) or not os.path.basename(path):
-        raise InputError(f"cannot write {os.fspath(path) or 'to an empty path'}: name a file, not a directory")
-    if not replace and os.path.lexists(path):
-        raise _taken(path)
+    _check_the_name(path, replace=replace)
+    old_key = None if contents is Contents.KEY else _key_at(path)
+    if old_key and contents is not Contents.PLAINTEXT:
+        raise _would_destroy(path, old_key)
     with ExitStack() as cleanup:
         try:
             staged = _Staged(path, contents, cleanup)
@@ -223,6 +256,8 @@ def open_output(
         with _buffered(Stream(staged.descriptor, path, owned=False)) as file:
             yield file
         with naming(path):
+            if old_key and old_key != _kind_of_key(os.pread(staged.descriptor, _HEAD_SIZE, 0)):
+                raise _would_destroy(path, old_key)
             if adopt and staged.old is None:
                 give_to_owner_of(staged.target.parent, staged.descriptor)
             if durable or staged.old:  # A power cut must not leave an empty file in place of the old one.
