@@ -3,10 +3,23 @@
 import asyncio
 import selectors
 import threading
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Executor
+from typing import Any, TypeVar, TypeVarTuple
+
+from keytide.runtime.threads import in_a_thread
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
+
+
+class _Loop(asyncio.SelectorEventLoop):
+    """asyncio's own executor takes no work once the main thread has ended, though other threads go on."""
+
+    def run_in_executor(self, executor: Executor | None, func: Callable[[*Ts], T], *args: *Ts) -> asyncio.Future[T]:
+        if executor is not None:
+            return super().run_in_executor(executor, func, *args)
+        return asyncio.wrap_future(in_a_thread(lambda: func(*args)), loop=self)
 
 
 class LoopThread:
@@ -14,7 +27,7 @@ class LoopThread:
 
     def __init__(self) -> None:
         # Not epoll, whose state a forked child shares: tidying up there would deafen the parent.
-        self._loop = asyncio.SelectorEventLoop(selectors.PollSelector())
+        self._loop = _Loop(selectors.PollSelector())
         self._thread = threading.Thread(target=self._loop.run_forever, name="bus", daemon=True)
         self._thread.start()
         self._started: list[object] = []

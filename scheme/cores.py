@@ -3,6 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
+from functools import partial
 from itertools import chain, islice
 from typing import TypeVar
 
@@ -21,16 +22,20 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Generator[R,
     if cores == 1 or len(head) < 2:
         yield from map(function, chain(head, items))
         return
-    from concurrent.futures import Future, ThreadPoolExecutor
+    from concurrent.futures import Future
 
-    pool = ThreadPoolExecutor(cores)
+    from keytide.runtime.threads import Pool
+
+    pool = Pool(cores)
     running: deque[Future[R]] = deque()
     try:
         for item in chain(head, items):
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(partial(function, item)))
             if len(running) > 4 * cores:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for future in running:
+            future.cancel()
+        pool.close()
