@@ -18,6 +18,7 @@ from keytide.schemas.periods import Schedule
 from keytide.schemas.rotation.lineage import Generation, generation_for
 
 TOKEN_LIFETIME = 300
+_LONGEST_REST = 10
 
 
 def check_claims(name: str, own_groups: Sequence[str], groups: Sequence[str], *, anonymous: bool) -> None:
@@ -35,6 +36,12 @@ def generations_to_sign_in(generations: Sequence[Generation], period: int, *, an
     """The best first."""
     choices = [generation_for(generations, period)] if anonymous else generations
     return [each for each in choices if each.has_updates_for(period) and not each.stolen]
+
+
+def rest_between_looks(schedule: Schedule, last_took: float, *, in_an_outage: bool) -> float:
+    """Seconds. Short beside a period, or a live device's tokens would be late. Long beside a look at a silent bus."""
+    wanted = min(1, schedule.length / 4) if in_an_outage else schedule.length / 4
+    return min(_LONGEST_REST, max(wanted, 4 * last_took))
 
 
 def expiry(schedule: Schedule, period: int, clock: float, lag: int, lifetime: int | None, *, anonymous: bool) -> int:

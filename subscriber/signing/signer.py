@@ -1,22 +1,27 @@
 """Signs files, tokens and messages with a home's key."""
 
 import logging
+import math
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import BinaryIO
 
 from keytide.proofs.examining import file_digest
 from keytide.proofs.rules import oldest_believed
 from keytide.reporting.errors import InputError, RevokedError, UnavailableError
+from keytide.schemas import limits
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.periods import CLOCK_TOLERANCE, format_time, to_length
 from keytide.schemas.proofs.proof import Prover, Purpose
 from keytide.schemas.proofs.token import Token, check_audience, to_header, token_digest
 from keytide.subscriber.daemon.socket_client import daemon_runs
 from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.notes import Note
+from keytide.subscriber.home.notes import NoHandover, Note
+from keytide.subscriber.home.relay_clock import relay_lead
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault
+from keytide.subscriber.home.stored_updates import UpdateNode
 from keytide.subscriber.signing import rules
 from keytide.subscriber.signing.prover import prover_for
 
@@ -26,8 +31,26 @@ PATIENCE = 10
 """Seconds for which an update that is needed is waited for."""
 _GLANCE = 3
 """Seconds for a look at the bus that a proof can do without."""
-_LOOK_EVERY = 10
+_WARN_EVERY = 10
 _POLL = 0.1
+
+
+@dataclass(frozen=True)
+class _Means:
+    """What proofs are made with."""
+
+    update: UpdateNode
+    name: str | None
+
+
+@dataclass(frozen=True)
+class _Present:
+    """What the home has for the current period. It holds for as long as `occasion` stays the same."""
+
+    occasion: object
+    period: int
+    means: _Means | None
+    lags: bool
 
 
 class Signer:
@@ -50,7 +73,10 @@ class Signer:
         self._keyring, self._home, self._schedule = keyring, keyring.home, keyring.parameters.schedule
         self._groups, self._is_anonymous, self._clock, self._random = groups, anonymous, clock, random
         self._looked_at: float | None = None
+        self._look_took = 0.0
         self._fault: str | None = None
+        self._last_present: _Present | None = None
+        self._warned_at: dict[str, float] = {}
         key = self._home.current
         rules.check_claims(key.name, key.groups, groups, anonymous=anonymous)
 
@@ -63,7 +89,7 @@ class Signer:
     def _current_period(self, begun: int) -> int:
         return max(self._schedule.period_at(self._clock()), self._home.newest_signed(), begun)
 
-    def _held(self, period: int) -> Prover | None:
+    def _means(self, period: int) -> _Means | None:
         """Raises if no proof can be made, whatever update may come."""
         home, holdings = self._home, self._home.holdings()
         home.lineage.check_no_alarm()
@@ -75,37 +101,74 @@ class Signer:
         updates = {update.slot: update for update in home.nodes(period)}
         for generation in rules.generations_to_sign_in(home.lineage.generations, period, anonymous=self._is_anonymous):
             if update := updates.get(slots.get(generation.number, -1)):
-                name = None if self._is_anonymous else key.name
-                return prover_for(self._keyring, update, name, self._groups, self._random)
+                return _Means(update, None if self._is_anonymous else key.name)
         return None
+
+    def _prover(self, means: _Means | None) -> Prover | None:
+        return prover_for(self._keyring, means.update, means.name, self._groups, self._random) if means else None
+
+    def _held(self, period: int) -> Prover | None:
+        return self._prover(self._means(period))
+
+    def _present(self, begun: int) -> _Present:
+        """It is worked out anew after any write to the home, by any process, and in each period."""
+        home = self._home
+        # Taken first, so that a write in between makes the next call look again.
+        occasion = (home.database.stamp(), home.lineage, self._schedule.period_at(self._clock()), begun)
+        present = self._last_present
+        if present is None or present.occasion != occasion:
+            period, lags = self._current_period(begun), home.notes.number(Note.CLOCK_LAG) > CLOCK_TOLERANCE
+            present = self._last_present = _Present(occasion, period, self._means(period), lags)
+        return present
+
+    def _warn(self, text: str, *facts: object) -> None:
+        if time.monotonic() - self._warned_at.get(text, -math.inf) > _WARN_EVERY:
+            self._warned_at[text] = time.monotonic()
+            log.warning(text, *facts)
 
     def _look(self, begun: int, seconds: float) -> None:
         """One try for the newest update."""
         from keytide.subscriber.signing.fetching import fetch_once
 
+        started = time.monotonic()
         if not daemon_runs(self._home.path):
             self._fault = fetch_once(self._keyring, lambda: bool(self._held(self._current_period(begun))), seconds)
-        self._looked_at = time.monotonic()
+        self._looked_at, self._look_took = time.monotonic(), time.monotonic() - started
 
-    def _may_look_again(self) -> bool:
-        return self._looked_at is None or time.monotonic() - self._looked_at > _LOOK_EVERY
+    def _may_look_again(self, *, in_an_outage: bool) -> bool:
+        rest = rules.rest_between_looks(self._schedule, self._look_took, in_an_outage=in_an_outage)
+        return self._looked_at is None or time.monotonic() - self._looked_at > rest
 
     def _for_now(self, begun: int) -> Prover | None:
         """A clock that is behind would not show that the held update is old. `begun` is the bus's word on that."""
-        period = self._current_period(begun)
-        prover = self._held(period)
-        lags = self._home.notes.number(Note.CLOCK_LAG) > CLOCK_TOLERANCE
-        is_in_doubt = self._looked_at is None or lags or self._schedule.is_behind(self._clock(), period)
-        if prover and not begun and is_in_doubt and self._may_look_again():
+        present = self._present(begun)
+        is_in_doubt = self._looked_at is None or present.lags or self._schedule.is_behind(self._clock(), present.period)
+        if present.means and not begun and is_in_doubt and self._may_look_again(in_an_outage=False):
             self._look(begun, _GLANCE)
-            return self._held(self._current_period(begun))
-        return prover
+            present = self._present(begun)
+        return self._prover(present.means)
+
+    def _is_stranded(self, period: int) -> bool:
+        """Its key's generation cannot sign for the period, and no key of a later one will come."""
+        current, found = self._home.holdings().current, self._home.notes.record(NoHandover)
+        choices = rules.generations_to_sign_in(self._home.lineage.generations, period, anonymous=self._is_anonymous)
+        gets_no_handover = found is not None and found.is_final and found.slot == current.slot
+        return gets_no_handover and all(each.number > current.generation for each in choices)
+
+    def _cure_after(self, period: int) -> int | None:
+        """The first period of a generation that answers a theft, if that is still to come."""
+        starts = [link.first_period for link in self._home.lineage.links if link.stolen and link.first_period > period]
+        return starts[-1] if starts else None
+
+    def _is_worth_waiting(self, period: int, seconds: float) -> bool:
+        cure = self._cure_after(period)
+        comes_in_time = cure is None or self._schedule.start(cure) < self._clock() + seconds
+        return seconds > 0 and comes_in_time and not self._is_stranded(period)
 
     def _why_not(self, period: int) -> str:
         lacking = f"this home has no key for the current {self._schedule.describe(period)}"
-        starts = [link.first_period for link in self._home.lineage.links if link.stolen and link.first_period > period]
-        if starts:
-            return f"the master key was stolen, and nothing can be signed until {self._schedule.describe(starts[-1])}"
+        if (cure := self._cure_after(period)) and not self._is_stranded(period):
+            return f"the master key was stolen, and nothing can be signed until {self._schedule.describe(cure)}"
         cause = describe_rotation_fault(self._home, period) or self._fault
         guess = f"check that the authority publishes, and this machine's clock, which says {format_time(self._clock())}"
         return f"{lacking}: {cause}" if cause else f"{lacking}; {guess}"
@@ -122,7 +185,7 @@ class Signer:
             self._look(begun, PATIENCE)
             if prover := self._held(self._current_period(begun)):
                 return prover
-            if time.monotonic() >= deadline:
+            if not self._is_worth_waiting(self._current_period(begun), deadline - time.monotonic()):
                 raise UnavailableError(self._why_not(self._current_period(begun)))
             time.sleep(pause)
             pause = min(1, 1.5 * pause)
@@ -132,19 +195,36 @@ class Signer:
             return prover
         newest, now = self._home.newest() or 0, self._clock()
         is_late = newest < oldest_believed(self._schedule, now)
-        if is_late and not self._may_look_again() and (prover := self._held(newest)):
+        if is_late and not self._may_look_again(in_an_outage=True) and (prover := self._held(newest)):
             return prover
         self._look(0, PATIENCE)
         prover = self._held(self._home.newest() or 0)
         if prover is None:
             return self.prover()
         if prover.blank.period < oldest_believed(self._schedule, now):
-            log.warning(
+            self._warn(
                 "%s. The token is for period %d, which a gate may take only with --max-age",
                 self._why_not(self._current_period(0)),
                 prover.blank.period,
             )
         return prover
+
+    def _warn_of_a_slow_clock(self, end: int, lifetime: int, lag: int) -> None:
+        """A relay's word never lengthens a token. The lag is made up for, but it is only the least that it can be."""
+        now, lead = self._clock(), relay_lead(self._home)
+        if lead and end - (now + lead) < lifetime / 2:
+            self._warn(
+                "this machine's clock says %s, and the relay's %s. If the relay is right, a gate %s; set the clock",
+                format_time(now),
+                format_time(now + lead),
+                "takes this token for expired" if end <= now + lead else "takes this token only briefly",
+            )
+        elif lag > CLOCK_TOLERANCE and end < limits.LAST_SECOND:
+            self._warn(
+                "this machine's clock was at least %d s behind when the newest update came. If it is further behind, "
+                "a gate may take this token for expired; set the clock",
+                lag,
+            )
 
     def sign(self, data: bytes | BinaryIO) -> bytes:
         """Makes the proof of a file, as text. `Checker.verify` and `keytide verify` check it.
@@ -184,4 +264,5 @@ class Signer:
         end = rules.expiry(
             self._schedule, prover.blank.period, self._clock(), lag, lifetime, anonymous=self._is_anonymous
         )
+        self._warn_of_a_slow_clock(end, lifetime or rules.TOKEN_LIFETIME, lag)
         return to_header(Token(audience, end, prover.prove(Purpose.TOKEN, token_digest(audience, end)).encode()))

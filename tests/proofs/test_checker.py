@@ -2,7 +2,10 @@
 
 import io
 import pickle
+import time
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
@@ -13,7 +16,8 @@ from keytide.schemas.proofs.proof import Proof, Purpose
 from keytide.schemas.proofs.token import Token, from_header, to_header
 from keytide.subscriber import Subscriber
 from keytide.subscriber.signing import signer as signing
-from tests.harness.fleet import Clock, flipped
+from tests.harness.fleet import Clock, flipped, relay_for
+from tests.harness.processes import wait_for
 from tests.harness.proofs import AUDIENCE, Dated, signer_of
 
 
@@ -77,7 +81,12 @@ def test_a_proof_is_believed_from_just_before_its_period_until_just_after(fleet,
     proof = signer_of(fleet, pump).sign(b"x")
     for ahead, max_age in ((-1920, 0), (1919, 0), (1919, "1s"), (1800 + 86399, "1d")):
         assert checker(fleet, ahead).verify(b"x", proof, max_age=max_age)
-    for ahead, max_age, reason in ((-1921, 0, "says only"), (1920, 0, "--max-age 1h"), (1800 + 86400, "1d", "age 25h")):
+    for ahead, max_age, reason in (
+        (-1921, 0, "says only"),
+        (1920, 0, "--max-age 150s; any key that was revoked in that time"),
+        (1800 + 600, 0, "--max-age 11m"),
+        (1800 + 86400, "1d", "age 25h"),
+    ):
         with pytest.raises(ProofError, match=reason):
             checker(fleet, ahead).verify(b"x", proof, max_age=max_age)
 
@@ -124,6 +133,48 @@ def test_a_theft_voids_every_earlier_proof(fleet, age_key):
         assert checker(fleet).verify(b"x", signer_of(fleet, pump).sign(b"x"))
 
 
+def test_a_home_that_a_theft_has_stranded_says_so_with_no_wait(fleet, pump, monkeypatch):
+    pump.sync(), fleet.authority.rotate(stolen=True), fleet.next_period()
+    monkeypatch.setattr(signing, "time", SimpleNamespace(monotonic=time.monotonic, sleep=pytest.fail))
+    with pytest.raises(UnavailableError, match="none will come"):
+        signer_of(fleet, pump).token(AUDIENCE)
+
+
+def test_a_signer_sees_at_once_what_another_process_writes_to_its_home(fleet, pump):
+    stopped = Clock(fleet.clock.now)
+    signer = signer_of(fleet, pump, ("north",), True, clock=stopped)
+    signer.sign(b""), signer.sign(b"")
+    with Subscriber.open(pump.home.path) as other:
+        fleet.authority.rotate(), fleet.next_period(), other.sync()
+        proof = Proof.from_text(signer.sign(b""))
+        assert (proof.period, proof.fingerprint) == (fleet.period, fleet.lineage.newest.parameters.fingerprint)
+        fleet.authority.revoke("pump 7"), fleet.next_period(), other.sync()
+    with pytest.raises(RevokedError):
+        signer.sign(b"")
+
+
+def test_after_an_outage_tokens_are_fresh_again_within_a_second(fleet, pump):
+    signer = signer_of(fleet, pump)
+    signer.token(AUDIENCE)
+    fleet.clock.now += 2 * fleet.length
+    assert Token.from_text(signer.token(AUDIENCE)).proof.period < fleet.period
+    fleet.authority.publish()
+    wait_for(lambda: Token.from_text(signer.token(AUDIENCE)).proof.period == fleet.period)
+    rest = partial(signing.rules.rest_between_looks, fleet.parameters.schedule, in_an_outage=True)
+    assert (rest(0.01), rest(10)) == (1, 10)
+
+
+def test_a_relays_clock_warns_of_an_expired_token_and_never_lengthens_one(fleet, pump, caplog, monkeypatch):
+    with relay_for(fleet) as address:
+        pump.use_bus(address)
+        for lead in (900, 0):
+            caplog.clear()
+            behind = SimpleNamespace(monotonic=time.monotonic, time=lambda lead=lead: time.time() - lead)
+            monkeypatch.setattr("keytide.bus.http.client.time", behind)
+            assert Token.from_text(signer_of(fleet, pump).token(AUDIENCE)).expires == fleet.clock.now + 300
+            assert ("takes this token for expired" in caplog.text) == bool(lead)
+
+
 def test_nothing_is_believed_during_an_alarm(fleet, pump):
     proof = signer_of(fleet, pump).sign(b"x")
     fleet.authority.rotate()
@@ -161,15 +212,16 @@ def test_a_device_with_a_wrong_clock_gets_a_token_that_is_believed(fleet, pump, 
     assert checker(fleet).check_token(f"bearer  {token} ", audience=AUDIENCE).period == fleet.period
 
 
-def test_a_lag_that_was_seen_when_the_update_came_is_made_up_for(fleet, pump, monkeypatch):
+def test_a_lag_that_was_seen_when_the_update_came_is_made_up_for(fleet, pump, monkeypatch, caplog):
     monkeypatch.setattr("time.time", lambda: fleet.period * fleet.length - 900)
     pump.sync()
     token = signer_of(fleet, pump, clock=Clock(fleet.clock.now - 900)).token(AUDIENCE)
     assert Token.from_text(token).expires == fleet.clock.now + 300
+    assert "at least 900 s behind" in caplog.text
 
 
 def test_a_signer_that_lives_on_with_a_slow_clock_keeps_looking(fleet, pump, monkeypatch):
-    monkeypatch.setattr(signing, "_LOOK_EVERY", 0)
+    monkeypatch.setattr(signing.rules, "_LONGEST_REST", 0)
     monkeypatch.setattr("time.time", lambda: fleet.clock.now - fleet.length)
     signer = signer_of(fleet, pump, clock=lambda: fleet.clock.now - fleet.length)
     for _ in range(2):

@@ -132,6 +132,23 @@ def test_a_clock_that_is_behind_signs_for_the_true_period(node, make_fleet):
     assert Token.from_text(token).expires > time.time() + 200
 
 
+def test_a_slow_clock_that_only_the_relay_shows_gets_a_warning(node, make_fleet):
+    fleet = make_fleet(period_length=366 * 86400)
+    key = enrolled(fleet, "a")
+    fleet.authority.publish(), node.setClockOff(-900)
+    with relay_for(fleet) as relay:
+        token = subscriber_for(node, key, relay).signer().token(AUDIENCE)
+    assert Token.from_text(token).expires < time.time() and "15 min behind the relay's" in node.warnings()[0]
+
+
+def test_a_subscriber_that_a_theft_has_stranded_says_so_with_no_wait(node, make_fleet):
+    fleet = make_fleet(ago=1)
+    key = enrolled(fleet, "a")
+    fleet.authority.publish(), fleet.authority.rotate(stolen=True), fleet.next_period()
+    with relay_for(fleet) as relay, throws("UnavailableError: .*none will come"):
+        subscriber_for(node, key, relay).signer().token(AUDIENCE)
+
+
 def test_proofs_across_a_rotation_and_a_theft(node, make_fleet, age_key):
     fleet = make_fleet(ago=2)
     key, old_file = enrolled(fleet, "a", groups="north", wrap_to=age_key[1]), checker_for(node, fleet)

@@ -81,6 +81,7 @@ export class Subscriber {
   readonly #home: Home;
   readonly #keyring = new Keyring();
   readonly #rotations: Rotations;
+  readonly #http: HttpClient;
   readonly #follower: Follower;
   readonly #reader: MailReader;
   readonly #events: RelayMail;
@@ -95,6 +96,7 @@ export class Subscriber {
       throw new InputError("the key names a bus that is no relay or site; pass the address of one as `bus`");
     }
     const http = new HttpClient(home.bus);
+    this.#http = http;
     Kem.of(parameters);
     this.#home = home;
     this.#warn = warn;
@@ -263,6 +265,7 @@ export class Subscriber {
       keyring: this.#keyring,
       rotations: this.#rotations,
       fetching: new Fetching((signal) => this.#sync(signal)),
+      relay: this.#http,
       closing: this.#closing.signal,
       warn: this.#warn,
     };

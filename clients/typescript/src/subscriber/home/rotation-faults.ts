@@ -25,13 +25,16 @@ function currentKeysLook({ current }: Holdings, { noHandover }: Findings): NoHan
   return noHandover?.keyId === current.key.id ? noHandover : undefined;
 }
 
+export function getsNoHandover(holdings: Holdings, findings: Findings): boolean {
+  const look = currentKeysLook(holdings, findings);
+  return look !== undefined && look.unknown === undefined && holdings.lineage.alarm === undefined;
+}
+
 /** The period from which nothing will ever open here: the key is revoked, or a rotation has left it behind. */
 export function endOfTheKey(holdings: Holdings, findings: Findings): number | undefined {
   if (holdings.isRevoked) return holdings.revokedFrom;
-  const look = currentKeysLook(holdings, findings);
-  const getsNoHandover = look !== undefined && look.unknown === undefined && holdings.lineage.alarm === undefined;
   const { retiredFrom } = holdings.current.generation;
-  return getsNoHandover && retiredFrom <= holdings.begun ? retiredFrom : undefined;
+  return getsNoHandover(holdings, findings) && retiredFrom <= holdings.begun ? retiredFrom : undefined;
 }
 
 /** Undefined until it matters. */

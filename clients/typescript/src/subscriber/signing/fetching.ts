@@ -1,12 +1,13 @@
 /** Gets a signer the newest update, within a time limit. */
 
 import { UnavailableError } from "../../errors.js";
+import type { Schedule } from "../../format/periods.js";
 import { abortedWith, sleep, steadySeconds } from "../../waiting.js";
+import { restBetweenLooks } from "./rules.js";
 
 /** Seconds. A subscriber that is far behind gets the rest of its updates some other time. */
 const FOR_OLDER_ONES = 1;
 const POLL = 0.1;
-const LOOK_EVERY = 10;
 
 interface Look {
   readonly seconds: number;
@@ -16,6 +17,7 @@ interface Look {
 
 export class Fetching {
   #lookedAt: number | undefined;
+  #lookTook = 0;
   #fault: string | undefined;
 
   constructor(private readonly sync: (signal: AbortSignal) => Promise<void>) {}
@@ -24,8 +26,8 @@ export class Fetching {
     return this.#lookedAt !== undefined;
   }
 
-  get mayLookAgain(): boolean {
-    return steadySeconds() - (this.#lookedAt ?? -Infinity) > LOOK_EVERY;
+  mayLookAgain(schedule: Schedule, reason: "outage" | "doubt"): boolean {
+    return steadySeconds() - (this.#lookedAt ?? -Infinity) > restBetweenLooks(schedule, this.#lookTook, reason);
   }
 
   /** What went wrong at the last look, if anything did. */
@@ -35,6 +37,7 @@ export class Fetching {
 
   /** One try. A server's fault is only noted, since a proof may do without the update. */
   async look(look: Look): Promise<void> {
+    const started = steadySeconds();
     const { signal, release } = abortedWith(look.signal);
     try {
       const synced = this.sync(signal).then(() => undefined);
@@ -47,6 +50,7 @@ export class Fetching {
     }
     look.signal.throwIfAborted();
     this.#lookedAt = steadySeconds();
+    this.#lookTook = this.#lookedAt - started;
   }
 }
 

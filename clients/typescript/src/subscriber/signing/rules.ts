@@ -16,9 +16,12 @@ import type { Key } from "../../format/key-file.js";
 import * as limits from "../../format/limits.js";
 import type { Schedule } from "../../format/periods.js";
 import { recipientsOf, type Claims } from "../../format/proofs/proof.js";
+import type { Generation } from "../../format/rotation/generation.js";
+import type { Lineage } from "../../format/rotation/lineage.js";
 import type { Holdings } from "../home/rules.js";
 
-const TOKEN_LIFETIME = 300;
+export const TOKEN_LIFETIME = 300;
+const LONGEST_REST = 10;
 
 /** What proofs are made with. */
 export interface Means {
@@ -40,10 +43,21 @@ export function checkClaims(key: Key, claims: Claims): void {
   }
 }
 
-/** Undefined if no key that may sign holds the period's update. */
-export function meansFor({ holder, lineage }: Holdings, { name }: Claims, period: number): Means | undefined {
+/** The best first. */
+export function generationsToSignIn(lineage: Lineage, { name }: Claims, period: number): Generation[] {
   const choices = name === undefined ? [lineage.generationFor(period)] : lineage.generations;
-  for (const generation of choices.filter((each) => each.hasUpdatesFor(period) && !each.stolen)) {
+  return choices.filter((each) => each.hasUpdatesFor(period) && !each.stolen);
+}
+
+/** Seconds. Short beside a period, or a live device's tokens would be late. Long beside a look at a silent bus. */
+export function restBetweenLooks({ length }: Schedule, lastTook: number, reason: "outage" | "doubt"): number {
+  const wanted = reason === "outage" ? Math.min(1, length / 4) : length / 4;
+  return Math.min(LONGEST_REST, Math.max(wanted, 4 * lastTook));
+}
+
+/** Undefined if no key that may sign holds the period's update. */
+export function meansFor({ holder, lineage }: Holdings, claims: Claims, period: number): Means | undefined {
+  for (const generation of generationsToSignIn(lineage, claims, period)) {
     const held = holder.find((each) => each.generation === generation);
     const update = held?.updates.get(period);
     if (held && update) return { key: held.key, period, update };

@@ -2,6 +2,7 @@
 
 import { AlarmError, InputError, RevokedError, UnavailableError, type Warn } from "../../errors.js";
 import type { Data } from "../../format/codec/bytes.js";
+import { LAST_SECOND } from "../../format/limits.js";
 import { CLOCK_TOLERANCE, clockSeconds, toLength, type Schedule } from "../../format/periods.js";
 import { NameSigner, type Occasion, type Prover } from "../../format/proofs/name-signer.js";
 import { proofToText, type Claims } from "../../format/proofs/proof.js";
@@ -12,12 +13,12 @@ import { oldestBelieved } from "../../proofs/rules.js";
 import { abortedWith, sleep, steadySeconds } from "../../waiting.js";
 import type { Home } from "../home/home.js";
 import type { Keyring } from "../home/keyring.js";
-import { describeRotationFault } from "../home/rotation-faults.js";
+import { describeRotationFault, getsNoHandover } from "../home/rotation-faults.js";
 import { describeRevocation } from "../home/status.js";
 import type { Rotations } from "../updates/rotations.js";
 import type { Fetching } from "./fetching.js";
 import { proverFor } from "./prover.js";
-import { checkClaims, expiry, meansFor, type Means } from "./rules.js";
+import { checkClaims, expiry, generationsToSignIn, meansFor, TOKEN_LIFETIME, type Means } from "./rules.js";
 
 /** Seconds for which an update that is needed is waited for. */
 const PATIENCE = 10;
@@ -41,6 +42,7 @@ export interface SignerParts {
   readonly keyring: Keyring;
   readonly rotations: Rotations;
   readonly fetching: Fetching;
+  readonly relay: { readonly lead: number };
   readonly closing: AbortSignal;
   readonly warn: Warn;
 }
@@ -88,6 +90,7 @@ export class Signer extends NameSigner {
     const prover = await this.#proverBy((wanted) => this.#currentOrOlder(wanted), options);
     const times = { period: prover.blank.period, clock: clockSeconds(), lag: this.#parts.home.clockLag, lifetime };
     const terms = { audience, expires: expiry(this.#schedule, this.#claims, times) };
+    this.#warnOfASlowClock(terms.expires, lifetime ?? TOKEN_LIFETIME);
     return encodeToken({ ...terms, proof: prover.prove("token", tokenDigest(terms)) });
   }
 
@@ -110,6 +113,17 @@ export class Signer extends NameSigner {
       return proverFor(this.#parts.keyring, means, this.#claims);
     } finally {
       release();
+    }
+  }
+
+  /** A relay's word never lengthens a token. The lag is made up for, but it is only the least that it can be. */
+  #warnOfASlowClock(expires: number, lifetime: number): void {
+    const { home, relay, warn } = this.#parts;
+    const cure = "a gate may take its tokens for expired; set the clock";
+    if (relay.lead > CLOCK_TOLERANCE && expires - (clockSeconds() + relay.lead) < lifetime / 2) {
+      warn(`this machine's clock is ${Math.round(relay.lead / 60)} min behind the relay's. If that is right, ${cure}`);
+    } else if (home.clockLag > CLOCK_TOLERANCE && expires < LAST_SECOND) {
+      warn(`this machine's clock was at least ${home.clockLag} s behind when the newest update came, so ${cure}`);
     }
   }
 
@@ -139,7 +153,7 @@ export class Signer extends NameSigner {
     const means = this.#held(period);
     const isClockBehind = home.clockLag > CLOCK_TOLERANCE || this.#schedule.isBehind(clockSeconds(), period);
     const isInDoubt = wanted.begun === 0 && (isClockBehind || !fetching.hasLooked);
-    if (!means || !isInDoubt || !fetching.mayLookAgain) return means;
+    if (!means || !isInDoubt || !fetching.mayLookAgain(this.#schedule, "doubt")) return means;
     await this.#look(GLANCE, wanted);
     return this.#held(this.#currentPeriod(wanted));
   }
@@ -154,7 +168,8 @@ export class Signer extends NameSigner {
       await this.#look(PATIENCE, wanted);
       const fetched = this.#held(this.#currentPeriod(wanted));
       if (fetched) return fetched;
-      if (steadySeconds() >= deadline) throw new UnavailableError(this.#whyNot(this.#currentPeriod(wanted)));
+      const period = this.#currentPeriod(wanted);
+      if (!this.#isWorthWaiting(period, deadline - steadySeconds())) throw new UnavailableError(this.#whyNot(period));
       await sleep(pause, wanted.signal);
     }
   }
@@ -165,7 +180,8 @@ export class Signer extends NameSigner {
     if (current) return current;
     const isLate = (period: number) => period < oldestBelieved(this.#schedule, clockSeconds());
     // In an outage, not every token waits for the bus.
-    if (!isLate(home.holdings.newestSigned) || fetching.mayLookAgain) await this.#look(PATIENCE, wanted);
+    const mayLook = !isLate(home.holdings.newestSigned) || fetching.mayLookAgain(this.#schedule, "outage");
+    if (mayLook) await this.#look(PATIENCE, wanted);
     const newest = this.#held(home.holdings.newestSigned);
     if (!newest) return this.#current(wanted);
     if (isLate(newest.period)) {
@@ -175,11 +191,31 @@ export class Signer extends NameSigner {
     return newest;
   }
 
+  /** Its key's generation cannot sign for the period, and no key of a later one will come. */
+  #isStranded(period: number): boolean {
+    const { holdings } = this.#parts.home;
+    const choices = generationsToSignIn(holdings.lineage, this.#claims, period);
+    const areAllLater = choices.every(({ number }) => number > holdings.current.generation.number);
+    return areAllLater && getsNoHandover(holdings, this.#parts.rotations.findings);
+  }
+
+  /** The first period of a generation that answers a theft, if that is still to come. */
+  #cureAfter(period: number): number | undefined {
+    const { links } = this.#parts.home.holdings.lineage;
+    return links.findLast((link) => link.stolen && link.firstPeriod > period)?.firstPeriod;
+  }
+
+  #isWorthWaiting(period: number, seconds: number): boolean {
+    const cure = this.#cureAfter(period);
+    const comesInTime = cure === undefined || this.#schedule.start(cure) < clockSeconds() + seconds;
+    return seconds > 0 && comesInTime && !this.#isStranded(period);
+  }
+
   #whyNot(period: number): string {
     const { home, rotations, fetching } = this.#parts;
-    const cure = home.holdings.lineage.links.findLast((link) => link.stolen && link.firstPeriod > period);
-    if (cure) {
-      return `the master key was stolen, and nothing can be signed until ${this.#schedule.describe(cure.firstPeriod)}`;
+    const cure = this.#cureAfter(period);
+    if (cure !== undefined && !this.#isStranded(period)) {
+      return `the master key was stolen, and nothing can be signed until ${this.#schedule.describe(cure)}`;
     }
     const lacking = `this subscriber has no key for the current ${this.#schedule.describe(period)}`;
     const cause = describeRotationFault(home.holdings, rotations.findings, period) ?? fetching.fault;
