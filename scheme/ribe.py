@@ -89,9 +89,10 @@ class PublicKey:
     def blocks_of(self, identity: int, period: int) -> list[G1Vector]:
         """`d1 + id·d2 + t·d3` of each block, which is `C0` with no z."""
         folded = self._folds.of_period(period)
-        bases, factors = (folded, (1, identity)) if folded else (self.bases, (1, identity, period))
-        size = len(factors)
-        return [self.backend.combine(bases[i : i + size], factors) for i in range(0, len(bases), size)]
+        bases, factors = (folded, (identity,)) if folded else (self.bases, (identity, period))
+        size = 1 + len(factors)
+        blocks = (bases[i : i + size] for i in range(0, len(bases), size))
+        return [first + self.backend.combine(others, factors) for first, *others in blocks]
 
     def combine(self, bases: Sequence[G1Vector], z: Sequence[int], factors: Sequence[int]) -> G1Vector:
         """Each block's bases, times its z and each base's factor."""

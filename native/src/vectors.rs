@@ -52,11 +52,11 @@ fn decompress(bytes: &[u8]) -> PyResult<Vec<G2>> {
     points.map_err(bad_point)
 }
 
-fn add(left: &[G2], right: &[G2]) -> PyResult<Vec<G2>> {
+fn add<P: Point>(left: &[P], right: &[P]) -> PyResult<Vec<P>> {
     same_length(left.len(), right.len())?;
     let pairs = left.iter().zip(right);
     let sums: Vec<_> = pairs.map(|(a, b)| a.add_to(&b.lift())).collect();
-    Ok(G2::normalize(&sums))
+    Ok(P::normalize(&sums))
 }
 
 fn encode<P: Point>(points: &[P]) -> Vec<u8> {
@@ -132,6 +132,10 @@ impl G1Vector {
             }
             Self::new(G1::normalize(&products[..length]))
         }))
+    }
+
+    fn __add__(&self, other: &Self) -> PyResult<Self> {
+        add(&self.points, &other.points).map(Self::new)
     }
 
     fn encode(&self) -> Vec<u8> {
