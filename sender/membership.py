@@ -10,6 +10,10 @@ from keytide.schemas.proofs.proof import NameSigner, Purpose
 from keytide.schemas.proofs.token import to_header
 
 
+class NoMemberError(DeniedError):
+    """The relay asks for a member, and the sender has no home."""
+
+
 class Membership:
     def __init__(self, member: NameSigner | None = None, only_group: str | None = None) -> None:
         self._member, self._only_group = member, None if only_group is None else canonical(only_group)
@@ -17,12 +21,16 @@ class Membership:
         self.begun = 0
         """The newest period that the bus has shown."""
 
+    @property
+    def has_a_member(self) -> bool:
+        return self._member is not None or self.last_signer is not None
+
     def _prove(self, group: str, digest: bytes) -> str:
         member, asks = self._member or self.last_signer, f"the relay takes mail only from members of {quoted(group)}"
         if self._only_group not in (None, group):
             raise DeniedError(f"{asks}, and only {quoted(self._only_group or '')} may be proven to it")
         if member is None:
-            raise DeniedError(f"{asks}; send it with --home, from the home of a member")
+            raise NoMemberError(f"{asks}; send it with --home, from the home of a member")
         try:
             return to_header(member.as_member_of(group).prover(self.begun).prove(Purpose.POST, digest))
         except (InputError, UnavailableError) as error:

@@ -27,6 +27,8 @@ log = logging.getLogger("keytide.sender")
 
 _FAR_BEHIND = 86400
 _FOLLOW_EVERY = 2
+_COARSE = 60
+"""Seconds to which a home's times are rounded down. How far its clock is off would tell it from other members."""
 
 
 class Outbox:
@@ -39,7 +41,7 @@ class Outbox:
         self._sender, self._schedule = sender, sender.parameters.schedule
         self._topic = Topics(sender.parameters).messages
         self._membership = membership or Membership()
-        self._bus = open_mail(bus, sender.parameters, directory, sender.clock, self._membership)
+        self._bus = open_mail(bus, sender.parameters, directory, self._clock_to_show, self._membership)
         self._feed = open_feed(bus, sender.parameters, directory)
         self._following = Following(self._feed)
         self._followed: tuple[int, float] = (-1, 0)
@@ -47,6 +49,15 @@ class Outbox:
         self._asking: dict[asyncio.AbstractEventLoop, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._signs = Signs()
         self._has_warned = False
+
+    def _time_to_show(self, now: float) -> float:
+        """It stays in its period, since receivers take that from it."""
+        if not self._membership.has_a_member:
+            return now
+        return max(now // _COARSE * _COARSE, self._schedule.start(self._schedule.period_at(now)))
+
+    def _clock_to_show(self) -> float:
+        return self._time_to_show(self._sender.clock())
 
     async def _follow_links(self) -> None:
         """So that a sender with an old file never sends to a generation that is retired or stolen."""
@@ -157,7 +168,8 @@ class Outbox:
         shown = chosen != schedule.period_at(now)
         message = self._sender.make_message(plaintext, recipient, chosen, shown, ready, pad=True)
         generation = self._sender.generation_for(chosen)
-        return Prepared(generation.fingerprint, generation.mailbox(recipient), int(now * 1000), message)
+        time_ms = int(self._time_to_show(now) * 1000)
+        return Prepared(generation.fingerprint, generation.mailbox(recipient), time_ms, message)
 
     def _check_is_still_good(self, prepared: Prepared) -> None:
         generation = self._sender.lineage.with_fingerprint(prepared.fingerprint)

@@ -38,6 +38,7 @@ def overheard(relay, proofs):
     def answer(request):
         headers = {name: request.headers[name] for name in (MEMBER_HEADER, "Authorization") if name in request.headers}
         if request.command == "POST":
+            assert int(request.path.rpartition("/")[2]) % 60_000 == 0  # Or it would show whose clock it is.
             proofs.append(headers.get(MEMBER_HEADER) and Proof.decode(from_header(headers[MEMBER_HEADER])))
         try:
             with build_opener(ProxyHandler({})).open(
@@ -66,6 +67,8 @@ def test_a_member_proves_each_post_anew_and_never_its_name(node, fleet):
         with throws('RefusedError: .*`memberOf` allows a proof only of "other"'):
             sender.send(relay, b"", to="b", member=signer, memberOf="other", token="secret")
         assert [proof.groups for proof in proofs] == [("other",)]
+    times = [each.time for each in fleet.bus.scan(fleet.topics.messages, 0, range(2))]
+    assert [each % 60 for each in times] == [0, 0]
     got = [(opened.plaintext, opened.author and opened.author.name) for opened in inbox(python)]
     assert got == [(b"signed", "a"), (b"unsigned", None), (b"prepared", None)]
 

@@ -22,6 +22,11 @@ export function clockSeconds(): number {
   return Date.now() / 1000;
 }
 
+/** For a time that a member shows. How far its clock is off would tell it from the others. */
+export function wholeMinute(seconds: number): number {
+  return Math.floor(seconds / 60) * 60;
+}
+
 export function formatTime(seconds: number): string {
   return `${new Date(Math.min(seconds, limits.LAST_SECOND) * 1000).toISOString().slice(0, 19)}Z`;
 }
@@ -109,6 +114,11 @@ export class Schedule {
   describeBehind(now: number, begun: number): string {
     const start = formatTime(this.start(begun));
     return `this machine's clock is behind: it says ${formatTime(now)}, and period ${begun} has begun, at ${start}`;
+  }
+
+  /** `wholeMinute`, but within its period, since receivers take that from a record's time. */
+  coarse(seconds: number): number {
+    return Math.max(wholeMinute(seconds), this.start(this.periodAt(seconds)));
   }
 
   describe(period: number): string {

@@ -11,6 +11,7 @@ import {
 } from "../errors.js";
 import * as limits from "../format/limits.js";
 import type { PreparedMessage } from "../format/mail/prepared.js";
+import { clockSeconds, wholeMinute } from "../format/periods.js";
 import type { Occasion } from "../format/proofs/name-signer.js";
 import { sleep, unlessAborted } from "../waiting.js";
 import type { Answer } from "./answer.js";
@@ -115,7 +116,8 @@ export class Posting {
     const token = await currentToken(options);
     const proof = member && (await proveMember(member, prepared, options));
     const request = (routes: Routes) => {
-      const times = routes === "current" ? `/at/${milliseconds}/${Date.now()}` : `?time=${milliseconds}`;
+      const now = options.member ? 1000 * wholeMinute(clockSeconds()) : Date.now();
+      const times = routes === "current" ? `/at/${milliseconds}/${now}` : `?time=${milliseconds}`;
       const path = `${this.#path}/${mailbox}${times}`;
       return this.http.request(path, { limit: ANSWER_SIZE, cache: "no-store", body: message, token, proof, signal });
     };

@@ -15,6 +15,7 @@ import { clockSeconds } from "../format/periods.js";
 import { NameSigner, type Occasion, type Prover } from "../format/proofs/name-signer.js";
 import { Lineage } from "../format/rotation/lineage.js";
 import { HttpClient } from "../http/client.js";
+import type { MemberOptions } from "../http/membership.js";
 import { checkToken, Posting, type PostOptions } from "../http/posting.js";
 import { Site } from "../http/site.js";
 import { takeOptions } from "../options.js";
@@ -102,7 +103,7 @@ export class Sender {
     if (token !== undefined && typeof token !== "function") checkToken(token);
     const membership = memberIn({ signer: options.signer, member, memberOf });
     const { following, posting } = this.#server(relay);
-    const prepared = await this.prepare(relay, plaintext, options);
+    const prepared = await this.#prepare(relay, plaintext, options, membership);
     await posting.post(prepared, { ...membership, token, ...this.#occasion(following.lastLook, options.signal) });
     return prepared.id;
   }
@@ -110,6 +111,15 @@ export class Sender {
   /** The first half of `send`: follows the links, and makes the message. Store it, and `post` it within a day. */
   async prepare(relay: string | URL, plaintext: Data, given: PrepareOptions): Promise<PreparedMessage> {
     const options = takeOptions(given, [...ADDRESSING, "signer", "signal"]);
+    return this.#prepare(relay, plaintext, options, memberIn({ signer: options.signer }));
+  }
+
+  async #prepare(
+    relay: string | URL,
+    plaintext: Data,
+    options: PrepareOptions,
+    { member }: MemberOptions,
+  ): Promise<PreparedMessage> {
     const bytes = toBytes(plaintext, "the plaintext");
     checkSigner(options);
     const server = this.#server(relay);
@@ -121,8 +131,7 @@ export class Sender {
     } else {
       signer = options.signer;
     }
-    const milliseconds = Date.now();
-    const now = milliseconds / 1000;
+    const now = clockSeconds();
     const address = chooseAddress(this.#lineage, trueTime(look, this.#lineage, now, this.#warn), options);
     const { parameters, recipient, period } = address;
     if (parameters.schedule.start(period) > now + limits.DATED_AHEAD) {
@@ -131,6 +140,7 @@ export class Sender {
     // Receivers take the period from the record's time, so any other than the current one is shown.
     const showPeriod = period !== parameters.schedule.periodAt(now);
     const message = makeMessage(bytes, address, { showPeriod, signer, pad: true });
+    const milliseconds = Math.round(1000 * (member ? parameters.schedule.coarse(now) : now));
     return new PreparedMessage(parameters.fingerprint, parameters.mailbox(recipient), milliseconds, message);
   }
 
