@@ -1,5 +1,6 @@
 """Options for signing by name, and for taking only what is signed so."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -37,7 +38,11 @@ signing_home = click.option(
     help="Sign as this home's name. KEYTIDE_HOME never does that.",
 )
 from_groups = click.option(
-    "--from-group", "from_groups", metavar="GROUP", multiple=True, help="Take only what proves this group."
+    "--from-group",
+    "from_groups",
+    metavar="GROUP",
+    multiple=True,
+    help="Take only what proves this group. Of several groups or names, any one will do.",
 )
 max_age = click.option(
     "--max-age",
@@ -47,7 +52,13 @@ max_age = click.option(
     help="Believe a proof whose period ended this long ago, such as 7d. Default: 2m.",
 )
 authors = options.combined(
-    click.option("--from", "from_names", metavar="NAME", multiple=True, help="Take only what this name has signed."),
+    click.option(
+        "--from",
+        "from_names",
+        metavar="NAME",
+        multiple=True,
+        help="Take only what this name has signed. With --from-group too, either one will do.",
+    ),
     from_groups,
     max_age,
 )
@@ -61,8 +72,13 @@ def signing_as(home: str, groups: tuple[str, ...], anonymous: bool) -> Iterator[
         yield subscriber.signer(groups=groups, anonymous=anonymous)
 
 
+def hint_on_the_variable() -> str:
+    """For a command that fails for want of --home."""
+    return "; KEYTIDE_HOME is ignored here, so that nothing is signed unasked" if os.environ.get("KEYTIDE_HOME") else ""
+
+
 def check_signing(home: str | None, sign: str | None, groups: tuple[str, ...], anonymous: bool) -> None:
     if home and sign:
         raise click.UsageError("a message has one signer, so give --home or --sign")
     if not home and (groups or anonymous):
-        raise click.UsageError("--as-group and --anonymous go with --home")
+        raise click.UsageError(f"--as-group and --anonymous go with --home{hint_on_the_variable()}")

@@ -57,7 +57,7 @@ def _sender_and_signer(
         signer.prover()  # First, since it may learn of a rotation.
         return sender_at(subscriber.home.lineage, params), signer
     if not params:
-        raise click.UsageError("give --params, or --home to sign as well")
+        raise click.UsageError(f"give --params, or --home to sign as well{proof_options.hint_on_the_variable()}")
     return Sender.load(params), None
 
 

@@ -5,6 +5,7 @@ import shlex
 import tempfile
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import click
@@ -14,13 +15,14 @@ from keytide.cli.console.piping import reading
 from keytide.cli.console.running import start_logging
 from keytide.cli.console.terminal import say, show_done
 from keytide.cli.sender.encrypt import choose_period, sender_at
+from keytide.cli.sender.revocation_note import noting_revocations
 from keytide.reporting.errors import UnconfirmedError, about
 from keytide.reporting.text import redacted
 from keytide.schemas import limits
 from keytide.schemas.periods import is_relative
 from keytide.schemas.proofs.proof import NameSigner
 from keytide.sender import Prepared, Sender, SigningKey
-from keytide.sender.membership import Membership
+from keytide.sender.membership import Membership, NoMemberError
 from keytide.sender.outbox import Outbox
 from keytide.sender.refreshing import remember
 from keytide.storage.files import read_limited
@@ -89,16 +91,26 @@ class _Way:
         return f"to try again with no risk of a double, run `keytide send {words}`{login}"
 
 
-def _post(outbox: Outbox, prepare: _Preparing, way: _Way, save: str | None, again: str | None) -> None:
+@dataclass(frozen=True)
+class _Route:
+    sender: Sender
+    bus: str
+    membership: Membership | None = None
+    home: Path | None = None
+
+
+def _post(route: _Route, prepare: _Preparing, way: _Way, save: str | None, again: str | None) -> None:
     under_way: list[Prepared] = []
 
     async def post() -> str:
-        async with outbox:
+        async with Outbox(route.sender, route.bus, route.membership, route.home) as outbox:
             prepared = await prepare(outbox)
             if save:
                 write_secret(save, prepared.encode())
             under_way.append(prepared)
-            return await outbox.post(prepared)
+            async with noting_revocations(route.bus, route.sender.lineage, prepared, route.home):
+                identifier = await outbox.post(prepared)
+            return identifier
 
     def way_to_retry() -> str:
         return way.hint_to_retry(again or save or _set_aside(under_way[0]))
@@ -107,6 +119,9 @@ def _post(outbox: Outbox, prepare: _Preparing, way: _Way, save: str | None, agai
         show_done(asyncio.run(post()), beside=save)
     except UnconfirmedError as error:
         error.args = (f"{error}\n{way_to_retry()}",)
+        raise
+    except NoMemberError as error:
+        error.args = (f"{error}{proof_options.hint_on_the_variable()}",)
         raise
     except (KeyboardInterrupt, SystemExit):
         if under_way:
@@ -121,10 +136,8 @@ def _send_from_home(home: str, way: _Way, letter: _Letter, save: str | None, aga
         signer = subscriber.signer(groups=letter.as_groups, anonymous=letter.anonymous)
         sender = sender_at(subscriber.home.lineage, way.params)
         prepare = _saved_in(again) if again else letter.read(sender, signer)
-        membership = Membership(signer, way.member_of)
-        _post(
-            Outbox(sender, way.bus or subscriber.home.bus, membership, subscriber.home.path), prepare, way, save, again
-        )
+        route = _Route(sender, way.bus or subscriber.home.bus, Membership(signer, way.member_of), subscriber.home.path)
+        _post(route, prepare, way, save, again)
 
 
 @click.command()
@@ -156,12 +169,14 @@ def send(save: str | None, again: str | None, **given: Any) -> None:
     start_logging()
     if way.home:
         return _send_from_home(way.home, way, letter, save, again)
-    if not way.params or not way.bus or way.member_of:
-        raise click.UsageError("give --params and --bus, or --home; --member-of goes with --home")
+    if way.member_of:
+        raise click.UsageError(f"--member-of goes with --home{proof_options.hint_on_the_variable()}")
+    if not way.params or not way.bus:
+        raise click.UsageError(f"give --params and --bus, or --home{proof_options.hint_on_the_variable()}")
     sender = Sender.load(way.params)
     known, prepare = sender.lineage, _saved_in(again) if again else letter.read(sender, None)
     try:
-        _post(sender.outbox(way.bus), prepare, way, save, again)
+        _post(_Route(sender, way.bus), prepare, way, save, again)
     finally:
         if sender.lineage != known:
             remember(way.params, sender.lineage)

@@ -72,11 +72,13 @@ def test_a_proof_admits_one_message_and_shows_no_name(fleet):
 def test_the_command_passes_a_proxys_login_and_the_relays_token(fleet, shell):
     (shell.directory / "token").write_text("a-long-token\n")
     relay, posts = start_relay(shell, fleet, "--members-of", GROUP, "--token-file", "token"), []
+    times = []
 
     def proxy(request):
         assert request.headers["Authorization"].startswith("Basic ")
         passed_on = {name: value for name, value in request.headers.items() if name.lower().startswith("keytide-")}
         posts.extend([request.headers["Keytide-Member"]] if request.command == "POST" else [])
+        times.extend(request.path.split("/")[-2:] if request.command == "POST" else [])
         status, headers, body = http(request.command, relay.url + request.path, request.body or None, **passed_on)
         return status, body, {name: value for name, value in headers.items() if name.lower() != "content-length"}
 
@@ -89,3 +91,12 @@ def test_the_command_passes_a_proxys_login_and_the_relays_token(fleet, shell):
         )
     assert [each and Proof.decode(from_header(each)).name for each in posts] == [None] * 4 and all(posts[1::2])
     assert len(inbox(fleet.stranger)) == 1
+    assert len(times) == 8 and not any(int(each) % 60_000 for each in times)  # They would show whose clock it is.
+
+
+def test_the_command_says_that_the_variable_names_no_member(fleet, shell):
+    env = {"KEYTIDE_HOME": str(fleet.ann.home.path)}
+    with relay_for(fleet, accept_messages=MessageLimits(members_of=GROUP)) as address:
+        for way, status in (((), 2), (("--params", fleet.params, "--bus", address), 1)):
+            said = shell("send", *way, "--to", "stranger", env=env, status=status).err
+            assert "KEYTIDE_HOME is ignored" in said and "--member-of" not in said
