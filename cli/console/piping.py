@@ -36,6 +36,10 @@ class Input:
         return data
 
     @property
+    def was_empty(self) -> bool:
+        return self._ended and not self._done
+
+    @property
     def stream(self) -> BinaryIO:
         return cast(BinaryIO, self)
 

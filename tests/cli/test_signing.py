@@ -1,9 +1,14 @@
 """`sign`, `verify`, and mail that is signed by name, as commands."""
 
 import json
+import sys
 
 import pytest
 
+from keytide.schemas.errors import InputError
+from keytide.sender import SigningKey
+from keytide.storage.outputs import Contents, open_output
+from tests.harness.fleet import relay_for
 from tests.harness.processes import wait_for
 
 
@@ -25,6 +30,59 @@ def test_a_file_is_signed_and_verified(fleet, shell, homes):
     assert "not among the required" in shell(*verify, "--from", "bob", "report", status=1).err
     assert "report: " in shell(*verify[:-1], "report", "report", status=1).err
     assert json.loads(shell("inspect", "--json", "proof").out)["claimed_name"] == "ann"
+    assert "It read standard input, which was empty" in shell(*verify, input=b"", status=1).err
+    (shell.directory / "proof").write_text(fleet.opened[0].signer().token("x") + "\n")
+    assert "it is a token" in shell(*verify, "report", status=1).err
+
+
+def test_no_output_replaces_a_private_key(fleet, shell, homes):
+    key, signing, locked = fleet.path / "0.key", fleet.path / "signing", fleet.path / "master.key"
+    assert "holds a Keytide key" in shell("sign", "--home", homes[0], "-o", key, input=b"x", status=1).err
+    SigningKey.generate().save(signing), locked.write_bytes(b"age-encryption.org/v1\n")
+    (fleet.path / "link").symlink_to(key)
+    (fleet.path / "copy").write_text((fleet.path / "authority/master.key").read_text(), "utf-16")
+
+    def write(path, contents, data):
+        with open_output(path, contents, replace=True) as file:
+            file.write(data)
+
+    for path in (key, signing, locked, fleet.path / "link", fleet.path / "copy"):
+        before = path.read_bytes()
+        for contents in (Contents.PUBLIC, Contents.PLAINTEXT):
+            with pytest.raises(InputError, match="would be lost"):
+                write(path, contents, b"other")
+        assert path.read_bytes() == before
+    write(key, Contents.PLAINTEXT, (fleet.path / "1.key").read_bytes())
+
+
+def test_send_tells_of_a_revocation_that_has_not_taken_effect(fleet, shell, homes):
+    send = ("send", "--params", fleet.params, "--bus", fleet.bus_url, "--to", "bob")
+    fleet.authority.revoke("ann", at="+30d"), fleet.authority.revoke("bob")
+    said = shell(*send).err
+    assert f"note: a revocation takes effect only from period {fleet.period + 1}," in said
+    assert "revocation" not in shell(*send, "--at", said.split()[-1]).err
+
+
+_AFTER_THE_MAIN_THREAD = """
+import sys, threading
+
+def work():
+    threading.main_thread().join()
+    from keytide.scheme.cores import parallel_map
+    from keytide.subscriber import Subscriber
+    for home in sys.argv[1:]:
+        print(bool(Subscriber.open(home).signer().token("x")))
+    print(list(parallel_map(abs, [-1, -2])))
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_can_sign(fleet, shell, homes):
+    with relay_for(fleet) as address:
+        fleet.opened[0].use_bus(address.replace("127.0.0.1", "localhost"))
+        ran = shell.program(sys.executable, "-c", _AFTER_THE_MAIN_THREAD, *homes)
+    assert (ran.out, ran.err) == ("True\nTrue\n[1, 2]\n", "")
 
 
 def test_only_the_home_on_the_command_line_signs(fleet, shell, homes):
