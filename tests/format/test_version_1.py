@@ -133,6 +133,6 @@ def test_a_newer_redis_registry_says_to_upgrade(make_fleet, redis):
     fleet = make_fleet(registry=redis.url)
     with Redis.from_url(redis.url) as client:
         key = f"keytide:{{{fleet.parameters.id}}}:head"
-        client.set(key, client.get(key).replace(b"\x01", b"\x03", 1))
+        client.set(key, client.get(key).replace(b"\x01", b"\x04", 1))
     with pytest.raises(VersionError):
         fleet.authority.publish()
