@@ -607,14 +607,14 @@ class Authority:
             signer = self.masters.of(self.ledger.generations().lineage.newest.parameters).signer
 
             def decide(draft: Draft) -> None:
-                if rotation_rules.check_retirable(draft, generation).retired_from is None:
+                was_retired = rotation_rules.check_retirable(draft, generation).retired_from is not None
+                if not was_retired:
                     draft.seal(self.bus_copy.max_jump)  # Mail may be waiting for a period that has begun.
                 rotation_rules.retire(draft, generation, signer)
                 if erase:
                     progress = self.publisher.progress()
-                    rotation_rules.erase(
-                        draft, generation, signer, progress.backlog_start if progress.backlog else progress.next
-                    )
+                    published_before = progress.backlog_start if progress.backlog else progress.next
+                    rotation_rules.erase(draft, generation, signer, published_before, was_retired=was_retired)
                 rotation_rules.confirm_erasures(draft, signer)
 
             self.change(decide)

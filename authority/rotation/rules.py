@@ -113,8 +113,8 @@ def retire(draft: Draft, number: int, signer: SigningKey) -> None:
     _announce(draft, Retirement(lineage.newest.parameters.fingerprint, number, from_period, False), signer)
 
 
-def erase(draft: Draft, number: int, signer: SigningKey, published_before: int) -> None:
-    """`published_before` is the first period whose update may not be out yet."""
+def erase(draft: Draft, number: int, signer: SigningKey, published_before: int, *, was_retired: bool) -> None:
+    """`published_before` is the first period whose update may not be out yet. `was_retired` is before this draft."""
     lineage, generation = draft.generations.lineage, check_retirable(draft, number)
     if generation.erased:
         return
@@ -125,9 +125,9 @@ def erase(draft: Draft, number: int, signer: SigningKey, published_before: int) 
     # Until the next generation has begun, senders still need this one.
     last_needed = max((generation.retired_from or 0) - 1, lineage.generations[number].first_period)
     if generation.retired_from is None or published_before <= last_needed:
+        cure = "erase it after that" if was_retired else "retire it now without --erase, and erase it after that"
         raise RefusedError(
-            f"generation {number} is needed until period {last_needed} is published, so nothing has changed; "
-            "retire it now without --erase, and erase it after that"
+            f"generation {number} is needed until period {last_needed} is published, so nothing has changed; {cure}"
         )
     _announce(draft, Retirement(lineage.newest.parameters.fingerprint, number, generation.retired_from, True), signer)
 

@@ -191,3 +191,12 @@ def test_a_clock_that_has_jumped_does_not_hold_up_the_answer_to_a_theft(fleet):
     unsealed = fleet.period + 1
     fleet.clock.now += 400 * 86400
     assert fleet.authority.rotate(stolen=True).first_period == unsealed
+
+
+def test_an_early_erasure_advises_retiring_only_what_is_not_retired(fleet):
+    fleet.authority.publish(), fleet.authority.rotate()
+    with pytest.raises(RefusedError, match="changed; retire it now"):
+        fleet.authority.retire(1, erase=True)
+    fleet.authority.retire(1)
+    with pytest.raises(RefusedError, match="changed; erase it after that"):
+        fleet.authority.retire(1, erase=True)
