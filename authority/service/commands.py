@@ -22,7 +22,7 @@ from keytide.authority.service.sightings import Sightings, look
 from keytide.reporting.errors import InputError
 from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt
 from keytide.schemas.codec.records import Record
-from keytide.schemas.names import canonical, holder_id, label_or_none
+from keytide.schemas.names import canonical, holder_id
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.slots import leaf_of
 from keytide.schemas.topics import Lane
@@ -43,7 +43,7 @@ class Counts(Record):
 
 
 def _key_on(ledger: Ledger, order: Order, slot: int) -> Holder:
-    (newest,) = ledger.named([holder_id(canonical(order.name), label_or_none(order.extras.device) or "")])
+    (newest,) = ledger.named([holder_id(canonical(order.name), order.extras.label or "")])
     if newest and newest.slots[0] == slot:
         return newest
     return next(key for key in ledger.all_keys() if key.slots[0] == slot)
@@ -116,7 +116,7 @@ def answer_commands(authority: Authority, values: Sequence[bytes], lane: Lane | 
     `lane` is None for the operators' own topic.
     """
     counts, topics = Counter[str](), authority.bus_copy.topics
-    orders = _signed_orders(authority, list(dict.fromkeys(values)) if lane is Lane.TICKETS else values, counts)
+    orders = _signed_orders(authority, values if lane is None else list(dict.fromkeys(values)), counts)
     if orders:
         outcomes = _decide(authority, orders, lane)
         counts.update(outcome.word if outcome else "repeated" for outcome in outcomes)

@@ -17,10 +17,18 @@ from keytide.authority.tickets import rules as ticket_rules
 from keytide.authority.tickets.terms import checked
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.authority.commands import CANCEL_TICKET, ENROLL, ENROLL_KEEPING, MAKE_TICKET, REVOKE, Order
+from keytide.schemas.authority.commands import (
+    ACTIONS,
+    CANCEL_TICKET,
+    ENROLL,
+    ENROLL_KEEPING,
+    MAKE_TICKET,
+    REVOKE,
+    Order,
+)
 from keytide.schemas.authority.journal import Answered, OperatorAdded
 from keytide.schemas.authority.ticket import Terms, ticket_id
-from keytide.schemas.names import canonical, canonical_groups, label_or_none
+from keytide.schemas.names import canonical, canonical_groups
 
 _SKEW_MS = 300_000
 
@@ -61,7 +69,7 @@ class Clerk:
             raise Refusal("no-master-key", name)
 
     def _revoke(self, order: Order, operator: OperatorAdded) -> Outcome:
-        target = (canonical(order.name), label_or_none(order.extras.device))
+        target = (canonical(order.name), order.extras.label)
         self._draft.parameters.schedule.choose(0, period=order.period)
         operator_rules.check_within(operator, target[0])
         for holder in keys_of(self._draft, target):
@@ -71,7 +79,7 @@ class Clerk:
         return Outcome(None, done.holders[0].slots[0], done.effective_period) if done.holders else Outcome()
 
     def _enroll(self, order: Order, operator: OperatorAdded) -> Outcome:
-        draft, name, device = self._draft, canonical(order.name), label_or_none(order.extras.device)
+        draft, name, device = self._draft, canonical(order.name), order.extras.label
         groups, wrap_to = canonical_groups(order.groups), check_recipient(order.wrap_to or "")
         draft.parameters.schedule.choose(0, period=order.period)
         if order.action == ENROLL_KEEPING:
@@ -131,7 +139,9 @@ class Clerk:
             outcome = Outcome(refusal.code)
         except InputError:
             outcome = Outcome("invalid")
-        about = (order.id, order.action[:16], order.name[: limits.NAME_LENGTH])
+        # The authority's own notes are entries of this kind too. A recovery must not take a refused order for one.
+        action = order.action if order.action in ACTIONS else "unknown"
+        about = (order.id, action, order.name[: limits.NAME_LENGTH])
         draft.apply(Answered(draft.now_ms, draft.actor, *about, outcome.refusal, outcome.slot, outcome.period))
         return outcome
 
@@ -146,7 +156,7 @@ class Clerk:
         try:
             name, wrap_to = canonical(order.name), check_recipient(order.wrap_to or "")
             self._check_can_issue(name)
-            holder = ticket_rules.admit(draft, ticket, name, label_or_none(order.extras.device), wrap_to)
+            holder = ticket_rules.admit(draft, ticket, name, order.extras.label, wrap_to)
         except Refusal as refusal:
             return Outcome(refusal.code)
         except InputError:

@@ -18,6 +18,7 @@ from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE
 from keytide.schemas.codec.records import Digest, PublicKey, Record
 from keytide.schemas.codec.statements import Signed, Statement
+from keytide.schemas.names import canonical_label
 from keytide.schemas.parameters import Parameters
 
 _SUITE = hpke.Suite(hpke.KEM.X25519, hpke.KDF.HKDF_SHA256, hpke.AEAD.CHACHA20_POLY1305)
@@ -27,6 +28,7 @@ REVOKE, ENROLL = "revoke", "enroll"
 ENROLL_KEEPING = "enroll-keeping"
 """As `ENROLL`, and the new key is also in the groups of the name's last one."""
 MAKE_TICKET, CANCEL_TICKET = "make-ticket", "cancel-ticket"
+ACTIONS = (REVOKE, ENROLL, ENROLL_KEEPING, MAKE_TICKET, CANCEL_TICKET)
 NO_NAME = "-"
 
 
@@ -62,6 +64,11 @@ class Extras(Record):
     revokes: bool = False
 
     @property
+    def label(self) -> str | None:
+        """`device` in canonical form. The empty text stays as it is, and means the default device."""
+        return self.device and canonical_label(self.device)
+
+    @property
     def packed(self) -> bytes:
         return b"" if self == Extras() else self.encode()
 
@@ -78,7 +85,7 @@ class Order(Signed):
     issued_ms: int
     expires_ms: int
     action: str
-    """`REVOKE`, `ENROLL`, `ENROLL_KEEPING`, `MAKE_TICKET` or `CANCEL_TICKET`."""
+    """One of `ACTIONS`."""
     name: str
     period: int | None = None
     groups: tuple[str, ...] = ()
