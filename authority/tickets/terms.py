@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from keytide.bus.address import is_relay, normalize
+from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.reporting.errors import InputError, about
 from keytide.schemas import limits
 from keytide.schemas.authority.ticket import PREFIX, Terms, Ticket
@@ -48,16 +48,24 @@ def checked(terms: Terms) -> Terms:
         raise InputError("--add-device goes with one name, since a pattern would let its bearer become any of them")
     if is_for_one and terms.uses > 1 and not terms.adds_device:
         raise InputError(
-            "a name is enrolled once, so several uses go with --add-device, or with a pattern such as pump-*"
+            "a name is enrolled once, so several uses go with --add-device, or with a pattern, as in --names 'pump-*'"
         )
     name, pattern = (subject, None) if is_for_one else (None, subject)
     return replace(terms, name=name, pattern=pattern, groups=canonical_groups(terms.groups))
 
 
+def _checked_address(given: StrPath) -> str:
+    """A host with no scheme would be taken for a path, and only the device would find that out."""
+    address = normalize(given)
+    if not (is_relay(address) or is_kafka(address) or os.path.isabs(given) or os.path.exists(address)):
+        raise InputError(f"there is no bus at {address}; a relay's address begins with https:// or http://")
+    return address
+
+
 def draw(lineage: Lineage, address: StrPath, wanted: Wanted) -> tuple[Terms, NewTicket]:
     """It names the oldest generation that is not retired, whose key every worker has."""
     generation = next(each.parameters for each in lineage.generations if each.retired_from is None)
-    ticket = Ticket(os.urandom(32), generation.fingerprint, normalize(address), None)
+    ticket = Ticket(os.urandom(32), generation.fingerprint, _checked_address(address), None)
     if generation.generation > 1 and not is_relay(ticket.address):
         ticket = replace(ticket, authority=bytes.fromhex(generation.id))
     allowed = (canonical_groups(wanted.groups), wanted.uses, to_length(wanted.expires), wanted.add_device)
