@@ -1,5 +1,7 @@
 """`join`."""
 
+import os
+
 import click
 
 from keytide.cli.console import options
@@ -20,7 +22,7 @@ def _ticket_text(context: click.Context, given: str | None) -> str:
         if text := secret_from_environment(_VARIABLE):
             return text
         raise click.UsageError(f"give the ticket with --ticket FILE, --ticket - or {_VARIABLE}")
-    if PREFIX in given:
+    if PREFIX in given and not os.path.lexists(given):
         say(f"warning: other users of this machine can see a command line; give a ticket in a file or {_VARIABLE}")
         return given
     return read_text(options.INPUT.convert(given, None, context))

@@ -3,7 +3,9 @@
 import base64
 import hashlib
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated, Self
 
 from keytide.reporting.errors import InputError, VersionError
@@ -12,8 +14,12 @@ from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.codec.records import Digest, PublicKey, Record
 
 PREFIX = "ktticket_"
-_TICKET = re.compile(PREFIX + r"([A-Za-z0-9_-]+)")
+_GAP = r"[\s>\u200b\ufeff]"
+"""What mail puts into a long line."""
+_START = re.compile(f"{_GAP}*".join(PREFIX))
+_PIECE = re.compile(f"{_GAP}*([A-Za-z0-9_-]+)")
 _CHECKSUM_SIZE = 4
+_MOST_TRIED = 16
 
 
 def ticket_id(public_key: bytes) -> bytes:
@@ -55,8 +61,8 @@ class Ticket(Record):
     @classmethod
     def find_in(cls, text: str) -> Self:
         """In a link, say, or in mail that has broken its line."""
-        for searched in (text, re.sub(r"[\s>\u200b\ufeff]", "", text)):
-            for body in _TICKET.findall(searched):
+        for start in islice(_START.finditer(text), _MOST_TRIED):
+            for body in _bodies(text, start.end()):
                 if data := _checked(body):
                     return cls._decode(data)
         if PREFIX in text.lower():
@@ -71,6 +77,14 @@ class Ticket(Record):
             raise
         except InputError:
             raise InputError("the ticket is malformed") from None
+
+
+def _bodies(text: str, position: int) -> Iterator[str]:
+    """With one more piece each time, since only the checksum shows where a broken line ends."""
+    body = ""
+    while len(body) <= 2 * Ticket.MAX_SIZE and (piece := _PIECE.match(text, position)):
+        body, position = body + piece[1], piece.end()
+        yield body
 
 
 def _checked(body: str) -> bytes | None:
