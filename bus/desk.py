@@ -38,7 +38,10 @@ class Desk(Protocol):
     async def exchange(
         self, commands: Mapping[bytes, bytes], place: int, believe: Believe, timeout: float
     ) -> dict[bytes, Receipt]:
-        """Both go by the commands' ids. It gives up, with those that it has, once none has come for `timeout` s."""
+        """Both go by the commands' ids. It gives up, with those that it has, once none has come for `timeout` s.
+
+        It raises `DeniedError` only if no command can have arrived.
+        """
         ...
 
     async def close(self) -> None: ...

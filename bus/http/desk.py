@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from keytide.bus.base import DeniedError
 from keytide.bus.desk import Believe
-from keytide.bus.http.client import HttpClient, NoAnswerError
+from keytide.bus.http.client import HttpClient
 from keytide.bus.http.events import RelayEvents
 from keytide.bus.http.tree import SiteClient
 from keytide.network.settings import Access
@@ -54,6 +54,7 @@ class RelayDesk:
         return None
 
     async def _post(self, command: bytes) -> None:
+        """Raises `DeniedError` if it was not taken, and to ask again would be of no use."""
         client = self._client
         answer = await client.request(f"{self._base}/commands/{self._lane:d}", limits.KIB, body=command)
         if answer.status in (200, 404, 405, 501):
@@ -61,7 +62,7 @@ class RelayDesk:
                 f"{client.url} takes no commands (it answered {answer.reason}), like a site or a relay before 0.3"
             )
         if answer.status in _PASSING:
-            raise NoAnswerError(str(client.refusal(answer)))
+            raise client.refusal(answer)
         if answer.status != 202:
             raise DeniedError(str(client.refusal(answer)))
 
@@ -81,7 +82,11 @@ class RelayDesk:
                 is_first_try = False
                 try:
                     await self._post(command)
-                except NoAnswerError as error:
+                except DeniedError as error:
+                    if state.was_taken or state.fault:
+                        raise UnavailableError(f"{error}; the command may have arrived before that") from None
+                    raise
+                except UnavailableError as error:
                     state.fault = error
                     await asyncio.sleep(_PAUSE)
                     continue

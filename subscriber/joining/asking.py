@@ -28,7 +28,6 @@ class TicketRefusedError(RefusedError):
 
 async def ask(ticket: Ticket, lineage: Lineage, wish: Wish, wrap_to: str, home: Path, timeout: float) -> bytes:
     """Gives the key file, wrapped. The order has no time, since a new device may not know it."""
-    lineage.check_no_alarm()
     addressee, key = next(each.parameters for each in lineage.generations if each.retired_from is None), ticket.key
     about = (os.urandom(16), 0, 0, ENROLL, wish.name)
     extras = Extras(device=wish.device).packed

@@ -50,7 +50,10 @@ async def _from_a_relay(ticket: Ticket, home: Path) -> Lineage:
         raise UnavailableError(f"{client.url}/{site.PARAMS}: {error}") from None
     if lineage := _from_the_tickets_generation(ticket, records):
         return lineage
-    raise InputError(f"the ticket is foreign there: {client.url} is a relay of another authority than the ticket's")
+    raise InputError(
+        f"the ticket is foreign there: {client.url} is a relay of another authority than the ticket's, "
+        "or has not yet heard of the ticket's generation"
+    )
 
 
 async def _from_a_bus(ticket: Ticket, home: Path) -> Lineage:

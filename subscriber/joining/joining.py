@@ -11,7 +11,7 @@ from keytide.reporting.text import quoted
 from keytide.runtime.loops import run_blocking
 from keytide.schemas.age.ciphertext import locked
 from keytide.schemas.age.identities import unlock_with
-from keytide.schemas.authority.ticket import Ticket
+from keytide.schemas.authority.ticket import PREFIX, Ticket
 from keytide.schemas.key_file import KeySet
 from keytide.schemas.names import canonical, label_or_none
 from keytide.schemas.rotation.lineage import Lineage
@@ -29,6 +29,8 @@ log = logging.getLogger("keytide.subscriber")
 
 
 def _wish(ticket: Ticket, name: str | None, device: str | None) -> Wish:
+    if any(PREFIX in text.lower() for text in (name, device) if text):
+        raise InputError("the name or the label holds a ticket, which is a secret")
     if name is None and ticket.name is None:
         raise InputError("the ticket is for several names, so say which with --name")
     chosen = canonical(ticket.name or "" if name is None else name)
@@ -63,12 +65,21 @@ def _unwrapped(wrapped: bytes, identity: Path, ticket: Ticket, wish: Wish) -> Ke
     return keys
 
 
+def _finish(home: Home, ticket: Ticket, pending: Pending) -> None:
+    with closing(home.database):
+        home.choices.use_bus(normalize(ticket.address))
+    pending.finish()
+
+
 def _get_the_key(path: Path, ticket: Ticket, wish: Wish, pending: Pending, timeout: float) -> None:
     lineage = run_blocking(find_lineage(ticket, path, timeout))
+    lineage.check_no_alarm()
     wrap_to = pending.begin(ticket.id, wish.name, wish.device)
     try:
         wrapped = run_blocking(ask(ticket, lineage, wish, wrap_to, path, timeout))
     except TicketRefusedError as error:
+        if _has_joined(path, ticket, wish):  # It was interrupted at the very end, and its key is revoked or replaced.
+            return _finish(Home(path), ticket, pending)
         pending.give_up()
         raise RefusedError(str(error)) from None
     except DeniedError:
@@ -78,10 +89,7 @@ def _get_the_key(path: Path, ticket: Ticket, wish: Wish, pending: Pending, timeo
     except (UnavailableError, RefusedError) as error:
         error.add_note(f"run the same command again to finish; {path} keeps what that needs")
         raise
-    home = Home.install(path, _unwrapped(wrapped, pending.identity, ticket, wish))
-    with closing(home.database):
-        home.choices.use_bus(normalize(ticket.address))
-    pending.finish()
+    _finish(Home.install(path, _unwrapped(wrapped, pending.identity, ticket, wish)), ticket, pending)
 
 
 def _bring_up_to_date(home: Home) -> None:

@@ -27,41 +27,49 @@ class _Asked(Record):
     ticket: bytes
     name: str
     device: str | None
+    makes_the_identity: bool
+    """One that was there before may serve for other things, and is never deleted."""
 
 
 class Pending:
     def __init__(self, home: Path) -> None:
         self.identity, self._note = home / OWN_IDENTITY, home / _NOTE
         self.was_begun = is_there(self._note)
-        self._is_ours = self.was_begun or not is_there(self.identity)
+        self._made_the_identity = False
 
     def begin(self, ticket: bytes, name: str, device: str | None) -> str:
         """Gives the public half of the home's age key."""
-        asked = _Asked(ticket, name, device)
+        secret = self._stored_secret() if is_there(self.identity) else None
+        asked = _Asked(ticket, name, device, makes_the_identity=secret is None)
         if self.was_begun:
-            self._check_is_the_same(asked)
-        if not is_there(self.identity):
-            write_secret(
-                self.identity, bech32.encode(_SECRET_PREFIX, os.urandom(32)).upper().encode() + b"\n", adopt=True
-            )
-        write_secret(self._note, asked.encode(), replace=True, adopt=True)
+            asked = self._the_same_as_before(asked)
+        else:
+            write_secret(self._note, asked.encode(), adopt=True)
+        self._made_the_identity = asked.makes_the_identity
+        if secret is None:
+            secret = os.urandom(32)
+            write_secret(self.identity, bech32.encode(_SECRET_PREFIX, secret).upper().encode() + b"\n", adopt=True)
+        return bech32.encode("age", X25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw())
+
+    def _stored_secret(self) -> bytes:
         lines = [line for line in read_text(self.identity).split() if line.lower().startswith(_SECRET_PREFIX)]
         with about(self.identity):
             secret = bech32.decode(_SECRET_PREFIX, lines[0] if lines else "")
             if len(secret) != 32:
                 raise InputError("it is no age key")
-        return bech32.encode("age", X25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw())
+        return secret
 
-    def _check_is_the_same(self, asked: _Asked) -> None:
+    def _the_same_as_before(self, asked: _Asked) -> _Asked:
         """Another name would take another use, and leave a live key that no one has."""
         with about(self._note):
             earlier = _Asked.decode(read_limited(self._note))
-        if earlier != asked:
+        if (earlier.ticket, earlier.name, earlier.device) != (asked.ticket, asked.name, asked.device):
             whom = quoted(holder_title(holder_id(earlier.name, earlier.device or "")))
             raise InputError(
                 f"an interrupted join as {whom}, with the ticket {earlier.ticket.hex()}, may have gone through; "
                 f"run that again to finish it, or delete {self._note.parent} to start afresh"
             )
+        return earlier
 
     def finish(self) -> None:
         self._note.unlink(missing_ok=True)
@@ -69,6 +77,6 @@ class Pending:
     def give_up(self) -> None:
         """Once no live key is wrapped to the age key."""
         with suppress(OSError):
-            if self._is_ours:
+            if self._made_the_identity:
                 self.identity.unlink(missing_ok=True)
             self.finish()
