@@ -3,7 +3,7 @@
 import os
 import shlex
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from keytide.authority.enrolment.key_index import key_file_name
@@ -112,10 +112,28 @@ def _fault(item: Item, chosen: Action, path: Path, choices: Choices) -> str | No
     return None
 
 
+def _with_default_devices(rows: list[Row]) -> list[Row]:
+    """Beside rows that give its name's other devices, a row with no label is plainly for the default one."""
+    labelled = {row.name for row in rows if row.device}
+    return [replace(row, device="") if row.device is None and row.name in labelled else row for row in rows]
+
+
+def _beyond_the_devices_limit(draft: Draft, items: list[Item]) -> list[tuple[int, str]]:
+    counts, faults = dict[str, int](), []
+    for row in (item.row for item in items if item.row.device is not None and not item.replaces_live_key):
+        if row.name not in counts:
+            counts[row.name] = sum(map(draft.is_live, draft.devices(row.name)))
+        counts[row.name] += 1
+        if counts[row.name] > limits.DEVICES:
+            faults.append((row.number, f"{quoted(row.name)} would have more than {limits.DEVICES} live devices"))
+    return faults
+
+
 def make_plan(ledger: Ledger, draft: Draft, names: NameList, directory: Path, folder: Folder, choices: Choices) -> Plan:
     plan, faults = Plan(choices), []
     first_rows: dict[str, int] = {}
-    for row, holder in zip(names.rows, ledger.named([row.id for row in names.rows]), strict=True):
+    rows = _with_default_devices(names.rows)
+    for row, holder in zip(rows, ledger.named([row.id for row in rows]), strict=True):
         if first_rows.setdefault(row.id, row.number) != row.number:
             faults.append((row.number, f"{quoted(row.title)} is also in row {first_rows[row.id]}"))
             continue
@@ -125,6 +143,7 @@ def make_plan(ledger: Ledger, draft: Draft, names: NameList, directory: Path, fo
         plan.items[chosen].append(item)
         if fault := _fault(item, chosen, path, choices):
             faults.append((row.number, fault))
+    faults += _beyond_the_devices_limit(draft, plan.items[Action.ISSUE])
     if faults:
         replaced = plan.summary(0).revoked
         names.refuse(faults, f"--reissue would revoke {counted(replaced, 'live key')}" if replaced else None)
