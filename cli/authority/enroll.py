@@ -50,6 +50,23 @@ def _enroll_list(authority: Authority, names: NameList, out_dir: str, dry_run: b
         _say_what_gates_do(aftermath, summary.revoked, choices)
 
 
+def _describe_beside_the_others(done: Enrolment) -> Iterator[str]:
+    """A new device gets no group unasked, and an operator's key gets no expiry."""
+    labels = [each.device or DEFAULT_DEVICE for each in done.other_devices]
+    yield f"the name's other devices stay live: {some_of(labels)}"
+    if done.previous:
+        return
+    theirs = {group for each in done.other_devices for group in each.groups}
+    if lacking := sorted(theirs.difference(done.holder.groups)):
+        groups = shlex.join(f"--group={group}" for group in lacking)
+        yield (
+            f"the new device is not in their groups {some_of(lacking, 16)}; to put it in them, "
+            f"run the command again with `--reissue --planned --force --keep-groups {groups}`"
+        )
+    if all(each.revoked_from is not None for each in done.other_devices):
+        yield "they are all set to expire; the new one is not, until `revoke --at`"
+
+
 def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
     if done.resumed:
         yield "an interrupted run had issued this key"
@@ -58,8 +75,7 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
     if done.revives and done.previous:
         yield f"this name had been revoked, from period {done.previous.revoked_from}; its old key stays revoked"
     if done.other_devices:
-        labels = [each.device or DEFAULT_DEVICE for each in done.other_devices]
-        yield f"the name's other devices stay live: {some_of(labels)}"
+        yield from _describe_beside_the_others(done)
     for number in done.left_out_of:
         yield f"generation {number} is full, or its key would not fit the file, so this key opens nothing of that one"
     if done.dropped_groups:
@@ -91,7 +107,7 @@ def _describe_receipt(receipt: Receipt, schedule: Schedule, *, reissue: bool, ke
 @click.option("--group", "groups", metavar="GROUP", multiple=True, help="A group to be in.")
 @click.option("--reissue", is_flag=True, help="Revoke the old key and issue a new one. With --from, for every row.")
 @click.option("--planned", is_flag=True, help="With --reissue: the old key is not stolen, so gates need no notice.")
-@click.option("--keep-groups", is_flag=True, help="A new key stays in the groups of the name's last one.")
+@click.option("--keep-groups", is_flag=True, help="A new key keeps its old one's groups. A new device gets the name's.")
 @click.option("--skip-revoked", is_flag=True, help="Pass over the rows whose name is revoked.")
 @click.option("--reissue-revoked", is_flag=True, help="Give a new key to just the rows whose name is revoked.")
 @click.option(
@@ -143,6 +159,8 @@ def enroll(
         leaf = receipt.leaf or 0
         aftermath = Aftermath(operator.parameters.schedule, receipt.effective_period or 0, Gates.UNKNOWN)
         notes = _describe_receipt(receipt, operator.parameters.schedule, reissue=reissue, keep_groups=keep_groups)
+        if label and not groups and not keep_groups and receipt.effective_period is None:
+            notes = iter(["it is in no group, whichever the name's other devices are in; see --group"])
     whom = in_full(canonical(name)) + (f", device {in_full(label)}," if label else "")
     enrolled = f"enrolled {whom} on leaf {leaf}; its key is in {name_of(output)}"
     show_done(enrolled, *notes, beside=output)

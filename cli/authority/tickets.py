@@ -1,11 +1,12 @@
 """`ticket`."""
 
+import shlex
 import sys
 from typing import Any
 
 import click
 
-from keytide.authority import TicketInfo
+from keytide.authority import Authority, Operator, TicketInfo
 from keytide.authority.tickets.terms import parse_id
 from keytide.cli.authority.holder_options import Who, who_options
 from keytide.cli.authority.unlocking import open_authority
@@ -14,6 +15,7 @@ from keytide.cli.console.suggestions import SuggestingGroup
 from keytide.cli.console.terminal import say, show, show_done, to_json
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted, in_full, some_of
+from keytide.schemas.names import canonical, canonical_groups
 from keytide.schemas.periods import format_time
 
 
@@ -30,6 +32,18 @@ def _draw_qr(text: str) -> None:
         segno.make(text, error="l", micro=False).terminal(out=sys.stderr, compact=True)
     except segno.DataOverflowError:
         say("the ticket is too long for a QR code")
+
+
+def _groups_note(maker: Authority | Operator, name: str, given: tuple[str, ...]) -> str | None:
+    """A ticket gives no group unasked, so a device that it adds may miss mail that the name's others get."""
+    if isinstance(maker, Operator):  # It cannot see the name's groups.
+        return None if given else "the new device will be in no group, whichever the name's others are in; see --group"
+    draft, own = maker.ledger.draft(maker.actor), canonical_groups(given)
+    held = {group for each in draft.devices(canonical(name)) if draft.is_live(each) for group in each.groups}
+    if lacking := sorted(held.difference(own)):
+        flags = shlex.join(f"--group={group}" for group in lacking)
+        return f"the new device will lack some of the name's groups; to give them, make a ticket with `{flags}` too"
+    return None
 
 
 @ticket.command()
@@ -52,6 +66,8 @@ def create(relay: str | None, link: str | None, qr: bool, as_json: bool, **given
         raise InputError("the ticket goes after the link's #, so --link cannot have a fragment of its own")
     with Who(**given).open() as maker:
         made = maker.create_ticket(relay, **terms)
+        if terms["add_device"] and (note := _groups_note(maker, terms["name"] or terms["names"], terms["groups"])):
+            say(note)
     text = made.text if link is None else f"{link.rstrip('#')}#{made.text}"
     if qr:
         _draw_qr(text)
