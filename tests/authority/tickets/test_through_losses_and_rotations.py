@@ -1,0 +1,134 @@
+"""Tickets, uses and devices through backups, recoveries, rotations and thefts."""
+
+from contextlib import closing
+
+import pytest
+
+from keytide.authority import Authority
+from keytide.authority.journal.backup import backup
+from keytide.authority.restoring import restore
+from keytide.authority.tickets.offering import offer_joining
+from keytide.schemas.errors import BehindError
+from keytide.sender import Sender
+from tests.harness.admin import delete_topic, roll_back
+from tests.harness.thief import Thief
+from tests.harness.tickets import AgeKey, DatedOperator, deliver, join_order, joined, live, refusal, states
+
+
+@pytest.fixture
+def fleet(make_fleet):
+    return make_fleet(ago=9)
+
+
+def facts(authority):
+    draft = authority.ledger.draft("test")
+    return list(authority.holders()), authority.tickets(), [draft.used_by(each) for each in authority.operators()]
+
+
+def restored(fleet, **options):
+    fleet.authority.close()
+    restore(fleet.path / "backup", fleet.path / "restored", clock=fleet.clock, **options)
+    fleet.authority = Authority.open(fleet.path / "restored", clock=fleet.clock)
+
+
+def go_on(fleet):
+    fleet.next_period()
+    fleet.sender = Sender(fleet.lineage, clock=fleet.clock)
+
+
+@pytest.mark.parametrize("loss", ["registry", "directory", "bus"])
+def test_uses_cancellations_and_devices_outlive_a_loss(make_fleet, registry_url, loss):
+    fleet, key = make_fleet(registry=registry_url), AgeKey()
+    web, cancelled = DatedOperator(fleet, uses=2), fleet.authority.create_ticket(names="*")
+    web.make_ticket("a", add_device=True, uses=2)
+    backup(fleet.authority, fleet.path / "backup")
+    revision = fleet.authority.ledger.head().revision
+    refusal(fleet, web.ticket, "a"), refusal(fleet, web.ticket, "a", key.public, "phone")
+    fleet.authority.cancel_ticket(cancelled.id)
+    before = facts(fleet.authority)
+    if loss == "registry":
+        roll_back(fleet.authority, revision)
+        with pytest.raises(BehindError):
+            refusal(fleet, cancelled, "b")
+        fleet.authority.recover()
+    elif loss == "bus":
+        backup(fleet.authority, fleet.path / "backup", force=True)
+        for topic in fleet.topics.every:
+            delete_topic(fleet.bus_url, topic)
+        restored(fleet, new_bus=True)
+        offer_joining(fleet.authority.bus_copy)  # As a worker does.
+    else:
+        restored(fleet)
+    assert facts(fleet.authority) == before
+    assert [refusal(fleet, web.ticket, "a"), refusal(fleet, cancelled, "b")] == ["ticket-used", "ticket-cancelled"]
+    assert refusal(fleet, web.ticket, "a", key.public) is None
+    assert len(fleet.authority.revoke("a").holders) == 2
+
+
+@pytest.mark.parametrize(
+    ("cure", "left"),
+    [
+        (lambda authority, ticket: authority.revoke("a"), []),
+        (lambda authority, ticket: authority.revoke("a", device="default"), ["a (device phone)"]),
+        (lambda authority, ticket: authority.cancel_ticket(ticket.id, revoke=True), ["a"]),
+    ],
+    ids=["the name", "one device", "the ticket"],
+)
+def test_what_is_asked_of_a_stale_registry_takes_in_the_devices_that_it_lacked(fleet, cure, left):
+    fleet.enroll("a")
+    ticket = fleet.authority.create_ticket(name="a", add_device=True, uses=9)
+    revision = fleet.authority.ledger.head().revision
+    refusal(fleet, ticket, "a", device="phone")
+    roll_back(fleet.authority, revision)
+    with pytest.raises(BehindError, match="is noted"):
+        cure(fleet.authority, ticket)
+    fleet.authority.recover()
+    assert live(fleet) == left
+    assert states(fleet)[ticket.id] == ("open" if left == ["a (device phone)"] else "cancelled", 1)
+
+
+def test_each_device_is_handed_over_and_a_ticket_outlives_its_generation(fleet):
+    ticket, key = fleet.authority.create_ticket(name="a", add_device=True, uses=9), AgeKey()
+    devices = [joined(fleet, ticket, "a", key=key), fleet.enroll("a", device="lost"), fleet.enroll("a", device="pc")]
+    fleet.authority.publish(), fleet.authority.revoke("a", device="lost")
+    assert fleet.authority.rotate().handed_over == 2
+    devices.append(joined(fleet, ticket, "a"))
+    go_on(fleet), fleet.authority.retire(1), go_on(fleet)
+    assert [fleet.reads(each) for each in devices] == [True, False, True, True]
+    fleet.authority.retire(1, erase=True)
+    devices += [joined(fleet, ticket, "a", key=key), joined(fleet, ticket, "a")]
+    assert fleet.reads(devices[-2]) and fleet.reads(devices[-1]) and states(fleet)[ticket.id] == ("open", 3)
+    fleet.authority.revoke("a"), go_on(fleet)
+    assert not any(map(fleet.reads, devices))
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_after_a_theft_joined_devices_keep_their_place_and_the_thiefs_tickets_do_not(fleet, in_place):
+    ours, leaked = (fleet.authority.create_ticket(names="*", uses=9) for _ in range(2))
+    honest, _ = joined(fleet, ours, "a", "phone"), fleet.enroll("a", device="unwrapped")
+    joined(fleet, leaked, "b")
+    fleet.authority.publish()
+    trusted, key = fleet.authority.ledger.head().revision, AgeKey()
+    with closing(Thief(fleet, in_place=in_place)) as thief:
+        theirs = thief.authority.create_ticket(name="a", add_device=True, uses=9)
+        order = join_order(fleet, theirs, "a", key.public)
+        assert deliver(fleet, order, worker=thief.authority)[0].wrapped_key
+        thief.authority.cancel_ticket(leaked.id, revoke=True)  # Or the owner did, which no one can tell.
+    assert fleet.authority.preview_cure(trusted=trusted).cancelled_tickets == [theirs.id]
+    assert list(fleet.authority.rotate(stolen=True, trusted=trusted).stranded) == ["a (device unwrapped)"]
+    go_on(fleet)
+    assert fleet.reads(honest) and live(fleet) == ["a (device phone)", "a (device unwrapped)"]
+    assert refusal(fleet, theirs, "a") in ("ticket-cancelled", "unknown-ticket")
+    assert deliver(fleet, order)[0].refusal and refusal(fleet, theirs, "a", key.public)
+    assert refusal(fleet, leaked, "c") == "ticket-cancelled" and fleet.reads(joined(fleet, ours, "c"))
+    assert fleet.reads(fleet.enroll("a", device="unwrapped"))
+
+
+def test_a_cure_from_a_backup_keeps_the_revocation_of_one_device(fleet):
+    ticket = fleet.authority.create_ticket(name="a", add_device=True, uses=2)
+    kept, lost = joined(fleet, ticket, "a"), joined(fleet, ticket, "a", "lost")
+    fleet.authority.publish(), backup(fleet.authority, fleet.path / "backup")
+    fleet.authority.revoke("a", device="lost")
+    restored(fleet, stolen=True)
+    fleet.authority.rotate(stolen=True), go_on(fleet)
+    assert fleet.reads(kept) and not fleet.reads(lost)
