@@ -10,9 +10,11 @@ from aiokafka.conn import create_conn
 from aiokafka.protocol.admin import CreateAclsRequest
 from confluent_kafka.admin import NewTopic
 
+from keytide.authority.cluster_request import wanted_acls
 from keytide.network.settings import load_settings
 from keytide.schemas.errors import InputError
 from keytide.schemas.parameters import Parameters
+from keytide.schemas.topics import Topics
 from tests.harness.certificates import make_certificates
 from tests.harness.platform import Platform
 from tests.harness.processes import front, http_get, metric, wait_for
@@ -24,7 +26,7 @@ pytestmark = pytest.mark.xdist_group("security")
 TOPIC, GROUP, LITERAL, PREFIXED, ALLOW = 2, 3, 3, 4, 3
 READ, WRITE, CREATE, DESCRIBE_CONFIGS = 3, 4, 5, 10
 OAUTH_MODULE = "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule"
-ROLES = ("tenant", "worker", "device", "sender", "operator")
+ROLES = ("tenant", "worker", "device", "sender", "operator", "joiner")
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +88,7 @@ def login(pki, role, mechanism="PLAIN", password=None):
 
 def test_every_role_works_over_sasl_and_tls_with_only_the_documented_acls(broker, pki, shell):
     worker, url, params = login(pki, "worker", "SCRAM-SHA-512"), broker.sasl_url, ("--params", "a/params.pub")
-    device, sender, operator = (login(pki, role) for role in ROLES[2:])
+    device, sender, operator = (login(pki, role) for role in ROLES[2:5])
     shell("init", "a", "--bus", url, "--period-length", "2s", "--partitions", "2", env=worker)
     prefix = f"keytide-{Parameters.load(shell.directory / 'a/params.pub').id}"
     for role, topic, operation in (
@@ -107,6 +109,15 @@ def test_every_role_works_over_sasl_and_tls_with_only_the_documented_acls(broker
     assert "denies access" in shell("send", *params, "--bus", url, "--to", "pump", env=device, status=1).err
     shell("revoke", *params, "--bus", url, "--operator-key", "ops.key", "pump", env=operator)
     assert "leaf 0 is revoked" in shell("watch", *params, "--bus", url, "--once", env=device).out
+
+    ticket = shell("ticket", "create", "--authority", "a", "new", env=worker).stdout
+    join = ("join", "--home", "new", "--ticket", "-")
+    assert "denies access" in shell(*join, input=ticket, env=login(pki, "joiner"), status=1).err
+    assert not (shell.directory / "new").exists()
+    for acl in wanted_acls(Topics(Parameters.load(shell.directory / "a/params.pub")), ""):
+        if acl.role in ("joiner", "device"):  # It has one login, before it has joined and after.
+            allow(broker, "joiner", acl.name, *({"Read": READ, "Write": WRITE}[each] for each in acl.operations))
+    wait_for(lambda: "joined as" in shell(*join, input=ticket, env=login(pki, "joiner"), status=None).out)
 
 
 def test_with_no_right_to_create_topics_what_init_asks_for_is_enough(broker, pki, shell):
