@@ -10,6 +10,8 @@ from pathlib import Path
 from keytide.authority.directory import Config
 from keytide.authority.enrolment.name_list import read_name_list
 from keytide.authority.keys.master_key import check_recipient
+from keytide.authority.registry.tickets import NameRow
+from keytide.authority.tickets.terms import checked, parse_id
 from keytide.bus.address import normalize
 from keytide.bus.cursor import Cursor
 from keytide.bus.rotation.handovers import Directory, FarewellDirectory, Page
@@ -22,8 +24,9 @@ from keytide.proofs import Checker
 from keytide.proofs.tokens import bare_token
 from keytide.schemas import site
 from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
-from keytide.schemas.authority.commands import Order
-from keytide.schemas.authority.journal import Entries, decode_entry
+from keytide.schemas.authority.commands import Command, Extras, Order, Receipt
+from keytide.schemas.authority.journal import Enrolled, Entries, TicketCancelled, TicketMade, decode_entry
+from keytide.schemas.authority.ticket import Terms, Ticket
 from keytide.schemas.codec import armor, bech32
 from keytide.schemas.codec.ed25519 import parse_public_key
 from keytide.schemas.errors import KeytideError
@@ -31,7 +34,7 @@ from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.key_file import KeyFile
 from keytide.schemas.mail.message import Address, Message
 from keytide.schemas.mail.page import MailPage
-from keytide.schemas.names import Recipient, canonical
+from keytide.schemas.names import Recipient, canonical, matches
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule
 from keytide.schemas.proofs.notice import Names, Notice
@@ -54,6 +57,8 @@ _CHECKER = Checker(
     clock=lambda: _PROOFS["given"]["time_ms"] / 1000,
 )
 _PROOF = bytes.fromhex(_PROOFS["hold"]["name_and_group"])
+_TICKET = Ticket(bytes(32), bytes(32), "https://relay.example.org", "a", bytes(8))
+_EXTRAS = Extras(device="Phone", ticket_id=bytes(8)).packed
 
 
 def _saved(name, data):
@@ -177,6 +182,22 @@ def token(data):
             decode(data)
 
 
+def ticket(data):
+    """As a text that holds one, as the record inside, and as the name and the terms that a worker is sent."""
+    with suppress(KeytideError):
+        found = Ticket.decode(data)
+        assert Ticket.find_in(f"> {found.to_text()}\nRegards") == found
+        normalize(found.address)
+    with suppress(KeytideError):
+        terms = checked(Terms.decode(data))
+        assert checked(terms) == terms and (terms.name or matches(terms.pattern, terms.pattern))
+    for decode in (Command.decode, Receipt.decode, NameRow.decode, lambda value: Extras.decode(value).label):
+        with suppress(KeytideError):
+            decode(data)
+    text = data.decode(errors="surrogateescape")
+    assert parse_id(text).hex() in text.lower() or parse_id(text) == Ticket.find_in(text).id
+
+
 def _frozen(*patterns):
     return [path.read_bytes() for pattern in patterns for path in sorted(V1.glob(pattern))]
 
@@ -189,6 +210,18 @@ SEEDS = {
         Request((b"m",), (1,)).encode(),
         Reply(0).encode(),
         *_frozen("order.bin"),
+        Order(bytes(32), bytes(32), bytes(16), 0, 0, "enroll", "a", packed_extras=_EXTRAS).signed(_TICKET.key).encode(),
+        TicketMade(1, "user", bytes(32), None, "a*", ("g",), 9, 2, False, (bytes(32), 1)).encode(),
+        TicketCancelled(1, "user", bytes(8), True).encode(),
+        Enrolled(1, "user", "a", (), 0, b"", (), "phone", bytes(8), bytes(32)).encode(),
+    ],
+    ticket: [
+        f"https://example.org/#{_TICKET.to_text()}".encode(),
+        _TICKET.id.hex().encode(),
+        _TICKET.encode(),
+        Terms(bytes(32), None, "Pump-*", ("North",), 9, 60, False).encode(),
+        _EXTRAS,
+        Receipt(bytes(32), bytes(16), None, 1, 2, b"key").signed(_TICKET.key).encode(),
     ],
     message_body: [b"\0text\x80\0", b"\1" + bytes(100), b"\2text\x80" + _PROOF + len(_PROOF).to_bytes(2)],
     proof: [_PROOF, Proof.decode(_PROOF).to_text(), *map(bytes.fromhex, _PROOFS["fail"].values())],
@@ -207,7 +240,7 @@ SEEDS = {
     name_list: [
         'Title\n\nname;groups;wrap_to\n"Café";a,b;\n'.encode(encoding) for encoding in ("utf-8", "utf-16", "cp1252")
     ]
-    + [b"a\nb\n", b"sep=,\nname\n1"],
+    + [b"a\nb\n", b"sep=,\nname\n1", b"name,device label\na,Phone\na,\n"],
     config: [b'[kafka]\ntls = true\nca_file = "~/ca"\npassword_file = "x"\n', *_frozen("authority/authority.toml")],
     words: [
         b"2027-03-01T09:30+01:00",
