@@ -7,7 +7,20 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import cluster, commands, devices, gates, notices, operations, proofs, rotation, scale, typescript, web
+from benchmarks import (
+    cluster,
+    commands,
+    devices,
+    gates,
+    joining,
+    notices,
+    operations,
+    proofs,
+    rotation,
+    scale,
+    typescript,
+    web,
+)
 from benchmarks.measure import PAGE, machine
 from tests.harness.servers import ROOT
 
@@ -35,6 +48,7 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "flood": gates.flood,
     "refusal": notices.refusal,
     "notices": notices.cost,
+    "joining": joining.run,
     "typescript": typescript.run,
 }
 
