@@ -12,8 +12,8 @@ from keytide.proofs.backlog import Backlog, BusyError
 
 T = TypeVar("T")
 
-_BETWEEN_REFUSALS = 0.002
-_LONGEST_PAUSE = 2
+_BETWEEN_REFUSALS = 0.005
+_LONGEST_PAUSE = 5
 _CLIENTS = 10_000
 
 

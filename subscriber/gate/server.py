@@ -49,7 +49,7 @@ class _Routes:
     def __init__(self, keeper: Keeper, lookout: Lookout, backlog: FairBacklog[TrueToken], proxies: int) -> None:
         self._keeper, self._lookout, self._backlog, self._proxies = keeper, lookout, backlog, proxies
         self._pace = Pace()
-        self._answers = Counter(dict.fromkeys(("passed", "refused", "revoked", "in_doubt", "busy"), 0))
+        self._answers = Counter[str](dict.fromkeys(("passed", "refused", "revoked", "in_doubt", "busy"), 0))
         self._logged_at = float("-inf")
 
     def _client(self, request: web.BaseRequest) -> str:

@@ -332,7 +332,7 @@ def test_a_client_that_fills_the_backlog_delays_and_displaces_only_itself(monkey
 def test_only_a_client_that_is_refused_again_and_again_is_made_to_wait(monkeypatch):
     monkeypatch.setattr("keytide.subscriber.gate.fairness.time", SimpleNamespace(monotonic=lambda: 0))
     pace = Pace()
-    assert max(pace.pause_for("flood") for _ in range(2000)) == 2
+    assert max(pace.pause_for("flood") for _ in range(2000)) == 5
     assert not any(pace.pause_for(str(number)) for number in range(10_001)) and len(pace._next_turns) == 10_000
 
 
