@@ -42,6 +42,14 @@ AUDIENCE_LENGTH = 256
 NOTICE_AGE = 30 * 86400
 """For how long after its period a notice can matter, and so the longest `--max-age` of a gate."""
 
+SECRET_SIZE = 256 * KIB
+SECRET_PARTS = 8
+SECRET_VALUES = 3
+"""In one record: the current value, and those that are pending."""
+SECRETS_OF_A_PUBLISHER = 200_000
+SECRET_RENEWAL = 7 * 86400
+"""The longest that a publisher's daemon leaves a secret without publishing it again."""
+
 NAME_LIST_SIZE = 256 * MIB
 NAME_LIST_ROWS = 2_000_000
 NAME_LIST_LINE = 64 * KIB

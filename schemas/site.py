@@ -13,7 +13,7 @@ from keytide.schemas import limits
 from keytide.storage.versions import VERSION, check_version
 
 PARAMS, HEAD = "params.pub", "head.json"
-UPDATES, HANDOVERS = "updates", "handovers"
+UPDATES, HANDOVERS, SECRETS = "updates", "handovers", "secrets"
 HAS_A_CACHE = "its shared cache serves by leaf"
 """In a relay's 503 for the head, when it can go on without the bus."""
 _MOST_RUNS = 2000
@@ -29,6 +29,10 @@ def chunk_path(generation_id: str, period: int, first_leaf: int) -> str:
 
 def handover_path(generation_id: str, old_leaf: int, kind: str = "handover") -> str:
     return f"{HANDOVERS}/{generation_id}/{old_leaf}.{kind}"
+
+
+def secret_path(tag: bytes) -> str:
+    return f"{SECRETS}/{tag.hex()}.secret"
 
 
 def live_head_path(authority_id: str, nonce: str) -> str:

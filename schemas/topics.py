@@ -58,8 +58,10 @@ class Topics:
         self.relayed = Topic(f"{prefix}-relayed", 2, 2 * _DAY, replicas)
         """Commands that have come by a relay, and joins. A flood there holds up no operator on the bus."""
         self.relayed_receipts = Topic(f"{prefix}-relayed-receipts", 1, 2 * _DAY, replicas)
+        self.secrets = Topic(f"{prefix}-secrets", 1, kept, replicas)
+        """It must never be compacted, since junk could then displace a secret."""
         self.for_joining = [self.relayed, self.relayed_receipts, self.links]
         always = [self.updates, self.messages, self.commands, self.receipts, self.events, self.journal, self.election]
-        self.every = [*always, self.links, self.handovers, self.relayed, self.relayed_receipts]
+        self.every = [*always, self.links, self.handovers, self.relayed, self.relayed_receipts, self.secrets]
         self.all = [*always, self.links, self.handovers] if parameters.generation > 1 else always
         """Those that are needed now."""

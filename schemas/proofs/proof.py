@@ -22,6 +22,7 @@ class Purpose(StrEnum):
     FILE = "file"
     TOKEN = "token"
     POST = "post"
+    SECRET = "secret"
 
 
 @dataclass(frozen=True)

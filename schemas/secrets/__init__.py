@@ -1,0 +1,1 @@
+"""Secrets: named values, each with one place where its newest version lies."""
