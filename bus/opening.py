@@ -17,6 +17,7 @@ from keytide.schemas.topics import Lane, Topics
 
 if TYPE_CHECKING:
     from keytide.bus.desk import Desk
+    from keytide.bus.secrets import SecretHost
 
 
 def open_bus(url: str | os.PathLike[str], directory: Path | None = None) -> Bus:
@@ -70,6 +71,17 @@ def open_desk(url: str | os.PathLike[str], parameters: Parameters, lane: Lane, d
     from keytide.network.settings import load_settings
 
     return RelayDesk(url, parameters.id, load_settings(directory).relay, lane)
+
+
+def open_secrets(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> "SecretHost":
+    if not is_relay(url := normalize(url)):
+        from keytide.bus.secrets import BusSecrets
+
+        return BusSecrets(open_bus(url, directory), Topics(parameters), parameters.schedule)
+    from keytide.bus.http.secrets import HttpSecrets
+    from keytide.network.settings import load_settings
+
+    return HttpSecrets(url, parameters.id, load_settings(directory).relay)
 
 
 def open_feed(url: str | os.PathLike[str], parameters: Parameters, directory: Path | None = None) -> RotationFeed:

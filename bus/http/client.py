@@ -140,7 +140,8 @@ class HttpClient:
             body = await self._read(response, request.limit, deadline)
             server, is_marked = response.headers.get("Server", ""), has_relay_headers(response.headers)
             group = unquote(response.headers.get(MEMBERS_OF_HEADER, "")) or None
-            answer = Answer(response.status, body, server, place, self._shown_proxy, is_marked, group)
+            etag = etag_in(response.headers)
+            answer = Answer(response.status, body, server, place, self._shown_proxy, is_marked, group, etag)
             return answer, retry_after(response.headers)
 
     def _unreached(self, error: Exception) -> NoAnswerError:
