@@ -1,14 +1,12 @@
-"""Who may post messages and commands, how large and how often."""
+"""Who may post messages, commands and secrets, how large and how often."""
 
 import hmac
-import ipaddress
-import re
 import time
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
+from keytide.network.clients import client_of
 from keytide.schemas import limits
 
 _CLIENTS = 50_000
@@ -53,18 +51,15 @@ class CommandLimits:
     proxies: int = 0
 
 
-def client_of(peer: str, forwarded: list[str], proxies: int) -> str:
-    """A client can put anything at the header's start, so it is read from the end."""
-    hops = [hop.strip() for header in forwarded for hop in header.split(",")]
-    address = hops[-proxies] if 0 < proxies <= len(hops) else peer
-    # Some proxies add the client's port, which is new with each connection.
-    if match := re.fullmatch(r"\[(.*)\](?::\d+)?|([^:]*):\d+", address):
-        address = match[1] or match[2] or ""
-    with suppress(ValueError):
-        parsed = ipaddress.IPv6Address(address)
-        # One subscriber line has a whole /64.
-        return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
-    return address[:64]
+@dataclass(frozen=True)
+class SecretLimits:
+    """What a relay takes from publishers of secrets: a `rate` for each client, behind so many `proxies`."""
+
+    rate: float = 50
+    """Records a second. A large one counts once more for each 64 KiB."""
+    proxies: int = 0
+    publishers: tuple[str, ...] = ()
+    """Take them from these names only. By default any live key may publish under its own name."""
 
 
 class Rates:

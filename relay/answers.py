@@ -15,7 +15,7 @@ A_SECOND = {"Cache-Control": "public, max-age=1"}
 EVERY_ANSWER = {
     "Cache-Control": "no-store",  # An early 404 must not stick in a cache.
     "Access-Control-Allow-Origin": "*",
-    "Access-Control-Expose-Headers": f"Retry-After, {MEMBERS_OF_HEADER}",
+    "Access-Control-Expose-Headers": f"Date, Retry-After, {MEMBERS_OF_HEADER}",
     "X-Content-Type-Options": "nosniff",
 }
 

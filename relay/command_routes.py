@@ -8,8 +8,9 @@ import time
 from aiohttp import web
 
 from keytide.bus.base import Bus
+from keytide.network.clients import client_of
 from keytide.network.listener import read_body
-from keytide.relay.admission import CommandLimits, Rates, client_of
+from keytide.relay.admission import CommandLimits, Rates
 from keytide.relay.answers import needing_the_bus, not_up, number
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.monitor import Traffic
