@@ -2,18 +2,19 @@
 
 The first generation's chunks come first, and are all that the first release reads. After a rotation a second part
 follows: the links, the handovers by generation, and the later generations' chunks. A third has the farewells. The
-second release stops before that one.
+second release stops before that one. A fourth has the secrets, and the parts before it may then be empty.
 """
 
 import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from hashlib import sha256
 from io import BufferedReader
-from itertools import groupby, islice, pairwise
+from itertools import chain, groupby, islice, pairwise
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -33,13 +34,15 @@ from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import Schedule, runs, without
 from keytide.schemas.rotation.lineage import Generation, Lineage, genuine_in, stranger_in, verify_in
 from keytide.schemas.rotation.links import Link, Retirement
+from keytide.schemas.secrets.record import SecretRecord
 from keytide.schemas.topics import Topics
 from keytide.storage.outputs import Contents, open_output
 from keytide.storage.streams import StrPath, open_input
 
 log = logging.getLogger("keytide.bundle")
 
-Item = Chunk | Handover | Farewell | Lineage
+Item = Chunk | Handover | Farewell | Lineage | SecretRecord
+FindSecrets = Callable[[BlockingBus, Lineage], Iterator[bytes]]
 
 
 @dataclass(frozen=True)
@@ -116,35 +119,50 @@ class _Exporter:
         return Export(periods, without(range(first, periods[-1] + 1), runs(filter(self._is_whole, periods))))
 
 
+def _write_later_parts(file: BinaryIO, parts: Iterable[Iterator[bytes]]) -> None:
+    """An empty part is written only if a later one is not."""
+    skipped = 0
+    for part in parts:
+        if (first := next(part, None)) is None:
+            skipped += 1
+            continue
+        file.writelines(chain([END] * skipped, map(frame, chain([first], part)), [END]))
+        skipped = 0
+
+
 def export_updates(
-    known: Parameters | Lineage, bus: StrPath, output: StrPath, since: int | None = None, directory: Path | None = None
+    known: Parameters | Lineage,
+    bus: StrPath,
+    output: StrPath,
+    since: int | None = None,
+    directory: Path | None = None,
+    secrets: FindSecrets = lambda *_: iter(()),
 ) -> Export:
-    """Writes every update on the bus from period `since` on."""
+    """Writes every update on the bus from period `since` on. Finding the `secrets` takes curve work."""
     with (
         closing(BlockingBus(open_bus(bus, directory))) as source,
         open_output(output, Contents.PUBLIC, replace=True) as file,
     ):
         exporter = _Exporter(source, _as_lineage(known), since)
-        first, *later = exporter.lineage.generations
+        lineage = exporter.lineage
+        first, *later = lineage.generations
         file.write(frame(BundleHeader(first.parameters.fingerprint).encode()))
         file.writelines(map(frame, exporter.chunks([first])))
         file.write(END)
-        if exporter.lineage.records:
-            for part in (exporter.lineage.records, exporter.for_leaves(Handover), exporter.chunks(later)):
-                file.writelines(map(frame, part))
-            file.write(END)
-            if farewells := list(exporter.for_leaves(Farewell)):
-                file.writelines([*map(frame, farewells), END])
+        rotations = chain(lineage.records, exporter.for_leaves(Handover), exporter.chunks(later) if later else ())
+        _write_later_parts(file, (rotations, exporter.for_leaves(Farewell), secrets(source, lineage)))
         return exporter.outcome()
 
 
 def _later_parts(file: BinaryIO) -> Iterator[bytes]:
-    for _ in ("the second", "the third"):
+    for _ in ("the second", "the third", "the fourth"):
         if cast(BufferedReader, file).peek(1):
             yield from read_frames(file.read, limits.BUS_RECORD_SIZE)
 
 
 def _verified(lineage: Lineage, data: bytes) -> Item:
+    if kind_of(data) == SecretRecord.KIND:
+        return SecretRecord.decode(data)
     if kind_of(data) == Handover.KIND:
         return verify_in(lineage, Handover, data)[0]
     if kind_of(data) == Farewell.KIND:
@@ -166,7 +184,7 @@ def _after_a_rotation(frames: Iterator[bytes], lineage: Lineage) -> Iterator[Ite
 
 
 def read_bundle(path: StrPath, known: Parameters | Lineage) -> Iterator[Item]:
-    """Each item is verified. A lineage is `known` with the bundle's links."""
+    """Each item but a secret is verified. A lineage is `known` with the bundle's links."""
     lineage = _as_lineage(known)
     with about(path), open_input(path) as file:
         frames = read_framed_file(file, BundleHeader.KIND, "export")
@@ -205,6 +223,17 @@ class _Importer:
         there = [] if isinstance(answer, Unknown) else answer
         self._target.append(self._topics.links, [(0, record) for record in lineage.records if record not in there])
 
+    def take_secrets(self, records: Iterator[SecretRecord]) -> None:
+        """Unchecked, as a bus takes them from anyone."""
+        topic = self._topics.secrets
+        self._target.run(self._target.bus.prepare([topic]))
+        begun = self._lineage.base.schedule.start(max(self.periods, default=0))
+        self._target.run(self._target.bus.expire([topic], earliest=begun, latest=math.inf))
+        there = {sha256(each.value).digest() for each in self._target.scan(topic, 0, self._target.bounds(topic))}
+        lacking = (data for record in records if sha256(data := record.encode()).digest() not in there)
+        while batch := list(islice(lacking, 64)):
+            self._target.append(topic, [(0, data) for data in batch], max(time.time(), begun))
+
     def take_for_leaves(self, kind: Kind, handovers: Iterator[Handover | Farewell]) -> None:
         topic, bus = self._topics.handovers, self._target.bus
         for fingerprint, of_one_generation in groupby(handovers, lambda handover: handover.fingerprint):
@@ -234,6 +263,8 @@ def import_updates(known: Parameters | Lineage, items: Iterable[Item], bus: StrP
                 importer.take_for_leaves(Handover, (item for item in group if isinstance(item, Handover)))
             elif kind is Farewell:
                 importer.take_for_leaves(Farewell, (item for item in group if isinstance(item, Farewell)))
+            elif kind is SecretRecord:
+                importer.take_secrets(item for item in group if isinstance(item, SecretRecord))
             else:
                 for lineage in (item for item in group if isinstance(item, Lineage)):
                     importer.take_links(lineage)

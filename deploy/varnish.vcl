@@ -11,7 +11,7 @@ backend relay {
 
 sub vcl_recv {
     # /metrics stays on the relay's own address.
-    if (req.url !~ "^/(updates/|handovers/|v1/|(params\.pub|head\.json|readyz)$)") {
+    if (req.url !~ "^/(updates/|handovers/|secrets/|v1/|(params\.pub|head\.json|readyz)$)") {
         return (synth(404));
     }
     # At 64 kbit/s the largest message takes over two minutes. Varnish holds it meanwhile, so the relay never waits.

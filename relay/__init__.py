@@ -11,8 +11,8 @@ asyncio.run(export_site("authority/params.pub", "authority/bus.db", "www"))
 `serve` runs a relay that keeps itself current, and can carry mail.
 """
 
-from keytide.relay.admission import CommandLimits, MessageLimits
+from keytide.relay.admission import CommandLimits, MessageLimits, SecretLimits
 from keytide.relay.server import serve
 from keytide.relay.site_writer import export_site
 
-__all__ = ["CommandLimits", "MessageLimits", "export_site", "serve"]
+__all__ = ["CommandLimits", "MessageLimits", "SecretLimits", "export_site", "serve"]

@@ -7,12 +7,13 @@ from keytide.bus.opening import open_bus
 from keytide.network.listener import listening, raise_descriptor_limit
 from keytide.network.settings import load_settings
 from keytide.relay import monitor
-from keytide.relay.admission import CommandLimits, MessageLimits
+from keytide.relay.admission import CommandLimits, MessageLimits, SecretLimits
 from keytide.relay.answers import EVERY_ANSWER
 from keytide.relay.command_routes import CommandRoutes
 from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.page_routes import PageRoutes
+from keytide.relay.secret_routes import SecretRoutes
 from keytide.relay.store import Store
 from keytide.relay.update_routes import TreeRoutes, leaf_routes
 from keytide.schemas.rotation.lineage import Lineage
@@ -27,6 +28,7 @@ async def serve(
     cache: str | None = None,
     accept_messages: MessageLimits | None = None,
     accept_commands: CommandLimits | None = None,
+    accept_secrets: SecretLimits | None = None,
 ) -> None:
     """Runs a relay until it is cancelled.
 
@@ -37,6 +39,7 @@ async def serve(
         cache: The address of a Redis that relays share.
         accept_messages: The limits within which it takes mail from senders. By default it takes none.
         accept_commands: The same for operators' commands, and for devices that join.
+        accept_secrets: The same for those who publish secrets. It serves secrets in any case.
 
     Raises:
         InputError: The file or an address is not acceptable.
@@ -64,9 +67,11 @@ async def serve(
         events = PageRoutes(Mailboxes(source, Topics(lineage).events), lambda: 0, lambda: traffic.count("events"))
         routes += events.routes(f"/v1/{lineage.base.id}/events")
         commands = CommandRoutes(store, source, traffic, accept_commands)
-        routes += commands.routes()
+        secrets = SecretRoutes(store, source, traffic, accept_secrets)
+        routes += [*commands.routes(), *secrets.routes()]
         await stack.enter_async_context(listening(routes, listen, headers=EVERY_ANSWER))
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(store.run())
             tasks.create_task(mailboxes.write_forever())
             tasks.create_task(commands.run())
+            tasks.create_task(secrets.run())

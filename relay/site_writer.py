@@ -17,6 +17,8 @@ from pathlib import Path
 from keytide.bus.base import Bus, scan
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation.handovers import Directory
+from keytide.relay.secret_export import SiteSecrets
+from keytide.relay.secret_index import SecretIndex
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.runtime.retry import Retry
@@ -35,6 +37,7 @@ from keytide.storage.streams import StrPath
 log = logging.getLogger("keytide.site")
 
 _LOOK_EVERY = 0.1
+_LOOK_FOR_SECRETS_EVERY = 1
 _READING, _LISTING = 0o044, 0o055
 
 
@@ -58,6 +61,7 @@ class _Writer:
     def __init__(self, directory: Path, store: Store, bus: Bus, since: Moment | None, *, prunes: bool) -> None:
         self._directory, self._store, self._bus = directory, store, bus
         self._since, self._prunes = since, prunes
+        self.secrets = SiteSecrets(directory, SecretIndex(bus, lambda: store.lineage), self._put)
         self._periods: dict[str, set[int]] = {}
         self._handovers: set[str] = set()
         self._copied: set[Directory] = set()
@@ -203,6 +207,8 @@ class _Writer:
     async def catch_up(self) -> site.Head:
         """The newest period first."""
         offered, lineage, oldest = self._store.head(), self._store.lineage, self._oldest_wanted()
+        if not lineage.alarm:
+            await self.secrets.catch_up()  # First, or a device would take a secret that comes later for dated back.
         for parameters in (generation.parameters for generation in reversed(lineage.generations[1:])):
             await self._write_for_leaves(Farewell, parameters)
             if parameters.generation_id in offered.handovers and await self._write_for_leaves(Handover, parameters):
@@ -235,7 +241,7 @@ async def export_site(
     follow: bool = False,
     settings: Path | None = None,
 ) -> site.Head:
-    """Writes the updates as a tree of files, for any web server.
+    """Writes the updates and the secrets as a tree of files, for any web server.
 
     Args:
         params: The authority's `params.pub`.
@@ -269,6 +275,7 @@ async def export_site(
         store, retry = Store(lineage, source, retries=follow), Retry(log, enabled=follow)
         writer, reading = _Writer(path, store, source, since, prunes=follow), asyncio.create_task(store.run())
         written_for: site.Head | None = None
+        secrets_due = 0.0
         try:
             while not reading.done():
                 if store.has_read_all and not follow:
@@ -279,6 +286,10 @@ async def export_site(
                     async with retry():
                         await writer.catch_up()
                         written_for = offered if store.has_read_all else None
+                elif written_for and not store.lineage.alarm and time.monotonic() > secrets_due:
+                    async with retry():
+                        await writer.secrets.catch_up()
+                    secrets_due = time.monotonic() + _LOOK_FOR_SECRETS_EVERY
                 await asyncio.wait([reading], timeout=_LOOK_EVERY)
             fault = reading.exception()
             raise fault.exceptions[0] if isinstance(fault, BaseExceptionGroup) else fault or KeytideError("stopped")

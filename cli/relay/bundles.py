@@ -70,7 +70,7 @@ def export(
     site: str | None,
     follow: bool,
 ) -> None:
-    """Save updates in a file to carry, or as a static web site."""
+    """Save updates and secrets in a file to carry, or as a static web site."""
     options.exactly_one(output=output, site=site)
     if follow and not site:
         raise click.UsageError("--follow goes with --site")
@@ -87,7 +87,9 @@ def export(
             return
         found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
     else:
-        found = bundle.export_updates(lineage, address, output or "", first, settings)
+        from keytide.relay.secret_export import newest_secrets
+
+        found = bundle.export_updates(lineage, address, output or "", first, settings, newest_secrets)
     show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)
     _warn_of_what_is_missing(found, lineage.base.schedule, began)
 

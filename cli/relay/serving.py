@@ -42,6 +42,11 @@ def _token_in(path: str) -> str:
 @click.option(
     "--command-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
 )
+@click.option("--accept-secrets", is_flag=True, help="Take secrets from their publishers. It serves them in any case.")
+@click.option("--secrets-from", metavar="NAME", multiple=True, help="Take secrets only from this publisher.")
+@click.option(
+    "--secret-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+)
 @click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format
 def relay(
@@ -56,22 +61,29 @@ def relay(
     members_of: str | None,
     accept_commands: bool,
     command_rate: float | None,
+    accept_secrets: bool,
+    secrets_from: tuple[str, ...],
+    secret_rate: float | None,
     proxies: int | None,
     log_format: str,
 ) -> None:
-    """Serve updates and mail to devices over HTTP."""
-    from keytide.relay import CommandLimits, MessageLimits, serve
+    """Serve updates, mail and secrets to devices over HTTP."""
+    from keytide.relay import CommandLimits, MessageLimits, SecretLimits, serve
 
     token = Reloading("the relay's token", lambda: _token_in(token_file or "")) if token_file else None
     given: dict[str, Any] = {"size": message_size, "rate": message_rate, "current_token": token}
     given["members_of"] = None if members_of is None else canonical(members_of)
     accept_messages = accept_messages or members_of is not None
     chosen = {name: value for name, value in given.items() if value is not None}
-    if (chosen or (proxies is not None and not accept_commands)) and not accept_messages:
+    accept_secrets = accept_secrets or bool(secrets_from)
+    if (chosen or (proxies is not None and not accept_commands and not accept_secrets)) and not accept_messages:
         raise click.UsageError("the limits on messages go with --accept-messages")
     if command_rate and not accept_commands:
         raise click.UsageError("--command-rate goes with --accept-commands")
+    if secret_rate and not accept_secrets:
+        raise click.UsageError("--secret-rate goes with --accept-secrets")
+    secrets = SecretLimits(secret_rate or SecretLimits.rate, proxies or 0, secrets_from) if accept_secrets else None
     messages = MessageLimits(**chosen, proxies=proxies or 0) if accept_messages else None
     commands = CommandLimits(command_rate or CommandLimits.rate, proxies or 0) if accept_commands else None
     start_logging(log_format)
-    run_until_stopped(serve(params, bus, listen, cache, messages, commands))
+    run_until_stopped(serve(params, bus, listen, cache, messages, commands, secrets))
