@@ -20,6 +20,7 @@ from keytide.reporting.errors import InputError, explain
 from keytide.reporting.text import redacted
 from keytide.runtime.reloading import Reloading
 from keytide.schemas.periods import format_time
+from keytide.storage.config_file import read_config, settings_file
 from keytide.storage.files import expanded, is_ordinary, read_limited, read_secret, without_line_ends
 from keytide.storage.toml_file import read_toml
 
@@ -87,15 +88,11 @@ class Settings:
 
 
 def _from_file(directory: Path | None) -> dict[str, Any]:
-    if chosen := os.environ.get("KEYTIDE_CONFIG"):
-        path = Path(expanded(chosen))
-    else:
-        user = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "keytide")
-        paths = [folder / "keytide.toml" for folder in (directory, user) if folder]
-        path = next(filter(os.path.exists, paths), Path(os.devnull))
+    if (path := settings_file(directory)) is None:
+        return {}
     return {
         key: str(path.parent / os.path.expanduser(value)) if key.endswith("_file") else value
-        for key, value in read_toml(path, _TYPES).items()
+        for key, value in read_toml(path, _TYPES, read_config(path).settings).items()
     }
 
 

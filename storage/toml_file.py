@@ -14,15 +14,25 @@ from keytide.storage.versions import VERSION, check_version
 _TYPE_NAMES = {str: "text in quotes", int: "a whole number", bool: "true or false"}
 
 
-def read_toml(path: Path, types: Mapping[str, type]) -> dict[str, Any]:
-    """The values by dotted key, such as `kafka.tls`."""
+def read_toml_text(path: Path) -> str:
     with about(path):
-        try:
-            document = tomllib.loads(decode_text(read_again(path, 64 * 1024)).rstrip("\x1a"))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"it is not valid TOML: {error}") from None
-        except (RecursionError, ValueError):
-            raise InputError("it is nested too deeply, or holds an endless number") from None
+        return decode_text(read_again(path, 64 * 1024)).rstrip("\x1a")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"it is not valid TOML: {error}") from None
+    except (RecursionError, ValueError):
+        raise InputError("it is nested too deeply, or holds an endless number") from None
+
+
+def read_toml(path: Path, types: Mapping[str, type], text: str | None = None) -> dict[str, Any]:
+    """The values by dotted key, such as `kafka.tls`. `text` is the file's, if it has been read."""
+    text = read_toml_text(path) if text is None else text
+    with about(path):
+        document = parse_toml(text)
         version = document.pop("version", VERSION)
         check_version(version if isinstance(version, int) else 0, "file")
         values: dict[str, Any] = {}
