@@ -1,6 +1,5 @@
 """Runs the operator's commands on a new key, a revocation, a fault or a message: with no shell, and no password."""
 
-import os
 import shlex
 import shutil
 from collections.abc import Sequence
@@ -11,15 +10,13 @@ from keytide.reporting.text import printable, quoted
 from keytide.runtime.children import fault_of
 from keytide.schemas.mail.message import Opened
 from keytide.storage.files import expanded
+from keytide.subscriber.home.environment import TIMEOUT, environment
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Note, hook
 from keytide.subscriber.home.status import describe_gaps, describe_rotation_fault
 from keytide.subscriber.mail.rules import PATIENCE
 
-TIMEOUT = 60
 _DELIVERY_TIMEOUT = 600
-# The rest of the environment may hold passwords for the bus.
-_INHERITED = ("PATH", "HOME", "USER", "LOGNAME", "LANG", "LC_ALL", "TZ", "TMPDIR")
 
 
 def parse_command(text: str) -> list[str]:
@@ -80,14 +77,8 @@ class Hooks:
             home.notes.set(hook(event), mark)
 
 
-def _environment(home: Home, facts: dict[str, str]) -> dict[str, str]:
-    facts = facts | {"NAME": home.current.name, "HOME": str(home.path)}
-    inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
-    return inherited | {f"KEYTIDE_{name}": value for name, value in facts.items()}
-
-
 async def _run_hook(option: str, command: Sequence[str], home: Home, facts: dict[str, str]) -> None:
-    if fault := await fault_of(command, _environment(home, facts), TIMEOUT):
+    if fault := await fault_of(command, environment(home, facts), TIMEOUT):
         raise KeytideError(f"the {option} command {command[0]} {fault}")
 
 
@@ -97,5 +88,5 @@ async def hand_to(command: Sequence[str], home: Home, message: Opened) -> None:
     facts["GROUP"] = message.recipient.name if message.recipient.is_group else ""
     facts["FROM"] = (message.author and message.author.name) or ""
     facts["FROM_GROUPS"] = "\n".join(message.author.groups if message.author else ())
-    if fault := await fault_of(command, _environment(home, facts), _DELIVERY_TIMEOUT, message.plaintext):
+    if fault := await fault_of(command, environment(home, facts), _DELIVERY_TIMEOUT, message.plaintext):
         raise KeytideError(f"the --exec command {command[0]} {fault}, so message {message.id} is not delivered")

@@ -151,6 +151,21 @@ class Keyring:
                     return checked.message.open(secret, Address(key.kem.fingerprint, key.recipient, period))
         return None
 
+    def decapsulate(self, capsule: bytes, recipient: Recipient, period: int) -> bytes | None:
+        """The capsule's key, where its recipient and period are known. None if no held key opens it."""
+        for update in self.home.nodes(period):
+            recipients = self.home.key(update.slot).recipients
+            if recipient not in recipients:
+                continue
+            key = self._stored_key(update, recipients.index(recipient))
+            try:
+                checked = key.kem.decode(capsule)
+            except ValueError:
+                continue  # It is damaged, or of another generation's scheme.
+            if secret := key.kem.decapsulate(checked, key.identity, period, key.vector):
+                return secret
+        return None
+
     def _keys_of(self, period: int, *, groups: bool, slots: Container[int] | None) -> Iterator[_PeriodKey]:
         """One for each recipient in each generation, though several held keys may have it."""
         tried: set[tuple[int, Recipient]] = set()

@@ -31,18 +31,29 @@ def open_database(home: Path) -> Database:
 
 
 @contextmanager
-def only_one(job: str, database: Database) -> Iterator[None]:
-    """The lock ends with the process, however that ends."""
-    database.check_writable()
-    home = database.path.parent
+def lock_file(job: str, home: Path) -> Iterator[int]:
+    """A lock on it ends with the block or the process, however that ends."""
     descriptor = os.open(home / f"{job}.lock", os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     try:
         if os.fstat(descriptor).st_nlink == 1:
             give_to_owner_of(home, descriptor)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise KeytideError(f"another `keytide {job}` is running on {home}") from None
-        yield
+        yield descriptor
     finally:
         os.close(descriptor)
+
+
+def has_locked(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+@contextmanager
+def only_one(job: str, database: Database) -> Iterator[None]:
+    database.check_writable()
+    with lock_file(job, database.path.parent) as descriptor:
+        if not has_locked(descriptor):
+            raise KeytideError(f"another `keytide {job}` is running on {database.path.parent}")
+        yield

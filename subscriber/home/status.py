@@ -4,10 +4,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from keytide.reporting.text import counted, redacted
+from keytide.reporting.text import counted, quoted, redacted
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import NoHandover, Note, Stranger
+from keytide.subscriber.home.secret_status import SecretStatus
 
 _GRACE = 30
 
@@ -43,6 +44,16 @@ class HomeStatus:
     """Why a rotation would go unnoticed."""
     missed_mail: str | None = None
     """When mail was last found to be lost, and how."""
+    secrets: tuple[SecretStatus, ...] = ()
+    """Those that `keytide.toml` lists."""
+    publishing_faults: tuple[str, ...] = ()
+    """What is wrong with the secrets that this home publishes."""
+
+    @property
+    def secret_faults(self) -> list[str]:
+        """All that is wrong with the secrets that it takes or publishes."""
+        taken = [f"the secret {quoted(each.name)} is {each.state}: {each.fault}" for each in self.secrets if each.fault]
+        return [*dict.fromkeys(taken), *self.publishing_faults]
 
     @property
     def newest_period(self) -> int | None:

@@ -1,0 +1,1 @@
+"""A device's secrets: it fetches them, keeps each in its file, and runs the reload commands."""
