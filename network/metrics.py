@@ -14,6 +14,15 @@ def gauge(name: str, meaning: str, value: float) -> Metric:
     return GaugeMetricFamily(f"keytide_{name}", meaning, value)
 
 
+def gauges(name: str, meaning: str, values: Iterable[tuple[dict[str, str], float]]) -> Metric:
+    """One for each set of labels. Of those that share one, the least counts."""
+    family = GaugeMetricFamily(f"keytide_{name}", meaning)
+    least = {tuple(labels.items()): value for labels, value in sorted(values, key=lambda pair: -pair[1])}
+    for labels, value in least.items():
+        family.add_sample(family.name, dict(labels), float(value))
+    return family
+
+
 def counter(name: str, meaning: str, value: float) -> Metric:
     return CounterMetricFamily(f"keytide_{name}", meaning, value)
 

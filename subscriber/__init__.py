@@ -9,33 +9,53 @@ with Subscriber.create("pump-7", "pump-7.key") as device, open("hello.message", 
 ```
 
 `Subscriber.receive` delivers mail from the bus, and `Subscriber.run` is the daemon. `Subscriber.signer` signs by name,
-and `Subscriber.gate` checks tokens.
+and `Subscriber.gate` checks tokens. `Subscriber.publisher` sets secrets, and `Subscriber.secret` reads one.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import canonical
 from keytide.schemas.proofs.proof import Author
 from keytide.subscriber.gate.rules import RevokedName
+from keytide.subscriber.home.secret_status import SecretStatus
 from keytide.subscriber.home.status import HomeStatus
 from keytide.subscriber.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from keytide.subscriber.gate.gate import Gate
+    from keytide.subscriber.home.secret_value import SecretValue
+    from keytide.subscriber.publishing.listing import SecretInfo
+    from keytide.subscriber.publishing.publisher import Publisher
     from keytide.subscriber.signing.signer import Signer
 
-__all__ = ["Author", "Gate", "HomeStatus", "Opened", "RevokedName", "Signer", "Subscriber", "canonical"]
+__all__ = [
+    "Author",
+    "Gate",
+    "HomeStatus",
+    "Opened",
+    "Publisher",
+    "RevokedName",
+    "SecretInfo",
+    "SecretStatus",
+    "SecretValue",
+    "Signer",
+    "Subscriber",
+    "canonical",
+]
+
+_LOADED_ON_USE = {
+    "Gate": "gate.gate",
+    "Publisher": "publishing.publisher",
+    "SecretInfo": "publishing.listing",
+    "SecretValue": "home.secret_value",
+    "Signer": "signing.signer",
+}
+"""So that decrypting starts quickly."""
 
 
-def __getattr__(name: str) -> type:
-    """These two are loaded on first use, so that decrypting starts quickly."""
-    if name == "Gate":
-        from keytide.subscriber.gate.gate import Gate
-
-        return Gate
-    if name == "Signer":
-        from keytide.subscriber.signing.signer import Signer
-
-        return Signer
+def __getattr__(name: str) -> object:
+    if name in _LOADED_ON_USE:
+        return getattr(import_module(f"{__name__}.{_LOADED_ON_USE[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

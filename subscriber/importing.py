@@ -1,6 +1,6 @@
 """Takes a bundle into a home."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from itertools import groupby, islice
 
 from keytide.bus.bundle import read_bundle
@@ -8,6 +8,7 @@ from keytide.runtime.loops import run_blocking
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.secrets.record import SecretRecord
 from keytide.storage.streams import StrPath
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.forgetting import destroy, forget_erased
@@ -38,16 +39,21 @@ def _take_handovers(keyring: Keyring, handovers: Iterable[Handover | Farewell]) 
                 take(home, old, new, found[leaf].encode())
 
 
-def import_bundle(keyring: Keyring, path: StrPath) -> None:
+def import_bundle(keyring: Keyring, path: StrPath, tags: Container[bytes] = ()) -> list[bytes]:
+    """Returns the records that it has of these secrets, unchecked."""
     check_updates(keyring)
+    secrets = []
     for kind, items in groupby(read_bundle(path, keyring.home.lineage), type):
         if kind is Chunk:
             _take_chunks(keyring, (item for item in items if isinstance(item, Chunk)))
         elif kind in (Handover, Farewell):
             _take_handovers(keyring, (item for item in items if isinstance(item, Handover | Farewell)))
+        elif kind is SecretRecord:
+            secrets += [item.encode() for item in items if isinstance(item, SecretRecord) and item.tag in tags]
         else:
             learn(keyring, [record for item in items if isinstance(item, Lineage) for record in item.records])
     if has_received(keyring.home):
         run_blocking(forget_erased(keyring))
     else:
         destroy(keyring, keyring.home.to_forget())  # A home that lives on bundles has no bus to ask for mail.
+    return secrets

@@ -16,7 +16,7 @@ from keytide.schemas.age.ciphertext import open_ciphertext
 from keytide.schemas.age.payload import NONCE_SIZE, decrypt_payload
 from keytide.schemas.mail.message import STANZA_TAG, Message, Opened
 from keytide.schemas.names import canonical_groups
-from keytide.schemas.periods import Moment, parse_duration, to_seconds
+from keytide.schemas.periods import Moment, parse_duration, to_length, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
 from keytide.subscriber.daemon.socket_client import ask_daemon
 from keytide.subscriber.home.authorship import Required, Signers, with_author
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from keytide.subscriber.gate.gate import Gate
     from keytide.subscriber.gate.rules import RevokedName
     from keytide.subscriber.home.keyring import Keyring
+    from keytide.subscriber.home.secret_value import SecretValue
+    from keytide.subscriber.publishing.publisher import Publisher
+    from keytide.subscriber.secret_jobs import SecretJobs
     from keytide.subscriber.signing.signer import Signer
 
 Stanza = tuple[str, list[str], bytes]
@@ -221,13 +224,26 @@ class Subscriber:
         Raises:
             HomeError: A key in the home is damaged.
         """
-        return read_status(self.home, time.time())
+        from keytide.storage.config_file import may_list_secrets
+        from keytide.subscriber.home.secret_store import PUBLISHED
+
+        if not may_list_secrets(self.home.path) and not (self.home.path / PUBLISHED).exists():
+            return read_status(self.home, time.time())
+        with self._secret_jobs() as jobs:
+            return jobs.status()
+
+    def _secret_jobs(self) -> "closing[SecretJobs]":
+        from keytide.subscriber.secret_jobs import SecretJobs
+
+        return closing(SecretJobs(self.keyring))
 
     def sync(self) -> HomeStatus:
         """Fetches all the updates that the bus holds. It blocks, so async code may prefer `asyncio.to_thread`.
 
+        It also brings the secrets of the home's `keytide.toml` up to date, and those that the home publishes.
+
         Returns:
-            The status afterwards. A revocation shows there, and is no error.
+            The status afterwards. A revocation or a secret's fault shows there, and is no error.
 
         Raises:
             UnavailableError: The bus cannot be read, or the home cannot be written.
@@ -236,9 +252,15 @@ class Subscriber:
         from keytide.runtime.loops import run_blocking
         from keytide.subscriber.updates.follower import keep_up
 
-        run_blocking(keep_up(self.keyring, once=True))
-        self._forget_if_due()
-        return self.status()
+        with self._secret_jobs() as jobs:
+            try:
+                run_blocking(keep_up(self.keyring, once=True))
+            except UnavailableError:
+                run_blocking(jobs.do_with_no_network())
+                raise
+            run_blocking(jobs.do_all())
+            self._forget_if_due()
+            return jobs.status()
 
     async def run(
         self,
@@ -248,7 +270,7 @@ class Subscriber:
         on_fault: Sequence[str] = (),
         listen: str | None = None,
     ) -> None:
-        """Runs the daemon until it is cancelled. It waits out every fault of the bus.
+        """Runs the daemon until it is cancelled. It keeps the secrets current, and waits out every fault of the bus.
 
         Args:
             on_key: A program and its arguments, to run when a new period's key comes.
@@ -261,11 +283,12 @@ class Subscriber:
         """
         from keytide.subscriber.daemon.daemon import run_daemon
         from keytide.subscriber.daemon.hooks import Hooks
+        from keytide.subscriber.secret_tasks import SecretTasks
 
-        await run_daemon(self.keyring, Hooks(on_key, on_revoked, on_fault), listen)
+        await run_daemon(self.keyring, Hooks(on_key, on_revoked, on_fault), listen, SecretTasks(self.keyring))
 
     def import_updates(self, path: StrPath) -> HomeStatus:
-        """Takes updates from a bundle, for a device with no network.
+        """Takes updates and secrets from a bundle, for a device with no network.
 
         Args:
             path: A file that `keytide export` wrote.
@@ -278,10 +301,40 @@ class Subscriber:
             OSError: The file cannot be read.
             AlarmError: Two links lead from one generation.
         """
+        from keytide.runtime.loops import run_blocking
         from keytide.subscriber.importing import import_bundle
 
-        import_bundle(self.keyring, path)
-        return self.status()
+        with self._secret_jobs() as jobs:
+            run_blocking(jobs.do_with_no_network(import_bundle(self.keyring, path, jobs.wants())))
+            return jobs.status()
+
+    def secret(
+        self, name: str, *, publisher: str, group: str | None = None, max_age: int | str = 0, fetch: bool = True
+    ) -> "SecretValue":
+        """Gives a secret's current value, for a program that needs no file. It blocks.
+
+        Args:
+            name: The secret's.
+            publisher: The name that sets it. No other's value is taken.
+            group: The group that it is sent to. Leave it out for one that is sent to this device's name.
+            max_age: Also believe a late record whose period ended this long ago, in seconds or as text such as `1h`.
+            fetch: With False it asks no one, and gives the newest value that the home can open.
+
+        Raises:
+            NoKeyError: No value has taken effect, or it is withdrawn.
+            UnavailableError: With `fetch`, the bus cannot be read, or there may be a newer value.
+            RevokedError: With `fetch`, the key is revoked.
+            InputError: A name is not acceptable, or the key is not in the group.
+        """
+        from keytide.subscriber.secrets.reading import read_secret
+
+        return read_secret(self.keyring, name, publisher, group, to_length(max_age), fetch=fetch)
+
+    def publisher(self) -> "Publisher":
+        """Gives what publishes secrets under this home's name. Close it when you are done."""
+        from keytide.subscriber.publishing.publisher import Publisher
+
+        return Publisher(self.keyring)
 
     def receive(
         self,

@@ -5,7 +5,9 @@ import logging
 import os
 import socket
 import time
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, aclosing, nullcontext, suppress
+from typing import Protocol
 
 from keytide.reporting.text import redacted
 from keytide.runtime.retry import Retry
@@ -15,7 +17,7 @@ from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
 from keytide.subscriber.home.notes import Note
-from keytide.subscriber.home.status import describe_gaps, describe_revocation, describe_rotation_fault
+from keytide.subscriber.home.status import HomeStatus, describe_gaps, describe_revocation, describe_rotation_fault
 from keytide.subscriber.mail.forgetting import Forgetting
 from keytide.subscriber.updates.follower import follow
 from keytide.subscriber.updates.source import Reach
@@ -23,6 +25,18 @@ from keytide.subscriber.updates.source import Reach
 log = logging.getLogger("keytide.subscriber")
 
 _EXACT_WITHIN = 15
+
+
+class Secrets(Protocol):
+    """The daemon's work on secrets. A publisher signs, and a signer asks the daemon, so that lies above this."""
+
+    async def restore(self) -> None: ...
+
+    def take_note_of_a_key(self) -> None: ...
+
+    async def run_forever(self) -> None: ...
+
+    def status(self) -> HomeStatus: ...
 
 
 def _notify_systemd(state: str) -> None:
@@ -39,8 +53,8 @@ def _faults(home: Home) -> list[str]:
 class _Herald:
     """Logs each change in the home once, and wakes the hooks."""
 
-    def __init__(self, home: Home) -> None:
-        self._home = home
+    def __init__(self, home: Home, on_key: Callable[[], None]) -> None:
+        self._home, self._on_key = home, on_key
         self.news = asyncio.Event()
         self.is_caught_up = False
         self._newest: int | None = None
@@ -69,6 +83,7 @@ class _Herald:
             log.warning("this key is %s", describe_revocation(self._home), extra={"period": revoked_from})
         self._may_have_gaps = self._may_have_gaps or newest != (self._newest or 0) + 1
         self._newest, self._revoked_from = newest, revoked_from
+        self._on_key()
         self.news.set()
 
     def _look_at_the_gaps(self) -> None:
@@ -115,22 +130,24 @@ async def _run_hooks(home: Home, hooks: Hooks, herald: _Herald) -> None:
             news.set()
 
 
-def _monitoring(home: Home, listen: str | None) -> AbstractAsyncContextManager[object]:
+def _monitoring(status: Callable[[], HomeStatus], listen: str | None) -> AbstractAsyncContextManager[object]:
     """The HTTP server is loaded only on request, to keep a daemon small."""
     if listen is None:
         return nullcontext()
     from keytide.network.listener import listening
     from keytide.subscriber.daemon.monitor import routes
 
-    return listening(routes(home), listen)
+    return listening(routes(status), listen)
 
 
-async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None) -> None:
+async def run_daemon(keyring: Keyring, hooks: Hooks, listen: str | None, secrets: Secrets) -> None:
     """Runs until it is cancelled. It is ready as soon as it can decrypt, even if the bus is down."""
-    herald = _Herald(keyring.home)
+    herald = _Herald(keyring.home, secrets.take_note_of_a_key)
     with only_one("subscribe", keyring.home.database):
-        async with serving(keyring), _monitoring(keyring.home, listen), asyncio.TaskGroup() as tasks:
+        async with serving(keyring), _monitoring(secrets.status, listen), asyncio.TaskGroup() as tasks:
             log.info("following %s for leaf %d", redacted(keyring.home.bus), keyring.home.current.leaf)
+            await secrets.restore()
             _notify_systemd("READY=1")
             tasks.create_task(_follow(keyring, herald))
             tasks.create_task(_run_hooks(keyring.home, hooks, herald))
+            tasks.create_task(secrets.run_forever())

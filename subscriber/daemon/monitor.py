@@ -1,16 +1,27 @@
-"""A daemon's read-only HTTP endpoints. They show no name."""
+"""A daemon's read-only HTTP endpoints. They show no holder's name, and no value."""
 
 import asyncio
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from aiohttp import web
 from prometheus_client.core import Metric
 
-from keytide.network.metrics import counter, gauge, metrics_response
+from keytide.network.metrics import counter, gauge, gauges, metrics_response
 from keytide.reporting.errors import KeytideError
-from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.status import HomeStatus, read_status
+from keytide.subscriber.home.status import HomeStatus
+
+
+def _secret_metrics(status: HomeStatus) -> Iterator[Metric]:
+    listed = [({"secret": each.name, "path": each.path or ""}, each) for each in status.secrets]
+    held = [(labels, each) for labels, each in listed if each.version]
+    meaning = "1 if the newest value is in its file, and the reload command has ended well."
+    yield gauges("secret_current", meaning, [(labels, each.fault is None) for labels, each in listed])
+    meaning = "Since the period began in which the value was set."
+    yield gauges("secret_age_seconds", meaning, [(labels, each.age or 0) for labels, each in held])
+    versions = [(labels | {"version": each.version or ""}, each.period or 0) for labels, each in held]
+    yield gauges("secret_version", "The period in which the value was set.", versions)
+    meaning = "Faults among the secrets that this home publishes."
+    yield gauge("secret_publishing_faults", meaning, len(status.publishing_faults))
 
 
 def _metrics(status: HomeStatus | None) -> Iterator[Metric]:
@@ -22,15 +33,16 @@ def _metrics(status: HomeStatus | None) -> Iterator[Metric]:
     yield gauge("device_newest_period", "The latest period whose key is held.", status.newest_period or 0)
     yield gauge("device_missing_periods", "Earlier periods whose update is not held.", sum(map(len, status.gaps)))
     yield counter("device_junk_records", "Records on the update topic that were skipped.", status.junk)
+    yield from _secret_metrics(status)
 
 
-def routes(home: Home) -> list[web.RouteDef]:
+def routes(read_status: Callable[[], HomeStatus]) -> list[web.RouteDef]:
     one_at_a_time = asyncio.Lock()
 
     async def status() -> HomeStatus | None:
         try:
             async with one_at_a_time:
-                return await asyncio.to_thread(read_status, home, time.time())
+                return await asyncio.to_thread(read_status)
         except KeytideError:
             return None
 
@@ -39,7 +51,7 @@ def routes(home: Home) -> list[web.RouteDef]:
 
     async def readyz(_: web.Request) -> web.Response:
         found = await status()
-        if found and found.up_to_date:
+        if found and found.up_to_date and not found.secret_faults:
             return web.Response(text="ready\n")
         return web.Response(text="not ready; `keytide status --home DIR` says why\n", status=503)
 
