@@ -37,6 +37,7 @@ from keytide.schemas.proofs.proof import Proof
 from keytide.schemas.proofs.token import Token, from_header
 from keytide.schemas.rotation.lineage import Lineage, verify_in
 from keytide.schemas.rotation.links import Link, Retirement
+from keytide.schemas.secrets.record import SecretRecord
 from keytide.storage.encodings import decode_text
 from keytide.storage.files import TEXT_FILE_SIZE
 from keytide.storage.streams import open_input
@@ -46,7 +47,7 @@ Facts = dict[str, Any]
 _STATEMENTS: dict[str, type[Statement]] = {
     cls.KIND: cls for cls in (Chunk, Receipt, RevocationEvent, JournalPage, Handover, Farewell, Retirement, Notice)
 }
-_DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database"}
+_DATABASES = {b"KTrg": "registry", b"KTbs": "embedded bus", b"KThm": "home database", b"KTsc": "secrets database"}
 
 
 def _parameters(parameters: Parameters) -> Facts:
@@ -90,6 +91,11 @@ def _proof(kind: str, data: bytes) -> Facts:
     return facts | claims | ({"audience": token.audience, "expires": format_time(token.expires)} if token else {})
 
 
+def _secret(record: SecretRecord) -> Facts:
+    values = [f"{value.version} for period {value.period}" for value in record.values]
+    return {"tag": record.tag.hex(), "values": values, **_proof(Proof.KIND, record.encoded_proof)}
+
+
 def _as_token(head: bytes) -> bytes | None:
     with suppress(InputError):
         data = from_header(re.sub(r"(?i)^(authorization:\s*)?bearer\s+", "", decode_text(head).strip()))
@@ -120,6 +126,8 @@ def _record(kind: str, data: bytes, parameters: Lineage | None) -> Facts:
         return {**facts, "bus": redacted(key.bus), **_parameters(key.parameters)}
     if kind in (Proof.KIND, Token.KIND):
         return _proof(kind, data)
+    if kind == SecretRecord.KIND:
+        return _secret(SecretRecord.decode(data))
     if kind == "signing-key":
         return {"public_key": SigningKey.decode(data).public}
     if kind == Command.KIND:

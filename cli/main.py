@@ -32,6 +32,7 @@ _SECTIONS = {
     "Devices and senders": {
         "join": "device.join",
         "subscribe": "device.subscribe",
+        "secret": "device.secret",
         "encrypt": "sender.encrypt",
         "decrypt": "device.decrypt",
         "send": "sender.send",

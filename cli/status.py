@@ -3,14 +3,18 @@
 import sys
 from contextlib import suppress
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 import click
 
 from keytide.cli.console import options
 from keytide.cli.console.terminal import show_rows, to_json
 from keytide.reporting.errors import InputError, RevokedError, UnavailableError
-from keytide.reporting.text import byte_size, counted
+from keytide.reporting.text import byte_size, counted, quoted
 from keytide.schemas.periods import format_duration, format_runs, parse_duration
+
+if TYPE_CHECKING:
+    from keytide.subscriber import SecretStatus
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _WIDTH = 64
@@ -73,6 +77,17 @@ def _authority_status(directory: str, as_json: bool) -> int:
     return 0 if is_well else 1
 
 
+def _secret_row(secret: "SecretStatus") -> tuple[str, str]:
+    facts = [f"{quoted(secret.name)}: {secret.state}"]
+    if secret.version:
+        unit = next((unit for unit in (86400, 3600, 60) if (secret.age or 0) >= 2 * unit), 1)
+        age = (secret.age or 0) // unit * unit
+        facts.append(f"version {secret.version}, {format_duration(age) if age else '0s'} old")
+    facts += [f"in {secret.path}"] if secret.path else []
+    facts += [f"changes with period {secret.pending_period}"] if secret.pending_period and not secret.fault else []
+    return "Secret", ", ".join(facts) + (f"; {secret.fault}" if secret.fault else "")
+
+
 def _home_status(home: str, as_json: bool) -> int:
     from keytide.subscriber import Subscriber
     from keytide.subscriber.daemon.socket_client import daemon_runs
@@ -103,9 +118,13 @@ def _home_status(home: str, as_json: bool) -> int:
                 *([("Rotations", f"would go unnoticed: {found.links_unknown}")] if found.links_unknown else []),
                 ("Junk skipped", counted(found.junk, "record")),
                 ("Daemon", "running" if daemon else "not running"),
+                *map(_secret_row, found.secrets),
+                *(("Publishing", fault) for fault in found.publishing_faults),
             ]
         )
-    return RevokedError.exit_status if found.revoked_from is not None else 0 if found.up_to_date else 1
+    if found.revoked_from is not None:
+        return RevokedError.exit_status
+    return 0 if found.up_to_date and not found.secret_faults else 1
 
 
 @click.command()
@@ -115,7 +134,8 @@ def _home_status(home: str, as_json: bool) -> int:
 def status(directory: str | None, home: str | None, as_json: bool) -> None:
     """Show the state of an authority or a home.
 
-    The exit status suits a health check: 0 well, 1 an update is over 30 s late or the clock is behind, 4 revoked.
+    The exit status suits a health check: 0 well, 4 revoked, and 1 if an update is over 30 s late, the clock is behind,
+    or a secret is missing, stale or not applied.
     """
     if options.is_from_environment("directory") and options.is_from_environment("home"):
         raise click.UsageError("both KEYTIDE_AUTHORITY and KEYTIDE_HOME are set; choose with --authority or --home")

@@ -84,6 +84,15 @@ def report(subscriber: Subscriber, status: HomeStatus) -> None:
         say(status.clock_fault)
     elif not status.up_to_date:
         say(f"it is period {status.current_period} here: the authority is late, or this clock is wrong")
+    _report_secrets(status)
+
+
+def _report_secrets(status: HomeStatus) -> None:
+    for each in status.secrets:
+        if each.fault is None:
+            show(f"{each.path} has version {each.version} of the secret {quoted(each.name)}")
+    if status.secret_faults:
+        raise KeytideError("\n".join(status.secret_faults))
 
 
 def _sync(subscriber: Subscriber, bus: str | None) -> HomeStatus:
@@ -119,7 +128,7 @@ def subscribe(
     log_format: str,
     **given: Any,
 ) -> None:
-    """Follow the updates, and decrypt for local programs."""
+    """Follow the updates, keep secrets current, and decrypt for programs."""
     if once and listen:
         raise click.UsageError("--listen is for the daemon, and does not go with --once")
     start_logging("brief" if once else log_format)
