@@ -39,6 +39,7 @@ MAIN_CLASSES = (
     subscriber.Subscriber,
     subscriber.Signer,
     subscriber.Gate,
+    subscriber.Publisher,
     proofs.Checker,
 )
 CALLABLES = [*filter(inspect.isfunction, PUBLIC), *(method for cls in MAIN_CLASSES for method in methods_of(cls))]

@@ -77,3 +77,12 @@ def gated_nginx(shell, gate_url, application_url):
         text = text.replace(theirs, ours)
     with _running(shell, directory, port, text):
         yield f"https://127.0.0.1:{port}", directory / "ca.pem"
+
+
+@contextmanager
+def tls_nginx(shell, directory):
+    """Its port. It has the certificate and the key that lie in `tls` there."""
+    port = free_port()
+    files = f"ssl_certificate {directory}/tls/cert.pem; ssl_certificate_key {directory}/tls/key.pem;"
+    with _running(shell, directory, port, f"server {{ listen 127.0.0.1:{port} ssl; {files} }}"):
+        yield port
