@@ -69,3 +69,15 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A gate is down, refuses live devices, or would not hear of a revocation. Its /readyz says which.
+      - alert: KeytideSecretNotCurrent
+        expr: count by (secret) (keytide_secret_current == 0 unless on (instance) keytide_device_revoked == 1) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: On live devices, a secret is missing, stale or not applied. `keytide status --home DIR` says why.
+      - alert: KeytideSecretNotPublished
+        expr: keytide_secret_publishing_faults > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: A publisher's secret is superseded, has not gone out, or cannot follow its file.

@@ -9,6 +9,7 @@ import pytest
 
 from tests.harness.platform import Platform
 from tests.harness.processes import http_get, wait_for
+from tests.harness.secrets import publisher_of, want
 from tests.harness.servers import ROOT, debian_program, free_port
 
 RULES = (ROOT / "deploy/alerts.yml").read_text()
@@ -67,6 +68,10 @@ def test_each_alert_fires_and_clears(make_fleet, shell, kafka):
     stuck = make_fleet(ago=30, capacity=2)
     device, _ = stuck.enroll("a", groups="keytide:gates"), stuck.enroll("b")
     stuck.authority.publish()
+    want(device, **{"from": "a", "group": None})
+    (followed := shell.directory / "followed").write_bytes(b"value")
+    publisher_of(stuck, device).follow("another", followed, to="a")
+    followed.unlink()
     running = start_all(shell, stuck, prometheus.ports)
     daemon = shell.start("subscribe", "--home", device.home.path, "--listen", prometheus.ports["keytide-device"])
     gate = shell.start(
@@ -74,9 +79,13 @@ def test_each_alert_fires_and_clears(make_fleet, shell, kafka):
     )
     wait_for(lambda: b"no update has come" in http_get(gate.url + "/readyz")[2])
     prometheus.expect(fires="NoWorkerReady UpdateOverdue RelayBehind DevicesBehind TreeNearlyFull GateNotReady")
+    prometheus.expect(fires="SecretNotCurrent SecretNotPublished")
     assert http_get(daemon.url + "/readyz")[0] == 503
     shell("publish", "--authority", stuck.authority.directory, "--accept-jump")
+    followed.write_bytes(b"value")
+    shell("secret", "set", "--home", device.home.path, "token", "--to", "a", "--now", followed)
     prometheus.expect(clears="NoWorkerReady WorkerDown RelayDown UpdateOverdue RelayBehind DevicesBehind GateNotReady")
+    prometheus.expect(clears="SecretNotCurrent SecretNotPublished")
     assert http_get(daemon.url + "/readyz")[0] == 200
 
     stuck.bus.append(stuck.topics.commands, [(0, b"junk")])

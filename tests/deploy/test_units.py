@@ -92,7 +92,9 @@ def test_systemd_accepts_the_units_and_creates_their_users(shell, tmp_path, etc)
     assert set(re.findall(r"Creating user '?([\w-]+)", dry_run.err)) == users
 
     places = {path.name: path.name for path in UNITS.glob("*.service")}
-    places["wrapped-key.conf"] = "keytide-subscriber.service.d/wrapped-key.conf"
+    places |= {
+        name: f"keytide-subscriber.service.d/{name}" for name in ("wrapped-key.conf", "secrets.conf", "ticket.conf")
+    }
     places["passphrase.conf"] = "keytide-worker.service.d/passphrase.conf"
     for name, place in places.items():
         (etc / place).parent.mkdir(exist_ok=True)
