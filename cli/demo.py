@@ -1,4 +1,4 @@
-"""`demo`: a worker, a small fleet of daemons, a gate, a revocation and a rotation, all as real processes."""
+"""`demo`: a worker, a small fleet of daemons, a secret, a gate, a revocation and a rotation, as real processes."""
 
 import http.client
 import json
@@ -33,6 +33,7 @@ _STOLEN = "valve-3"
 _KEYTIDE = (sys.executable, "-m", "keytide.cli")
 _AUDIENCE = "api.example.org"
 _PATIENCE = 25
+_SECRET = '[[secret]]\nname = "api-token"\nfrom = "controller"\ngroup = "fleet"\npath = "api-token"\n'
 
 
 class _Stage:
@@ -151,8 +152,51 @@ class _Gate:
             raise KeytideError(f"the gate's answer is wrong for {', '.join(wrong)}")
 
 
+class _Secret:
+    def __init__(self, stage: _Stage) -> None:
+        self._stage = stage
+        self._before: dict[str, str] = {}
+        stage.echo("enroll --authority authority controller -o controller.key")
+        stage.run("enroll", "--authority", "authority", "controller", "-o", "controller.key")
+        Subscriber.create(stage.path / "controller", stage.path / "controller.key").close()
+        for name in _FLEET:
+            (stage.path / name).mkdir(mode=0o700)
+            (stage.path / name / "keytide.toml").touch(mode=0o600)
+            (stage.path / name / "keytide.toml").write_text(_SECRET)
+
+    def _set(self, *more: str) -> None:
+        command = ("secret", "set", "--home", "controller", "api-token", "--to-group", "fleet", "--random", "16", *more)
+        self._stage.echo(" ".join(command))
+        self._stage.run(*command)
+
+    def _files(self) -> dict[str, str]:
+        paths = {name: self._stage.path / name / "api-token" for name in _FLEET}
+        return {name: path.read_text() for name, path in paths.items() if path.exists()}
+
+    def give_to_everyone(self) -> None:
+        self._set("--now")
+        self._stage.wait_for("the secret", lambda: len(self._files()) == len(_FLEET))
+        self._before = self._files()
+
+    def change(self) -> None:
+        self._set()
+
+    def show_who_has_the_new_value(self) -> None:
+        live = set(_FLEET) - {_STOLEN}
+        self._stage.wait_for("the new value", lambda: all(self._files()[name] != self._before[name] for name in live))
+        newest, files = self._stage.run("secret", "get", "--home", "controller", "api-token").stdout, self._files()
+        table = Table("The file api-token", *_FLEET)
+        table.add_row("before", *(self._before[name][:8] + "…" for name in _FLEET))
+        table.add_row("now", *(files[name][:8] + "…" for name in _FLEET))
+        self._stage.console.print(table)
+        if wrong := sorted({name for name in _FLEET if files[name] == newest} ^ live):
+            raise KeytideError(f"the secret is wrong on {', '.join(wrong)}")
+
+
 def _play(stage: _Stage, bus: str, scheme: str) -> None:
-    stage.heading("1. An authority enrols four devices. A worker, four daemons and a gate start.")
+    stage.heading(
+        "1. An authority enrols four devices. A worker, four daemons and a gate start, and a secret goes out."
+    )
     stage.echo("init authority --capacity 8 --period-length 2s")
     shape = ("--capacity", "8", "--partitions", "1", "--period-length", "2s", "--scheme", scheme, "--retention", "1h")
     stage.run("init", "authority", "--bus", bus, *shape)
@@ -161,6 +205,7 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.echo("enroll --authority authority --from fleet.txt --group fleet --out-dir keys")
     (stage.path / "fleet.txt").write_text("\n".join(_FLEET))
     stage.run("enroll", "--authority", "authority", "--from", "fleet.txt", "--group", "fleet", "--out-dir", "keys")
+    secret = _Secret(stage)
     stage.echo("subscribe --home NAME --key keys/NAME.key &")
     for name in _FLEET:
         stage.start("subscribe", "--home", name, "--key", f"keys/{name}.key")
@@ -172,6 +217,7 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.await_period(before)
     stage.echo(f"token --home NAME --audience {_AUDIENCE}")
     gate.let_everyone_in()
+    secret.give_to_everyone()
 
     stage.heading("2. With no one revoked, an update is one node (●): the root.")
     stage.show_cover(bus, before, leaves, [])
@@ -182,6 +228,7 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     stage.echo(f"revoke --authority authority {_STOLEN}")
     revocation = json.loads(stage.run("revoke", "--authority", "authority", _STOLEN, "--json").stdout)
     gate.show_who_passes_now()
+    secret.change()
     after = revocation["effective_period"]
     stage.await_period(after)
     stage.show_cover(bus, after, leaves, [revocation["holders"][0]["leaf"]])
@@ -196,7 +243,10 @@ def _play(stage: _Stage, bus: str, scheme: str) -> None:
     ]
     _check(stage, cases)
 
-    stage.heading("5. A rotation: a new master key and an empty tree. The devices take their new keys by themselves.")
+    stage.heading("5. The secret was changed just after the revocation. Only the live devices have the new value.")
+    secret.show_who_has_the_new_value()
+
+    stage.heading("6. A rotation: a new master key and an empty tree. The devices take their new keys by themselves.")
     stage.echo("rotate --authority authority")
     first = json.loads(stage.run("rotate", "--authority", "authority", "--json").stdout)["first_period"]
     stage.await_period(first)
@@ -220,7 +270,7 @@ def _check(stage: _Stage, cases: list[tuple[str, int, tuple[str, str], set[str]]
 @options.bus(required=False)
 @click.option("--scheme", type=click.Choice(["sxdh", "dlin"]), default="sxdh", help="Default: sxdh.")
 def demo(bus: str | None, scheme: str) -> None:
-    """Run a small fleet, revoke a device, and see who can read what and who passes a gate."""
+    """Run a small fleet, revoke a device, and see what it can no longer read, get or pass."""
     with ExitStack() as stack:
         stage = _Stage(stack)
         _play(stage, normalize(bus or stage.path / "bus.db"), scheme)

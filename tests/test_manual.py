@@ -31,7 +31,7 @@ SHOWN = {
     "docs/guides/remote.md": 'revoked "pump-8"',
     "docs/guides/revoke.md": "expires with period",
     "docs/guides/rotate.md": "is retired from",
-    "docs/guides/secret.md": "| a new Wi-Fi secret",
+    "docs/guides/secret.md": "has version",
     "docs/guides/several-devices.md": 'on the device "phone"',
     "docs/guides/sign.md": '"groups": ["pumps"]',
     "docs/guides/site.md": "head.json",
@@ -100,6 +100,8 @@ def test_the_chat_example(shell, options):
 def test_the_demo(shell, bus_url):
     output = shell("demo", "--bus", bus_url, "--scheme", "dlin" if "kafka" in bus_url else "sxdh").out
     assert output.count("●") == 5 and "generation 2" in output and output.count("turned away") == 1
+    before, now = (re.findall(r"(\w{8})…", line) for line in output.splitlines() if "…" in line)
+    assert [old == new for old, new in zip(before, now, strict=True)] == [False, False, True, False]
     assert "All as it should be" in output
 
 
