@@ -51,8 +51,8 @@ nav:
       - tutorial.md
       - upgrading.md
   - Guides:
-      - Look after a fleet: [guides/install.md, guides/enrol.md, guides/factory.md, guides/several-devices.md, guides/device.md, guides/revoke.md]
-      - Encrypt and send: [guides/files.md, guides/messages.md, guides/secret.md, guides/typescript.md, guides/messenger.md]
+      - Look after a fleet: [guides/install.md, guides/enrol.md, guides/factory.md, guides/several-devices.md, guides/device.md, guides/secret.md, guides/revoke.md]
+      - Encrypt and send: [guides/files.md, guides/messages.md, guides/typescript.md, guides/messenger.md]
       - Prove who a device is: [guides/gateway.md, guides/sign.md]
       - Reach devices: [guides/relay.md, guides/site.md, guides/caches.md, guides/offline.md]
       - Run the authority: [guides/sizing.md, guides/cluster.md, guides/systemd.md, guides/remote.md, guides/monitoring.md]
@@ -73,6 +73,7 @@ nav:
       - reference/enrolment.md
       - reference/tickets.md
       - reference/devices.md
+      - reference/secrets.md
       - reference/files.md
       - reference/relays.md
       - reference/gates.md
