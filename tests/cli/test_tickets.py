@@ -72,7 +72,6 @@ def test_a_ticket_file_as_editors_save_it(fleet, run):
 
 
 def test_an_operator_with_limits_works_through_a_relay(fleet, run):
-    fleet.clock.now += 2
     public = run("keygen", "-o", "web.key").out.strip()
     limits = ("--names", "crew-*", "--group", "room", "--uses", 5, "--expires", "90d")
     assert 'names "crew-*"; groups: room; 0 of 5 used' in run("operator", "add", *AUTHORITY, "web", public, *limits).out
