@@ -63,10 +63,10 @@ class Revocation(RuleBasedStateMachine):
     @rule(name=NAMES, groups=GROUPS, reissue=st.booleans(), fault=FAULTS)
     def enrol(self, name, groups, reissue, fault):
         world, path = self.world, self.world.new_path()
-        earlier = world.leaves_out([name] if reissue else [])
-        world.attempt([name] if reissue else [])
+        earlier = world.leaves_out([name] if reissue else [], "")
+        world.attempt([name] if reissue else [], "")
         with world.working(fault) as worker:
-            done = worker.enroll(name, path, groups=groups, reissue=reissue, wrap_to=world.wrap_to)
+            done = worker.enroll(name, path, groups=groups, reissue=reissue, wrap_to=world.wrap_to, device="default")
             world.acknowledge_all(earlier)
             if done.replaced_from is not None:
                 world.acknowledge(done.previous.slots[0], done.replaced_from)
@@ -82,8 +82,8 @@ class Revocation(RuleBasedStateMachine):
         world, directory = self.world, self.fleet.path / "keys"
         rows = NameList("list", [Row(number, name, wrap_to=world.wrap_to) for number, name in enumerate(names)], [])
         replaced = names if mode == "reissue" else ""
-        earlier = world.leaves_out(replaced)
-        world.attempt(replaced)
+        earlier = world.leaves_out(replaced, "")
+        world.attempt(replaced, "")
         with world.working(fault) as worker:
             options = {mode: True, "skip_enrolled": mode != "reissue", "keep_groups": True}
             enroll_all(worker, rows, directory, **options)
@@ -117,10 +117,11 @@ class Revocation(RuleBasedStateMachine):
             with world.working(each) as worker:
                 answer_commands(worker, [Command.holding(order, fleet.parameters).encode()])
         for receipt in map(Receipt.decode, fleet.records(fleet.topics.receipts)[earlier:]):
-            if not receipt.refusal:
-                holder = next(each for each in world.workers[0].holders() if each.name == name)
-                assert receipt.leaf in holder.leaves.values()
-                world.acknowledge(holder.slots[0], receipt.effective_period)
+            if receipt.effective_period is not None:  # A name that has only a ticket has none.
+                holders = [each for each in world.workers[0].holders() if each.name == name]
+                assert any(receipt.leaf in holder.leaves.values() for holder in holders)
+                for holder in holders:
+                    world.acknowledge(holder.slots[0], receipt.effective_period)
 
     @precondition(lambda self: len(self.fleet.lineage.links) < 2)
     @rule(ahead=st.sampled_from([None, None, 2]), mailboxes=st.sampled_from([0, 2]), fault=FAULTS)

@@ -1,15 +1,18 @@
 """The invariants hold, and the state machine finds each fault that is planted. Every run is bounded by its steps."""
 
 import functools
+import inspect
 import os
 import shutil
 import tempfile
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import RULE_MARKER, run_state_machine_as_test
 
+from keytide.authority import revocation_rules
 from keytide.authority.enrolment.unfinished import Marker
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.journal.notices import Notices
@@ -30,7 +33,8 @@ from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.rules import Holdings
 from keytide.subscriber.mail.marks import Marks
 from keytide.subscriber.updates.rotations import Rotations
-from tests.faults.machine import Revocation
+from tests.faults.joining import Joining
+from tests.faults.machine import YEAR
 from tests.faults.world import World
 
 MEMORY = "/dev/shm"
@@ -53,7 +57,7 @@ def _each_signature_checked_once(monkeypatch):
     monkeypatch.setattr("keytide.schemas.codec.statements.is_signed", functools.lru_cache(4096)(is_signed))
 
 
-def explore(number=0, machine=Revocation):
+def explore(number=0, machine=Joining):
     chosen = settings(
         max_examples=15,
         stateful_step_count=15,
@@ -71,9 +75,9 @@ def as_plain_method(step):
 def explore_only(*steps):
     """With a few of the steps, so that a planted fault is met early whatever the seed gives."""
     kept = {"move_the_clock_and_publish", "revoke", "send", *steps}
-    rules = {name: value for name, value in vars(Revocation).items() if hasattr(value, RULE_MARKER)}
+    rules = {name: value for name, value in inspect.getmembers(Joining) if hasattr(value, RULE_MARKER)}
     others = {name: as_plain_method(value) for name, value in rules.items() if name not in kept}
-    explore(machine=type("Narrowed", (Revocation,), others))
+    explore(machine=type("Narrowed", (Joining,), others))
 
 
 @pytest.mark.parametrize("number", range(3))
@@ -270,11 +274,51 @@ def test_it_fails_when_no_farewell_is_written(monkeypatch):
         explore_only("rotate_retire_and_enrol_in_one_period")
 
 
-PROOFS = ("revoke_and_try_the_gate", "send_by_name_and_date_it_back")
+@contextmanager
+def walking(**start):
+    """Steps that are chosen by hand. Where a world is dear to settle, few of them reach more than many by chance."""
+    machine = Joining()
+    machine.start(**({"capacity": 16, "length": 3600, "run": True, "wrapped": True} | start))
+    try:
+        yield machine
+        machine.world.check_the_bus()
+    finally:
+        machine.teardown()
 
 
-def test_proofs_and_gates_hold_through_rotations_and_losses():
-    explore_only(*PROOFS, "enrol", "rotate", "rotate_after_a_theft", "revoke_on_a_stale_registry_and_recover")
+def test_proofs_and_gates_hold_through_rotations():
+    with walking(wrapped=False, run=False, length=7 * 86400) as steps:
+        steps.revoke({"b"}, None, None), steps.revoke({"d"}, None, None)  # Before there is a gate, or an update.
+        steps.send("north", 0), steps.send("a", 2 * YEAR), steps.send("a", -50 * YEAR)
+        steps.revoke_and_try_the_gate("a", 1, 9)
+        steps.rotate(None, 2, (3, "crash"))
+        steps.revoke_and_try_the_gate("a", None, 1)  # An expiry, and then a revocation in the old generation.
+        steps.enrol("a", ("north",), True, None)
+        steps.move_the_clock_and_publish(3, None)
+        steps.send_by_name_and_date_it_back(0, "a")
+        steps.rotate(2, 0, (4, "a"))
+
+
+def test_proofs_and_gates_hold_through_a_theft():
+    with walking() as steps:
+        steps.enrol_a_gate(None), steps.move_the_clock_and_publish(3, None)
+        steps.revoke({"b"}, 2, None), steps.send("b", 0), steps.rotate_after_a_theft((6, "crash"))
+        steps.revoke_and_try_the_gate("b", None, 2)  # While every proof is void.
+        steps.move_the_clock_and_publish(1, None)
+        steps.send_by_name_and_date_it_back(0, "a")
+        steps.revoke_and_try_the_gate("a", None, 3)
+        steps.move_the_clock_and_publish(-2, None)
+        steps.enrol("b", (), True, (1, "crash"))
+
+
+def test_proofs_and_gates_hold_through_a_stale_registry():
+    with walking() as steps:
+        steps.revoke_and_try_the_gate("a", None, 0)
+        steps.enrol_or_reissue_a_device("a", "phone", None)
+        steps.revoke_on_a_stale_registry_and_recover("a", False)
+        steps.revoke_and_try_the_gate("b", 1, 4)
+        steps.revoke_on_a_stale_registry_and_recover("b", True), steps.rotate_after_a_theft((1, "backup"))
+        steps.revoke_and_try_the_gate("b", None, 9)
 
 
 def test_it_fails_when_a_notice_is_lost_in_a_crash(monkeypatch):
@@ -297,3 +341,28 @@ def test_it_fails_when_a_receivers_mark_stands_still(monkeypatch):
     monkeypatch.setattr(Marks, "raise_to", lambda *_: None)
     with pytest.raises(AssertionError, match="invariant 8: dated back"):
         explore_only("send_by_name_and_date_it_back")
+
+
+def test_tickets_and_devices_hold_through_rotations_and_losses():
+    with walking() as steps:
+        steps.make_a_ticket("a", ("north",), 2, None), steps.join(0, None, "phone", (1, "crash"))
+        steps.send("a", 0), steps.revoke_a_device("a", "", None, (0, "b"))
+        steps.rotate(None, 2, (3, "crash"))
+        steps.join(0, None, "laptop", (0, "a"))  # The name is revoked just before the commit.
+        steps.make_a_ticket("*", (), 2, None), steps.join(0, "a", "laptop", None), steps.join(0, "c", "", None)
+        steps.lose_the_registry_and_restore(0), steps.rotate_after_a_theft(None)
+        steps.move_the_clock_and_publish(3, None), steps.join(0, "d", "", None), steps.send("c", 0)
+        steps.cancel_on_a_stale_registry_and_recover("*")
+
+
+def test_it_fails_when_a_use_is_not_counted(monkeypatch):
+    monkeypatch.setattr(Draft, "_count_the_use", lambda *_: None)
+    with pytest.raises(AssertionError, match="invariant 11: too many uses"):
+        explore_only("join_once_more_than_a_ticket_allows")
+
+
+def test_it_fails_when_a_revocation_takes_only_the_first_device(monkeypatch):
+    keys_of = revocation_rules.keys_of
+    monkeypatch.setattr(revocation_rules, "keys_of", lambda *arguments: keys_of(*arguments)[:1])
+    with pytest.raises(AssertionError, match=r"invariant [14]"), walking() as steps:
+        steps.enrol_or_reissue_a_device("a", "phone", None), steps.revoke({"a"}, None, None)

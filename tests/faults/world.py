@@ -8,7 +8,7 @@
 6. A holder that can get nothing more is told so, and is not left waiting.
 7. After a cure, a thief's key and a thief's operator count for nothing.
 
-`proving.py` has three more.
+`proving.py` has three more, and `joining.py` two.
 All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
 
@@ -25,7 +25,7 @@ from keytide.authority import Authority
 from keytide.authority.journal.backup import backup
 from keytide.schemas.authority.journal import Enrolled, HandedOver
 from keytide.schemas.errors import AlarmError, InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
-from keytide.schemas.names import Recipient
+from keytide.schemas.names import DEFAULT_DEVICE, Recipient, holder_id
 from keytide.schemas.proofs.notice import GATES
 from keytide.schemas.rotation.lineage import generation_for
 from keytide.scheme.tree import Tree
@@ -105,7 +105,8 @@ class World:
         self.sent_before = {}
         """By slot, the mail from before its key was handed out."""
         self.homes = {}
-        """By name, the device that is given each of the name's keys."""
+        """By name and any label, the device that is given each of its keys."""
+        self.labels, self.revoked_names = {}, []
         self.acknowledged, self.attempted, self.mail = {}, set(), []
         self.spared = set()
         """The slots whose end the gates need not be told of: by an expiry, or a planned reissue."""
@@ -189,48 +190,58 @@ class World:
     def acknowledge(self, leaf, period):
         self.acknowledged[leaf] = min(period, self.acknowledged.get(leaf, period))
 
-    def attempt(self, names):
-        slots = {key.slots[0] for key in self.workers[1].all_keys() if key.name in names}
+    def _keys_of(self, names, label):
+        """With no label, those of every device. It is the same in what follows."""
+        return [key for key in self.workers[1].all_keys() if key.name in names and label in (None, key.device)]
+
+    def attempt(self, names, label=None):
+        slots = {key.slots[0] for key in self._keys_of(names, label)}
         self.attempted |= slots
         self.only_expiring -= slots
 
-    def revoke(self, worker, names, at=None):
+    def revoke(self, worker, names, at=None, label=None):
         tried = self.attempted - self.only_expiring
-        self.attempt(names)
+        self.attempt(names, label)
         is_expiry = at is not None and at > self.fleet.clock.now
         if is_expiry:
             self.only_expiring = self.attempted - tried
-            self.spare(names)
-        for holder in worker.revoke(names, at=at).holders:
+            self.spare(names, label)
+        done = worker.revoke(names, at=at, device=None if label is None else label or DEFAULT_DEVICE)
+        self.revoked_names += names if label is None else []
+        for key in self._keys_of(names, label):  # Whichever the answer lists.
+            self.acknowledge(key.slots[0], max(done.effective_period, self.workers[1].ledger.head().unsealed))
+        for holder in done.holders:
             self.acknowledge(holder.slots[0], holder.revoked_from)
             if not is_expiry and GATES.name in {group for key in self.holders().values() for group in key.groups}:
                 self.spared.discard(holder.slots[0])
 
-    def spare(self, names):
+    def spare(self, names, label=None):
         """For keys that are live so far."""
-        keys = self.workers[1].all_keys()
-        self.spared |= {key.slots[0] for key in keys if key.name in names and key.revoked_from is None}
+        self.spared |= {key.slots[0] for key in self._keys_of(names, label) if key.revoked_from is None}
 
-    def leaves_out(self, names):
-        return {leaf for leaf, copy in self.copies.items() if copy.keys[0].name in names}
+    def leaves_out(self, names, label=None):
+        own = (leaf for leaf, copy in self.copies.items() if copy.keys[0].name in names)
+        return {leaf for leaf in own if label in (None, self.labels[leaf])}
 
     def acknowledge_all(self, leaves):
         """The operator has been told that these keys are revoked, as of now."""
         for leaf in leaves:
             self.acknowledge(leaf, self.workers[1].ledger.head().unsealed)
 
-    def hand_out(self, path):
+    def hand_out(self, path, label="", identity=None):
         """Takes a key file away to its device."""
-        key = first_key(path, self.identity)
+        identity = identity or self.identity
+        key = first_key(path, identity)
+        home, self.labels[key.slot] = holder_id(key.name, label), label
         if key.slot in self.copies:
             assert self.copies[key.slot].keys[0] == key, "invariant 4: a leaf was dealt twice"
         else:
-            self.copies[key.slot] = Device(self.new_path(), path, self.identity)
+            self.copies[key.slot] = Device(self.new_path(), path, identity)
             self.sent_before[key.slot] = {mail.id for mail in self.mail + self.lost_mail}
-        if key.name in self.homes:
-            self.homes[key.name].install(path)
+        if home in self.homes:
+            self.homes[home].install(path)
         else:
-            self.homes[key.name] = Device(self.new_path(), path, self.identity)
+            self.homes[home] = Device(self.new_path(), path, identity)
         path.unlink()
 
     def holders(self):
