@@ -32,6 +32,8 @@ log = logging.getLogger("keytide.commands")
 
 _OF_STRANGERS = ("malformed", "unsigned", "unknown-operator")
 _COUNTING = threading.Lock()
+_STRANGERS_TOLD = 32
+"""In one batch. A client has no more than that under way, and sends a command again that gets no receipt."""
 
 
 @dataclass(frozen=True)
@@ -79,18 +81,35 @@ def _receipt(authority: Authority, lineage: Lineage, order: Order, outcome: Outc
     return receipt.signed(master.signer).encode()
 
 
-def _signed_orders(authority: Authority, values: Sequence[bytes], counts: Counter[str]) -> list[Order]:
-    masters, known, orders = authority.masters, authority.ledger.generations(), []
+def _less_a_flood(ledger: Ledger, orders: list[Order], counts: Counter[str]) -> list[Order]:
+    """A few strangers are told that they are unknown. To tell a flood would cost more than a relay spends on it."""
+    if len(orders) <= _STRANGERS_TOLD:
+        return orders
+    draft = ledger.draft("worker")
+    draft.prefetch(OPERATORS, {order.operator for order in orders})
+    known = [order for order in orders if draft.operator(order.operator)]
+    if len(orders) - len(known) <= _STRANGERS_TOLD:
+        return orders
+    counts["unknown-operator"] += len(orders) - len(known)
+    return known
+
+
+def _signed_orders(
+    authority: Authority, values: Sequence[bytes], counts: Counter[str], lane: Lane | None
+) -> list[Order]:
+    masters, known, orders, signed = authority.masters, authority.ledger.generations(), [], []
     for value in values:
-        fault = "malformed"
         try:
-            order = _order_in(Command.decode(value), known, masters)
-            fault = "unsigned"
-            order.check_signature(order.operator)
-            orders.append(order)
+            orders.append(_order_in(Command.decode(value), known, masters))
         except InputError:
-            counts[fault] += 1
-    return orders
+            counts["malformed"] += 1
+    for order in _less_a_flood(authority.ledger, orders, counts) if lane is Lane.OPERATORS else orders:
+        try:
+            order.check_signature(order.operator)
+            signed.append(order)
+        except InputError:
+            counts["unsigned"] += 1
+    return signed
 
 
 def _decide(authority: Authority, orders: list[Order], lane: Lane | None) -> list[Outcome | None]:
@@ -116,7 +135,7 @@ def answer_commands(authority: Authority, values: Sequence[bytes], lane: Lane | 
     `lane` is None for the operators' own topic.
     """
     counts, topics = Counter[str](), authority.bus_copy.topics
-    orders = _signed_orders(authority, values if lane is None else list(dict.fromkeys(values)), counts)
+    orders = _signed_orders(authority, values if lane is None else list(dict.fromkeys(values)), counts, lane)
     if orders:
         outcomes = _decide(authority, orders, lane)
         counts.update(outcome.word if outcome else "repeated" for outcome in outcomes)
