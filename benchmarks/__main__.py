@@ -18,6 +18,7 @@ from benchmarks import (
     proofs,
     rotation,
     scale,
+    search,
     typescript,
     web,
 )
@@ -37,7 +38,7 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "failover": cluster.failover,
     "sharing": cluster.sharing,
     "daemon": devices.daemon,
-    "search": devices.search,
+    "search": search.run,
     "relay": devices.relay,
     "cache": web.cache,
     "mail": web.mail,
