@@ -1,12 +1,11 @@
 """What to ask a platform team for: the topics, their settings, and each role's ACLs."""
 
-from dataclasses import dataclass
-
 from keytide.bus.topic_settings import REPLICAS, wanted_settings
+from keytide.runtime.frozen import frozen
 from keytide.schemas.topics import Topic, Topics
 
 
-@dataclass(frozen=True)
+@frozen
 class WantedTopic:
     name: str
     partitions: int
@@ -14,7 +13,7 @@ class WantedTopic:
     settings: dict[str, str]
 
 
-@dataclass(frozen=True)
+@frozen
 class Acl:
     role: str
     resource: str

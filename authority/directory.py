@@ -5,13 +5,14 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Self
 
 from keytide.authority.registry.opening import is_redis
 from keytide.bus.address import normalize
 from keytide.reporting.errors import InputError, RefusedError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.periods import parse_duration
 from keytide.schemas.rotation.lineage import Lineage
@@ -25,7 +26,7 @@ from keytide.storage.versions import VERSION
 PARAMS, MASTER, CONFIG = "params.pub", "master.key", "authority.toml"
 
 
-@dataclass(frozen=True)
+@frozen
 class Config:
     """Paths are relative to the directory."""
 

@@ -4,7 +4,6 @@ import logging
 import os
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
@@ -20,6 +19,7 @@ from keytide.bus.opening import open_desk
 from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import RefusedError, UnavailableError, about
 from keytide.reporting.text import counted, quoted, redacted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import (
     CANCEL_TICKET,
@@ -50,7 +50,7 @@ log = logging.getLogger("keytide.authority")
 _LIFETIME = 3600
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class _Sent(Record):
     """The marker of a remote enrolment."""
 

@@ -8,12 +8,12 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from keytide.authority.registry.contract import Holder
 from keytide.authority.registry.tickets import TicketRow
 from keytide.authority.rules import NOTED, Draft, Refusal
 from keytide.authority.tickets import rules as ticket_rules
+from keytide.runtime.frozen import frozen
 from keytide.schemas.names import holder_id
 from keytide.schemas.periods import Moment, Schedule, to_seconds
 
@@ -21,7 +21,7 @@ Target = tuple[str, str | None]
 """A name, and one device's label or None for all."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Revocation:
     """What `Authority.revoke` has done: the `holders`, and the `effective_period` from which they are shut out."""
 

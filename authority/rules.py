@@ -16,7 +16,7 @@ A `Draft` writes nothing. It reads rows through `lookup`, takes the time as give
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 from keytide.authority.registry.contract import (
@@ -43,6 +43,7 @@ from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed, earli
 from keytide.authority.registry.tickets import NameRow, TicketRow, join_key
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import REFUSALS
 from keytide.schemas.authority.journal import (
@@ -112,7 +113,7 @@ def check_jump(parameters: Parameters, due: int, now: float, max_jump: int) -> N
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Enrolment:
     holder: Holder
     replaced_from: int | None
@@ -142,7 +143,7 @@ class Enrolment:
         return self.previous.revoked_from if self.previous and not self.revives else None
 
 
-@dataclass(frozen=True)
+@frozen
 class Origin:
     """How a key came to be issued."""
 

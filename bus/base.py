@@ -3,11 +3,12 @@
 import hashlib
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 from typing import Protocol, runtime_checkable
 
 from keytide.reporting.errors import InputError, UnavailableError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.topics import Topic
 
@@ -27,7 +28,7 @@ class Content(Enum):
     """It stands for a batch that is damaged or over the limits, and counts as junk."""
 
 
-@dataclass(frozen=True)
+@frozen
 class BusRecord:
     offset: int
     time: float
@@ -44,7 +45,7 @@ def values_of(records: Iterable[BusRecord]) -> list[bytes]:
     return [record.value for record in records if record.content is not Content.NOTHING]
 
 
-@dataclass(frozen=True)
+@frozen
 class TopicState:
     name: str
     """As the bus knows it, with any prefix."""
@@ -56,7 +57,7 @@ class TopicState:
     """Under Kafka's names. None if this user may not read them."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Unknown:
     """The third answer, beside "it is there" and "it is not": this reader could not find out."""
 

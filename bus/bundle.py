@@ -11,7 +11,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from hashlib import sha256
 from io import BufferedReader
 from itertools import chain, groupby, islice, pairwise
@@ -25,6 +24,7 @@ from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.handovers import locate_all, write_directory
 from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import InputError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.codec.frames import END, frame, read_framed_file, read_frames
@@ -45,13 +45,13 @@ Item = Chunk | Handover | Farewell | Lineage | SecretRecord
 FindSecrets = Callable[[BlockingBus, Lineage], Iterator[bytes]]
 
 
-@dataclass(frozen=True)
+@frozen
 class BundleHeader(Record):
     KIND = "bundle"
     fingerprint: Digest
 
 
-@dataclass(frozen=True)
+@frozen
 class Export:
     periods: list[int]
     missing: list[range]

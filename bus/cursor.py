@@ -1,14 +1,15 @@
 """A reader's place in a partition, which notices when the topic has been made anew."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 from keytide.bus.base import Anchors, BusRecord, Log, OutOfRangeError, read_anchor
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec.records import Record
 from keytide.schemas.topics import Topic
 
 
-@dataclass(frozen=True)
+@frozen
 class Cursor(Record):
     KIND = "cursor"
 

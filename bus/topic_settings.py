@@ -1,10 +1,10 @@
 """The settings that each topic should have, and what is wrong with those that it has. No I/O."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from enum import Enum
 
 from keytide.bus.base import TopicState
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.topics import Topic, Topics
 
@@ -20,7 +20,7 @@ class Harm(Enum):
     NONE = "note"
 
 
-@dataclass(frozen=True)
+@frozen
 class Finding:
     """`text` holds our own words and numbers alone."""
 

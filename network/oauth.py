@@ -14,13 +14,14 @@ import urllib.error
 import urllib.parse
 import urllib.request
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import quoted, redacted
 from keytide.runtime.children import run_and_capture
 from keytide.runtime.forking import ProcessLock
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 log = logging.getLogger("keytide.bus")
@@ -32,7 +33,7 @@ _RENEW_AFTER = 0.7
 """Of a token's lifetime."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Token:
     text: str = field(repr=False)
     lifetime: float

@@ -12,12 +12,13 @@ import ssl
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from pathlib import Path
 from typing import Any
 
 from keytide.reporting.errors import InputError, explain
 from keytide.reporting.text import redacted
+from keytide.runtime.frozen import frozen
 from keytide.runtime.reloading import Reloading
 from keytide.schemas.periods import format_time
 from keytide.storage.config_file import read_config, settings_file
@@ -37,7 +38,7 @@ _SECRETS = {"password", "token", "sentinel_password"}
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 
-@dataclass(frozen=True)
+@frozen
 class Access:
     tls: bool = False
     ca_file: str | None = None
@@ -80,7 +81,7 @@ def explain_connection(error: BaseException) -> str:
     return cause
 
 
-@dataclass(frozen=True)
+@frozen
 class Settings:
     kafka: Access
     redis: Access

@@ -1,17 +1,17 @@
 """The names and groups that someone takes signed things from."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Self
 
 from keytide.reporting.errors import InputError, ProofError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.names import canonical, several
 from keytide.schemas.proofs.proof import Author
 
 Names = str | Iterable[str] | None
 
 
-@dataclass(frozen=True)
+@frozen
 class Authors:
     """Any one of them will do. With none listed, so will anyone."""
 

@@ -1,10 +1,9 @@
 """What is asked of a token, beside the age and the truth of its proof."""
 
-from dataclasses import dataclass
-
 from keytide.proofs.authors import Authors
 from keytide.reporting.errors import InputError, ProofError
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.periods import format_time
 from keytide.schemas.proofs.token import Token, check_audience
 
@@ -20,7 +19,7 @@ def require_unexpired(expires: int, now: float) -> None:
         raise ProofError(f"the token expired at {format_time(expires)}, and it is {format_time(now)} here")
 
 
-@dataclass(frozen=True)
+@frozen
 class TokenPolicy:
     audience: str
     authors: Authors

@@ -6,14 +6,15 @@
    Nothing else does: silence never means "revoked".
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.statements import Statement
 
 
-@dataclass(frozen=True)
+@frozen
 class Chunk(Statement):
     KIND = "chunk"
     MAX_SIZE = limits.CHUNK_SIZE

@@ -4,13 +4,14 @@ A handover holds the new key. It is public, so it shows no name and is padded. O
 """
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated, Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.statements import Statement
 
@@ -27,7 +28,7 @@ def _padded(data: bytes) -> bytes:
     return (data + _END).ljust(padded_size(len(data)), b"\0")
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Handover(Statement):
     """Signed by the new generation. Inside is its key record, or an age file of that for the holder's own key."""
 
@@ -54,7 +55,7 @@ class Handover(Statement):
             raise InputError("the handover is not for this key") from None
 
 
-@dataclass(frozen=True)
+@frozen
 class Farewell(Statement):
     """Signed by the new generation. The old one may end before any of its chunks shows the revocation."""
 

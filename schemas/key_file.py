@@ -1,12 +1,12 @@
 """A holder's private key, with all else that a device needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.statements import Signed
@@ -25,7 +25,7 @@ def key_size(parameters: Parameters, groups: Sequence[str]) -> int:
     return (1 + len(groups)) * _path_size(parameters) + limits.PARAMETERS_SIZE
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class KeyFile(Signed):
     """Signed, so that damage shows at once and not months later, when a node is first used."""
 
@@ -69,7 +69,7 @@ class KeyFile(Signed):
         return armor.wrap(self.KIND, self.encode())
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class KeySet:
     """What a key file holds: one holder's key in each of its generations, oldest first, and their links."""
 

@@ -5,12 +5,12 @@ A sender gets no feedback, so every path that takes a name goes through `canonic
 
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 
@@ -71,7 +71,7 @@ def canonical_groups(groups: str | Iterable[str]) -> tuple[str, ...]:
     return result
 
 
-@dataclass(frozen=True)
+@frozen
 class Recipient:
     """A canonical name, or a canonical group."""
 

@@ -1,11 +1,12 @@
 """The public parameters: all that a sender needs, and the root of a subscriber's trust."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated, Self
 
 from keytide.reporting.errors import InputError, about
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.records import PublicKey
@@ -19,7 +20,7 @@ DIMENSIONS = {"sxdh": 6, "dlin": 9}
 COMMON_MAILBOX = 0
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     """Each partition of the update topic carries one contiguous range of leaves."""
 
@@ -62,7 +63,7 @@ def check_mailboxes(count: int) -> None:
         raise InputError(f"there can be at most {limits.MAILBOXES} mailboxes")
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameters(Signed):
     """Signed by its own key. That proves no origin, but a sender would never notice a changed byte otherwise."""
 

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from keytide.reporting.errors import ClockError, InputError
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 Moment = datetime | float | str
@@ -80,7 +80,7 @@ def to_seconds(moment: Moment, now: float) -> float:
     return seconds
 
 
-@dataclass(frozen=True)
+@frozen
 class Schedule:
     length: int
 

@@ -1,8 +1,9 @@
 """An authority's topics. Their names hold its id, so that authorities can share a cluster."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import IntEnum
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage
 
@@ -17,7 +18,7 @@ class Lane(IntEnum):
     TICKETS = 1
 
 
-@dataclass(frozen=True)
+@frozen
 class Topic:
     name: str
     partitions: int = 1

@@ -1,11 +1,11 @@
 """Learns what a bus or a relay knows that a sender's file does not: later links, and the time."""
 
 import logging
-from dataclasses import dataclass
 
 from keytide.bus.rotation.feed import RotationFeed, Signs
 from keytide.bus.rotation.link_reader import LinkReader
 from keytide.reporting.errors import UnavailableError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.periods import format_time
 from keytide.schemas.rotation.lineage import Lineage
 
@@ -15,7 +15,7 @@ _COPY_LAGS = 120
 """Seconds into a period by which a cache or a static site is taken to have its update."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Look:
     lineage: Lineage
     signs: Signs

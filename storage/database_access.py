@@ -7,8 +7,9 @@ a full or read-only disk. Where it works for another user, the files that it lea
 import os
 import sqlite3
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+
+from keytide.runtime.frozen import frozen
 
 _BUSY_TIMEOUT = 30
 _CANNOT_WRITE = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_FULL)
@@ -28,7 +29,7 @@ def _stamp(path: Path) -> Stamp:
     return tuple((file.st_ino, file.st_size, file.st_mtime_ns) for file in found if file.st_size)
 
 
-@dataclass(frozen=True)
+@frozen
 class Link:
     path: Path
     connection: sqlite3.Connection

@@ -14,6 +14,7 @@ from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError
 from keytide.reporting.text import counted, quoted, some_of
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 
@@ -29,7 +30,7 @@ class Item:
         return self.standing not in (Standing.NEW, Standing.REVOKED)
 
 
-@dataclass(frozen=True)
+@frozen
 class Summary:
     enrolled: int
     resumed: int

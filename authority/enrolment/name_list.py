@@ -17,6 +17,7 @@ from keytide.authority.enrolment.tables import Header, Table, sheet_table, text_
 from keytide.authority.keys.master_key import check_recipient
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import counted, name_of, quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.names import canonical, canonical_groups, canonical_label, holder_id, holder_title
 from keytide.storage.files import read_limited
@@ -47,13 +48,13 @@ class Row:
         return holder_title(self.id)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Columns:
     name: str
     device: str
 
 
-@dataclass(frozen=True)
+@frozen
 class NameList:
     source: str
     rows: list[Row]

@@ -1,7 +1,7 @@
 """Enrols one name and writes its key file, in a way that can be finished after any fault."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from keytide.authority.enrolment.unfinished import Marker, marker_name, place_beside, saying_what_changed
 from keytide.authority.journal.bus_copy import BusCopy
@@ -10,6 +10,7 @@ from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft, Enrolment, Origin
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of, quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.age.ciphertext import locked
 from keytide.schemas.codec import armor
 from keytide.schemas.key_file import KeyFile
@@ -20,7 +21,7 @@ from keytide.storage.outputs import is_stream, open_output
 from keytide.storage.streams import StrPath
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     name: str
     groups: tuple[str, ...]
@@ -34,7 +35,7 @@ class Request:
         return holder_id(self.name, self.device or "")
 
 
-@dataclass(frozen=True)
+@frozen
 class KeyOutput:
     path: StrPath
     bus: str

@@ -4,13 +4,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from io import BytesIO
 from typing import Any
 from xml.etree.ElementTree import Element, iterparse
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 _EXACT_DIGITS = 15
@@ -36,7 +36,7 @@ class Doubtful(str):
         return cell
 
 
-@dataclass(frozen=True)
+@frozen
 class Sheet:
     name: str
     rows: Callable[[], Rows]

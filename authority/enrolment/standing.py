@@ -7,7 +7,6 @@
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
@@ -17,12 +16,13 @@ from keytide.authority.enrolment.unfinished import PREFIX, Marker
 from keytide.authority.registry.contract import Holder
 from keytide.authority.rules import Draft
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 
 _SAME_RUN_WITHIN_MS = 86_400_000
 """Later than this, the same command is a new request: its keys may have been copied out and stolen."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Choices:
     reissue: bool = False
     reissue_revoked: bool = False
@@ -68,7 +68,7 @@ class Action(Enum):
     REFUSE = auto()
 
 
-@dataclass(frozen=True)
+@frozen
 class Folder:
     """What the output directory shows of earlier runs."""
 

@@ -3,7 +3,6 @@
 import csv
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from io import StringIO
 from itertools import islice
@@ -12,19 +11,20 @@ from keytide.authority.enrolment.list_checks import DELIMITERS, check_is_no_othe
 from keytide.authority.enrolment.spreadsheets import Rows, Sheet
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import quoted, some_of
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 _HEADER_WITHIN = 20
 _CURE = "name the column with --column, or pass --no-header if every line is one name"
 
 
-@dataclass(frozen=True)
+@frozen
 class Header:
     row: int
     headings: list[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     rows: Callable[[], Rows]
     header: Header | None

@@ -13,13 +13,13 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import msgpack
 
 from keytide.reporting.errors import InputError, KeytideError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
 from keytide.storage.files import read_limited
@@ -32,7 +32,7 @@ PREFIX = ".unfinished"
 _SLOT_SIZE, _DIGEST_SIZE = 6, 12
 
 
-@dataclass(frozen=True)
+@frozen
 class _Run(Record):
     KIND = "run"
     id: Annotated[bytes, 16]

@@ -1,7 +1,6 @@
 """A whole authority in one file: a header, then its journal. The master key stays locked if it was."""
 
 import logging
-from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Protocol
@@ -9,6 +8,7 @@ from typing import Protocol
 from keytide.authority.directory import MASTER, Config, check_is_no_part
 from keytide.authority.journal.ledger import Ledger
 from keytide.reporting.errors import InputError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.journal import chain
 from keytide.schemas.codec.frames import END, frame, read_framed_file
 from keytide.schemas.codec.records import Digest, Record
@@ -20,7 +20,7 @@ from keytide.storage.streams import StrPath, open_input
 log = logging.getLogger("keytide.authority")
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class BackupHeader(Record):
     KIND = "backup"
 

@@ -7,7 +7,7 @@ kept in the registry itself, and rolls back with it.
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 from keytide.authority.journal.ledger import Ledger, behind
@@ -24,6 +24,7 @@ from keytide.bus.rotation.feed import BusFeed
 from keytide.bus.rotation.link_reader import describe_blindness
 from keytide.reporting.errors import BehindError, UnavailableError
 from keytide.runtime.forking import ProcessLock
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.commands import RevocationEvent
 from keytide.schemas.authority.journal import HandedOver, Linked, Retired, Revoked
 from keytide.schemas.chunk import Chunk
@@ -40,7 +41,7 @@ _EVENT_BATCH = 2048
 _TAIL = 64
 
 
-@dataclass(frozen=True)
+@frozen
 class Copied(Record):
     KIND = "mirrored"
 

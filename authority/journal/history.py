@@ -4,11 +4,11 @@ Anyone who can write to the topic can repeat a page or put it out of order, and 
 have written a page for the same revision. The first page on the bus wins.
 """
 
-from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import accumulate
 
 from keytide.authority.journal.ledger import Ledger
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.journal import JournalPage, chain
 
 
@@ -21,7 +21,7 @@ class Fit(Enum):
     """The entries before it are not known."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Step:
     revision: int
     entry: bytes

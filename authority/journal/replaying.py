@@ -1,7 +1,6 @@
 """Reads the journal from the bus, and replays entries into a registry."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import islice
 
 from keytide.authority.journal.bus_copy import BusCopy
@@ -12,6 +11,7 @@ from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
 from keytide.bus.cursor import Cursor
 from keytide.reporting.errors import BehindError, RefusedError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import (
     Linked,
@@ -26,7 +26,7 @@ from keytide.schemas.rotation.lineage import Lineage, links_among
 _BATCH = 5000
 
 
-@dataclass(frozen=True)
+@frozen
 class UncheckedJump(Record):
     """A recovery sealed the periods from `due` on by its clock alone. Publishing them may need the operator's word."""
 
@@ -35,7 +35,7 @@ class UncheckedJump(Record):
     due: int | None
 
 
-@dataclass(frozen=True)
+@frozen
 class Replayed(Record):
     """A recovery took keys, operators or rotations from the bus. If a theft comes to light, they may be the thief's."""
 
@@ -63,7 +63,7 @@ def replay(ledger: Ledger, entries: Iterable[bytes]) -> None:
         commit_or_refuse(ledger, before, draft.writes)
 
 
-@dataclass(frozen=True)
+@frozen
 class Reading:
     """What the bus's journal says."""
 

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated, Self
 
 from keytide.authority.keys.master_key import check_recipient
 from keytide.native import core
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.age.ciphertext import locked
 from keytide.schemas.age.identities import unlock_and_name, unlock_with_any
 from keytide.schemas.codec import armor
@@ -19,7 +20,7 @@ Secret = Annotated[bytes, 32]
 _PASSPHRASE = "KEYTIDE_PASSPHRASE"
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Secrets(Record):
     KIND = "master-key"
     ADDED_IN_2 = ("later_seeds", "journal_keys")
@@ -39,7 +40,7 @@ class Secrets(Record):
         return cls(seeds[0], seeds[1:], journal_keys)
 
 
-@dataclass(frozen=True)
+@frozen
 class Lock:
     """How to keep the master key. With neither argument, it is kept in the clear.
 
@@ -63,7 +64,7 @@ class Lock:
         return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text
 
 
-@dataclass(frozen=True)
+@frozen
 class Unlock:
     """How to open a locked master key. What is not given here is looked for in the environment.
 

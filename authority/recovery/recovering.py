@@ -5,7 +5,6 @@ beyond it was never acknowledged, and is dropped; but its revocations and cancel
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 from keytide.authority.journal.bus_copy import BusCopy, Copied
 from keytide.authority.journal.history import History
@@ -17,6 +16,7 @@ from keytide.authority.registry.noticed import NO_NOTICE
 from keytide.authority.revocation_rules import cancel_ticket, is_known, revoke_all
 from keytide.authority.rules import NOTED, Draft, first_head
 from keytide.reporting.errors import BehindError, RefusedError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
@@ -38,7 +38,7 @@ _LOST = (
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Recovery:
     replayed: int
     """Entries taken from the bus."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.journal import Enrolled
 from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.names import holder_id, holder_title
@@ -20,7 +21,7 @@ HAS_DEVICES, HAS_TICKETS, HAS_LIMITS = "devices", "tickets", "limits"
 RUN_ID_SIZE = 16
 
 
-@dataclass(frozen=True)
+@frozen
 class Head(Record):
     KIND = "head"
     ADDED_IN_2 = ("later_dealt",)
@@ -56,7 +57,7 @@ class Head(Record):
         return replace(self, dealt=counts[0], later_dealt=tuple(counts[1:]))
 
 
-@dataclass(frozen=True)
+@frozen
 class Holder(Record):
     """One key that the authority has issued.
 
@@ -155,7 +156,7 @@ class Writes:
     """Empty the registry first, in the same step."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Snapshot:
     """Read in one step, so that a registry emptied halfway cannot pass for one with no revocations."""
 

@@ -1,10 +1,11 @@
 """What the registry holds on an authority's generations. It is one row, and absent until the first rotation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Self
 
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import Completed, Entry, Linked, Retired, Rotated
 from keytide.schemas.codec.records import Record
@@ -15,7 +16,7 @@ from keytide.schemas.rotation.links import Link, Retirement
 ROW = b"all"
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class _Stored(Record):
     KIND = "generations"
     MAX_SIZE = 4 * limits.MIB
@@ -30,7 +31,7 @@ class _Stored(Record):
     """For each retired generation, the last revision of the journal that its signature counts for."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Generations:
     base: Parameters
     stored: _Stored = _Stored()

@@ -1,8 +1,8 @@
 """How far the journal has been gone through for notices, and which gates it has shown by then."""
 
 import hashlib
-from dataclasses import dataclass
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
 from keytide.schemas.periods import Schedule
@@ -21,7 +21,7 @@ def earliest_that_matters(schedule: Schedule, unsealed: int) -> int:
     return schedule.period_at(schedule.start(unsealed - 1) - limits.NOTICE_AGE) - 2
 
 
-@dataclass(frozen=True)
+@frozen
 class Noticed(Record):
     """It is a mark of its own, since a released worker moves the others on and sends no notice."""
 

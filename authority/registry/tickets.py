@@ -1,15 +1,14 @@
 """What the registry holds on tickets, on operators' uses, and on the names that have devices or tickets."""
 
-from dataclasses import dataclass
-
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import TicketMade
 from keytide.schemas.authority.ticket import ticket_id
 from keytide.schemas.codec.records import Record
 
 
-@dataclass(frozen=True)
+@frozen
 class NameRow(Record):
     KIND = "name"
     MAX_SIZE = limits.MIB
@@ -20,7 +19,7 @@ class NameRow(Record):
     """The ids of the tickets for this one name. Those that have ended may be left out."""
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class TicketRow(Record):
     KIND = "ticket-row"
 

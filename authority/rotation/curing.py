@@ -4,7 +4,6 @@ It asks nothing of the bus but to be read, since the thief may have written anyt
 """
 
 import logging
-from dataclasses import dataclass
 
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
 from keytide.authority.journal.replaying import Replayed, with_rotations
@@ -14,6 +13,7 @@ from keytide.authority.rotation.suspects import Gain, Suspects, revoked_by_event
 from keytide.authority.rules import Draft
 from keytide.authority.updates.progress import Progress
 from keytide.reporting.errors import ClockError, RefusedError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import Enrolled, Entry, OperatorAdded, Revoked, Rotated, TicketMade
 from keytide.schemas.authority.ticket import ticket_id
@@ -26,7 +26,7 @@ from keytide.schemas.rotation.lineage import links_among
 log = logging.getLogger("keytide.authority")
 
 
-@dataclass(frozen=True)
+@frozen
 class Cure:
     """What `rotate --stolen` trusts, and what it does not."""
 
@@ -63,7 +63,7 @@ class Cure:
         return list(dict.fromkeys(ticket_id(entry.key).hex() for entry in made))
 
 
-@dataclass(frozen=True)
+@frozen
 class Cured(Record):
     """So that the same command, run again, carries on with its generation and starts no other."""
 

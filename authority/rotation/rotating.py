@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from keytide.authority.enrolment.unfinished import saying_what_changed
 from keytide.authority.journal.bus_copy import BusCopy
@@ -15,6 +15,7 @@ from keytide.authority.rotation.handing import Handing, restore_handovers, write
 from keytide.authority.rotation.suspects import Suspects, Trusted, find_suspects
 from keytide.authority.rules import Draft
 from keytide.reporting.errors import RefusedError, UnavailableError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import Enrolled, decode_entry
 from keytide.schemas.codec.ed25519 import SigningKey, format_public_key
@@ -25,7 +26,7 @@ _PASSES_BEFORE_LINKING = 3
 _ATTEMPTS_AT_A_CURE = 5
 
 
-@dataclass(frozen=True)
+@frozen
 class Wish:
     """What is None stays as it is."""
 
@@ -51,7 +52,7 @@ class Wish:
         return self.period is not None and self.period > first_period and not self.is_offset
 
 
-@dataclass(frozen=True)
+@frozen
 class Rotation:
     """What `Authority.rotate` has done: the new `generation`, its `first_period` and its `fingerprint`."""
 

@@ -1,7 +1,6 @@
 """Finds what the journal has gained since the last revision that the operator trusts, here and on the bus."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
 from keytide.authority.journal.history import Fit, History
@@ -11,6 +10,7 @@ from keytide.authority.registry.contract import Head
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation import cure_rules
 from keytide.reporting.errors import InputError, RefusedError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import RevocationEvent
 from keytide.schemas.authority.journal import Entry, decode_entry
@@ -22,7 +22,7 @@ Trusted = int | Moment
 """A revision, or a time before the theft."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Gain:
     """An entry that a thief may have made."""
 
@@ -31,7 +31,7 @@ class Gain:
     only_on_the_bus: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class Suspects:
     head: Head
     """The registry's, when this was read."""

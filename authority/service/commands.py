@@ -9,7 +9,6 @@ import threading
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 from keytide.authority.authority import Authority
 from keytide.authority.journal.ledger import Ledger
@@ -20,6 +19,7 @@ from keytide.authority.rules import Draft
 from keytide.authority.service.orders import Clerk, Outcome
 from keytide.authority.service.sightings import Sightings, look
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt
 from keytide.schemas.codec.records import Record
 from keytide.schemas.names import canonical, holder_id
@@ -36,7 +36,7 @@ _STRANGERS_TOLD = 32
 """In one batch. A client has no more than that under way, and sends a command again that gets no receipt."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts(Record):
     """Commands by outcome: `done`, `repeated`, `malformed`, `unsigned`, or the code of a refusal."""
 

@@ -4,8 +4,6 @@ An operator's order is journalled with its outcome, so that it acts once however
 no such entry: the key that it has enrolled is its record.
 """
 
-from dataclasses import dataclass
-
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import ANSWERS, Holder
@@ -16,6 +14,7 @@ from keytide.authority.tickets import operator_rules
 from keytide.authority.tickets import rules as ticket_rules
 from keytide.authority.tickets.terms import checked
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.commands import (
     ACTIONS,
@@ -33,7 +32,7 @@ from keytide.schemas.names import canonical, canonical_groups
 _SKEW_MS = 300_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Outcome:
     refusal: str | None = None
     slot: int | None = None

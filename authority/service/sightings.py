@@ -1,17 +1,16 @@
 """When a worker first saw each key. That bounds when it was issued, whatever the clock said that issued it."""
 
-from dataclasses import dataclass
-
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import Holder
 from keytide.authority.registry.generations import Generations
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec.records import Record
 from keytide.schemas.slots import slot_of
 
 _KEPT = 256
 
 
-@dataclass(frozen=True)
+@frozen
 class Sightings(Record):
     KIND = "sightings"
 

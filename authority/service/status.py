@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.plan import Payback, payback
@@ -12,6 +11,7 @@ from keytide.authority.rules import newest_begun
 from keytide.authority.service.commands import Counts
 from keytide.authority.updates.progress import Progress, Update
 from keytide.reporting.text import byte_size, counted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.periods import format_duration
 from keytide.schemas.rotation.lineage import Generation
@@ -20,7 +20,7 @@ BANDS = 256
 _GRACE = 30
 
 
-@dataclass(frozen=True)
+@frozen
 class GenerationStatus:
     generation: int
     fingerprint: str
@@ -47,7 +47,7 @@ class GenerationStatus:
         return ", ".join([*facts, f"id {self.fingerprint[:16]}"])
 
 
-@dataclass(frozen=True)
+@frozen
 class Status:
     authority: str
     scheme: str
@@ -143,7 +143,7 @@ def _generations(known: Generations, head: Head, progress: Progress) -> Iterator
         )
 
 
-@dataclass(frozen=True)
+@frozen
 class Census:
     """Of the live holders."""
 

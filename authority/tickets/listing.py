@@ -1,14 +1,13 @@
 """The tickets of an authority, as people see them."""
 
-from dataclasses import dataclass
-
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.registry.contract import TICKETS
 from keytide.authority.registry.tickets import TicketRow
 from keytide.authority.tickets.rules import state_of
+from keytide.runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class TicketInfo:
     """A ticket's limits, and how far it is used.
 

@@ -1,12 +1,12 @@
 """Adding and removing operators."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 from keytide.authority.rules import Draft
 from keytide.authority.tickets.operator_rules import true_ms
 from keytide.reporting.errors import InputError, RefusedError, about
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.journal import OperatorAdded, OperatorRemoved
 from keytide.schemas.codec.ed25519 import format_public_key
@@ -14,7 +14,7 @@ from keytide.schemas.names import canonical, canonical_groups
 from keytide.schemas.periods import to_length
 
 
-@dataclass(frozen=True)
+@frozen
 class Limits:
     names: str | None
     groups: tuple[str, ...] | None

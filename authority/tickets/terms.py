@@ -3,10 +3,11 @@
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from keytide.bus.address import is_kafka, is_relay, normalize
 from keytide.reporting.errors import InputError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.authority.ticket import PREFIX, Terms, Ticket
 from keytide.schemas.names import canonical, canonical_groups
@@ -15,7 +16,7 @@ from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.streams import StrPath
 
 
-@dataclass(frozen=True)
+@frozen
 class NewTicket:
     """A ticket that has just been made. Its `text` is a secret, and is kept nowhere. Its `id` is not."""
 
@@ -23,7 +24,7 @@ class NewTicket:
     text: str = field(repr=False)
 
 
-@dataclass(frozen=True)
+@frozen
 class Wanted:
     name: str | None
     names: str | None

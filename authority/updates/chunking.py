@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import islice
 
 from keytide.authority.keys.master_key import Master
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.scheme.cores import parallel_map
@@ -13,7 +13,7 @@ from keytide.scheme.cores import parallel_map
 _AHEAD_BYTES = 256 * limits.MIB
 
 
-@dataclass(frozen=True)
+@frozen
 class MadeChunk:
     partition: int
     data: bytes

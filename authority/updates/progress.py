@@ -5,9 +5,9 @@ or a note is lost, some work is done again and nothing is left out.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import chain
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
 
@@ -15,7 +15,7 @@ _HISTORY = 120
 _NOTED_ROWS = 64
 
 
-@dataclass(frozen=True)
+@frozen
 class Update:
     period: int
     nodes: int
@@ -26,7 +26,7 @@ class Update:
     """The number, nodes and size of each, once there is more than the first."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Progress(Record):
     """Every period before `next` is published, except those from `backlog_start` up to `backlog_stop`."""
 
@@ -70,7 +70,7 @@ class Progress(Record):
         return Progress(max(self.next, period + 1), backlog.start, backlog.stop, recent, generations)
 
 
-@dataclass(frozen=True)
+@frozen
 class Part:
     """One partition of one generation's update."""
 
@@ -78,7 +78,7 @@ class Part:
     partition: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Amount:
     nodes: int = 0
     size: int = 0
@@ -90,7 +90,7 @@ class Amount:
 Parts = dict[Part, Amount]
 
 
-@dataclass(frozen=True)
+@frozen
 class PartsOut(Record):
     """What one worker has published of the periods that are not yet whole."""
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 
 from keytide.reporting.text import printable
+from keytide.runtime.frozen import frozen
 
 _LONGEST_PAUSE = 3600
 _LONGEST_ETAG = 128
@@ -17,7 +17,7 @@ def is_page(body: bytes | bytearray) -> bool:
     return body[:256].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
 
 
-@dataclass(frozen=True)
+@frozen
 class Answer:
     status: int
     body: bytes

@@ -9,7 +9,6 @@ import random
 import time
 from base64 import b64encode
 from collections.abc import Mapping
-from dataclasses import dataclass
 from urllib.parse import unquote, unquote_to_bytes
 
 import aiohttp
@@ -19,6 +18,7 @@ from keytide.network.proxies import proxy_for
 from keytide.network.settings import Access, explain_connection
 from keytide.reporting.errors import InputError, UnavailableError
 from keytide.reporting.text import printable, redacted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.proofs.token import MEMBERS_OF_HEADER
 
@@ -35,7 +35,7 @@ class NoAnswerError(UnavailableError):
     """The server may have done the work all the same."""
 
 
-@dataclass(frozen=True)
+@frozen
 class _Request:
     path: str
     limit: int

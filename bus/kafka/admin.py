@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from aiokafka import errors
@@ -14,6 +14,7 @@ from keytide.bus.kafka.cluster import TIMEOUT, Cluster, Link, allow_more, raise_
 from keytide.bus.topic_settings import REPLICAS, wanted_settings
 from keytide.reporting.errors import UnavailableError
 from keytide.reporting.text import counted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.topics import Topic
 
 log = logging.getLogger("keytide.bus")
@@ -24,7 +25,7 @@ _NOT_ALLOWED = (_DENIED, errors.ClusterAuthorizationFailedError.errno, errors.Po
 _BAD_SETTING = (errors.InvalidConfigurationError.errno, errors.PolicyViolationError.errno)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Order:
     name: str
     partitions: int
@@ -35,7 +36,7 @@ class _Order:
         return replace(self, settings={name: value for name, value in self.settings.items() if name not in names})
 
 
-@dataclass(frozen=True)
+@frozen
 class _Answer:
     code: int
     text: str

@@ -8,11 +8,11 @@ import logging
 import struct
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
 import cramjam
 
 from keytide.bus.base import BusRecord, Content
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 
 log = logging.getLogger("keytide.bus")
@@ -30,7 +30,7 @@ class _Unreadable(Exception):
     pass
 
 
-@dataclass(frozen=True)
+@frozen
 class _Batch:
     first_offset: int
     last_offset: int

@@ -1,7 +1,6 @@
 """Where a reader learns of rotations: links, retirements, handovers and farewells, all unchecked."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Protocol
 
 from keytide.bus.base import BusRecord, DeniedError, Log, MissingTopicError, OutOfRangeError, Unknown, scan
@@ -9,6 +8,7 @@ from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.rotation import handovers
 from keytide.bus.rotation.handovers import DIRECTORIES, Directory
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.codec.records import kind_of
@@ -23,7 +23,7 @@ _MOST_DIRECTORIES = 4
 _TAIL, _LONGEST_TAIL = 8, 500
 
 
-@dataclass(frozen=True)
+@frozen
 class Signs:
     """What the newest updates show."""
 

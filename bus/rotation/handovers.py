@@ -9,10 +9,10 @@ import struct
 from bisect import bisect_right
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 
 from keytide.bus.base import Log, OutOfRangeError, Unknown, scan
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.handover import Farewell, Handover, Kind
@@ -25,7 +25,7 @@ _PAGE_ENTRIES = 2048
 NOT_FINISHED = Unknown("the rotation is not finished")
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class _Table(Record):
     MAX_SIZE = limits.BUS_RECORD_SIZE
 
@@ -43,19 +43,19 @@ class _Table(Record):
         return entries[position - 1] if position else None
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Page(_Table):
     KIND = "handover-page"
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Directory(_Table):
     """Each page's first leaf and offset. It also says that the generation's handovers are complete."""
 
     KIND = "handover-directory"
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class FarewellDirectory(Directory):
     KIND = "farewell-directory"
 

@@ -3,12 +3,12 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from enum import Enum
 
 from keytide.authority import Authority
 from keytide.reporting.errors import KeytideError
 from keytide.reporting.text import in_full
+from keytide.runtime.frozen import frozen
 from keytide.schemas.periods import Schedule, format_time
 
 
@@ -33,7 +33,7 @@ def listed_in_full(names: Sequence[str], most: int = 5) -> str:
     return ", ".join(map(in_full, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-@dataclass(frozen=True)
+@frozen
 class Aftermath:
     schedule: Schedule
     period: int

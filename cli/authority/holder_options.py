@@ -1,7 +1,6 @@
 """What `enroll`, `revoke` and `ticket` share: who acts, near or remote, and the list of names."""
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 
 import click
 
@@ -11,6 +10,7 @@ from keytide.cli.authority.unlocking import open_authority
 from keytide.cli.console import options
 from keytide.cli.console.running import start_logging
 from keytide.cli.console.terminal import say
+from keytide.runtime.frozen import frozen
 
 who_options = options.combined(
     options.authority(required=False, rivals=("operator_key",)),
@@ -45,7 +45,7 @@ shared_options = options.combined(
 )
 
 
-@dataclass(frozen=True)
+@frozen
 class Who:
     directory: str | None
     operator_key: str | None
@@ -66,7 +66,7 @@ class Who:
         return open_authority(self.directory) if self.directory else self.operator()
 
 
-@dataclass(frozen=True)
+@frozen
 class Shared(Who):
     device: str | None
     source: str | None

@@ -1,7 +1,7 @@
 """`revoke`: on the authority's own machine, or as an operator's commands."""
 
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -16,11 +16,12 @@ from keytide.cli.console import options
 from keytide.cli.console.terminal import progress, say, show_done, to_json
 from keytide.reporting.errors import RefusedError
 from keytide.reporting.text import counted, in_full, some_of
+from keytide.runtime.frozen import frozen
 from keytide.schemas.names import canonical, holder_id, holder_title, label_or_none
 from keytide.schemas.periods import Schedule, to_seconds
 
 
-@dataclass(frozen=True)
+@frozen
 class _Revoked:
     name: str
     leaf: int

@@ -4,7 +4,6 @@ import asyncio
 import shlex
 import tempfile
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from keytide.cli.sender.encrypt import choose_period, sender_at
 from keytide.cli.sender.revocation_note import noting_revocations
 from keytide.reporting.errors import UnconfirmedError, about
 from keytide.reporting.text import redacted
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.periods import is_relative
 from keytide.schemas.proofs.proof import NameSigner
@@ -32,7 +32,7 @@ from keytide.storage.streams import STDIN
 _Preparing = Callable[[Outbox], Awaitable[Prepared]]
 
 
-@dataclass(frozen=True)
+@frozen
 class _Letter:
     names: tuple[str, ...]
     groups: tuple[str, ...]
@@ -72,7 +72,7 @@ def _set_aside(prepared: Prepared) -> str:
     return path
 
 
-@dataclass(frozen=True)
+@frozen
 class _Way:
     """As the command line has it. A home stands in for the other two."""
 
@@ -91,7 +91,7 @@ class _Way:
         return f"to try again with no risk of a double, run `keytide send {words}`{login}"
 
 
-@dataclass(frozen=True)
+@frozen
 class _Route:
     sender: Sender
     bus: str

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from io import BytesIO
 from itertools import chain
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.age.payload import NONCE_SIZE
 from keytide.schemas.codec import armor
@@ -22,7 +22,7 @@ _MANGLED = (
 )
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Ciphertext:
     header: bytes
     """An age file's header and nonce. Empty for a message."""

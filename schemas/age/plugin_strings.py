@@ -1,15 +1,15 @@
 """The recipient and identity strings that make age call `age-plugin-keytide`. Neither holds a secret."""
 
-from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec import bech32
 from keytide.schemas.codec.records import Record
 
 
-@dataclass(frozen=True)
+@frozen
 class _PluginString(Record):
     PREFIX: ClassVar[str]
 
@@ -24,7 +24,7 @@ class _PluginString(Record):
         return cls.decode(bech32.decode(cls.PREFIX.lower(), text))
 
 
-@dataclass(frozen=True)
+@frozen
 class PluginRecipient(_PluginString):
     KIND = "recipient"
     PREFIX = "age1keytide"
@@ -42,7 +42,7 @@ class PluginRecipient(_PluginString):
     """Its first period. Without later parameters, the first period of `parameters` themselves."""
 
 
-@dataclass(frozen=True)
+@frozen
 class PluginIdentity(_PluginString):
     KIND = "identity"
     PREFIX = "AGE-PLUGIN-KEYTIDE-"

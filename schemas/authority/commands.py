@@ -5,7 +5,7 @@ bus shows neither names nor who gave the order.
 """
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated, Self
 
 from cryptography.exceptions import InvalidTag
@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE
 from keytide.schemas.codec.records import Digest, PublicKey, Record
@@ -50,7 +51,7 @@ def decrypt_as_authority(parameters: Parameters, key: X25519PrivateKey, purpose:
     return padded.rstrip(b"\x00")[:-1]
 
 
-@dataclass(frozen=True)
+@frozen
 class Extras(Record):
     """What an order has no room for. An order that needs none of it is one that the releases can read."""
 
@@ -73,7 +74,7 @@ class Extras(Record):
         return b"" if self == Extras() else self.encode()
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Order(Signed):
     KIND = "order"
     MAX_SIZE = limits.COMMAND_SIZE
@@ -106,7 +107,7 @@ class Order(Signed):
         return hashlib.sha256(self.encode()[:-SIGNATURE_SIZE]).digest()[:16]
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Command(Record):
     KIND = "command"
     MAX_SIZE = limits.COMMAND_SIZE
@@ -153,7 +154,7 @@ REFUSALS = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Receipt(Statement):
     """Public, so it holds no name."""
 
@@ -173,7 +174,7 @@ class Receipt(Statement):
         return self.refusal and REFUSALS.get(self.refusal, self.refusal)
 
 
-@dataclass(frozen=True)
+@frozen
 class RevocationEvent(Statement):
     """May come more than once. If a leaf has several, the earliest period holds."""
 

@@ -4,23 +4,24 @@ The journal is at once the audit log, the backup, and (encrypted, on the bus) th
 """
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Annotated
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Digest, PublicKey, Record, kind_of
 from keytide.schemas.codec.statements import Statement
 from keytide.schemas.names import holder_id
 
 
-@dataclass(frozen=True)
+@frozen
 class Entry(Record):
     time_ms: int
     actor: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Enrolled(Entry):
     KIND = "enrolled"
     ADDED_IN_2 = ("slots",)
@@ -44,7 +45,7 @@ class Enrolled(Entry):
         return holder_id(self.name, self.device)
 
 
-@dataclass(frozen=True)
+@frozen
 class Revoked(Entry):
     KIND = "revoked"
     ADDED_IN_2 = ("slots",)
@@ -61,7 +62,7 @@ class Revoked(Entry):
         return holder_id(self.name, self.device)
 
 
-@dataclass(frozen=True)
+@frozen
 class Sealed(Entry):
     """Seals every period up to this one."""
 
@@ -69,7 +70,7 @@ class Sealed(Entry):
     period: int
 
 
-@dataclass(frozen=True)
+@frozen
 class OperatorAdded(Entry):
     """A limit that is None does not apply."""
 
@@ -86,14 +87,14 @@ class OperatorAdded(Entry):
     expires_ms: int | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class OperatorRemoved(Entry):
     KIND = "operator-removed"
     label: str
     key: PublicKey
 
 
-@dataclass(frozen=True)
+@frozen
 class Answered(Entry):
     """A command's outcome. Refusals are kept too, or a replay could succeed later."""
 
@@ -110,7 +111,7 @@ class Answered(Entry):
     """None stands for all of the name's."""
 
 
-@dataclass(frozen=True)
+@frozen
 class TicketMade(Entry):
     """It is for one `name`, or for the names that fit `pattern`."""
 
@@ -127,7 +128,7 @@ class TicketMade(Entry):
     """An operator's key and the time of its adding. Adding that key again does not bring the ticket back."""
 
 
-@dataclass(frozen=True)
+@frozen
 class TicketCancelled(Entry):
     KIND = "ticket-cancelled"
 
@@ -136,7 +137,7 @@ class TicketCancelled(Entry):
     """All that it has enrolled was to be revoked with it."""
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Rotated(Entry):
     """A new generation exists. It has no link yet."""
 
@@ -146,13 +147,13 @@ class Rotated(Entry):
     """How many are to be handed over."""
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Linked(Entry):
     KIND = "linked"
     link: bytes
 
 
-@dataclass(frozen=True)
+@frozen
 class HandedOver(Entry):
     KIND = "handed-over"
     ADDED_IN_3 = ("device",)
@@ -167,7 +168,7 @@ class HandedOver(Entry):
         return holder_id(self.name, self.device)
 
 
-@dataclass(frozen=True)
+@frozen
 class Completed(Entry):
     """All of the generation's handovers are on the bus."""
 
@@ -175,7 +176,7 @@ class Completed(Entry):
     generation: int
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Retired(Entry):
     KIND = "retired"
     retirement: bytes
@@ -196,14 +197,14 @@ def chain(digest: bytes, entry: bytes) -> bytes:
     return hashlib.sha256(digest + entry).digest()
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Entries(Record):
     KIND = "entries"
     MAX_SIZE = limits.BUS_RECORD_SIZE
     entries: tuple[bytes, ...]
 
 
-@dataclass(frozen=True)
+@frozen
 class JournalPage(Statement):
     KIND = "journal"
     MAX_SIZE = limits.BUS_RECORD_SIZE

@@ -4,11 +4,11 @@ import base64
 import hashlib
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Annotated, Self
 
 from keytide.reporting.errors import InputError, VersionError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.codec.records import Digest, PublicKey, Record
@@ -26,7 +26,7 @@ def ticket_id(public_key: bytes) -> bytes:
     return hashlib.sha256(public_key).digest()[:8]
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Ticket(Record):
     """It is a secret. No error quotes any part of it."""
 
@@ -95,7 +95,7 @@ def _checked(body: str) -> bytes | None:
     return data if hashlib.sha256(data).digest()[:_CHECKSUM_SIZE] == checksum else None
 
 
-@dataclass(frozen=True)
+@frozen
 class Terms(Record):
     """What a new ticket is to allow. It is for one `name`, or for the names that fit `pattern`."""
 

@@ -1,13 +1,13 @@
 """Ed25519 keys, for authorities, operators and senders who sign."""
 
 import os
-from dataclasses import dataclass
 from typing import Annotated, Self
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from keytide.reporting.errors import InputError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec import armor, bech32
 from keytide.schemas.codec.records import Record
 from keytide.storage.files import read_limited
@@ -18,7 +18,7 @@ SIGNATURE_SIZE = 64
 _PREFIX = "ktsign"
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class _Stored(Record):
     KIND = "signing-key"
     seed: Annotated[bytes, 32]

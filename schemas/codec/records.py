@@ -11,13 +11,14 @@ with more, the array's first byte changes, and an older reader could not say tha
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from types import UnionType
 from typing import Annotated, Any, ClassVar, Self, Union, get_args, get_origin
 
 import msgpack
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.storage.versions import check_version
 
@@ -68,7 +69,7 @@ def _schema(cls: "type[Record]", version: int) -> dict[str, Callable[[Any], bool
     return _SCHEMAS[cls, version]
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Record:
     KIND: ClassVar[str]
     MAX_SIZE: ClassVar[int] = limits.CHUNK_SIZE

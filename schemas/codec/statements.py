@@ -3,15 +3,16 @@
 Those bytes begin with the record's kind, so a signature made for one purpose serves no other.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Annotated, Protocol, Self
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, is_signed
 from keytide.schemas.codec.records import Digest, Record
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Signed(Record):
     signature: Annotated[bytes, SIGNATURE_SIZE] = field(default=bytes(SIGNATURE_SIZE), kw_only=True, repr=False)
 
@@ -30,7 +31,7 @@ class Issuer(Protocol):
     def signing_key(self) -> bytes: ...
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Statement(Signed):
     """What an authority says on the bus. The bus is trusted for nothing: believe only `verify`."""
 

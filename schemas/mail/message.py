@@ -7,13 +7,14 @@ the proof, if it has one.
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Self, cast
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.reporting.errors import InputError, SignerError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, format_public_key, is_signed
 from keytide.schemas.names import Recipient
@@ -38,7 +39,7 @@ def message_id(message: bytes) -> str:
     return hashlib.sha256(message).hexdigest()[:32]
 
 
-@dataclass(frozen=True)
+@frozen
 class Opened:
     """A message that has been opened: its `plaintext`, the `recipient` that it was for, and its `period`."""
 
@@ -57,7 +58,7 @@ class Opened:
     """It is no part of the public API."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Address:
     """Whom a message is for. A signature binds it, so that a recipient cannot pass the message on."""
 
@@ -66,7 +67,7 @@ class Address:
     period: int
 
 
-@dataclass(frozen=True)
+@frozen
 class Message:
     scheme: str
     shown_period: int | None

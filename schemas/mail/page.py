@@ -1,14 +1,13 @@
 """A stretch of one mailbox, or the digests of one record, as a relay hands them to a receiver."""
 
-from dataclasses import dataclass
-
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Digest, Record
 
 MOST_RECORDS = 1000
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class MailPage(Record):
     KIND = "mail"
     MAX_SIZE = 2 * limits.MIB
@@ -24,7 +23,7 @@ class MailPage(Record):
     """With `mailbox`, the question that this answers, since a cache may hand it to someone who asked another."""
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class MailDigest(Record):
     """Stands for the one record that a page from `offset` begins with, so that a reader need not fetch it again."""
 

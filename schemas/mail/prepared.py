@@ -1,15 +1,16 @@
 """A message that is ready for the bus. However often it is posted, it has one id, and is delivered once."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import field
 
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Digest, Record
 from keytide.schemas.mail.message import message_id
 
 
-@dataclass(frozen=True)
+@frozen
 class Prepared(Record):
     """A message that `Outbox.prepare` has encrypted. `encode()` gives bytes to store, and `decode(data)` reads them."""
 

@@ -1,7 +1,8 @@
 """How the authority tells gates the names that it has revoked, and tells no one else."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
 from keytide.schemas.codec.statements import Statement
@@ -12,7 +13,7 @@ NAMES_IN_A_NOTICE = 500
 """So many of the longest names fit a message on the bus."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Notice(Statement):
     """On the events topic. It may come more than once."""
 
@@ -25,7 +26,7 @@ class Notice(Statement):
     """To the group of gates. It shows its period, and holds a `names` record."""
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Names(Record):
     KIND = "names"
     MAX_SIZE = limits.BUS_RECORD_SIZE

@@ -1,11 +1,12 @@
 """A proof that the key of a name, of some groups, or of both has signed something in one period."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import StrEnum
 from typing import Annotated, Protocol, Self
 
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import in_full
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.records import Digest, Record, kind_of
@@ -25,7 +26,7 @@ class Purpose(StrEnum):
     SECRET = "secret"
 
 
-@dataclass(frozen=True)
+@frozen
 class Author:
     """Who has signed, as a proof that was checked shows it.
 
@@ -52,7 +53,7 @@ def claims_of(name: str | None, groups: tuple[str, ...]) -> list[Recipient]:
     return named + [Recipient(group, is_group=True) for group in groups]
 
 
-@dataclass(frozen=True)
+@frozen
 class Proof(Record):
     """Nothing in it is true until it has been checked. A signer can make many for one text."""
 
@@ -95,7 +96,7 @@ class Proof(Record):
         return cls.decode(text if kind_of(text) else armor.unwrap(text))
 
 
-@dataclass(frozen=True)
+@frozen
 class Unchecked:
     """The proof in a message, and the digest that it must hold for."""
 

@@ -3,12 +3,13 @@
 import base64
 import hashlib
 import re
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Self
 from urllib.parse import quote
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import Record
 from keytide.schemas.proofs.proof import Proof
@@ -58,7 +59,7 @@ def post_digest(mailbox: int, time_ms: int, message: bytes) -> bytes:
     return hashlib.sha256(mailbox.to_bytes(8) + time_ms.to_bytes(8) + message).digest()
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Token(Record):
     """Whoever has it can use it until it expires, so it is never shown."""
 

@@ -13,12 +13,13 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self, TypeVar
 
 from keytide.reporting.errors import AlarmError, InputError, about
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec import armor
 from keytide.schemas.codec.records import kind_of
 from keytide.schemas.codec.statements import Statement
@@ -34,7 +35,7 @@ _RIVAL = "rival-link"
 _MOST_RIVALS = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class Generation:
     parameters: Parameters
     first_period: int
@@ -69,7 +70,7 @@ def generation_for(generations: Sequence[Generation], period: int) -> Generation
     return begun[-1] if begun else generations[0]
 
 
-@dataclass(frozen=True)
+@frozen
 class Lineage:
     base: Parameters
     links: tuple[Link, ...] = ()

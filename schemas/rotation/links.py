@@ -1,10 +1,11 @@
 """The records that lead from one generation to the next, and that end an old one."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Annotated, Self
 
 from keytide.reporting.errors import InputError
 from keytide.runtime.forking import cached
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.ed25519 import SIGNATURE_SIZE, SigningKey, is_signed
 from keytide.schemas.codec.records import Digest, Record
@@ -14,7 +15,7 @@ from keytide.schemas.parameters import Parameters
 Signature = Annotated[bytes, SIGNATURE_SIZE]
 
 
-@dataclass(frozen=True)
+@frozen
 class Link(Record):
     KIND = "link"
 
@@ -64,7 +65,7 @@ class Link(Record):
             raise InputError("the link lacks the signature of the pinned root, or drops the root")
 
 
-@dataclass(frozen=True)
+@frozen
 class Retirement(Statement):
     """Counts only if a later generation has signed it."""
 
@@ -75,7 +76,7 @@ class Retirement(Statement):
     erased: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class Trust(Record):
     """A user's own choice between two links. It is kept in a file, and never taken from a bus."""
 

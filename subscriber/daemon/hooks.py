@@ -3,11 +3,11 @@
 import shlex
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.reporting.text import printable, quoted
 from keytide.runtime.children import fault_of
+from keytide.runtime.frozen import frozen
 from keytide.schemas.mail.message import Opened
 from keytide.storage.files import expanded
 from keytide.subscriber.home.environment import TIMEOUT, environment
@@ -36,7 +36,7 @@ def _lasting_gaps(home: Home) -> list[range]:
     return [gap for gap in home.gaps() if (newest - gap.stop) * length >= PATIENCE]
 
 
-@dataclass(frozen=True)
+@frozen
 class Hooks:
     on_key: Sequence[str] = ()
     on_revoked: Sequence[str] = ()

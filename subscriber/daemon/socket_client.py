@@ -4,11 +4,11 @@ import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 from keytide.reporting.errors import InputError, NoKeyError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.frames import frame, read_frame
 from keytide.schemas.codec.records import Record, kind_of
@@ -24,7 +24,7 @@ GREETING = 3
 _GREETING_TIMEOUT = 2
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Request(Record):
     KIND = "request"
     MAX_SIZE = FRAME_LIMIT
@@ -41,7 +41,7 @@ class Request(Record):
             raise InputError(f"a request holds 1 to {limits.STANZAS} messages, and at most 8 hints")
 
 
-@dataclass(frozen=True)
+@frozen
 class Searching(Record):
     """Any number of these come before the reply, if the request wants them."""
 
@@ -51,7 +51,7 @@ class Searching(Record):
     total: int
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class Reply(Record):
     KIND = "reply"
     MAX_SIZE = FRAME_LIMIT

@@ -5,10 +5,10 @@ import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from keytide.proofs.backlog import Backlog, BusyError
+from keytide.runtime.frozen import frozen
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ _LONGEST_PAUSE = 5
 _CLIENTS = 10_000
 
 
-@dataclass(frozen=True)
+@frozen
 class _Job(Generic[T]):
     work: Callable[[], T]
     outcome: Future[T]

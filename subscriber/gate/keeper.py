@@ -14,6 +14,7 @@ from keytide.proofs.tokens import TokenPolicy, require_unexpired
 from keytide.reporting.errors import ProofError, UnavailableError
 from keytide.reporting.text import quoted
 from keytide.runtime.forking import ProcessLock
+from keytide.runtime.frozen import frozen
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.proofs.proof import Author, Proof, Purpose
 from keytide.schemas.proofs.token import Token
@@ -49,7 +50,7 @@ class TrueToken:
     """While the lineage is that one, the rules for age can say nothing new between these times."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Screened:
     """A token of which only the curve work is left."""
 
@@ -58,7 +59,7 @@ class Screened:
     generation: Parameters
 
 
-@dataclass(frozen=True)
+@frozen
 class _View:
     lineage: Lineage
     begun: int

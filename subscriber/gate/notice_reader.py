@@ -11,6 +11,7 @@ from keytide.bus.base import BusRecord, Unknown
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.opening import open_events, open_feed
 from keytide.reporting.errors import InputError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.codec.records import kind_of
 from keytide.schemas.mail.message import Message
@@ -34,7 +35,7 @@ def period_that_opens(notice: Notice) -> int:
     return Message.decode(notice.message).shown_period or 0
 
 
-@dataclass(frozen=True)
+@frozen
 class Told:
     signer: bytes
     revoked: RevokedName

@@ -11,14 +11,14 @@
    names' earlier proofs are refused. Live devices have later periods, so the gate is ready.
 """
 
-from dataclasses import dataclass
 from enum import Enum, auto
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas.proofs.proof import Author
 from keytide.schemas.rotation.lineage import Lineage
 
 
-@dataclass(frozen=True)
+@frozen
 class RevokedName:
     """What a notice says: `name` is revoked from `effective_period` on."""
 

@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Self
 
 from keytide.proofs.authors import Authors, Names
@@ -11,6 +11,7 @@ from keytide.proofs.examining import require_true
 from keytide.proofs.refusals import refusal
 from keytide.proofs.rules import Verdict, judge, oldest_believed, true_time
 from keytide.reporting.errors import InputError, ProofError, about
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec.ed25519 import format_public_key, parse_public_key
 from keytide.schemas.mail.message import Opened, require_signed
 from keytide.schemas.names import several
@@ -40,7 +41,7 @@ def describe_author(opened: Opened) -> str:
     return "its author is not proven" if opened.unproven else "not signed"
 
 
-@dataclass(frozen=True)
+@frozen
 class Required:
     """Any one of the signers and authors will do. With none, so will any message."""
 

@@ -14,8 +14,8 @@
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 
+from keytide.runtime.frozen import frozen
 from keytide.schemas.names import Recipient
 from keytide.schemas.periods import Schedule, runs, without
 from keytide.schemas.rotation.lineage import Generation, Lineage
@@ -24,7 +24,7 @@ from keytide.schemas.slots import generation_of
 _NO_END = 2**63 - 1
 
 
-@dataclass(frozen=True)
+@frozen
 class HeldKey:
     slot: int
     serial: int

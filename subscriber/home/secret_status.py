@@ -1,7 +1,8 @@
 """How a secret stands on a device."""
 
-from dataclasses import dataclass
 from enum import StrEnum
+
+from keytide.runtime.frozen import frozen
 
 
 class SecretState(StrEnum):
@@ -15,7 +16,7 @@ class SecretState(StrEnum):
     MISCONFIGURED = "misconfigured"
 
 
-@dataclass(frozen=True)
+@frozen
 class SecretStatus:
     """One `[[secret]]` of a home's `keytide.toml`. It holds no value.
 

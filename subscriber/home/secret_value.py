@@ -1,14 +1,16 @@
 """A secret's value, as a program gets it."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Self
+
+from keytide.runtime.frozen import frozen
 
 if TYPE_CHECKING:
     from keytide.schemas.secrets.contents import Contents
     from keytide.schemas.secrets.record import Version
 
 
-@dataclass(frozen=True)
+@frozen
 class SecretValue:
     """One version of a secret.
 

@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from keytide.reporting.text import counted, quoted, redacted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import NoHandover, Note, Stranger
@@ -13,7 +13,7 @@ from keytide.subscriber.home.secret_status import SecretStatus
 _GRACE = 30
 
 
-@dataclass(frozen=True)
+@frozen
 class HomeStatus:
     """What a home holds. `up_to_date` says whether it can open what senders send now."""
 

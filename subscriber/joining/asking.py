@@ -1,13 +1,13 @@
 """Asks the authority for a key, on the strength of a ticket."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 from keytide.bus.desk import believing
 from keytide.bus.opening import open_desk
 from keytide.reporting.errors import RefusedError, UnavailableError
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.commands import ENROLL, REFUSALS, Command, Extras, Order
 from keytide.schemas.authority.ticket import Ticket
 from keytide.schemas.rotation.lineage import Lineage
@@ -16,7 +16,7 @@ from keytide.schemas.topics import Lane
 _FOR_NOW = ("no-master-key", "full")
 
 
-@dataclass(frozen=True)
+@frozen
 class Wish:
     name: str
     device: str | None

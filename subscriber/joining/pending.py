@@ -2,13 +2,13 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from keytide.reporting.errors import InputError, about
 from keytide.reporting.text import quoted
+from keytide.runtime.frozen import frozen
 from keytide.schemas.codec import bech32
 from keytide.schemas.codec.records import Record
 from keytide.schemas.names import holder_id, holder_title
@@ -20,7 +20,7 @@ _NOTE = "joining"
 _SECRET_PREFIX = "age-secret-key-"
 
 
-@dataclass(frozen=True)
+@frozen
 class _Asked(Record):
     KIND = "joining"
 

@@ -2,10 +2,10 @@
 
 import asyncio
 import time
-from dataclasses import dataclass
 
 from keytide.bus.base import BusRecord, Log
 from keytide.bus.cursor import Cursor, read_on
+from keytide.runtime.frozen import frozen
 from keytide.schemas.topics import Topic
 from keytide.subscriber.mail.mail_state import MailState
 from keytide.subscriber.mail.rules import loss_on_starting_over
@@ -13,7 +13,7 @@ from keytide.subscriber.mail.rules import loss_on_starting_over
 _LONG_POLL = 25
 
 
-@dataclass(frozen=True)
+@frozen
 class _Goal:
     """Where the mailbox ended at some moment, and the mark that follows once it is read that far."""
 

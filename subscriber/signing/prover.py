@@ -1,9 +1,10 @@
 """A holder's period keys for a set of claims, and the proofs that they make."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from keytide.proofs.examining import identities_of
+from keytide.runtime.frozen import frozen
 from keytide.schemas.proofs.proof import Proof, Purpose, claims_of
 from keytide.scheme.proof import CHALLENGE_SIZE, RANDOMNESS_SIZE, Subject, Witness, prove
 from keytide.scheme.ribe import PublicKey
@@ -11,7 +12,7 @@ from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.stored_updates import UpdateNode
 
 
-@dataclass(frozen=True, repr=False)
+@frozen(repr=False)
 class HeldProver:
     public: PublicKey
     witnesses: list[Witness]

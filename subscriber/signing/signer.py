@@ -5,12 +5,12 @@ import math
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import BinaryIO
 
 from keytide.proofs.examining import file_digest
 from keytide.proofs.rules import oldest_believed
 from keytide.reporting.errors import InputError, RevokedError, UnavailableError
+from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.periods import CLOCK_TOLERANCE, format_time, to_length
@@ -35,7 +35,7 @@ _WARN_EVERY = 10
 _POLL = 0.1
 
 
-@dataclass(frozen=True)
+@frozen
 class _Means:
     """What proofs are made with."""
 
@@ -43,7 +43,7 @@ class _Means:
     name: str | None
 
 
-@dataclass(frozen=True)
+@frozen
 class _Present:
     """What the home has for the current period. It holds for as long as `occasion` stays the same."""
 
