@@ -49,11 +49,14 @@ class Kem:
 
     def decapsulate(self, capsule: Capsule, identity: int, period: int, key: G2Vector) -> bytes | None:
         """The payload key, or None if the capsule is not for this key. Both take the same steps."""
-        c0, masked = capsule.encoded[:-SIGMA_SIZE], capsule.encoded[-SIGMA_SIZE:]
-        sigma = _mask(masked, self.public.backend.pair(capsule.c0, key), c0)
+        sigma = _claimed_sigma(capsule, self.public.backend.pair(capsule.c0, key))
         expected = self.public.own_c0(identity, period, self._z(sigma, identity, period)).encode()
         payload_key = _payload_key(sigma, capsule.encoded)
-        return payload_key if compare_digest(expected, c0) else None
+        return payload_key if compare_digest(expected, capsule.encoded[:-SIGMA_SIZE]) else None
+
+    def claimed_z(self, capsule: Capsule, identity: int, period: int, shared: Gt) -> list[int]:
+        """What `C0` must have been made with, if it is for the key K for which `shared` is `e(C0, K)`."""
+        return self._z(_claimed_sigma(capsule, shared), identity, period)
 
     def _z(self, sigma: bytes, identity: int, period: int) -> list[int]:
         return derive_scalars("z", self.public.scheme.blocks, sigma, self.fingerprint, identity, period)
@@ -93,6 +96,10 @@ class Kems:
 
 def _mask(value: bytes, shared: Gt, c0: bytes) -> bytes:
     return bytes(map(xor, value, derive("mask", SIGMA_SIZE, shared.encode(), c0)))
+
+
+def _claimed_sigma(capsule: Capsule, shared: Gt) -> bytes:
+    return _mask(capsule.encoded[-SIGMA_SIZE:], shared, capsule.encoded[:-SIGMA_SIZE])
 
 
 def _payload_key(sigma: bytes, capsule: bytes) -> bytes:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Container, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from keytide.reporting.errors import HomeError, InputError, NoKeyError
 from keytide.schemas.mail.message import Address, Message, Opened
@@ -14,27 +14,23 @@ from keytide.scheme.backend import G2Vector
 from keytide.scheme.batch_check import all_keys_work
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar
-from keytide.scheme.kem import SIGMA_SIZE, Capsule, Kem, Kems
+from keytide.scheme.kem import SIGMA_SIZE, Kem, Kems
 from keytide.scheme.proof import Witness
-from keytide.scheme.ribe import SCHEMES, Nodes, dec_key_gen
-from keytide.scheme.tree import Tree
+from keytide.scheme.ribe import dec_key_gen
 from keytide.subscriber.home.explaining import Explainer
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.search import Order, Search
+from keytide.subscriber.home.sifting import CheckedMessage, KeyParts, Sieves, Sifter, private_nodes
 from keytide.subscriber.home.stored_updates import UpdateNode
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96
 _CACHED_WITNESSES = 8
 _SMALLEST_BATCH = 4
-
-
-@dataclass(frozen=True)
-class CheckedMessage:
-    """A message whose capsule has been checked."""
-
-    message: Message
-    capsule: Capsule
+_NEAR_PERIODS = 2
+"""So many after the likeliest are tried without sifting. Most searches end there, with keys that are ready."""
+_PRICE_OF_SIFTING = 3
+"""In pairing products: for one message's weighted sum, and the sieve's trials."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +48,9 @@ class Keyring:
         """For what all generations share: the id, the schedule and the partitions."""
         self._explainer = Explainer(home)
         self.kems = Kems()
-        self._decode = lru_cache(64)(self.kems.of(home.current.parameters).public.backend.decode_g2)
+        self._sieves = Sieves(self.kems)
+        self._backend = self.kems.of(home.current.parameters).public.backend
+        self._decode = lru_cache(64)(self._backend.decode_g2)
         self._period_key = lru_cache(_CACHED_KEYS)(self._derive)
         self.witness = lru_cache(_CACHED_WITNESSES)(self._witness)
 
@@ -61,14 +59,9 @@ class Keyring:
         self._decode.cache_clear()
         self.witness.cache_clear()
 
-    def _private_nodes(self, slot: int, index: int) -> Nodes:
-        key = self.home.key(slot)
-        size, nodes = SCHEMES[key.parameters.scheme].node_size, Tree(key.parameters.capacity).path(key.leaf)
-        return {node: key.paths[index][i * size : (i + 1) * size] for i, node in enumerate(nodes)}
-
     def _derive(self, update: UpdateNode, index: int) -> _PeriodKey:
-        key, private = self.home.key(update.slot), self._private_nodes(update.slot, index)
-        kem, recipient = self.kems.of(key.parameters), key.recipients[index]
+        key = self.home.key(update.slot)
+        kem, recipient, private = self.kems.of(key.parameters), key.recipients[index], private_nodes(key, index)
         try:
             has_the_size = len(update.vector) == kem.public.scheme.node_size
             vector = dec_key_gen(self._decode, private, {update.node: update.vector}) if has_the_size else None
@@ -84,7 +77,7 @@ class Keyring:
         key = self.home.key(slot)
         public, identity = self.kems.of(key.parameters).public, identity_scalar(key.name, group=False)
         try:
-            private = self._decode(self._private_nodes(slot, 0)[node])
+            private = self._decode(private_nodes(key, 0)[node])
             vectors = {update.period: public.backend.decode_g2(update.vector) for update in updates}
             return all_keys_work(public, identity, private, vectors, os.urandom(32))
         except (ValueError, KeyError):
@@ -140,15 +133,39 @@ class Keyring:
         *,
         groups: bool = True,
         slots: Container[int] | None = None,
+        sifter: Sifter | None = None,
     ) -> Opened | None:
-        """Tries the name and then each group, in the newest generation first. `slots` limits it to those keys."""
+        """Tries the name and then each group, in the newest generation first. `slots` limits it to those keys.
+
+        A `sifter` only spares keys their trial. Whatever opens has been through all of `Kem.decapsulate`.
+        """
         candidates = [checked for checked in candidates if checked.message.shown_period in (None, period)]
-        for key in self._keys_of(period, groups=groups, slots=slots) if candidates else ():
+        if not candidates:
+            return None
+        keys = self._keys_of(period, groups=groups, slots=slots)
+        for parts in sifter.sift(keys) if sifter else keys:
+            key = self._stored_key(parts.update, parts.index)
             for checked in candidates:
                 if checked.message.scheme != key.kem.public.scheme.name:
                     continue
                 if secret := key.kem.decapsulate(checked.capsule, key.identity, period, key.vector):
                     return checked.message.open(secret, Address(key.kem.fingerprint, key.recipient, period))
+        return None
+
+    def try_periods(
+        self, checked: CheckedMessage, periods: Sequence[int], *, groups: bool, slots: Container[int] | None
+    ) -> Opened | None:
+        """For mail, where many messages meet the same few periods. So both halves of their keys are kept ready."""
+        sifter = None
+        if len(periods) > 1:
+            keys = [len(list(self._keys_of(period, groups=groups, slots=slots))) for period in periods]
+            held_periods = len(keys) - keys.count(0)
+            # A pairing product for each key, against one for each recipient and one for each period.
+            if sum(keys) >= max(keys) + held_periods + _PRICE_OF_SIFTING:
+                sifter = Sifter(self._sieves, [checked], self._decode)
+        for period in periods:
+            if opened := self.try_period([checked], period, groups=groups, slots=slots, sifter=sifter):
+                return opened
         return None
 
     def decapsulate(self, capsule: bytes, recipient: Recipient, period: int) -> bytes | None:
@@ -166,21 +183,21 @@ class Keyring:
                 return secret
         return None
 
-    def _keys_of(self, period: int, *, groups: bool, slots: Container[int] | None) -> Iterator[_PeriodKey]:
+    def _keys_of(self, period: int, *, groups: bool, slots: Container[int] | None) -> Iterator[KeyParts]:
         """One for each recipient in each generation, though several held keys may have it."""
         tried: set[tuple[int, Recipient]] = set()
         for update in sorted(self.home.nodes(period), key=lambda node: node.slot, reverse=True):
             if slots is not None and update.slot not in slots:
                 continue
             try:
-                recipients = self.home.key(update.slot).recipients
+                key = self.home.key(update.slot)
             except HomeError:
                 self.home.holdings()  # Raises unless it is an older key, which is left out with a warning.
                 continue
-            for index, recipient in enumerate(recipients if groups else recipients[:1]):
+            for index, recipient in enumerate(key.recipients if groups else key.recipients[:1]):
                 if (generation_of(update.slot), recipient) not in tried:
                     tried.add((generation_of(update.slot), recipient))
-                    yield self._stored_key(update, index)
+                    yield KeyParts(update, key, index)
 
     def _stored_key(self, update: UpdateNode, index: int) -> _PeriodKey:
         """The update worked when it was stored. So a fault is the home's, and says nothing of the message."""
@@ -196,11 +213,18 @@ class Keyring:
 
     def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file."""
-        attempt = partial(self.try_period, [checked for checked in map(self.check, messages) if checked])
+        candidates = [checked for checked in map(self.check, messages) if checked]
         order = Order(self.home, self.parameters.schedule, messages, search)
-        if order.likeliest is not None and (opened := attempt(order.likeliest)):
+        if order.likeliest is not None and (opened := self.try_period(candidates, order.likeliest)):
             return opened
         others = order.others()
+        hidden = [checked for checked in candidates if checked.message.shown_period is None]
+        sifter = Sifter(self._sieves, hidden, self._backend.decode_g2_to_pair)
+        unsifted = {*others[:_NEAR_PERIODS], *(message.shown_period for message in messages)}
+
+        def attempt(period: int) -> Opened | None:
+            return self.try_period(candidates, period, sifter=None if period in unsifted else sifter)
+
         with closing(parallel_map(attempt, others)) as results:
             for done, opened in enumerate(results, 1):
                 if opened:

@@ -50,9 +50,8 @@ class Scanner:
             checked = self._keyring.check(message) if periods else None
             if checked is None:
                 return Trial()
-            for period in periods:
-                if opened := self._keyring.try_period([checked], period, groups=groups, slots=slots):
-                    return Trial(opened)
+            if opened := self._keyring.try_periods(checked, periods, groups=groups, slots=slots):
+                return Trial(opened)
             return Trial(None, tuple(awaited), too_old=periods[0] < holdings.oldest_kept)
 
         def attempt_unless_junk(record: BusRecord) -> Trial:

@@ -162,7 +162,7 @@ def test_a_hint_puts_an_old_period_first(make_fleet, monkeypatch):
     device.sync()
     tried, attempt = [], device.keyring.try_period
     monkeypatch.setattr(
-        device.keyring, "try_period", lambda checked, period: tried.append(period) or attempt(checked, period)
+        device.keyring, "try_period", lambda *given, **options: tried.append(given[1]) or attempt(*given, **options)
     )
     assert device.decrypt(message, at="-20h") == b"x" and tried == [first]
     assert device.decrypt(message) == b"x" and tried[1] == first + 20 and len(tried) == 22

@@ -20,7 +20,7 @@ SLOWED = """
 import time
 from keytide.cli.main import main
 from keytide.subscriber.home.keyring import Keyring
-Keyring.try_period = lambda *_: time.sleep(0.7)
+Keyring.try_period = lambda *_, **__: time.sleep(0.7)
 main()
 """
 
@@ -74,7 +74,8 @@ def test_each_period_is_tried_once_outwards_from_the_hint(old, monkeypatch):
     fleet, device, _, start = old
     tried, reports = [], []
     monkeypatch.setattr("keytide.scheme.cores.core_count", lambda: 1)
-    monkeypatch.setattr(Keyring, "try_period", lambda _, __, period: tried.append(period - start // fleet.length))
+    wanted = start // fleet.length
+    monkeypatch.setattr(Keyring, "try_period", lambda _, __, period, **___: tried.append(period - wanted))
     foreign = BytesIO(fleet.sender.encrypt(b"x", to="b"))
     with pytest.raises(NoKeyError):
         device.decrypt_file(foreign, BytesIO(), at=start, progress=lambda *report: reports.append(report))
