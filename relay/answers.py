@@ -7,7 +7,9 @@ from aiohttp import web
 
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas import site
+from keytide.schemas.parameters import Parameters
 from keytide.schemas.proofs.token import MEMBERS_OF_HEADER
+from keytide.schemas.rotation.lineage import Lineage
 
 FOR_EVER = {"Cache-Control": "public, max-age=31536000, immutable"}
 A_SECOND = {"Cache-Control": "public, max-age=1"}
@@ -29,6 +31,13 @@ def number(text: str, name: str, most: int) -> int:
 def not_up(*, has_a_cache: bool = False) -> web.HTTPException:
     more = f"; {site.HAS_A_CACHE}" if has_a_cache else ""
     return web.HTTPServiceUnavailable(text=f"the relay is not up with the bus{more}\n")
+
+
+def generation_named(lineage: Lineage, request: web.Request) -> Parameters:
+    for each in lineage.generations:
+        if each.parameters.generation_id == request.match_info["generation"]:
+            return each.parameters
+    raise not_held()
 
 
 def not_held() -> web.HTTPException:

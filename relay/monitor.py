@@ -20,7 +20,7 @@ class Traffic:
 
     def count(self, what: str) -> None:
         self.served[what] += 1
-        if what == "chunk":
+        if what in ("chunk", "node"):
             self.last_chunk_at = time.monotonic()
 
 
@@ -50,7 +50,7 @@ def _metrics(store: Store, traffic: Traffic, readiness: _Readiness) -> Iterator[
     yield gauge("relay_ready", "1 if this relay can answer for the current period.", readiness.fault() is None)
     yield gauge("relay_newest_period", "The latest period that it has in every partition.", newest or 0)
     yield gauge("relay_update_overdue_seconds", "How long a period that it lacks has been running.", overdue)
-    yield gauge("relay_idle_periods", "Periods since a chunk was last fetched from it.", idle / schedule.length)
+    yield gauge("relay_idle_periods", "Periods since an update was last fetched from it.", idle / schedule.length)
     yield counter_by("kind", "relay_served", "What it has served.", traffic.served)
 
 

@@ -14,6 +14,7 @@ from keytide.relay.mail_routes import MailRoutes
 from keytide.relay.mailboxes import Mailboxes
 from keytide.relay.page_routes import PageRoutes
 from keytide.relay.secret_routes import SecretRoutes
+from keytide.relay.series_routes import SeriesRoutes
 from keytide.relay.store import Store
 from keytide.relay.update_routes import TreeRoutes, leaf_routes
 from keytide.schemas.rotation.lineage import Lineage
@@ -57,6 +58,7 @@ async def serve(
             stack.callback(shared.close)
         store, mailboxes = Store(lineage, source, shared), Mailboxes(source, Topics(lineage).messages)
         routes = [*TreeRoutes(store, traffic).routes(), *leaf_routes(store, traffic), *monitor.routes(store, traffic)]
+        routes += SeriesRoutes(store, traffic).routes()
         members = None
         if accept_messages and accept_messages.members_of is not None:
             from keytide.relay.members import Members

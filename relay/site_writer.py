@@ -58,9 +58,11 @@ def _make_directory(path: Path) -> None:
 
 
 class _Writer:
-    def __init__(self, directory: Path, store: Store, bus: Bus, since: Moment | None, *, prunes: bool) -> None:
+    def __init__(
+        self, directory: Path, store: Store, bus: Bus, since: Moment | None, *, prunes: bool, nodes: bool
+    ) -> None:
         self._directory, self._store, self._bus = directory, store, bus
-        self._since, self._prunes = since, prunes
+        self._since, self._prunes, self._has_nodes = since, prunes, nodes
         self.secrets = SiteSecrets(directory, SecretIndex(bus, lambda: store.lineage), self._put)
         self._periods: dict[str, set[int]] = {}
         self._handovers: set[str] = set()
@@ -111,7 +113,7 @@ class _Writer:
                 log.warning("the site's files are damaged in these periods: %s", format_runs(runs(damaged)))
                 periods.difference_update(damaged)
 
-    def _put(self, path: str, data: bytes) -> None:
+    def _put(self, path: str, data: bytes, *, durable: bool = True) -> None:
         """Whoever may read the site's directory may read all that is in it, whatever the umask."""
         with suppress(InputError):
             if read_limited(self._directory / path) == data:
@@ -121,7 +123,7 @@ class _Writer:
             with suppress(FileExistsError):
                 (self._directory / folder).mkdir()
                 _add_mode(self._directory / folder, mode & _LISTING)
-        with open_output(self._directory / path, Contents.PUBLIC, replace=True) as file:
+        with open_output(self._directory / path, Contents.PUBLIC, replace=True, durable=durable) as file:
             _add_mode(file.fileno(), mode & _READING)
             file.write(data)
 
@@ -133,6 +135,13 @@ class _Writer:
         now = min(max(time.time(), schedule.start(newest)), schedule.start(newest + 1) - 1)
         return schedule.period_at(to_seconds(self._since, now)) if newest or not is_relative(self._since) else 0
 
+    def _put_chunk(self, generation_id: str, data: bytes) -> None:
+        chunk = Chunk.decode(data)
+        for node, vector in chunk.nodes if self._has_nodes else ():
+            path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
+            self._put(path, site.Series((vector,)).encode(), durable=False)  # A device can do without it.
+        self._put(site.chunk_path(generation_id, chunk.period, chunk.first_leaf), data)
+
     async def _write_period(self, parameters: Parameters, period: int) -> bool:
         indexes = [self._store.index(parameters, period, number) for number in range(parameters.partitions)]
         if None in indexes:
@@ -141,7 +150,7 @@ class _Writer:
             data = await self._store.chunk(parameters, period, leaf)
             if data is None:
                 return False  # It has just aged out.
-            await asyncio.to_thread(self._put, site.chunk_path(parameters.generation_id, period, leaf), data)
+            await asyncio.to_thread(self._put_chunk, parameters.generation_id, data)
         for partition, index in enumerate(indexes):
             self._put(site.index_path(parameters.generation_id, period, partition), site.encode_index(index or ()))
         return True
@@ -240,6 +249,7 @@ async def export_site(
     since: Moment | None = None,
     follow: bool = False,
     settings: Path | None = None,
+    nodes: bool = False,
 ) -> site.Head:
     """Writes the updates and the secrets as a tree of files, for any web server.
 
@@ -250,6 +260,7 @@ async def export_site(
         since: Leave out earlier periods.
         follow: Keep it current until cancelled, and prune it by `since`, or else as the bus does.
         settings: Where to look for `keytide.toml`.
+        nodes: Also write each node of the periods that it adds as a file, for devices on metered links.
 
     Returns:
         What the site now offers.
@@ -273,7 +284,8 @@ async def export_site(
                 lineage = lineage.extended(Lineage.load(path / site.PARAMS).records)
         source = open_bus(bus, settings)
         store, retry = Store(lineage, source, retries=follow), Retry(log, enabled=follow)
-        writer, reading = _Writer(path, store, source, since, prunes=follow), asyncio.create_task(store.run())
+        writer = _Writer(path, store, source, since, prunes=follow, nodes=nodes)
+        reading = asyncio.create_task(store.run())
         written_for: site.Head | None = None
         secrets_due = 0.0
         try:

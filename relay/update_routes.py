@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from keytide.relay.answers import A_SECOND, FOR_EVER, needing_the_bus, not_held, not_up, number
+from keytide.relay.answers import A_SECOND, FOR_EVER, generation_named, needing_the_bus, not_held, not_up, number
 from keytide.relay.monitor import Traffic
 from keytide.relay.store import Store
 from keytide.schemas import limits, site
@@ -33,10 +33,7 @@ class TreeRoutes:
         ]
 
     def _generation(self, request: web.Request) -> Parameters:
-        for each in self._store.lineage.generations:
-            if each.parameters.generation_id == request.match_info["generation"]:
-                return each.parameters
-        raise not_held()
+        return generation_named(self._store.lineage, request)
 
     def _served(
         self, kind: str, data: bytes | None, headers: dict[str, str], content_type: str | None = None

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
+from keytide.schemas.codec.records import Record
 from keytide.storage.versions import VERSION, check_version
 
 PARAMS, HEAD = "params.pub", "head.json"
@@ -25,6 +26,23 @@ def index_path(generation_id: str, period: int, partition: int) -> str:
 
 def chunk_path(generation_id: str, period: int, first_leaf: int) -> str:
     return f"{UPDATES}/{generation_id}/{period}/{first_leaf}.chunk"
+
+
+def _span(periods: range) -> str:
+    return f"{periods[0]}-{periods[-1]}"
+
+
+def node_path(generation_id: str, periods: range, node: int) -> str:
+    """A site can have this for one period, and a relay for several too."""
+    return f"{UPDATES}/{generation_id}/{_span(periods) if len(periods) > 1 else periods[0]}/{node}.node"
+
+
+def indexes_path(generation_id: str, periods: range, partition: int) -> str:
+    return f"{UPDATES}/{generation_id}/{_span(periods)}/{partition}.indexes"
+
+
+def chunks_path(generation_id: str, periods: range, leaf: int) -> str:
+    return f"{UPDATES}/{generation_id}/{_span(periods)}/{leaf}.chunks"
 
 
 def handover_path(generation_id: str, old_leaf: int, kind: str = "handover") -> str:
@@ -97,3 +115,14 @@ def decode_index(data: bytes) -> list[int]:
         return sorted(map(_number, index["first_leaves"]))
     except (ValueError, TypeError, KeyError):
         raise InputError("it is not an index") from None
+
+
+@dataclass(frozen=True, repr=False)
+class Series(Record):
+    """An index, a chunk or a node's vector for each of several periods, oldest first. It is not signed."""
+
+    KIND = "series"
+    MAX_SIZE = limits.SERIES_SIZE
+
+    items: tuple[bytes, ...]
+    """One is empty where the node is not in that period's cover."""

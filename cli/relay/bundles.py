@@ -61,6 +61,7 @@ def _warn_of_what_is_missing(found: bundle.Export, schedule: Schedule, began: fl
 @click.option("-o", "--output", type=options.OUTPUT, metavar="FILE", help="The file to write.")
 @click.option("--site", type=options.DIRECTORY, metavar="DIR", help="Write a tree of files, for any web server.")
 @click.option("--follow", is_flag=True, help="Keep the site current, and prune it.")
+@click.option("--nodes", is_flag=True, help="Give the site single nodes too, for devices that use --metered.")
 def export(
     directory: str | None,
     params: str | None,
@@ -69,11 +70,12 @@ def export(
     output: str | None,
     site: str | None,
     follow: bool,
+    nodes: bool,
 ) -> None:
     """Save updates and secrets in a file to carry, or as a static web site."""
     options.exactly_one(output=output, site=site)
-    if follow and not site:
-        raise click.UsageError("--follow goes with --site")
+    if (follow or nodes) and not site:
+        raise click.UsageError(f"{'--follow' if follow else '--nodes'} goes with --site")
     path, address = public_source(directory, params, bus)
     lineage, settings = Lineage.load(path), Path(directory) if directory else None
     began, first = time.time(), _first_period(lineage.base, since)
@@ -81,7 +83,7 @@ def export(
     if site:
         from keytide.relay import export_site
 
-        work = export_site(path, address, site, since=since, follow=follow, settings=settings)
+        work = export_site(path, address, site, since=since, follow=follow, settings=settings, nodes=nodes)
         if follow:
             run_until_stopped(work)
             return
