@@ -150,6 +150,17 @@ class Subscriber:
         """
         self.home.choices.use_bus(normalize(bus))
 
+    def set_metered(self, metered: bool = True) -> None:
+        """Over HTTP, makes the home wake once a period, and fetch single nodes. The host then learns more of its leaf.
+
+        Args:
+            metered: False goes back to whole chunks.
+
+        Raises:
+            UnavailableError: The home cannot be written.
+        """
+        self.home.choices.set_metered(metered)
+
     def use_identity(self, identity: StrPath) -> None:
         """Remembers the file that unwraps later keys and handovers. The key in it is not copied.
 

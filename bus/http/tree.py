@@ -31,6 +31,16 @@ class CutOffError(UnavailableError):
     """The relay has lost the bus, and says that it can still serve by leaf."""
 
 
+def _first_leaf(index: bytes, leaf: int) -> int | None:
+    """Of the chunk that spans the leaf."""
+    try:
+        first_leaves = site.decode_index(index)
+    except InputError:
+        return None
+    position = bisect_right(first_leaves, leaf)
+    return first_leaves[position - 1] if position else None
+
+
 class SiteClient(HttpClient):
     def __init__(self, url: str, authority_id: str, access: Access) -> None:
         super().__init__(url, access)
@@ -66,15 +76,32 @@ class SiteClient(HttpClient):
     async def chunk(self, parameters: Parameters, period: int, leaf: int) -> bytes | None:
         """None while one of its files is missing, as during a copy."""
         path = site.index_path(parameters.generation_id, period, parameters.layout.partition_of(leaf))
+        if (first_leaf := _first_leaf(await self.get(path, TEXT_FILE_SIZE) or b"", leaf)) is None:
+            return None
+        return await self.get(site.chunk_path(parameters.generation_id, period, first_leaf), limits.CHUNK_SIZE)
+
+    async def _series(self, path: str, periods: range, limit: int = limits.SERIES_SIZE) -> tuple[bytes, ...] | None:
+        """None unless the host gives just that. A static one may answer anything for a path that it does not know."""
         try:
-            first_leaves = site.decode_index(await self.get(path, TEXT_FILE_SIZE) or b"")
+            answer = await self.request(path, limit)
+            items = site.Series.decode(answer.body).items if answer.status == 200 else ()
         except InputError:
             return None
-        position = bisect_right(first_leaves, leaf)
-        if not position:
+        return items if len(items) == len(periods) else None
+
+    async def chunks(self, parameters: Parameters, periods: range, leaf: int) -> tuple[bytes, ...] | None:
+        """The latest of their first leaves lies in each of them, and tells the host no more than they would."""
+        name, partition = parameters.generation_id, parameters.layout.partition_of(leaf)
+        indexes = await self._series(site.indexes_path(name, periods, partition), periods)
+        first_leaves = [first for index in indexes or () if (first := _first_leaf(index, leaf)) is not None]
+        if len(first_leaves) < len(periods):
             return None
-        path = site.chunk_path(parameters.generation_id, period, first_leaves[position - 1])
-        return await self.get(path, limits.CHUNK_SIZE)
+        return await self._series(site.chunks_path(name, periods, max(first_leaves)), periods)
+
+    async def nodes(self, parameters: Parameters, periods: range, node: int) -> tuple[bytes, ...] | None:
+        """The host learns that the leaf is below this node."""
+        path = site.node_path(parameters.generation_id, periods, node)
+        return await self._series(path, periods, limits.KIB * (len(periods) + 1))
 
     async def records(self) -> list[bytes]:
         """By the relay's own word where it gives that, since a cache may have kept a head from before a rotation."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from keytide.bus.address import normalize
+from keytide.bus.address import is_relay, normalize
 from keytide.cli.console import options
 from keytide.cli.console.running import run_until_stopped, start_logging
 from keytide.cli.console.terminal import say, show
@@ -112,6 +112,11 @@ def _sync(subscriber: Subscriber, bus: str | None) -> HomeStatus:
     "--bus", metavar="URL", help="Kafka, a relay, a site or an embedded bus. Default: the one in the key file."
 )
 @click.option("--once", is_flag=True, help="Fetch what is there, and stop.")
+@click.option(
+    "--metered/--no-metered",
+    default=None,
+    help="Over HTTP, wake once a period and fetch the least. The host learns more. The home remembers it.",
+)
 @click.option("--on-key", metavar="COMMAND", help="Run this, with no shell, when a new period's key comes.")
 @click.option("--on-revoked", metavar="COMMAND", help="Run this, with no shell, when the key is revoked.")
 @click.option("--on-fault", metavar="COMMAND", help="Run this when the home is cut off, or has missed something.")
@@ -121,6 +126,7 @@ def subscribe(
     home: str,
     bus: str | None,
     once: bool,
+    metered: bool | None,
     on_key: str | None,
     on_revoked: str | None,
     on_fault: str | None,
@@ -136,9 +142,13 @@ def subscribe(
     if not once and daemon_runs(Path(home).absolute()):
         raise KeytideError(
             f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
-            "a new --key, --bus or --keep"
+            "a new --key, --bus, --keep or --metered"
         )
     with HomeOptions(**given).open(home, bus) as subscriber:
+        if metered is not None:
+            subscriber.set_metered(metered)
+        if metered and not is_relay(subscriber.home.bus):
+            say("--metered saves nothing on this bus; give --bus the address of a relay or a site")
         if not once:
             run_until_stopped(subscriber.run(**asdict(hooks), listen=listen))
             return

@@ -1,4 +1,4 @@
-"""What a home's user has chosen: its bus, and the identity that unwraps its keys."""
+"""What a home's user has chosen: its bus, whether the link is metered, and the identity that unwraps its keys."""
 
 import os
 from pathlib import Path
@@ -31,6 +31,13 @@ class Choices:
         """It has answered as this authority's."""
         if address == self._bus_on_trial:
             self.use_bus(address)
+
+    @property
+    def is_metered(self) -> bool:
+        return bool(self._notes.number(Note.METERED))
+
+    def set_metered(self, is_metered: bool) -> None:
+        self._notes.set(Note.METERED, int(is_metered))
 
     @property
     def identity(self) -> str | None:

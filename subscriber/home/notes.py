@@ -23,6 +23,7 @@ class Note(StrEnum):
     BUS = "bus"
     IDENTITY = "identity"
     KEEP = "keep"
+    METERED = "metered"
     FORGETS_ERASED = "forget erased"
     JUNK = "junk"
     SHUT_OUT_OF = "shut out of"

@@ -79,6 +79,11 @@ class StoredUpdates:
         select = "SELECT DISTINCT period FROM updates WHERE leaf = coalesce(?, leaf) ORDER BY period"
         return [period for (period,) in self._database.query(select, slot)]
 
+    def node_near(self, slot: int, period: int) -> int | None:
+        """The slot's node in the nearest period that is held."""
+        select = "SELECT node FROM updates WHERE leaf = ? ORDER BY abs(period - ?), period DESC LIMIT 1"
+        return next((node for (node,) in self._database.query(select, slot, period)), None)
+
     def newest(self, slot: int | None = None, before: int = 2**63 - 1) -> int | None:
         select = "SELECT max(period) FROM updates WHERE leaf = coalesce(?, leaf) AND period < ?"
         newest: int | None = self._database.query(select, slot, before)[0][0]

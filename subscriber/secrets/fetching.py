@@ -28,6 +28,7 @@ class Fetcher:
         self._bookmarks: dict[tuple[bytes, bytes], bytes] = {}
         """By source and tag. The store has them too, but less often."""
         self._unsettled_at, self._was_well = time.monotonic(), False
+        self._was_answered = False
         self.has_waited = False
         """Whether the last look would have seen anything that came while it lasted."""
 
@@ -74,7 +75,7 @@ class Fetcher:
         async with in_turn(TURN, self._home.path):
             offers.store()
         self._bookmarks = {(source, tag): bookmark for tag, bookmark in look.bookmarks.items()}
-        is_well = len(look.bookmarks) == len(interests)
+        is_well, self._was_answered = len(look.bookmarks) == len(interests), not look.unknown
         if is_well != self._was_well:
             self._unsettled_at, self._was_well = time.monotonic(), is_well
         return look
@@ -84,6 +85,8 @@ class Fetcher:
 
     def pause(self) -> float:
         """Short after a start or a fault, and then longer and longer. The jitter keeps a fleet from asking in step."""
+        if self._home.choices.is_metered and not self.has_waited:
+            return self._vault.schedule.length * (2 if self._was_answered else 0.25)  # A new key ends it.
         longest = min(_LONGEST, self._vault.schedule.length / 2)
         grown = (time.monotonic() - self._unsettled_at) * _GROWTH
         return 0 if self.has_waited else min(longest, max(_SHORTEST, grown)) * random.uniform(0.75, 1)

@@ -34,11 +34,12 @@ class Assignment:
     links: tuple[Link, ...]
     update_round: int
     mail_round: int
+    is_metered: bool
 
     @classmethod
     def of(cls, home: Home) -> "Assignment":
         rounds = home.notes.number(Note.UPDATE_ROUND), home.notes.number(Note.MAIL_ROUND)
-        return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links, *rounds)
+        return cls(home.holdings().followed, home.bus, home.keep, home.lineage.links, *rounds, home.choices.is_metered)
 
 
 def _open_sources(keyring: Keyring, assignment: Assignment) -> Iterator[Source]:

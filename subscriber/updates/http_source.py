@@ -1,8 +1,7 @@
 """Fetches a home's updates over HTTP: from the tree of files, or else by the routes of an older relay."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from keytide.bus.base import Unknown
@@ -17,19 +16,16 @@ from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.relay_clock import note_relay_lead
 from keytide.subscriber.updates.by_leaf_source import ByLeafSource
+from keytide.subscriber.updates.downloads import MOST_FAILURES, Downloads
 from keytide.subscriber.updates.intake import Intake
-from keytide.subscriber.updates.pacing import Pacing
-from keytide.subscriber.updates.polling import Polling
+from keytide.subscriber.updates.polling import MeteredPolling, Polling
 from keytide.subscriber.updates.rotations import Rotations
 from keytide.subscriber.updates.source import Reach
 
-_BATCH = 256
-"""Checking is cheaper for many periods together."""
-_BATCH_SECONDS = 0.5
-_MOST_FAILURES = 16
 _TRY_THE_TREE_EVERY = 300
 _TRY_A_CUT_OFF_RELAY_EVERY = 10
 _WAIT_OF_SEVERAL = 2
+_DATE_STEP = 2
 
 
 class HttpSource:
@@ -38,8 +34,9 @@ class HttpSource:
         self._client = SiteClient(address, keyring.parameters.id, load_settings(self._home.path).relay)
         self._rotations = Rotations(keyring, self._client)
         self._intakes = {slot: Intake(keyring, slot) for slot in slots}
-        self._polling = Polling(keyring.parameters.schedule, time.monotonic())
-        self._pacing = Pacing()
+        self._is_metered = self._home.choices.is_metered
+        self._polling = (MeteredPolling if self._is_metered else Polling)(keyring.parameters.schedule, time.monotonic())
+        self._downloads = Downloads(self._home, self._client)
         self._ask_at = 0.0
         self._missing: dict[int, Iterator[int]] = {}
         """By slot, the offered periods that are still to be fetched, the newest first."""
@@ -60,7 +57,7 @@ class HttpSource:
         is_head_due = not self._missing or (wait and time.monotonic() >= self._ask_at)
         if is_head_due:
             return await self._ask_for_the_head(may_wait=bool(wait))
-        await self._fetch_some(_BATCH)
+        await self._fetch_some()
         return self._reach()
 
     def _reach(self) -> Reach:
@@ -68,9 +65,16 @@ class HttpSource:
 
     def _start_afresh(self) -> None:
         if self._missing:
-            self._pacing.failed()
+            self._downloads.failed()
         self._polling.surprise(time.monotonic())
         self._missing, self._complete_for, self._by_leaf_until, self._ask_at = {}, None, 0, 0
+        if self._is_metered:  # An error costs as much as an answer.
+            self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
+
+    def _clock(self) -> float:
+        """A metered device has one chance in a period, so it goes by the host's clock if that differs."""
+        lead = self._client.lead
+        return time.time() + (lead if self._is_metered and abs(lead) > _DATE_STEP else 0)
 
     async def _ask_for_the_head(self, *, may_wait: bool) -> Reach:
         has_slept = await sleep(self._ask_at - time.monotonic() if may_wait else 0)
@@ -124,8 +128,8 @@ class HttpSource:
         note_relay_lead(self._home, self._client.lead)
         await self._rotations.check(await self._client.records_of(head))
         newest = (await self._client.signs(self._home.lineage)).begun
-        self._polling.saw(newest, time.monotonic(), time.time())
-        self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), time.time())
+        self._polling.saw(newest, time.monotonic(), self._clock())
+        self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
         self._intakes = {slot: intake for slot, intake in self._intakes.items() if self._home.holds(slot)}
         if head != self._complete_for:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
@@ -138,37 +142,17 @@ class HttpSource:
         if newest is not None and self._home.lineage.links and newest != self._home.notes.get(Note.REACHED):
             self._home.notes.set(Note.REACHED, newest)  # Downwards too, or one false head would count for good.
 
-    async def _download(self, intake: Intake, periods: Iterator[int]) -> tuple[list[int], list[bytes]]:
-        """The periods that it has asked for, and what came. On a slow link it ends early, so that polling goes on."""
-        asked: list[int] = []
-        values: list[bytes] = []
-        deadline = time.monotonic() + _BATCH_SECONDS
-        in_vain = 0
-        while some := list(islice(periods, self._pacing.at_once)):
-            started = time.monotonic()
-            requests = (self._client.chunk(intake.key.parameters, period, intake.key.leaf) for period in some)
-            found = [value for value in await _all_or_first_fault(requests) if value]
-            self._pacing.took(len(some), time.monotonic() - started)
-            asked += some
-            values += found
-            in_vain = 0 if found else in_vain + len(some)
-            if in_vain >= _MOST_FAILURES or (found and time.monotonic() > deadline):
-                break
-        return asked, values
-
-    async def _fetch_some(self, count: int) -> list[int]:
+    async def _fetch_some(self, most: int | None = None) -> list[int]:
         """Returns the periods that were offered and did not come."""
         all_failed = []
         for slot, missing in list(self._missing.items()):
-            intake = self._intakes[slot]
-            batch, values = await self._download(intake, islice(missing, count))
-            await asyncio.to_thread(intake.take, values)
+            batch = await self._downloads.fetch(self._intakes[slot], islice(missing, most))
             oldest = self._home.holdings().oldest_kept
             failed = [period for period in batch if period >= oldest and self._home.lacks(period, slot)]
             if failed:
                 self._complete_for = None
             # The head is only the server's word. One that keeps offering what it cannot give is left for later.
-            gives_nothing = len(failed) >= _MOST_FAILURES and failed[-_MOST_FAILURES:] == batch[-_MOST_FAILURES:]
+            gives_nothing = len(failed) >= MOST_FAILURES and failed[-MOST_FAILURES:] == batch[-MOST_FAILURES:]
             if not batch or batch[-1] < oldest or gives_nothing:
                 del self._missing[slot]
             all_failed += failed
@@ -178,12 +162,3 @@ class HttpSource:
         for source in self._by_leaf:
             await source.close()
         await self._client.close()
-
-
-async def _all_or_first_fault(requests: Iterable[Awaitable[bytes | None]]) -> list[bytes | None]:
-    values = []
-    for outcome in await asyncio.gather(*requests, return_exceptions=True):
-        if isinstance(outcome, BaseException):
-            raise outcome
-        values.append(outcome)
-    return values

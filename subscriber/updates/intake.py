@@ -1,15 +1,19 @@
-"""Takes chunks from anywhere, believes only those that check out, and keeps the one node that fits the key."""
+"""Takes chunks and nodes from anywhere, believes only those that check out, and keeps what fits the key."""
 
 import logging
+import os
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.rotation.lineage import stranger_in, verify_in
+from keytide.scheme.derive import identity_scalar
+from keytide.scheme.node_check import all_nodes_hold
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
@@ -18,6 +22,9 @@ from keytide.subscriber.home.stored_updates import UpdateNode
 log = logging.getLogger("keytide.subscriber")
 
 _JUNK_LOG_EVERY = 60
+
+Check = Callable[[list[UpdateNode]], list[UpdateNode]]
+"""Gives those of one node's updates that may be stored."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Intake:
     def __init__(self, keyring: Keyring, slot: int) -> None:
         self._keyring = keyring
         self._home = keyring.home
-        self._slot, self.key = slot, keyring.home.key(slot)
+        self.slot, self.key = slot, keyring.home.key(slot)
         self._path = set(Tree(self.key.parameters.capacity).path(self.key.leaf))
         self._junk_said_at = float("-inf")
 
@@ -49,7 +56,7 @@ class Intake:
         return Seen(chunks, strangers)
 
     def take_verified(self, chunks: Iterable[Chunk]) -> None:
-        if not self._home.holds(self._slot):
+        if not self._home.holds(self.slot):
             return  # Its generation has just been forgotten.
         generation = self._home.lineage.with_fingerprint(self.key.parameters.fingerprint)
         nodes, shut_out_of = {}, []
@@ -59,33 +66,56 @@ class Intake:
             if generation and not generation.is_believed_for(chunk.period):
                 continue
             if pair := next((pair for pair in chunk.nodes if pair[0] in self._path), None):
-                nodes[chunk.period] = UpdateNode(chunk.period, self._slot, *pair)
+                nodes[chunk.period] = UpdateNode(chunk.period, self.slot, *pair)
             else:
                 shut_out_of.append(chunk.period)
         if nodes:
-            self._store([nodes[period] for period in sorted(nodes, reverse=True)])
+            self._store([nodes[period] for period in sorted(nodes, reverse=True)], self._working)
         # Last, so that whoever sees the revocation finds the periods before it.
         if shut_out_of:
-            self._home.mark_revoked(self._slot, shut_out_of)
+            self._home.mark_revoked(self.slot, shut_out_of)
 
-    def _store(self, newest_first: list[UpdateNode]) -> None:
-        wanted = [node for node in newest_first if self._home.lacks(node.period, self._slot)]
+    def take_nodes(self, node: int, vectors: Mapping[int, bytes]) -> None:
+        """For vectors of one node, by period, that come with no signature. One that fails its check is junk."""
+        generation = self._home.lineage.with_fingerprint(self.key.parameters.fingerprint)
+        if generation is None or not self._home.holds(self.slot):
+            return
+        believed = sorted(filter(generation.is_believed_for, vectors), reverse=True)
+        self._store([UpdateNode(period, self.slot, node, vectors[period]) for period in believed], self._holding)
+
+    def _holding(self, batch: list[UpdateNode]) -> list[UpdateNode]:
+        """If they fail as a whole, each is tried alone."""
+        public = self._keyring.kems.of(self.key.parameters).public
+        size, depth = public.scheme.node_size, batch[0].node.bit_length() - 1
+        private = public.backend.decode_g2(self.key.paths[0][depth * size : (depth + 1) * size])
+        identity = identity_scalar(self.key.name, group=False)
+        with suppress(ValueError):
+            vectors = {update.period: public.backend.decode_g2(update.vector) for update in batch}
+            if all_nodes_hold(public, identity, private, vectors, os.urandom(32)):
+                return batch
+        if len(batch) > 1:
+            return [update for update in batch if self._holding([update])]
+        self._skip([f"the node that came for period {batch[0].period} does not hold"])
+        return []
+
+    def _store(self, newest_first: list[UpdateNode], check: Check) -> None:
+        wanted = [node for node in newest_first if self._home.lacks(node.period, self.slot)]
         if wanted and wanted[0].period > (self._home.newest() or 0):
-            self._store_those_that_work([wanted.pop(0)])  # Not kept waiting for the older ones.
+            self._store_those_that_work([wanted.pop(0)], check)  # Not kept waiting for the older ones.
             self._note_the_clocks_lag()
-        self._store_those_that_work(wanted)
+        self._store_those_that_work(wanted, check)
 
     def _note_the_clocks_lag(self) -> None:
         lag = max(0, int(self.key.parameters.schedule.start(self._home.newest() or 0) - time.time()))
         if lag != self._home.notes.number(Note.CLOCK_LAG):
             self._home.notes.set(Note.CLOCK_LAG, lag)
 
-    def _store_those_that_work(self, nodes: list[UpdateNode]) -> None:
+    def _store_those_that_work(self, nodes: list[UpdateNode], check: Check) -> None:
         oldest_kept, by_node = self._home.holdings().oldest_kept, defaultdict(list)
         for node in nodes:
             if node.period >= oldest_kept:
                 by_node[node.node].append(node)
-        if working := [node for batch in by_node.values() for node in self._working(batch)]:
+        if working := [node for batch in by_node.values() for node in check(batch)]:
             self._home.store(working)
 
     def _working(self, batch: list[UpdateNode]) -> list[UpdateNode]:

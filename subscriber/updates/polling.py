@@ -11,6 +11,8 @@ from keytide.schemas.periods import Schedule
 _SHORTEST, _LONGEST = 0.5, 300
 _GROWTH = 0.25
 _ON_TIME = 60
+_METERED_DELAY = 2
+_SHRINKING = 0.95
 
 
 class Polling:
@@ -38,3 +40,32 @@ class Polling:
         # The jitter keeps a fleet from asking in step.
         pause = min(longest, max(_SHORTEST, waited * _GROWTH)) * random.uniform(0.75, 1.25)
         return min(pause, until_due + random.uniform(0.2, 0.2 + 2 * _SHORTEST)) if until_due > 0 else pause
+
+
+class MeteredPolling:
+    """It asks once, a little after a period begins. If the update is not there, it asks less and less often."""
+
+    def __init__(self, schedule: Schedule, now: float) -> None:
+        self._schedule = schedule
+        self._newest: int | None = None
+        self._least = self._delay = min(_METERED_DELAY, schedule.length / 4)
+        """For how long into a period it waits. That grows to what the authority has needed."""
+        self._misses = 0
+
+    def surprise(self, now: float) -> None:
+        self._misses += 1
+
+    def saw(self, newest: int | None, now: float, clock: float) -> None:
+        if newest is None or (self._newest is not None and newest <= self._newest):
+            self._misses += 1
+            return
+        needed = clock - self._schedule.start(newest) if self._misses and self._newest else _SHRINKING * self._delay
+        self._delay = max(self._least, min(needed, _ON_TIME / 2, self._schedule.length / 2))
+        self._newest, self._misses = newest, 0
+
+    def pause(self, now: float, clock: float) -> float:
+        length = self._schedule.length
+        until_next = length - clock % length + self._delay + random.uniform(0, self._least / 2)
+        if self._misses or (self._newest or 0) < self._schedule.period_at(clock):
+            return min(until_next, self._least * 2 ** min(max(0, self._misses - 1), 30) * random.uniform(0.75, 1))
+        return until_next
