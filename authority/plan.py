@@ -17,6 +17,8 @@ from keytide.scheme.cores import core_count
 _CHUNK_OVERHEAD = 135
 _NODE_OVERHEAD = 9
 _KEY_OVERHEAD = 1000
+_HTTP_HEADERS, _HEAD, _INDEX_ENTRY = 340, 110, 7
+_LONGEST_POLL = 300
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,9 @@ class Plan:
     mail_share: float
     """Of all mail to names, what each receiver downloads and tries. All mail to groups comes on top."""
     hidden_among: int
+    http_bytes_per_device_month: int = 0
+    """What a daemon downloads from a relay in 30 days, with HTTP's headers and its polls, and without TLS."""
+    metered_bytes_per_device_month: int = 0
 
 
 def expected_cover(used: int, revoked: int, capacity: int, partitions: int) -> float:
@@ -97,6 +102,12 @@ def _seconds_per_node(scheme: ribe.Scheme) -> float:
     return (time.perf_counter() - start) / 128
 
 
+def _http_bytes(period_length: int, chunk_bytes: float, chunks_in_a_partition: float) -> float:
+    """In one period. A daemon asks for the head at its start, and then four times or every five minutes."""
+    polls = 1 + period_length / min(_LONGEST_POLL, max(1, period_length / 4))
+    return polls * (_HTTP_HEADERS + _HEAD) + 2 * _HTTP_HEADERS + _INDEX_ENTRY * chunks_in_a_partition + chunk_bytes
+
+
 def plan(
     fleet: int, revoked: int, period_length: int, *, scheme: str, partitions: int, retention: int, mailboxes: int = 0
 ) -> Plan:
@@ -127,4 +138,8 @@ def plan(
         rotation=payback(fleet, capacity, scheme, partitions, size),
         mail_share=1 / max(1, mailboxes),
         hidden_among=max(1, round(fleet / max(1, mailboxes))),
+        http_bytes_per_device_month=round(
+            30 * per_day * _http_bytes(period_length, size / chunks, chunks / partitions)
+        ),
+        metered_bytes_per_device_month=round(30 * per_day * (2 * _HTTP_HEADERS + _HEAD + chosen.node_size)),
     )

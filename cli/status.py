@@ -187,6 +187,8 @@ def plan(
             ("Topic storage", f"{byte_size(found.topic_bytes)} for each replica"),
             ("A device on Kafka", f"{byte_size(found.kafka_bytes_per_device_day)} a day"),
             ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} a day"),
+            ("Its month, with polls", f"{byte_size(found.http_bytes_per_device_month)}, and TLS's handshakes"),
+            ("The same with --metered", byte_size(found.metered_bytes_per_device_month)),
             ("Computing an update", f"{found.update_seconds:,.2f} s {here}{slow}"),
             ("Computing all keys", f"{found.enrolment_seconds:,.0f} s {here}"),
             ("A rotation", f"{found.rotation.describe(length)}; it computes all keys again"),
