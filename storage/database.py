@@ -23,12 +23,16 @@ _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 class Database:
     """`mark` is four letters that tell a registry from a bus or a home. Commits are fsynced.
 
-    `cure` is what to tell the user if the file turns out to be damaged.
+    `cure` is what to tell the user if the file turns out to be damaged. `cache_kib` bounds the pages that stay in
+    memory, and is SQLite's own bound unless it is given.
     """
 
-    def __init__(self, path: Path, mark: bytes, schema: str, *, mode: int = 0o600, cure: str = "") -> None:
+    def __init__(
+        self, path: Path, mark: bytes, schema: str, *, mode: int = 0o600, cure: str = "", cache_kib: int = 2000
+    ) -> None:
         self.path = path
         self._cure = cure
+        self._cache_kib = cache_kib
         self._lock = threading.RLock()
         self._link: Link | None = None
         self._closed = False
@@ -88,11 +92,12 @@ class Database:
             raise UnavailableError(f"{self.path} has been closed; open it again")
         if self._link and not self._link.writable and (write or self._link.is_outdated()):
             self._disconnect()
-        self._link = self._link or connect_to_write(self.path)
         if self._link is None:
-            if write:
+            link = connect_to_write(self.path)
+            if link is None and write:
                 raise UnavailableError(f"cannot write {self.path}: {why_not_writable(self.path)}")
-            self._link = connect_to_read(self.path)
+            self._link = link or connect_to_read(self.path)
+            self._link.connection.execute(f"PRAGMA cache_size = -{self._cache_kib}")
         return self._link
 
     def read(self, work: Callable[[sqlite3.Connection], T]) -> T:

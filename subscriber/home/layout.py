@@ -14,6 +14,8 @@ DATABASE = "home.db"
 OWN_IDENTITY = "identity.txt"
 """The age key of a home that has joined with a ticket."""
 _CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"
+_CACHE_KIB = 256
+"""A search reads each update once, so a larger cache would only make its memory grow with the periods."""
 _SCHEMA = """
 CREATE TABLE keys (position INTEGER PRIMARY KEY AUTOINCREMENT, leaf INTEGER NOT NULL UNIQUE, revoked_from INTEGER);
 CREATE TABLE updates (
@@ -27,7 +29,7 @@ CREATE TABLE delivered (position INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT 
 
 def open_database(home: Path) -> Database:
     """In it a key goes by its slot, under the column name `leaf`."""
-    return Database(home / DATABASE, b"KThm", _SCHEMA, cure=_CURE)
+    return Database(home / DATABASE, b"KThm", _SCHEMA, cure=_CURE, cache_kib=_CACHE_KIB)
 
 
 @contextmanager

@@ -42,13 +42,15 @@ class Order:
         return self._anchors[0] if self._anchors else None
 
     def _allowed(self) -> Iterator[int]:
-        yield from self._shown
+        """Each once. A set of years of periods would take a megabyte."""
+        shown = set(self._shown)
+        yield from shown
         if self._newest is not None:
-            yield from (period for period in self._home.periods() if period in self._within)
+            yield from (period for period in self._home.periods() if period in self._within and period not in shown)
 
     def _distance(self, period: int) -> int:
         """From the nearest anchor. A tie goes to the earlier anchor."""
         return min(abs(period - anchor) * len(self._anchors) + rank for rank, anchor in enumerate(self._anchors))
 
     def others(self) -> list[int]:
-        return sorted(set(self._allowed()) - {self.likeliest}, key=self._distance)
+        return sorted((period for period in self._allowed() if period != self.likeliest), key=self._distance)
