@@ -470,9 +470,9 @@ class Subscriber:
         decoded = [Message.decode(message) for message in messages]
         return ask_daemon(self.home.path, messages, search) or self.keyring.open(decoded, search, time.time())
 
-    def unwrap(self, stanzas: Iterable[Stanza], hints: Sequence[float] = ()) -> Opened:
-        """Opens one of an age header's stanzas. The plaintext is the file key."""
-        return self._unwrap(stanzas, Search(hints))
+    def unwrap(self, stanzas: Iterable[Stanza], hints: Sequence[float] = (), *, since: Moment | None = None) -> Opened:
+        """Opens one of an age header's stanzas, searching no period before `since`. The plaintext is the file key."""
+        return self._unwrap(stanzas, Search(hints, self._between(since, None)))
 
     def _unwrap(self, stanzas: Iterable[Stanza], search: Search) -> Opened:
         bodies = [body for tag, arguments, body in stanzas if tag == STANZA_TAG and not arguments]
