@@ -4,6 +4,7 @@ from dataclasses import replace
 from enum import IntEnum
 
 from keytide.runtime.frozen import frozen
+from keytide.schemas import limits
 from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage
 
@@ -26,6 +27,8 @@ class Topic:
     """Seconds, or None for ever. It counts only when the topic is created."""
     replicas: int | None = None
     """The operator's choice. None is three, or as many as the cluster has brokers."""
+    batch_size: int = 256 * limits.KIB
+    """The most bytes that are written as one batch. Kafka hands out only whole batches."""
 
 
 def links_topic_of(authority_id: str) -> Topic:
@@ -55,7 +58,8 @@ class Topics:
         self.election = Topic(f"{prefix}-__assignor-__leader", 1, DEFAULT_RETENTION, replicas)
         """It stays empty. Faust chooses its name, and the worker that is assigned it is the leader."""
         self.links = replace(links_topic_of(parameters.id), replicas=replicas)
-        self.handovers = Topic(f"{prefix}-handovers", 1, None, replicas)
+        self.handovers = Topic(f"{prefix}-handovers", 1, None, replicas, batch_size=128 * limits.KIB)
+        """A device fetches one record of it."""
         self.relayed = Topic(f"{prefix}-relayed", 2, 2 * _DAY, replicas)
         """Commands that have come by a relay, and joins. A flood there holds up no operator on the bus."""
         self.relayed_receipts = Topic(f"{prefix}-relayed-receipts", 1, 2 * _DAY, replicas)

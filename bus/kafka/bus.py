@@ -175,7 +175,7 @@ class KafkaBus:
 
     async def _append_to(self, topic: Topic, partition: int, values: Sequence[tuple[bytes, float]]) -> None:
         async with self._links.writers:
-            for batch in make_batches(values):
+            for batch in make_batches(values, topic.batch_size):
                 # Trying again can repeat a batch, which every reader allows for.
                 await self._ask(topic, partition, 0, partial(produce, batch=batch))
 

@@ -19,7 +19,7 @@ from keytide.schemas import limits
 EARLIEST, LATEST = -2, -1
 _UNCOMMITTED, _COMMITTED = 0, 1
 _ALL_REPLICAS = -1
-_BATCH_BYTES = 256 * limits.KIB
+_SMALL_APPEND = 64 * limits.KIB
 _QUOTA_PATIENCE = 120
 
 
@@ -52,11 +52,21 @@ async def fetch(link: Link, topic: str, partition: int, offset: int, wait: float
         await asyncio.sleep(0.05)
 
 
-def make_batches(values: Sequence[tuple[bytes, float]]) -> Iterator[bytes]:
-    """Of values with their times. Uncompressed, as none of ours would shrink."""
+def make_batches(values: Sequence[tuple[bytes, float]], size: int) -> Iterator[bytes]:
+    """Of values with their times. Uncompressed, as none of ours would shrink.
 
+    A reader checks its place by fetching its last record again, and gets that record's whole batch. So the last record
+    of a large append goes alone.
+    """
+    if len(values) > 1 and sum(len(value) for value, _ in values) > _SMALL_APPEND:
+        yield from _filled_batches(values[:-1], size)
+        values = values[-1:]
+    yield from _filled_batches(values, size)
+
+
+def _filled_batches(values: Sequence[tuple[bytes, float]], size: int) -> Iterator[bytes]:
     def new_builder() -> Any:
-        return DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, _BATCH_BYTES)
+        return DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, size)
 
     builder, count = new_builder(), 0
     for value, seconds in values:
