@@ -4,6 +4,7 @@ A device that was off for months needs the newest update first. This needs no cl
 so neither a wrong local time nor forged record times can mislead it.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from keytide.bus.base import Bus, BusRecord, OutOfRangeError
@@ -11,13 +12,20 @@ from keytide.bus.cursor import Cursor
 from keytide.schemas.topics import Topic
 
 _WINDOW = 256
+_GROWTH = 4
 _MOST_GAPS = 64
 
 
 class NewestFirst:
-    """`cursor` covers all that `step` has returned. Store it only with what was made of those records."""
+    """`cursor` covers all that `step` has returned. Store it only with what was made of those records.
 
-    def __init__(self, bus: Bus, topic: Topic, partition: int, cursor: Cursor) -> None:
+    A reader that may not need the old records gives `has_enough`. It is asked before each step back, and the first
+    steps are short. What is passed over stays in the cursor, and is asked about again after a restart or a fault.
+    """
+
+    def __init__(
+        self, bus: Bus, topic: Topic, partition: int, cursor: Cursor, has_enough: Callable[[], bool] | None = None
+    ) -> None:
         self._bus = bus
         self._place = (topic, partition)
         self.cursor = cursor
@@ -29,6 +37,9 @@ class NewestFirst:
         self._placed = False
         self._unchecked: Cursor | None = None
         self._window: range | None = None
+        self._has_enough, self._is_satisfied = has_enough, False
+        self._span = 1 if has_enough and not cursor.anchor else _WINDOW
+        """How many records the tail has, or the window that is being read."""
 
     async def step(self, wait: float) -> list[BusRecord]:
         """The next records. It waits for new ones only when no old ones are left."""
@@ -55,24 +66,34 @@ class NewestFirst:
             self._unchecked = self.cursor if self.cursor.anchor else None
             self.cursor, self.caught_up = self.cursor.after(records[-1]), False
             return records
-        if self.cursor.gaps:
-            start, stop = self.cursor.gaps[-1]
-            self._window = range(max(start, stop - _WINDOW), stop)
-        self.reached_end, self.caught_up = True, not self.cursor.gaps
+        if not self._goes_further_back():
+            self.reached_end, self.caught_up, self._span = True, True, _WINDOW
+            return []
+        # A short window may have ended within the newest update.
+        self.reached_end, self.caught_up = self._span == _WINDOW, False
+        self._span = min(_GROWTH * self._span, _WINDOW)
+        start, stop = self.cursor.gaps[-1]
+        self._window = range(max(start, stop - self._span), stop)
         return []
+
+    def _goes_further_back(self) -> bool:
+        if self.cursor.gaps and self._has_enough and not self._is_satisfied:
+            self._is_satisfied = self._has_enough()
+        return bool(self.cursor.gaps) and not self._is_satisfied
 
     async def _jump_to_end(self) -> None:
         held = await self._bus.bounds(*self._place)
         if not await self.cursor.holds(self._bus, *self._place):
             self.cursor, self.starts = Cursor(), self.starts + 1
         cursor = self.cursor
-        tail = max(held.start, held.stop - _WINDOW)
+        tail = max(held.start, held.stop - self._span)
         gaps = [(max(start, held.start), stop) for start, stop in (*cursor.gaps, (cursor.offset, tail))]
         gaps = [(start, stop) for start, stop in gaps if start < stop]
         if len(gaps) > _MOST_GAPS:
             gaps = [(gaps[0][0], gaps[-1][1])]
         self.cursor = replace(cursor if cursor.offset >= tail else Cursor(tail), gaps=tuple(gaps))
         self._placed, self.reached_end, self.caught_up, self._window = True, False, False, None
+        self._is_satisfied = False
 
     async def _read_window(self, window: range) -> list[BusRecord]:
         """A window takes several reads when its records are large. The gap shrinks once it is done."""
@@ -80,6 +101,6 @@ class NewestFirst:
         self._window = range(found[-1].offset + 1, window.stop) if found else None
         if not self._window:
             *earlier, (start, stop) = self.cursor.gaps
-            rest = [(start, stop - _WINDOW)] if stop - _WINDOW > start else []
+            rest = [(start, stop - self._span)] if stop - self._span > start else []
             self.cursor = replace(self.cursor, gaps=(*earlier, *rest))
         return [record for record in found if record.offset < window.stop]

@@ -10,6 +10,7 @@ from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation.feed import RotationFeed
 from keytide.runtime.sleeping import sleep
+from keytide.schemas.periods import runs, without
 from keytide.schemas.topics import Topics
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note, update_cursor
@@ -29,16 +30,39 @@ class BusSource:
         self._saved, self._saved_at = self._home.notes.record(Cursor, self._note) or Cursor(), 0.0
         self._bus = open_bus(address, self._home.path)
         self._place = (self._bus, Topics(keyring.parameters).updates, key.parameters.layout.partition_of(key.leaf))
-        self._scan = NewestFirst(*self._place, self._saved)
+        self._has_seen_a_chunk = bool(self._saved.anchor)
+        self._scan = self._scan_from(self._saved)
+
+    def _scan_from(self, cursor: Cursor) -> NewestFirst:
+        """A later generation's key has no use for the updates from before the rotation, which may be months of them."""
+        is_later = self._intake.key.parameters.generation > 1
+        return NewestFirst(*self._place, cursor, self._holds_every_period if is_later else None)
+
+    def _holds_every_period(self) -> bool:
+        """Of this key's generation, up to now. The clock may be behind, so a genuine chunk must have its say too."""
+        home, key = self._home, self._intake.key
+        generation = home.lineage.with_fingerprint(key.parameters.fingerprint)
+        if generation is None or not self._has_seen_a_chunk:
+            return False
+        stop = max(key.parameters.schedule.period_at(time.time()), home.reached()) + 1
+        if generation.retired_from is not None:
+            stop = min(stop, generation.retired_from)
+        due = range(max(generation.first_period, home.holdings().oldest_kept), stop)
+        return not due or not without(due, runs(home.periods(key.slot)))
+
+    def _take(self, values: list[bytes]) -> None:
+        seen = self._intake.take(values)
+        self._rotations.note(seen)
+        self._has_seen_a_chunk = self._has_seen_a_chunk or bool(seen.genuine)
 
     async def step(self, wait: float) -> Reach:
         before = self._scan.cursor
         if records := await self._scan.step(wait):
             try:
                 await self._rotations.check()
-                await asyncio.to_thread(lambda: self._rotations.note(self._intake.take(values_of(records))))
+                await asyncio.to_thread(self._take, values_of(records))
             except BaseException:
-                self._scan = NewestFirst(*self._place, before)  # A full disk, say: read them again.
+                self._scan = self._scan_from(before)  # A full disk, say: read them again.
                 raise
         scan = self._scan
         if scan.cursor != self._saved and (scan.caught_up or time.monotonic() - self._saved_at > _SAVE_EVERY):

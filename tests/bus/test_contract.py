@@ -103,6 +103,17 @@ def test_newest_first_gives_the_end_first_and_then_every_record_once(bus, topic)
     assert sorted(first + drain(bus, resumed)) == list(range(1400))
 
 
+def test_newest_first_stops_when_its_reader_has_enough_and_can_go_on_later(bus, topic):
+    put(bus, topic, range(1000))
+    scan, seen = NewestFirst(bus.bus, topic, 0, Cursor(), has_enough=lambda: 990 in seen), []
+    while not scan.caught_up:
+        assert not scan.reached_end
+        seen += [int(record.value) for record in bus.run(scan.step(0))]
+    assert seen[0] == 999 and 970 < min(seen) <= 990
+    resumed = NewestFirst(bus.bus, topic, 0, scan.cursor, has_enough=lambda: False)
+    assert sorted(seen + drain(bus, resumed)) == list(range(1000))
+
+
 @pytest.mark.parametrize("count", [2, 5, 9])
 def test_readers_notice_a_topic_that_was_made_anew(bus, bus_url, topic, count):
     put(bus, topic, range(5))
