@@ -5,14 +5,20 @@ import pty
 import subprocess
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from io import BytesIO
 
 import pytest
 
+from keytide.reporting.errors import HomeError
 from keytide.schemas.errors import InputError, NoKeyError
+from keytide.schemas.mail.message import Message
+from keytide.scheme.sieve import Sieve
+from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon import socket_client
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.search import Search
 from tests.harness.processes import BIN, wait_for
 from tests.harness.servers import ROOT
 
@@ -116,3 +122,67 @@ def test_the_reason_for_a_refusal_follows_the_home_within_one_second(old, monkey
             with pytest.raises(NoKeyError, match=f"tried {periods} periods"):
                 device.decrypt(foreign)
             fleet.next_period()
+
+
+@pytest.fixture
+def eventful(make_fleet):
+    """A holder whose node, key and scheme have all changed, and a message for each period and recipient."""
+    fleet, sent = make_fleet(ago=9), []
+    device, _ = fleet.enroll("a", groups=["north", "south"]), fleet.enroll("b")
+    for step in range(9):
+        if step == 2:
+            fleet.authority.revoke(["b"])
+        if step == 4:
+            fleet.authority.rotate(scheme="dlin")
+        fleet.next_period()
+        sender = Sender(fleet.lineage, clock=fleet.clock)
+        sent += [(fleet.period, "a", sender.encrypt(b"x", to="a"))]
+        sent += [(fleet.period, "south", sender.encrypt(b"x", group="south"))]
+    device.sync()
+    return fleet, device, sent
+
+
+def test_a_search_finds_each_period_and_recipient_across_nodes_and_generations(eventful):
+    _, device, sent = eventful
+    held = [node for period in device.home.periods() for node in device.home.nodes(period)]
+    assert len({(node.slot, node.node) for node in held}) >= 3
+    for period, name, message in sent[::3]:
+        # The hint is wrong, so that the newer generation's periods are sifted too.
+        opened = device.open_message(message, at=0)
+        assert (opened.period, opened.recipient.name) == (period, name)
+
+
+def test_a_search_finds_any_stanza_and_derives_only_the_key_that_opens(old, monkeypatch):
+    fleet, device, message, start = old
+    foreign = [fleet.sender.encrypt(b"x", to="b", at=start, show_period=shown) for shown in (False, True)]
+    shown = fleet.sender.encrypt(b"shown", to="a", at=start + fleet.length, show_period=True)
+    assert device._open([*foreign, shown], Search()).plaintext == b"shown"
+    device.keyring.forget_derived_keys()
+    assert device._open([foreign[0], message], Search()).plaintext == b"old"
+    assert device.keyring._period_key.cache_info().misses == 4  # The three likeliest periods' keys, and its own.
+    monkeypatch.setattr(Sieve, "passes", lambda *_: True)
+    with pytest.raises(NoKeyError):
+        device.decrypt(foreign[0])
+
+
+@pytest.mark.parametrize("vector", [b"", b"\xff" * 576], ids=["empty", "no points"])
+def test_a_search_reports_an_update_that_is_damaged(old, vector):
+    fleet, device, message, start = old
+    (node,) = device.home.nodes(start // fleet.length)
+    device.home.store([replace(node, vector=vector)])
+    with pytest.raises(HomeError, match=f"is damaged: the update for period {node.period} is not valid"):
+        device.decrypt(message)
+
+
+def test_mail_that_may_be_for_several_periods_is_sifted(make_fleet):
+    fleet = make_fleet(ago=4)
+    device, first = fleet.enroll("a", groups=["north", "south"]), fleet.period
+    fleet.next_period(4)
+    device.sync()
+    keyring, periods = device.keyring, range(first, first + 5)
+    checked = keyring.check(Message.decode(fleet.sender.encrypt(b"x", group="south")))
+    keyring.forget_derived_keys()
+    assert keyring.try_periods(checked, periods, groups=True, slots=None).plaintext == b"x"
+    assert keyring._period_key.cache_info().misses == 1
+    assert keyring.try_periods(checked, periods, groups=False, slots=None) is None
+    assert keyring.try_periods(checked, periods, groups=True, slots=()) is None
