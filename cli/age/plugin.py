@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from keytide.cli.age import bound
 from keytide.cli.age.wire import Stanza, Wire
 from keytide.cli.console.descriptors import standard_streams
 from keytide.reporting.errors import HomeError, InputError, KeytideError, NoKeyError, UnavailableError, explain
@@ -21,7 +22,8 @@ from keytide.storage.outputs import open_output
 from keytide.storage.streams import STDIN, STDOUT, open_input
 from keytide.subscriber import Subscriber
 
-_USAGE = "age runs this program by itself. Use `keytide recipient` for age -r, and `keytide identity` for age -i."
+_USAGE = f"""age runs this program by itself. Use `keytide recipient` for age -r, and `keytide identity` for age -i.
+It searches a home's newest {bound.DEFAULT:,} periods. Set {bound.VARIABLE} to another number, or to `all`."""
 
 
 class _Failed(Exception):
@@ -90,7 +92,7 @@ def _wrap(wire: Wire, stanzas: list[Stanza]) -> None:
             )
 
 
-def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], homes: list[str]) -> None:
+def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], homes: list[str], periods: int | None) -> None:
     ours = [(index, stanza) for index, stanza in enumerate(stanzas) if stanza.arguments[1] == STANZA_TAG]
     for count, (index, stanza) in enumerate(ours):
         with _blaming(wire, "stanza", file, index):
@@ -102,7 +104,7 @@ def _unwrap_file(wire: Wire, file: str, stanzas: list[Stanza], homes: list[str])
         with _blaming(wire, "stanza", file, ours[0][0]):
             try:
                 with _open_home(home) as subscriber:
-                    opened = subscriber.unwrap([(STANZA_TAG, [], stanza.body) for _, stanza in ours])
+                    opened = bound.unwrap_within(subscriber, [stanza.body for _, stanza in ours], periods)
             except (NoKeyError, HomeError, UnavailableError) as error:
                 # An error would stop age from trying its other identities.
                 reasons.append(printable(str(error).replace("\n  ", "; ")))
@@ -118,9 +120,11 @@ def _unwrap(wire: Wire, stanzas: list[Stanza]) -> None:
     for stanza in stanzas:
         if stanza.command == "recipient-stanza" and len(stanza.arguments) >= 2 and stanza.arguments[0].isdigit():
             files[stanza.arguments[0]].append(stanza)
+    with _blaming(wire, "internal"):
+        periods = bound.read_bound()
     for file, its_stanzas in files.items():
         with suppress(_Failed):  # The other files may still open.
-            _unwrap_file(wire, file, its_stanzas, homes)
+            _unwrap_file(wire, file, its_stanzas, homes, periods)
 
 
 def main() -> None:

@@ -110,3 +110,17 @@ def test_a_bad_recipient_or_identity_gives_an_error_and_no_stanza(ready, shell):
         ("error", "identity", "0"),
     ]
     shell.program("age-plugin-keytide", "--age-plugin=recipient-v9", status=2)
+
+
+def test_the_search_has_a_bound_that_the_user_can_change(age, shell, ready):
+    old, shown = (shell("encrypt", *PARAMS, "--to", "a", *more, input=b"x").stdout for more in ((), ["--show-period"]))
+    ready.next_period(4), ready.opened[0].sync()
+
+    def decrypt(bound, encrypted=old, status=0):
+        return age("-d", "-i", "identity", input=encrypted, env={"KEYTIDE_SEARCH_PERIODS": bound}, status=status)
+
+    refusal = decrypt("4", status=1).err
+    assert "left out the 1 beyond the plugin's bound" in refusal and "--since" not in refusal
+    assert "only the newest 4 periods: set KEYTIDE_SEARCH_PERIODS" in refusal
+    assert decrypt("5").out == decrypt("all").out == decrypt("1", shown).out == "x"
+    assert "must be a number of periods" in decrypt("0", status=1).err
