@@ -134,9 +134,13 @@ export function multiplesOfG2(scalars: readonly Scalar[]): G2[] {
   return scalars.map((scalar) => mcl.mul(g2(), scalar));
 }
 
+export function weightedSum(points: readonly G1[], weights: readonly Scalar[]): G1 {
+  return mcl.mulVec([...points], [...weights]);
+}
+
 /** `e(vector, multiplesOfG2(scalars))`. With the scalars on the other side, that is one pairing and not n. */
 export function pairWithMultiplesOfG2(vector: readonly G1[], scalars: readonly Scalar[]): Gt {
-  return mcl.pairing(mcl.mulVec([...vector], [...scalars]), g2());
+  return mcl.pairing(weightedSum(vector, scalars), g2());
 }
 
 /** A scalar times a vector. */

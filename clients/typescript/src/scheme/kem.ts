@@ -17,7 +17,7 @@ export const SCALAR_SIZE = 32;
 const CACHED_PERIODS = 8;
 
 /** D1, D2 and D3, or D4, D5 and D6. */
-interface Block {
+export interface Block {
   readonly fixed: readonly G1[];
   readonly byIdentity: readonly G1[];
   readonly byPeriod: readonly G1[];
@@ -36,7 +36,7 @@ export interface Capsule {
   readonly c0: readonly G1[];
 }
 
-function scalarOf(value: number): Scalar {
+export function scalarOf(value: number): Scalar {
   return curve.scalarFrom(bigEndian(value, SCALAR_SIZE));
 }
 
@@ -48,6 +48,10 @@ export function summed(target: Target): Target {
 function masked(sigma: Uint8Array, shared: Gt, c0: Uint8Array): Uint8Array {
   const mask = derive("mask", SIGMA_SIZE, curve.encodeGt(shared), c0);
   return mask.map((byte, i) => byte ^ (sigma[i] ?? 0));
+}
+
+function claimedSigma({ bytes }: Capsule, shared: Gt): Uint8Array {
+  return masked(bytes.subarray(-SIGMA_SIZE), shared, bytes.subarray(0, -SIGMA_SIZE));
 }
 
 function payloadSecret(sigma: Uint8Array, capsule: Uint8Array): Uint8Array {
@@ -79,6 +83,10 @@ export class Kem {
     if (kem instanceof InputError) throw new InputError(`the parameters are not valid: ${kem.message}`);
     Kem.#loaded.set(parameters, kem);
     return kem;
+  }
+
+  get blocks(): readonly Block[] {
+    return this.#blocks;
   }
 
   target(identity: Scalar, period: number): Target {
@@ -124,16 +132,25 @@ export class Kem {
   /** The payload's secret, or undefined if the capsule is not for this key. */
   decapsulate(capsule: Capsule, target: Target, key: PreparedG2): Uint8Array | undefined {
     const c0 = capsule.bytes.subarray(0, -SIGMA_SIZE);
-    const sigma = masked(capsule.bytes.subarray(-SIGMA_SIZE), key.pair(capsule.c0), c0);
+    const sigma = claimedSigma(capsule, key.pair(capsule.c0));
     // All of C0 is computed again and compared, with no early exit: a part that went unchecked would be an oracle.
     const isForThisKey = equalBytes(this.#makeC0(target, sigma).c0, c0);
     return isForThisKey ? payloadSecret(sigma, capsule.bytes) : undefined;
   }
 
+  /** What `C0` must have been made with, if it is for the key K for which `shared` is `e(C0, K)`. */
+  claimedZs(capsule: Capsule, identity: Scalar, period: number, shared: Gt): Scalar[] {
+    return this.#zs(claimedSigma(capsule, shared), identity, period);
+  }
+
+  #zs(sigma: Uint8Array, identity: Scalar, period: number): Scalar[] {
+    const fields = [sigma, this.#fingerprint, identity.serialize(), bigEndian(period, SCALAR_SIZE)];
+    return deriveScalars("z", this.#blocks.length, ...fields);
+  }
+
   /** `C0 = Σ z·(D1 + id·D2 + t·D3)`, over the blocks. */
   #makeC0({ identity, period, blocks }: Target, sigma: Uint8Array): { z0: Scalar; c0: Uint8Array } {
-    const fields = [sigma, this.#fingerprint, identity.serialize(), bigEndian(period, SCALAR_SIZE)];
-    const zs = deriveScalars("z", blocks.length, ...fields);
+    const zs = this.#zs(sigma, identity, period);
     const terms = curve
       .zip(zs, blocks)
       .flatMap(([z, block]) => block.map(([scalar, vector]): Term => [curve.multiplyScalars(z, scalar), vector]));

@@ -23,6 +23,7 @@ import { likeliestFirst, messagesIn, withoutArmor } from "./ciphertext.js";
 import { Home, type HomeSettings } from "./home/home.js";
 import { checkMessage, Keyring } from "./home/keyring.js";
 import { placeOf } from "./home/place.js";
+import { Sifter } from "./home/sifter.js";
 import { readStatus, whyNothingOpens, type Status } from "./home/status.js";
 import { join, type Joining } from "./joining/join.js";
 import { withAuthor } from "./mail/authorship.js";
@@ -40,6 +41,8 @@ import { proveUnsummed } from "./updates/mending.js";
 import { Rotations } from "./updates/rotations.js";
 
 const OPTIONS = ["bus", "identity", "keep", "forgetErased", "onWarning"] as const;
+/** So many of the likeliest are tried without sifting. Most searches end there, with keys that are ready. */
+const NEAR_PERIODS = 2;
 
 export interface SubscriberOptions extends Reporting {
   /** The address of a relay or a site. It is remembered, in place of the bus that the key file names. */
@@ -333,9 +336,13 @@ export class Subscriber {
     const { holdings } = this.#home;
     const { signal } = this.#closing;
     const checked = messages.flatMap((message) => checkMessage(message, holdings) ?? []);
-    for (const period of likeliestFirst(holdings, messages, toSeconds(at ?? "now", clockSeconds()))) {
+    const periods = likeliestFirst(holdings, messages, toSeconds(at ?? "now", clockSeconds()));
+    const unsifted = new Set([...periods.slice(0, NEAR_PERIODS), ...messages.map(({ shownPeriod }) => shownPeriod)]);
+    const ofHidden = new Sifter(checked.filter(({ message }) => message.shownPeriod === undefined));
+    for (const period of periods) {
       await proveUnsummed(this.#home, this.#keyring, period);
-      const opened = await this.#keyring.tryPeriod(this.#home.holdings, checked, period, { signal });
+      const sifter = unsifted.has(period) ? undefined : ofHidden;
+      const opened = await this.#keyring.tryPeriod(this.#home.holdings, checked, period, { sifter, signal });
       if (opened) return opened;
     }
     throw new NoKeyError(whyNothingOpens(this.#home.holdings, this.status(), messages));

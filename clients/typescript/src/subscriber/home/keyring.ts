@@ -13,6 +13,7 @@ import { Kem, summed, type Capsule, type Target } from "../../scheme/kem.js";
 import type { Witness } from "../../scheme/proof.js";
 import { giveWay } from "../../waiting.js";
 import type { Holdings } from "./rules.js";
+import type { Sifter } from "./sifter.js";
 
 /** A period key with its Miller lines takes 120 to 180 kB. */
 const CACHED_KEYS = 96;
@@ -27,11 +28,13 @@ export interface CheckedMessage {
 export interface Limits {
   readonly groups?: boolean;
   readonly only?: readonly Key[];
+  /** It only spares keys their trial. Whatever opens has been through all of `Kem.decapsulate`. */
+  readonly sifter?: Sifter | undefined;
   readonly signal?: AbortSignal;
 }
 
 /** All that one period key is made of. */
-interface KeyParts {
+export interface KeyParts {
   readonly key: Key;
   readonly recipient: Recipient;
   readonly period: number;
@@ -100,11 +103,16 @@ export class Keyring {
     holdings: Holdings,
     candidates: readonly CheckedMessage[],
     period: number,
-    { groups = true, only, signal }: Limits,
+    { groups = true, only, sifter, signal }: Limits,
   ): Promise<Unjudged | undefined> {
     for (const parts of partsFor(holdings, period, only)) {
       const address: Address = { parameters: parts.key.parameters, recipient: parts.recipient, period };
       if (parts.recipient.isGroup && !groups) continue;
+      if (sifter) {
+        await giveWay();
+        signal?.throwIfAborted();
+        if (!sifter.mayOpen(parts)) continue;
+      }
       for (const { message, capsule } of candidates) {
         if (message.scheme !== address.parameters.scheme || (message.shownPeriod ?? period) !== period) continue;
         await giveWay();
