@@ -46,8 +46,9 @@ def frozen(cls: type[T] | None = None, /, *, repr: bool = True) -> type[T] | Cal
     """Stands for `dataclass(frozen=True)`. Either kind of class can extend the other."""
 
     def define(cls: type[T]) -> type[T]:
-        cls.__doc__ = cls.__doc__ or cls.__name__  # Or `dataclass` would work one out from the signature.
+        docstring, cls.__doc__ = cls.__doc__, cls.__name__  # Or `dataclass` would work one out from the signature.
         dataclass(frozen=True, eq=False, repr=False)(cls)
+        cls.__doc__ = docstring
         _add_comparison(cls)
         if repr:
             _add_repr(cls)
