@@ -12,7 +12,20 @@ print(Checker.load("authority/params.pub").verify(b"pressure: 4.2 bar", proof).n
 A revoked key passes here until its period is over. `keytide.subscriber.Gate` refuses it within seconds.
 """
 
-from keytide.proofs.checker import Checker
+from typing import TYPE_CHECKING
+
 from keytide.schemas.proofs.proof import Author
 
+if TYPE_CHECKING:
+    from keytide.proofs.checker import Checker
+
 __all__ = ["Author", "Checker"]
+
+
+def __getattr__(name: str) -> object:
+    """`Checker` is loaded on use, so that decrypting starts quickly."""
+    if name == "Checker":
+        from keytide.proofs.checker import Checker
+
+        return Checker
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,13 +8,15 @@ import stat
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from enum import Enum, auto
-from pathlib import Path
-from typing import BinaryIO, cast
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 from keytide.reporting.errors import InputError
 from keytide.reporting.text import name_of
 from keytide.storage.encodings import marked_encoding
 from keytide.storage.streams import Stream, StrPath, descriptor_of, naming, open_stream
+
+if TYPE_CHECKING:
+    from pathlib import Path
 
 TEMPORARY_FILES = ".keytide-*.tmp"
 _COPY_BLOCK = 1 << 20
@@ -36,7 +38,7 @@ class Contents(Enum):
 _NEW_MODES = {Contents.KEY: 0o600, Contents.PLAINTEXT: 0o600, Contents.PUBLIC: 0o666, Contents.PARAMETERS: 0o644}
 
 
-def sync_directory(path: Path) -> None:
+def sync_directory(path: "Path") -> None:
     # A drop box can be written but not read, and some file systems cannot sync a directory.
     with suppress(PermissionError):
         descriptor = os.open(path, os.O_RDONLY)
@@ -49,7 +51,7 @@ def sync_directory(path: Path) -> None:
             os.close(descriptor)
 
 
-def give_to_owner_of(directory: Path, made: int | Path) -> None:
+def give_to_owner_of(directory: "Path", made: "int | Path") -> None:
     """What root makes in a service user's directory must be that user's, or the service is locked out."""
     if os.geteuid() == 0 and (owner := directory.stat()).st_uid != 0:
         with suppress(PermissionError):  # As in a container, or on a file system that has no owners.
@@ -101,6 +103,8 @@ class _Staged:
     """The new contents of a file, until they are whole."""
 
     def __init__(self, path: StrPath, contents: Contents, cleanup: ExitStack) -> None:
+        from pathlib import Path  # It takes a twentieth of `encrypt`, which in a pipe has no use for it.
+
         self._path = path
         self._contents = contents
         self._cleanup = cleanup
@@ -165,7 +169,7 @@ class _Staged:
             with suppress(OSError):
                 os.setxattr(self.descriptor, name, os.getxattr(self.target, name))
 
-    def _link(self, name: Path) -> None:
+    def _link(self, name: "Path") -> None:
         # A directory descriptor makes Python follow the link; with an absolute path it is otherwise unused.
         os.link(f"/proc/self/fd/{self.descriptor}", name, src_dir_fd=self.descriptor, follow_symlinks=True)
 
@@ -277,7 +281,7 @@ def write_secret(path: StrPath, data: bytes, *, replace: bool = False, adopt: bo
         file.write(data)
 
 
-def shred(path: Path) -> None:
+def shred(path: "Path") -> None:
     """Overwrites a file and takes it away. Flash and copy-on-write disks may keep the old blocks all the same."""
     with suppress(FileNotFoundError), naming(path):
         with open(path, "r+b", buffering=0) as file:

@@ -18,13 +18,13 @@ from typing import TYPE_CHECKING
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import canonical
 from keytide.schemas.proofs.proof import Author
-from keytide.subscriber.gate.rules import RevokedName
 from keytide.subscriber.home.secret_status import SecretStatus
 from keytide.subscriber.home.status import HomeStatus
 from keytide.subscriber.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from keytide.subscriber.gate.gate import Gate
+    from keytide.subscriber.gate.rules import RevokedName
     from keytide.subscriber.home.secret_value import SecretValue
     from keytide.subscriber.publishing.listing import SecretInfo
     from keytide.subscriber.publishing.publisher import Publisher
@@ -48,6 +48,7 @@ __all__ = [
 _LOADED_ON_USE = {
     "Gate": "gate.gate",
     "Publisher": "publishing.publisher",
+    "RevokedName": "gate.rules",
     "SecretInfo": "publishing.listing",
     "SecretValue": "home.secret_value",
     "Signer": "signing.signer",

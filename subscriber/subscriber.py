@@ -1,5 +1,6 @@
 """The subscriber's Python API. Decrypting loads no network library."""
 
+import os
 import time
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import closing, suppress
@@ -18,10 +19,10 @@ from keytide.schemas.mail.message import STANZA_TAG, Message, Opened
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.periods import Moment, parse_duration, to_length, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
-from keytide.subscriber.daemon.socket_client import ask_daemon
 from keytide.subscriber.home.authorship import Required, Signers, with_author
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.key_files import read_keys
+from keytide.subscriber.home.layout import SOCKET
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 from keytide.subscriber.home.status import HomeStatus, read_status
@@ -468,7 +469,12 @@ class Subscriber:
 
     def _open(self, messages: Sequence[bytes], search: Search) -> Opened:
         decoded = [Message.decode(message) for message in messages]
-        return ask_daemon(self.home.path, messages, search) or self.keyring.open(decoded, search, time.time())
+        if os.path.exists(os.path.join(self.home.path, SOCKET)):
+            from keytide.subscriber.daemon.socket_client import ask_daemon
+
+            if opened := ask_daemon(self.home.path, messages, search):
+                return opened
+        return self.keyring.open(decoded, search, time.time())
 
     def unwrap(self, stanzas: Iterable[Stanza], hints: Sequence[float] = (), *, since: Moment | None = None) -> Opened:
         """Opens one of an age header's stanzas, searching no period before `since`. The plaintext is the file key."""

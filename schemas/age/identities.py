@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from getpass import getpass
 
 from keytide.native import core
 from keytide.reporting.errors import InputError, about
@@ -31,6 +30,8 @@ def _passphrase(identity: StrPath) -> str:
         return passphrase
     if not os.isatty(0):
         raise InputError(f"{name_of(identity)} is under a passphrase; set {_PASSPHRASE} or {_PASSPHRASE}_FILE")
+    from getpass import getpass
+
     return getpass(f"Passphrase of {name_of(identity)}: ")
 
 

@@ -15,9 +15,9 @@ from keytide.schemas.codec.records import Record, kind_of
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import Recipient
 from keytide.schemas.proofs.proof import Proof, Unchecked
+from keytide.subscriber.home.layout import SOCKET
 from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 
-SOCKET = "daemon.sock"
 FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB
 GREETING = 3
 """From 2 on, the daemon reads version 2 of a request. From 3 on, it opens messages that are signed by name."""
@@ -121,8 +121,6 @@ def _reply(read: Callable[[int], bytes], progress: Progress | None) -> Reply:
 
 def ask_daemon(home: Path, messages: Sequence[bytes], search: Search) -> Opened | None:
     """None if no daemon answers, or only one that is too old to bound its search or to read the message."""
-    if not os.path.exists(os.path.join(home, SOCKET)):
-        return None
     hints = tuple(max(0, int(hint)) for hint in search.hints)
     try:
         with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as answers:

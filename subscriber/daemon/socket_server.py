@@ -18,13 +18,13 @@ from keytide.storage.outputs import give_to_owner_of
 from keytide.subscriber.daemon.socket_client import (
     FRAME_LIMIT,
     GREETING,
-    SOCKET,
     Reply,
     Request,
     Searching,
     socket_path,
 )
 from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.home.layout import SOCKET
 from keytide.subscriber.home.search import Progress, Search
 
 log = logging.getLogger("keytide.subscriber")

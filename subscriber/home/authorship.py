@@ -7,9 +7,6 @@ from dataclasses import field, replace
 from typing import Self
 
 from keytide.proofs.authors import Authors, Names
-from keytide.proofs.examining import require_true
-from keytide.proofs.refusals import refusal
-from keytide.proofs.rules import Verdict, judge, oldest_believed, true_time
 from keytide.reporting.errors import InputError, ProofError, about
 from keytide.runtime.frozen import frozen
 from keytide.schemas.codec.ed25519 import format_public_key, parse_public_key
@@ -77,6 +74,10 @@ def with_author(home: Home, kems: Kems, opened: Opened, max_age: int, mark: int 
     """
     if opened.unchecked is None:
         return opened
+    from keytide.proofs.examining import require_true
+    from keytide.proofs.refusals import refusal
+    from keytide.proofs.rules import Verdict, judge, oldest_believed, true_time
+
     proof, lineage = opened.unchecked.proof, home.lineage
     schedule, generation = lineage.base.schedule, lineage.with_fingerprint(proof.fingerprint)
     now = true_time(schedule, time.time(), home.newest_signed())

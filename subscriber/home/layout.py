@@ -11,6 +11,7 @@ from keytide.storage.database import Database
 from keytide.storage.outputs import give_to_owner_of
 
 DATABASE = "home.db"
+SOCKET = "daemon.sock"
 OWN_IDENTITY = "identity.txt"
 """The age key of a home that has joined with a ticket."""
 _CURE = "move it away, and run `keytide subscribe` to fetch the updates again; the keys are not in it"

@@ -139,7 +139,8 @@ from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 message = Sender.load({str(fleet.params)!r}).encrypt(b"hello", to="pump-7")
 print(Subscriber.open({str(device.home.path)!r}).decrypt(message))
-print([name for name in ("aiokafka", "aiohttp", "asyncio", "redis", "faust", "py_ecc", "rich") if name in sys.modules])
+large = ("aiokafka", "aiohttp", "asyncio", "redis", "faust", "py_ecc", "rich")
+print([name for name in (*large, "socket", "getpass", "keytide.proofs.examining") if name in sys.modules])
 """
     assert shell.program(sys.executable, "-c", program).out == "b'hello'\n[]\n"
 
