@@ -11,12 +11,17 @@ from keytide.storage.encodings import decode_text
 from keytide.storage.files import read_again
 from keytide.storage.versions import VERSION, check_version
 
+TOML_SIZE = 64 * 1024
 _TYPE_NAMES = {str: "text in quotes", int: "a whole number", bool: "true or false"}
+
+
+def toml_text(data: bytes) -> str:
+    return decode_text(data).rstrip("\x1a")
 
 
 def read_toml_text(path: Path) -> str:
     with about(path):
-        return decode_text(read_again(path, 64 * 1024)).rstrip("\x1a")
+        return toml_text(read_again(path, TOML_SIZE))
 
 
 def parse_toml(text: str) -> dict[str, Any]:
