@@ -213,6 +213,11 @@ class Keyring:
 
     def open(self, messages: Sequence[Message], search: Search, now: float) -> Opened:
         """Opens any one of the messages, such as the stanzas of a file."""
+        if opened := self._search(messages, search):
+            return opened
+        raise NoKeyError(self._explainer.explain(messages, now, search.within))
+
+    def _search(self, messages: Sequence[Message], search: Search) -> Opened | None:
         candidates = [checked for checked in map(self.check, messages) if checked]
         order = Order(self.home, self.parameters.schedule, messages, search)
         if order.likeliest is not None and (opened := self.try_period(candidates, order.likeliest)):
@@ -231,4 +236,4 @@ class Keyring:
                     return opened
                 if search.progress:
                     search.progress(done, len(others))
-        raise NoKeyError(self._explainer.explain(messages, now, search.within))
+        return None

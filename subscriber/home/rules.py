@@ -68,7 +68,7 @@ class _Tree:
         missing: list[range] = []
         for recipient, owner in self.owners.items():
             keys = self._having(recipient)
-            held = runs(sorted({period for key in keys for period in periods_by_slot.get(key.slot, ())}))
+            held = _joined([run for key in keys for run in runs(periods_by_slot.get(key.slot, ()))])
             start = min(key.issued_period for key in keys)
             if held and start > held[-1].stop:
                 start = held[0].start  # The clock that issued it was ahead.
