@@ -15,7 +15,7 @@ from hashlib import sha256
 from io import BufferedReader
 from itertools import chain, groupby, islice, pairwise
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO, Protocol, cast
 
 from keytide.bus.base import Unknown
 from keytide.bus.blocking import BlockingBus
@@ -42,7 +42,18 @@ from keytide.storage.streams import StrPath, open_input
 log = logging.getLogger("keytide.bundle")
 
 Item = Chunk | Handover | Farewell | Lineage | SecretRecord
-FindSecrets = Callable[[BlockingBus, Lineage], Iterator[bytes]]
+
+
+class Secrets(Protocol):
+    """Those to export. Finding them takes curve work, which is not done here."""
+
+    def periods(self) -> set[int]:
+        """Whose updates a new device needs to open them."""
+        ...
+
+    def records(self) -> Iterator[bytes]:
+        """As they are now, so that none is older than the updates."""
+        ...
 
 
 @frozen
@@ -76,6 +87,7 @@ class _Exporter:
         self.lineage.check_no_alarm()  # The bundle would lack all that lies beyond the fork.
         self._leaves_covered: Counter[tuple[int, int]] = Counter()
         """By generation and period."""
+        self.also_wanted: set[int] = set()
 
     def chunks(self, generations: Sequence[Generation]) -> Iterator[bytes]:
         topic, wanted = self._topics.updates, {each.parameters.fingerprint: each for each in generations}
@@ -91,7 +103,8 @@ class _Exporter:
                 if generation.parameters.layout.partition_of(chunk.first_leaf) != partition:
                     continue
                 place = (generation.number, chunk.period)
-                if chunk.period >= (self._since or 0) and (place, chunk.first_leaf) not in seen:
+                is_wanted = chunk.period >= (self._since or 0) or chunk.period in self.also_wanted
+                if is_wanted and (place, chunk.first_leaf) not in seen:
                     seen.add((place, chunk.first_leaf))
                     self._leaves_covered[place] += chunk.end_leaf - chunk.first_leaf
                     yield record.value
@@ -136,21 +149,23 @@ def export_updates(
     output: StrPath,
     since: int | None = None,
     directory: Path | None = None,
-    secrets: FindSecrets = lambda *_: iter(()),
+    secrets: Callable[[BlockingBus, Lineage], Secrets] | None = None,
 ) -> Export:
-    """Writes every update on the bus from period `since` on. Finding the `secrets` takes curve work."""
+    """Writes every update on the bus from period `since` on."""
     with (
         closing(BlockingBus(open_bus(bus, directory))) as source,
         open_output(output, Contents.PUBLIC, replace=True) as file,
     ):
         exporter = _Exporter(source, _as_lineage(known), since)
         lineage = exporter.lineage
+        found = secrets(source, lineage) if secrets else None
+        exporter.also_wanted = found.periods() if found else set()
         first, *later = lineage.generations
         file.write(frame(BundleHeader(first.parameters.fingerprint).encode()))
         file.writelines(map(frame, exporter.chunks([first])))
         file.write(END)
         rotations = chain(lineage.records, exporter.for_leaves(Handover), exporter.chunks(later) if later else ())
-        _write_later_parts(file, (rotations, exporter.for_leaves(Farewell), secrets(source, lineage)))
+        _write_later_parts(file, (rotations, exporter.for_leaves(Farewell), found.records() if found else iter(())))
         return exporter.outcome()
 
 

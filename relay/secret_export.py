@@ -17,13 +17,20 @@ def _warn_of_a_denial(index: SecretIndex) -> None:
     log.warning("if this authority has secrets, they are not exported: %s", index.denial)
 
 
-def newest_secrets(source: BlockingBus, lineage: Lineage) -> Iterator[bytes]:
-    index = SecretIndex(source.bus, lambda: lineage)
-    source.run(index.read_to_the_end())
-    if index.state is State.DENIED:
-        _warn_of_a_denial(index)
-    for entry in sorted(index.entries.values(), key=lambda each: each.offset):
-        yield source.run(index.data_of(entry))
+class BundleSecrets:
+    def __init__(self, source: BlockingBus, lineage: Lineage) -> None:
+        self._source, self._index = source, SecretIndex(source.bus, lambda: lineage)
+
+    def periods(self) -> set[int]:
+        self._source.run(self._index.read_to_the_end())
+        return self._index.periods
+
+    def records(self) -> Iterator[bytes]:
+        self._source.run(self._index.read_to_the_end())
+        if self._index.state is State.DENIED:
+            _warn_of_a_denial(self._index)
+        for entry in sorted(self._index.entries.values(), key=lambda each: each.offset):
+            yield self._source.run(self._index.data_of(entry))
 
 
 class SiteSecrets:
@@ -32,15 +39,19 @@ class SiteSecrets:
     def __init__(self, directory: Path, index: SecretIndex, put: Callable[[str, bytes], None]) -> None:
         self._directory, self._index, self._put = directory, index, put
         self._written: dict[bytes, bytes] | None = None
-        self._has_warned = False
+        self._was_denied = False
+
+    @property
+    def periods(self) -> set[int]:
+        """Their updates stay in the site, however old they are."""
+        return self._index.periods
 
     async def catch_up(self) -> None:
+        """If the topic may not be read, the files go. Beside fresh updates, they would pass for the newest."""
         await self._index.read_to_the_end()
-        if self._index.state is State.DENIED:
-            if not self._has_warned:
-                self._has_warned = True
-                _warn_of_a_denial(self._index)
-            return
+        if self._index.state is State.DENIED and not self._was_denied:
+            _warn_of_a_denial(self._index)
+        self._was_denied = self._index.state is State.DENIED
         entries, written = self._index.entries, self._written or {}
         for tag, entry in list(entries.items()):
             if written.get(tag) != entry.digest:

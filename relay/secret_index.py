@@ -6,7 +6,6 @@ Junk takes no place in it. Each publisher has room of its own, so none can crowd
 import asyncio
 import hashlib
 import logging
-from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -44,6 +43,33 @@ class Entry:
     offset: int
     digest: bytes
     publisher: str
+    periods: tuple[int, ...]
+    """Whose updates open its values."""
+
+
+class _Room:
+    """One publisher's tags, by the period of their proofs."""
+
+    def __init__(self) -> None:
+        self._by_period: dict[int, set[bytes]] = {}
+        self.count = 0
+
+    def add(self, tag: bytes, period: int) -> None:
+        self._by_period.setdefault(period, set()).add(tag)
+        self.count += 1
+
+    def remove(self, tag: bytes, period: int) -> None:
+        self._by_period[period].remove(tag)
+        self.count -= 1
+        if not self._by_period[period]:
+            del self._by_period[period]
+
+    @property
+    def oldest_period(self) -> int:
+        return min(self._by_period)
+
+    def one_of_the_oldest(self) -> bytes:
+        return next(iter(self._by_period[self.oldest_period]))
 
 
 def _digest(data: bytes) -> bytes:
@@ -63,7 +89,7 @@ class SecretIndex:
     def _start_afresh(self) -> None:
         self._vouched |= dict.fromkeys(entry.digest for entry in self.entries.values())
         self.entries, self._state, self._read_with, self._starts = {}, State.READING, self._lineage(), 0
-        self._tags: dict[str, OrderedDict[bytes, None]] = defaultdict(OrderedDict)
+        self._rooms: dict[str, _Room] = {}
         self._scan, self._first = NewestFirst(self._bus, self._topic, 0, Cursor()), 0
 
     @property
@@ -71,31 +97,37 @@ class SecretIndex:
         """A new link can void records, or make others count."""
         return self._state if self._read_with == self._lineage() else State.READING
 
+    @property
+    def periods(self) -> set[int]:
+        return {period for entry in self.entries.values() for period in entry.periods}
+
     def vouch_for(self, data: bytes) -> None:
         if len(self._vouched) < _MOST_VOUCHED:
             self._vouched[_digest(data)] = None
 
     def has_room_for(self, record: SecretRecord) -> bool:
-        """A full publisher's new tag takes the place of its oldest, unless it may be dated back."""
-        tags = self._tags.get(record.publisher, OrderedDict())
-        if record.tag in tags or len(tags) < limits.SECRETS_OF_A_PUBLISHER:
+        """Only an older one gives way, so a revoked key displaces none of its successor's."""
+        room = self._rooms.get(record.publisher)
+        if room is None or record.tag in self.entries or room.count < limits.SECRETS_OF_A_PUBLISHER:
             return True
-        return self.entries[next(iter(tags))].rank.period < record.proof.period
+        return room.oldest_period < record.proof.period
 
-    def _put(self, record: SecretRecord, entry: Entry, data: bytes) -> None:
-        tags = self._tags[entry.publisher]
-        self.entries[record.tag], tags[record.tag] = entry, None
-        tags.move_to_end(record.tag, last=self._state is State.READY)  # The backlog is read from its end.
+    def _put(self, tag: bytes, entry: Entry, data: bytes) -> None:
+        if tag in self.entries:
+            self._drop(tag)
+        room = self._rooms.setdefault(entry.publisher, _Room())
+        self.entries[tag] = entry
+        room.add(tag, entry.rank.period)
         self._recent.put(entry.digest.hex(), data)
-        if len(tags) > limits.SECRETS_OF_A_PUBLISHER:
-            log.warning("a publisher has over %d secrets, so its oldest is no longer served", len(tags) - 1)
-            self._drop(next(iter(tags)))
+        if room.count > limits.SECRETS_OF_A_PUBLISHER:
+            log.warning("a publisher has over %d secrets, so its oldest is no longer served", room.count - 1)
+            self._drop(room.one_of_the_oldest())
 
     def _drop(self, tag: bytes) -> None:
-        publisher = self.entries.pop(tag).publisher
-        del self._tags[publisher][tag]
-        if not self._tags[publisher]:
-            del self._tags[publisher]
+        entry = self.entries.pop(tag)
+        self._rooms[entry.publisher].remove(tag, entry.rank.period)
+        if not self._rooms[entry.publisher].count:
+            del self._rooms[entry.publisher]
 
     async def _is_genuine(self, record: SecretRecord, digest: bytes) -> bool:
         if digest in self._vouched:
@@ -107,13 +139,14 @@ class SecretIndex:
         offsets = {each.value: each.offset for each in batch}
         for record in highest_first(offsets):
             data, held = record.encode(), self.entries.get(record.tag)
-            entry = Entry(record.rank, offsets[data], _digest(data), record.publisher)
+            periods = tuple(value.period for value in record.values)
+            entry = Entry(record.rank, offsets[data], _digest(data), record.publisher, periods)
             if held and held.digest == entry.digest:
                 self.entries[record.tag] = replace(held, offset=max(held.offset, entry.offset))
                 continue
             is_higher = held is None or entry.rank > held.rank
             if is_higher and self.has_room_for(record) and await self._is_genuine(record, entry.digest):
-                self._put(record, entry, data)
+                self._put(record.tag, entry, data)
 
     async def _drop_what_has_aged_out(self) -> None:
         first = (await self._bus.bounds(self._topic, 0)).start

@@ -188,10 +188,11 @@ class _Writer:
         on_the_bus = [held[0].start for held in offered.periods.values() if held]
         if self._since is None and on_the_bus and self._store.has_read_all and self._store.has_dropped_records:
             oldest = min(on_the_bus)
-        gone = []
+        gone, needed = [], self.secrets.periods
         for name, periods in self._periods.items():
-            gone += [Path(site.UPDATES, name, str(period)) for period in periods if period < oldest]
-            self._periods[name] = {period for period in periods if period >= oldest}
+            old = {period for period in periods if period < oldest} - needed
+            gone += [Path(site.UPDATES, name, str(period)) for period in old]
+            self._periods[name] = periods - old
         self._write_head(offered, lineage)
         for folder in gone:
             shutil.rmtree(self._directory / folder, ignore_errors=True)
@@ -224,11 +225,12 @@ class _Writer:
                 self._handovers.add(parameters.generation_id)
         if any(not generation.can_be_served for generation in lineage.generations):
             self._withdraw(offered, lineage)
+        needed = self.secrets.periods
         missing = [
             (period, generation.parameters)
             for generation in lineage.generations
             for run in offered.periods[generation.parameters.generation_id]
-            for period in range(max(run.start, oldest), run.stop)
+            for period in {*range(max(run.start, oldest), run.stop), *filter(run.__contains__, needed)}
             if period not in self._periods.get(generation.parameters.generation_id, ())
         ]
         for period, parameters in sorted(missing, key=lambda pair: pair[0], reverse=True):

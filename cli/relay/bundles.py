@@ -89,9 +89,9 @@ def export(
             return
         found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
     else:
-        from keytide.relay.secret_export import newest_secrets
+        from keytide.relay.secret_export import BundleSecrets
 
-        found = bundle.export_updates(lineage, address, output or "", first, settings, newest_secrets)
+        found = bundle.export_updates(lineage, address, output or "", first, settings, BundleSecrets)
     show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)
     _warn_of_what_is_missing(found, lineage.base.schedule, began)
 

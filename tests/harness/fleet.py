@@ -10,7 +10,7 @@ from pathlib import Path
 from keytide.authority import Authority
 from keytide.bus.bundle import export_updates
 from keytide.relay import export_site, serve
-from keytide.relay.secret_export import newest_secrets
+from keytide.relay.secret_export import BundleSecrets
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError, RevokedError
 from keytide.schemas.rotation.lineage import Lineage, genuine_in
@@ -144,7 +144,7 @@ def site_for(fleet):
 def sync_by(way, fleet, device):
     """Brings a device up to date from its bus, a relay, a static site or a bundle."""
     if way == "bundle":
-        export_updates(Lineage.load(fleet.params), fleet.bus_url, fleet.path / "bundle", secrets=newest_secrets)
+        export_updates(Lineage.load(fleet.params), fleet.bus_url, fleet.path / "bundle", secrets=BundleSecrets)
         return device.import_updates(fleet.path / "bundle")
     with {"relay": relay_for, "site": site_for, "bus": lambda _: nullcontext(fleet.bus_url)}[way](fleet) as address:
         device.use_bus(address)
