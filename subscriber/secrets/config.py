@@ -6,7 +6,7 @@ import pwd
 import re
 import shlex
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from keytide.schemas.names import Recipient, canonical
 from keytide.schemas.periods import parse_duration
 from keytide.schemas.secrets.contents import check_part
 from keytide.schemas.secrets.place import Place, canonical_secret
-from keytide.storage.config_file import Block, files_of, read_config
+from keytide.storage.config_file import Block, files_of, read_with_its_owner
 from keytide.storage.files import expanded
 from keytide.storage.toml_file import parse_toml
 from keytide.subscriber.home.home import Home
@@ -29,6 +29,7 @@ T = TypeVar("T")
 _REQUIRED = ("name", "from", "path")
 _KEYS = (*_REQUIRED, "group", "part", "reload", "mode", "owner", "max_age")
 _HEADER = re.compile(r"\s*\[\[\s*secret\s*\]\]\s*(#.*)?")
+_NAME = re.compile(r"""\s*name\s*=\s*(["'])(.*?)\1""")
 _BARE_NUMBER = re.compile(r"(\s*(?:mode|owner)\s*=\s*)([0-9o]+)\s*(#.*)?")
 _OF_A_SHELL = {"&&", "||", "|", ";", "&", ">", ">>", "<"}
 _OF_A_HOME = re.compile(r"keys|keytide\.toml|params\.pub|identity\.txt|.*\.(db(-wal|-shm)?|lock|sock)")
@@ -49,6 +50,7 @@ class Wanted:
     part: str | None
     mode: int
     owner: Owner
+    directories_owner: Owner
     reload: tuple[str, ...]
     max_age: int
 
@@ -63,9 +65,8 @@ class Faulty:
 class SecretsConfig:
     wanted: tuple[Wanted, ...] = ()
     faulty: tuple[Faulty, ...] = ()
-
-    def __bool__(self) -> bool:
-        return bool(self.wanted or self.faulty)
+    distrust: str | None = None
+    """Why none of it may be acted on."""
 
 
 def recipient_in(key: KeyFile, group: str | None) -> Recipient:
@@ -73,6 +74,11 @@ def recipient_in(key: KeyFile, group: str | None) -> Recipient:
     if recipient not in key.recipients:
         raise InputError(f"this home's key is not in the {recipient}")
     return recipient
+
+
+def _true_place(path: Path) -> Path:
+    """A link in the file's own place is replaced, so only those above it count."""
+    return Path(os.path.realpath(path.parent), path.name)
 
 
 def _mode(text: str) -> int:
@@ -120,8 +126,11 @@ class _Reader:
 
     @property
     def title(self) -> str:
-        name = self._values.get("name")
-        return name if isinstance(name, str) and name.strip() else f"line {self._block.line}"
+        """The secret's name, even in a block that is not valid TOML."""
+        for found in filter(None, map(_NAME.match, self._block.lines)):
+            with suppress(InputError):
+                return canonical(found[2])
+        return "unnamed"
 
     def fault(self, key: str, text: object) -> InputError:
         starts = re.compile(rf"""\s*["']?{re.escape(key)}["']?\s*[=.]""")
@@ -131,7 +140,9 @@ class _Reader:
     def _parse(self) -> None:
         header, *lines = self._block.lines
         if not _HEADER.fullmatch(header):
-            raise self.fault("", "a secret begins with [[secret]], on a line of its own")
+            raise self.fault(
+                "", "a secret begins with [[secret]]: spelt so, in two pairs of brackets, on a line of its own"
+            )
         # People write a mode as 0640 or 640, and mean octal.
         lines = [f'{bare[1]}"{bare[2]}"' if (bare := _BARE_NUMBER.fullmatch(line)) else line for line in lines]
         try:
@@ -158,7 +169,9 @@ class _Reader:
         path, home = Path(os.path.abspath(self._file.parent / expanded(text))), self._home.path.resolve()
         if text.endswith("/") or not path.name:
             raise InputError("name a file, not a directory")
-        place = Path(os.path.realpath(path.parent), path.name)
+        if re.search(r"(^|/)\$[{A-Z]", text):
+            raise InputError("variables are not expanded in it; write the path out, or begin it with ~")
+        place = _true_place(path)
         if place.is_relative_to(home) and (place == home or _OF_A_HOME.fullmatch(place.relative_to(home).parts[0])):
             raise InputError("that is one of the home's own files")
         if place == self._file.resolve():
@@ -181,50 +194,36 @@ class _Reader:
             part=self._value("part", check_part, None),
             mode=self._value("mode", _mode, 0o600),
             owner=self._value("owner", _owner, self._default_owner()),
+            directories_owner=self._default_owner(),
             reload=self._value("reload", _command, ()),
             max_age=self._value("max_age", parse_duration, 0),
         )
 
 
-def _entries(home: Home) -> Iterator[Wanted | Faulty]:
-    paths: set[Path] = set()
-    for file in files_of(home.path):
-        try:
-            blocks = read_config(file).blocks
-        except InputError as error:
-            yield Faulty(file.name, str(error))
-            continue
-        for reader in (_Reader(home, file, block) for block in blocks):
-            try:
-                wanted = reader.read()
-                if wanted.path in paths:
-                    raise reader.fault("path", "another secret has that path")
-                paths.add(wanted.path)
-                yield wanted
-            except InputError as error:
-                yield Faulty(reader.title, str(error))
+def _distrust(file: Path, found: os.stat_result) -> str | None:
+    """Whoever can change the configuration chooses which files this user writes, and which commands it runs."""
+    if found.st_mode & stat.S_IWOTH:
+        return f"anyone may change {file}, so no secret is written; run `chmod o-w` on it"
+    if found.st_uid not in (0, os.geteuid()):
+        return f"{file} is another user's, so no secret is written; run this as that user, or give the file to root"
+    return None
 
 
 def load_secrets(home: Home) -> SecretsConfig:
-    entries = list(_entries(home))
-    wanted = tuple(each for each in entries if isinstance(each, Wanted))
-    return SecretsConfig(wanted, tuple(each for each in entries if isinstance(each, Faulty)))
-
-
-def _lists_secrets(file: Path) -> bool:
-    with suppress(InputError):
-        return os.path.isfile(file) and bool(read_config(file).blocks)
-    return False
-
-
-def distrust(home: Home) -> str | None:
-    """Whoever can change the configuration chooses which files this user writes, and which commands it runs."""
-    for file in filter(_lists_secrets, files_of(home.path)):
-        found = file.stat()
-        if found.st_mode & stat.S_IWOTH:
-            return f"anyone may change {file}, so its secrets are not written; run `chmod o-w` on it"
-        if found.st_uid not in (0, os.geteuid()):
-            return (
-                f"{file} is another user's, so its secrets are not written; run this as that user, or give it to root"
-            )
-    return None
+    wanted, faulty, distrust = dict[Path, Wanted](), list[Faulty](), None
+    for file in files_of(home.path):
+        try:
+            config, found = read_with_its_owner(file)
+        except InputError as error:
+            faulty.append(Faulty(file.name, str(error)))
+            continue
+        if config.blocks and found:
+            distrust = distrust or _distrust(file, found)
+        for reader in (_Reader(home, file, block) for block in config.blocks):
+            try:
+                secret = reader.read()
+                if wanted.setdefault(_true_place(secret.path), secret) is not secret:
+                    raise reader.fault("path", "another secret has that path")
+            except InputError as error:
+                faulty.append(Faulty(reader.title, str(error)))
+    return SecretsConfig(tuple(wanted.values()), tuple(faulty), distrust)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from keytide.reporting.errors import UnavailableError
 from keytide.storage.outputs import TEMPORARY_FILES, sync_directory
-from keytide.subscriber.secrets.config import Wanted
+from keytide.subscriber.secrets.config import Owner, Wanted
 
 _DIRECTORY_MODE = 0o755
 _HINTS = {
@@ -59,17 +59,22 @@ def state_of(wanted: Wanted, value: bytes | None) -> FileState:
     return FileState.RIGHT if has_its_owner and stat.S_IMODE(found.st_mode) == wanted.mode else FileState.WRONG_ACCESS
 
 
-def _make_directories(path: Path) -> None:
+def _make_directories(path: Path, owner: Owner) -> None:
     """Whatever the umask, or the file's owner could not reach it."""
     for folder in reversed(path.parents):
         if not folder.exists():
             folder.mkdir(exist_ok=True)
-            folder.chmod(_DIRECTORY_MODE)
+            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+            try:
+                os.fchmod(descriptor, _DIRECTORY_MODE)
+                os.fchown(descriptor, owner.user, owner.group)
+            finally:
+                os.close(descriptor)
 
 
 def _stage(wanted: Wanted, value: bytes, cleanup: ExitStack) -> Path:
     """Its name is always the same, so the next try clears away what a power cut has left."""
-    _make_directories(wanted.path)
+    _make_directories(wanted.path, wanted.directories_owner)
     mark = hashlib.sha256(os.fsencode(wanted.path.name)).hexdigest()[:16]
     staged = wanted.path.with_name(TEMPORARY_FILES.replace("*", mark))
     staged.unlink(missing_ok=True)
