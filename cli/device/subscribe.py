@@ -141,8 +141,8 @@ def subscribe(
     hooks = Hooks(*(parse_command(text) if text else () for text in (on_key, on_revoked, on_fault)))
     if not once and daemon_runs(Path(home).absolute()):
         raise KeytideError(
-            f"another `keytide subscribe` is running on {home}, so nothing was changed; with --once, it is given "
-            "a new --key, --bus, --keep or --metered"
+            f"another `keytide subscribe` is running on {home}, so nothing was changed; to give it a new --key, "
+            "--bus, --keep or --metered, run this again with --once"
         )
     with HomeOptions(**given).open(home, bus) as subscriber:
         if metered is not None:

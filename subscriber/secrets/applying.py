@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from keytide.reporting.errors import KeytideError, UnavailableError, explain
+from keytide.reporting.errors import InputError, KeytideError, UnavailableError, explain
 from keytide.runtime.children import fault_of
 from keytide.subscriber.home.environment import TIMEOUT, environment
-from keytide.subscriber.secrets.config import Wanted
+from keytide.subscriber.secrets.config import SecretsConfig, Wanted
 from keytide.subscriber.secrets.placing import FileState, place_together, state_of
 from keytide.subscriber.secrets.state import Held, Owed
 from keytide.subscriber.secrets.vault import Vault
@@ -52,27 +52,30 @@ class Applier:
                 raise  # After a crash, the service would keep the old value for good.
             self._unnoted |= owed
 
-    def _write(self, files: list[Wanted]) -> None:
+    def _write(self, files: list[Wanted], *, lacks_a_part: bool) -> None:
         if (held := self._store.get(Held, files[0].place.tag)) is None:
             return
         values = {each: value_for(each, held) for each in files}
         states = {each: found for each in files if (found := state_of(each, values[each])) is not FileState.RIGHT}
+        if lacks_a_part and FileState.OTHER_CONTENTS in states.values():
+            raise InputError("its parts change together, and the configuration of another part has a fault")
         if states:
             place_together({each: values[each] for each in states}, lambda: self._owe(states))
         for each in states:
             log.info("%s %s, for the secret %s", "wrote" if values[each] else "removed", each.path, each.place)
 
-    def write(self, wanted: Sequence[Wanted]) -> None:
+    def write(self, config: SecretsConfig) -> None:
         """Call it in the turn for secrets. The value that is held is written, even if a newer one cannot be opened."""
         faults: dict[Path, str] = {}
-        for files in _changing_together(wanted):
+        misconfigured = {each.name for each in config.faulty}
+        for files in _changing_together(config.wanted):
             paths = [each.path for each in files]
             try:
                 self._vault.settle(files[0].place, max(each.max_age for each in files))
             except KeytideError as error:
                 faults |= dict.fromkeys(paths, explain(error))
             try:
-                self._write(files)
+                self._write(files, lacks_a_part=bool(files[0].part) and files[0].place.name in misconfigured)
             except (KeytideError, OSError) as error:
                 faults |= dict.fromkeys(paths, explain(error))
         self.faults = faults
@@ -80,10 +83,10 @@ class Applier:
     def owed(self, path: Path) -> Owed | None:
         return self._unnoted.get(path) or self._store.get(Owed, key_of(path))
 
-    def due_reloads(self, wanted: Sequence[Wanted]) -> dict[tuple[str, ...], dict[Wanted, Owed]]:
+    def due_reloads(self, config: SecretsConfig) -> dict[tuple[str, ...], dict[Wanted, Owed]]:
         """By command, so that one which several files share runs once."""
         due: dict[tuple[str, ...], dict[Wanted, Owed]] = defaultdict(dict)
-        for each in wanted:
+        for each in () if config.distrust else config.wanted:
             if each.reload and each.path not in self.faults and (owed := self.owed(each.path)):
                 due[each.reload][each] = owed
         return due

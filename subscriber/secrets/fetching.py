@@ -71,7 +71,7 @@ class Fetcher:
         for tag, bookmark in look.bookmarks.items():
             offers.read_whole(tag, source, bookmark)
         for tag, fault in (look.lacking | look.unknown).items():
-            offers.failed(tag, fault)
+            offers.failed(tag, fault, is_lacking=tag in look.lacking)
         async with in_turn(TURN, self._home.path):
             offers.store()
         self._bookmarks = {(source, tag): bookmark for tag, bookmark in look.bookmarks.items()}

@@ -16,16 +16,16 @@ from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.secret_status import SecretState, SecretStatus
 from keytide.subscriber.home.turns import in_turn
 from keytide.subscriber.secrets.applying import Applier
-from keytide.subscriber.secrets.config import SecretsConfig, distrust, load_secrets
+from keytide.subscriber.secrets.config import SecretsConfig, load_secrets
 from keytide.subscriber.secrets.fetching import TURN, Fetcher
-from keytide.subscriber.secrets.status import read_secrets
+from keytide.subscriber.secrets.reloading import Reloader
+from keytide.subscriber.secrets.status import NOT_LOOKED_FOR, read_secrets
 from keytide.subscriber.secrets.vault import Interests, Offers, Vault
 
 log = logging.getLogger("keytide.subscriber")
 
 _CHECK_EVERY = 2
 """Seconds between two looks at the configuration and the files."""
-_RELOADING = "reloading"
 
 
 def _interests(config: SecretsConfig) -> Interests:
@@ -48,7 +48,8 @@ class Keeper:
         self._home, self.vault = keyring.home, Vault(keyring, clock)
         self._applier = Applier(self.vault)
         self._config = load_secrets(self._home)
-        self._to_fetch, self._to_write, self._to_reload = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._reloader = Reloader(self._home, self._applier, lambda: self._config)
+        self._to_fetch, self._to_write = asyncio.Event(), asyncio.Event()
         self._said: dict[str, str | None] = {}
 
     def status(self) -> tuple[SecretStatus, ...]:
@@ -56,34 +57,20 @@ class Keeper:
 
     async def write(self) -> None:
         """It needs no network."""
-        wanted = self._config.wanted
+        config = self._config
         try:
-            if refusal := wanted and distrust(self._home):
-                raise KeytideError(refusal)
+            if config.distrust:
+                raise KeytideError(config.distrust)
             async with in_turn(TURN, self._home.path):
-                await asyncio.to_thread(self._applier.write, wanted)
+                await asyncio.to_thread(self._applier.write, config)
         except (KeytideError, OSError) as error:
-            self._applier.faults = dict.fromkeys((each.path for each in wanted), explain(error))
-
-    async def _reload(self) -> list[str]:
-        faults = []
-        if not self._applier.due_reloads(self._config.wanted):
-            return []
-        async with in_turn(_RELOADING, self._home.path):
-            async with in_turn(TURN, self._home.path):  # A reload is noted just before its file changes.
-                due = self._applier.due_reloads(self._config.wanted)
-            for command, files in due.items():
-                fault = await self._applier.reload(command, files)
-                async with in_turn(TURN, self._home.path):
-                    self._applier.note(files, fault)
-                faults += [fault] if fault else []
-        return faults
+            self._applier.faults = dict.fromkeys((each.path for each in config.wanted), explain(error))
 
     async def apply(self) -> tuple[SecretStatus, ...]:
         """Whatever fails shows in the result."""
         await self.write()
         with suppress(KeytideError):
-            await self._reload()
+            await self._reloader.run_all()
         return self.status()
 
     async def keep_once(self) -> tuple[SecretStatus, ...]:
@@ -108,7 +95,7 @@ class Keeper:
             if tag in offered and not offers.has_met_a_false_one(tag):
                 offers.read_whole(tag)
             else:
-                offers.failed(tag, "the last bundle had none")
+                offers.failed(tag, "the last bundle had none", is_lacking=True)
         async with in_turn(TURN, self._home.path):
             offers.store()
 
@@ -138,12 +125,12 @@ class Keeper:
         for each in self.status():
             where = each.path or each.fault or ""
             is_reloading = each.state is SecretState.NOT_APPLIED and not self._applier.faults
-            if each.fault != self._said.get(where) and not is_reloading:
+            if each.fault != self._said.get(where) and not is_reloading and each.fault != NOT_LOOKED_FOR:
                 self._said[where] = each.fault
                 if each.fault:
                     log.warning("the secret %s is %s: %s", quoted(each.name), each.state, each.fault)
 
-    async def _write_forever(self) -> None:
+    async def _write_forever(self, tasks: asyncio.TaskGroup) -> None:
         retry = Retry(log)
         while True:
             await _until(self._to_write, _CHECK_EVERY)
@@ -153,22 +140,13 @@ class Keeper:
                 if config != before:
                     self._to_fetch.set()
                 await self.write()
-                self._to_reload.set()
+                self._reloader.start_those_due(tasks, self._to_write.set)
                 await asyncio.to_thread(self._say_what_has_changed)
-
-    async def _reload_forever(self) -> None:
-        """Apart from the rest, so that a slow command keeps no value waiting."""
-        retry = Retry(log, longest=60)
-        while await self._to_reload.wait():
-            self._to_reload.clear()
-            async with retry():
-                if faults := await self._reload():
-                    raise KeytideError("; ".join(faults))
 
     async def keep_forever(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for work in (self._fetch_forever, self._write_forever, self._reload_forever):
-                tasks.create_task(work())
+            tasks.create_task(self._fetch_forever())
+            tasks.create_task(self._write_forever(tasks))
 
     def close(self) -> None:
         self.vault.close()

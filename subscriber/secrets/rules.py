@@ -4,8 +4,8 @@
 2. A device never goes back. It takes only a record that outranks the one it has, and a value of a higher version.
 3. A revoked publisher can date a record back. So once a device has a record, it keeps a mark as a receiver of mail
    does. A higher record whose proof is late by that mark is set aside, and reported. A first record meets no mark.
-4. A theft of the master key voids the earlier generations' proofs. What came under those bars nothing, and its value
-   stays in use only until another comes.
+4. A theft of the master key voids the earlier generations' proofs. What came under those bars nothing, nor does a
+   mark from then. Its value stays in use only until another comes.
 5. The value in force is the newest of the record's values whose period's key is held. A pending value that a higher
    record no longer has is never taken.
 6. A publisher's daemon publishes each secret again within a week. So a record that is older than two weeks shows that
@@ -34,6 +34,10 @@ class Fate(Enum):
 def is_void(lineage: Lineage, proof: Proof) -> bool:
     """For one that was believed. Its generation is unknown if the user has since trusted a rival link."""
     return judge(lineage, proof, limits.LAST_SECOND, 0) in (Verdict.VOID, Verdict.NO_UPDATES, Verdict.UNKNOWN)
+
+
+def footing(lineage: Lineage) -> bytes:
+    return next(each.parameters.fingerprint for each in lineage.generations if not each.stolen)
 
 
 def is_news(offered: SecretRecord, taken: SecretRecord | None, in_force: Version | None) -> bool:

@@ -75,6 +75,10 @@ class Looked(Record):
     source: bytes = b""
     bookmark: bytes = b""
     """It holds for that source alone."""
+    is_lacking: bool = False
+    """At the last look, the source said that it had none."""
+    footing: bytes = b""
+    """The oldest generation that was not stolen. Under another, a thief's update may have set the mark."""
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from keytide.subscriber.secrets.placing import FileState, state_of
 from keytide.subscriber.secrets.state import Held, Looked, SetAside
 from keytide.subscriber.secrets.vault import Standing, Vault
 
+NOT_LOOKED_FOR = "it has not been looked for; run `keytide subscribe` or `keytide import`"
 _FILE_FAULTS = {
     FileState.ABSENT: "is not there",
     FileState.OTHER_CONTENTS: "does not hold the value",
@@ -42,7 +43,9 @@ def _why_not_opened(vault: Vault, value: EncryptedValue) -> str:
     if value.period < holdings.oldest_kept:
         return f"{newer}, which this home does not keep; raise its --keep to 8d, or have the secret published again"
     if not home.nodes(value.period):
-        return f"{newer}, whose update has not come"
+        return (
+            f"{newer}, whose update has not come; if that has aged out, run `keytide secret publish` on the publisher"
+        )
     return f"{newer}, and has not been opened with this home's key"
 
 
@@ -54,8 +57,10 @@ def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
     for value in rules.newer_values(record, standing.in_force) if record else ():
         if vault.home.newest_signed() >= value.period or now > schedule.start(value.period) + CLOCK_TOLERANCE:
             return _why_not_opened(vault, value)
+    if record and standing.looked.is_lacking:
+        return f"cannot tell whether there is a newer value: {standing.looked.fault}"
     if record and rules.is_look_overdue(schedule, standing.looked.time, now):
-        cause = standing.looked.fault or "does `keytide subscribe` run, and do the updates come?"
+        cause = standing.looked.fault or "no `keytide subscribe` or `keytide import` has run"
         return f"nothing is known of it since {format_time(standing.looked.time)}: {cause}"
     if record and rules.is_abandoned(schedule, record, now):
         since = format_time(schedule.start(record.proof.period))
@@ -69,9 +74,10 @@ def why_missing(vault: Vault, place: Place, standing: Standing) -> str:
     if standing.record:
         return f"its first value takes effect with {vault.schedule.describe(standing.record.values[0].period)}"
     if standing.looked == Looked():
-        return "it has not been looked for; run `keytide subscribe`"
+        return NOT_LOOKED_FOR
     cause = f" ({standing.looked.fault})" if standing.looked.fault else ""
-    return f"no value has come from {quoted(place.publisher)} for {place.recipient}{cause}"
+    hint = "" if place.recipient.is_group or not vault.home.current.groups else "; if it is sent to a group, name that"
+    return f"no value has come from {quoted(place.publisher)} for {place.recipient}{cause}{hint}"
 
 
 def why_stale(vault: Vault, place: Place, standing: Standing) -> str | None:
@@ -106,7 +112,8 @@ def _status(vault: Vault, applier: Applier, wanted: Wanted) -> SecretStatus:
     if fault := failure or _why_not_applied(applier, wanted, held):
         return replace(found, state=SecretState.NOT_APPLIED, fault=fault)
     if held.contents.is_withdrawn:
-        return replace(found, state=SecretState.MISSING, fault=f"{quoted(place.publisher)} has withdrawn it")
+        later = f", and a new value takes effect with period {found.pending_period}" if found.pending_period else ""
+        return replace(found, state=SecretState.MISSING, fault=f"{quoted(place.publisher)} has withdrawn it{later}")
     if fault := why_stale(vault, place, standing):
         return replace(found, state=SecretState.STALE, fault=fault)
     return found

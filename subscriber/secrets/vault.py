@@ -61,11 +61,12 @@ class Vault:
     def standing(self, tag: bytes) -> Standing:
         lineage, store = self.home.lineage, self.store
         taken, aside, held = store.get(Taken, tag), store.get(SetAside, tag), store.get(Held, tag)
+        looked = store.get(Looked, tag) or Looked()
         standing = Standing(
             taken if taken and not rules.is_void(lineage, taken.record.proof) else None,
             None,
             held.in_force if held and not rules.is_void(lineage, held.proof) else None,
-            store.get(Looked, tag) or Looked(),
+            looked if looked.footing == rules.footing(lineage) else replace(looked, mark=0, time=0),
         )
         if aside and not rules.is_void(lineage, aside.record.proof):
             standing.aside = aside if rules.is_news(aside.record, standing.record, standing.in_force) else None
@@ -119,6 +120,7 @@ class Offers:
         self._before = {tag: replace(standing) for tag, standing in self.standings.items()}
         self._false: set[bytes | None] = set()
         self._began_at = mark_at(vault.schedule, vault.clock(), vault.home.newest() or 0)
+        self._time = max(0, int(vault.now()))
 
     def take(self, values: Sequence[bytes]) -> None:
         records = highest_first(values)
@@ -141,11 +143,13 @@ class Offers:
         """The source has given all that it has of this secret."""
         standing, schedule = self.standings[tag], self._vault.schedule
         mark = max(standing.looked.mark, oldest_believed(schedule, self._began_at)) if standing.record else 0
-        standing.looked = Looked(mark, max(0, int(self._began_at)), "", source, bookmark)
+        standing.looked = Looked(mark, self._time, "", source, bookmark, footing=rules.footing(self._lineage))
 
-    def failed(self, tag: bytes, fault: str) -> None:
+    def failed(self, tag: bytes, fault: str, *, is_lacking: bool) -> None:
         standing = self.standings[tag]
-        standing.looked = replace(standing.looked, fault=fault[:_LONGEST_FAULT], source=b"", bookmark=b"")
+        standing.looked = replace(
+            standing.looked, fault=fault[:_LONGEST_FAULT], source=b"", bookmark=b"", is_lacking=is_lacking
+        )
 
     def _changes(self, tag: bytes) -> Iterable[Record]:
         """Another process may have stored a higher record meanwhile."""

@@ -59,9 +59,10 @@ def test_daemons_carry_a_renewed_file_to_a_device(shell, make_fleet, tmp_path):
     renew(1), (tmp_path / "refuse").touch()
     shell("secret", "set", "--home", controller.home.path, "token", "--to-group", "pumps", "--follow", "cert")
     path = want(pump, reload=command)
+    want(pump, path=tmp_path / "another", reload=f"sh -c 'until test -e {tmp_path}/go; do sleep 0.2; done'")
     wait_for(lambda: reloads() > 1)
     assert content(path) == VALUE + b" 1" and http_get(device.url + "/readyz")[0] == 503
-    (tmp_path / "refuse").unlink(), renew(2)
+    (tmp_path / "refuse").unlink(), (tmp_path / "go").touch(), renew(2)
     wait_for(lambda: content(path) == VALUE + b" 2")
     path.unlink()
     wait_for(lambda: content(path) == VALUE + b" 2")

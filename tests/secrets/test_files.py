@@ -1,9 +1,11 @@
 """A device's files, its reload commands, its configuration, and what `status` says of them."""
 
+import asyncio
 import errno
 import os
 import stat
 import time
+from contextlib import closing
 
 import pytest
 
@@ -129,6 +131,19 @@ def test_parts_change_together_or_not_at_all(pump, give, tmp_path):
     assert 'no part "k"' in pump.sync().secrets[0].fault and content(cert) == b"cert 1"
 
 
+def test_a_fault_in_one_parts_block_holds_back_the_other(pump, give, tmp_path):
+    cert, config = want(pump, part="c", path=tmp_path / "cert"), pump.home.path / "keytide.toml"
+    want(pump, part="k", path=tmp_path / "key"), give({"c": b"cert 1", "k": b"key 1"}), pump.sync()
+    config.write_text(config.read_text() + "not TOML"), give({"c": b"cert 2", "k": b"key 2"})
+    assert states(pump.sync()) == ["not applied", "misconfigured"] and content(cert) == b"cert 1"
+
+
+def test_two_paths_to_one_file_are_refused(pump, tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path)
+    want(pump, path=tmp_path / "file"), want(pump, name="other", path=tmp_path / "link/file")
+    assert "another secret has that path" in pump.status().secrets[1].fault
+
+
 def test_a_damaged_value_is_never_written(pump, give):
     path = want(pump)
     give(b"the very value"), pump.sync(), path.unlink()
@@ -164,7 +179,9 @@ def test_a_fault_in_the_configuration_names_its_line_and_stops_nothing_else(pump
     give(b"value")
     config = pump.home.path / "keytide.toml"
     headed = {f"[[secret]]\n{text}": outcome for text, outcome in FAULTS.items()}
-    for text, (line, cause) in (headed | {'[secret]\nname = "a"\n': (1, "begins with [[secret]]")}).items():
+    for header, line in {"[secret]\n": 1, "[[secrets]]\n": 1, "[secert]\n": 2, "": 1}.items():
+        headed[f'{header}name = "a"\n'] = (line, "begins with [[secret]]")
+    for text, (line, cause) in headed.items():
         config.write_text(f'{text}[relay]\ntoken = "a-long-token"\n{block(path="good")}')
         good, bad = pump.sync().secrets
         assert good.state == "current" and bad.state == "misconfigured"
@@ -192,3 +209,7 @@ def test_a_configuration_that_anyone_may_change_runs_nothing(pump, give, tmp_pat
     path = want(pump, reload=command)
     give(b"value"), (pump.home.path / "keytide.toml").chmod(0o666)
     assert "chmod o-w" in pump.sync().secrets[0].fault and (content(path), reloads()) == (None, 0)
+    with closing(SecretJobs(pump.keyring)) as jobs:
+        (pump.home.path / "keytide.toml").unlink()
+        asyncio.run(jobs.do_all())
+    assert (content(path), reloads()) == (None, 0)
