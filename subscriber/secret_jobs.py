@@ -52,7 +52,7 @@ class SecretJobs:
             with closing(press_of(self._keyring, self._clock)) as press:
                 await Duties(press).do_once()
         except KeytideError as error:
-            self._failures.append(f"cannot publish secrets: {explain(error)}")
+            self._failures.append(explain(error))
 
     async def do_all(self) -> None:
         """Once the updates have been fetched."""
@@ -81,7 +81,7 @@ class SecretJobs:
 
     def status(self) -> HomeStatus:
         secrets = self._keeper.status() if self._keeper and self._secrets is None else self._secrets
-        faults = (*self._failures, *(self._publishing_faults() if publishes(self._home) else ()))
+        faults = tuple(dict.fromkeys([*self._failures, *(self._publishing_faults() if publishes(self._home) else ())]))
         return replace(read_status(self._home, self._clock()), secrets=secrets or (), publishing_faults=faults)
 
     def close(self) -> None:

@@ -15,7 +15,9 @@ from keytide.schemas.secrets.record import claimed_tag
 T = TypeVar("T")
 
 _AT_ONCE = 8
-_PASSING = (500, 502, 503, 504)
+_NO_SUCH_ROUTE = (404, 405, 501)
+_REFUSALS = (400, 401, 403, 407, 411, 413)
+"""With any other status, a proxy may have lost the answer after the work was done."""
 _POST_ATTEMPTS = 20
 
 
@@ -63,20 +65,21 @@ class HttpSecrets:
     async def _post_one(self, record: bytes, rivals: list[bytes]) -> None:
         """The same record can be posted any number of times."""
         client = self._client
+        answer, may_be_stored = await client.request(self._posts, limits.BUS_RECORD_SIZE, body=record), False
         for _ in range(_POST_ATTEMPTS):
-            answer = await client.request(self._posts, limits.BUS_RECORD_SIZE, body=record)
             if answer.status != 503 or not answer.has_relay_headers:
                 break
+            answer, may_be_stored = await client.request(self._posts, limits.BUS_RECORD_SIZE, body=record), True
+        if answer.status == 202:
+            return
         if answer.status == 200 and claimed_tag(answer.body) == claimed_tag(record):
             rivals.append(answer.body)
-        elif answer.status in (200, 404, 405, 501):
-            raise DeniedError(
-                f"{client.url} takes no secrets (it answered {answer.reason}), like a site or a relay before 0.3"
-            )
-        elif answer.status in _PASSING:
-            raise client.refusal(answer)
-        elif answer.status != 202:
-            raise DeniedError(str(client.refusal(answer)))
+            return
+        reason = str(client.refusal(answer))
+        if answer.status in _NO_SUCH_ROUTE:
+            reason = f"{client.url} takes no secrets (it answered {answer.reason}), like a site or a relay before 0.3"
+        is_certain = answer.status in (*_NO_SUCH_ROUTE, *_REFUSALS) and not may_be_stored
+        raise DeniedError(reason) if is_certain else UnavailableError(reason)
 
     async def post(self, records: Sequence[bytes]) -> list[bytes]:
         rivals: list[bytes] = []

@@ -124,8 +124,8 @@ def set_secret(
 ) -> None:
     """Give a secret a new value, from a file, standard input or --random.
 
-    It takes effect with the next period, so that no key which was revoked before can read it. The bytes are taken as
-    they are, with any line end.
+    It takes effect with a period that has not begun, so that no key which was revoked before can read it. The bytes
+    are taken as they are, with any line end.
     """
     from keytide.subscriber.publishing.origins import read_files
 
@@ -148,6 +148,7 @@ def set_secret(
 def _line(info: "SecretInfo") -> str:
     whom = f"group {in_full(info.group)}" if info.group else in_full(info.to or "")
     facts = [in_full(info.name), f"to {whom}", f"{info.state} from period {info.period}", f"version {info.version}"]
+    facts += [f"until then {info.current_version}"] if info.current_version not in (None, info.version) else []
     facts += [byte_size(info.size)] if info.size else []
     facts += [f"parts: {', '.join(info.parts)}"] if info.parts else []
     facts += [f"follows {', '.join(info.follows)}"] if info.follows else []
@@ -160,11 +161,11 @@ def _line(info: "SecretInfo") -> str:
 @options.as_json
 def list_secrets(home: str, as_json: bool) -> None:
     """List the secrets that this home publishes, with no values."""
-    with _publishing(home) as (_, publisher):
-        found = publisher.list()
+    with _publishing(home) as (subscriber, publisher):
+        found, faults = publisher.list(), subscriber.status().publishing_faults
     for line in [to_json(found)] if as_json else map(_line, found):
         show(line)
-    for fault in (fault for info in found for fault in info.faults):
+    for fault in faults:
         say(fault)
 
 
@@ -186,7 +187,7 @@ def get(
     output: str | None,
     as_json: bool,
 ) -> None:
-    """Print the value that the devices have now. It asks no one."""
+    """Print the value that the devices have now."""
     from base64 import b64encode
 
     if is_next and previous:

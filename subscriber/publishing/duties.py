@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -12,7 +13,7 @@ from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 from keytide.subscriber.home.turns import in_turn
 from keytide.subscriber.publishing import origins, rules
-from keytide.subscriber.publishing.kept import Kept
+from keytide.subscriber.publishing.kept import Failure, Kept
 from keytide.subscriber.publishing.listing import faults_of
 from keytide.subscriber.publishing.press import BATCH, TURN, Press, Run
 from keytide.subscriber.publishing.setting import Change, Setter
@@ -20,6 +21,7 @@ from keytide.subscriber.publishing.setting import Change, Setter
 log = logging.getLogger("keytide.subscriber")
 
 _LOOK_EVERY = 1
+_LONGEST_FAILURE = 2000
 _SURVEY_EVERY = 3600
 _SURVEY_SECONDS_EACH = 0.1
 
@@ -31,6 +33,8 @@ class Duties:
         self._surveyed_at = -math.inf
         self._surveyed_with: object = None
         self._done_for: object = None
+        self._is_a_daemons = False
+        """A command reports the faults at its end."""
 
     def _all(self) -> dict[bytes, Kept]:
         if (stamp := self._store.stamp()) != self._secrets[0]:
@@ -44,7 +48,7 @@ class Duties:
         async with in_turn(TURN, self._home.path):
             if self._store.get(Kept, tag) == seen:
                 self._store.put([(tag, noted)])
-                for fault in faults_of(self._press, noted):
+                for fault in faults_of(self._press, noted) if self._is_a_daemons else ():
                     log.warning("%s", fault)
 
     async def _change_of(self, tag: bytes, kept: Kept) -> Change | None:
@@ -66,10 +70,13 @@ class Duties:
         return {tag: change for tag, kept in live.items() if (change := await self._change_of(tag, kept))}
 
     async def _absent_among(self, run: Run, secrets: dict[bytes, Kept]) -> set[bytes]:
-        """It notes the higher versions that it sees, and those that are gone."""
+        """It notes the higher versions that it sees. One that the bus has lost still counts, since devices have it."""
         survey = await run.survey(secrets)
         for tag, kept in secrets.items():
-            await self._note(tag, kept, replace(kept, rival_row=survey.rivals.get(tag)))
+            earlier = (
+                kept.rival if kept.rival and not rules.is_void(self._home.lineage, kept.rival.generation) else None
+            )
+            await self._note(tag, kept, replace(kept, rival_row=survey.rivals.get(tag, earlier)))
         return secrets.keys() - survey.present - survey.rivals.keys()
 
     async def _publish_again(self, run: Run, tags: set[bytes]) -> int:
@@ -107,6 +114,19 @@ class Duties:
             self._surveyed_at, self._surveyed_with = time.monotonic(), lineage
         return count
 
+    async def _try_to_work(self, changes: dict[bytes, Change], *, everything: bool) -> int:
+        """A failure stays in the home, or a certificate could expire with the status saying that all is well."""
+        try:
+            count = await self._work(changes, everything=everything)
+        except KeytideError as error:
+            failure = Failure(f"cannot publish secrets: {explain(error)}"[:_LONGEST_FAILURE])
+            with suppress(KeytideError):
+                self._store.put([(b"", failure)] if failure != self._store.get(Failure, b"") else [])
+            error.args = (failure.text,)
+            raise
+        self._store.drop(Failure, self._store.all_of(Failure))
+        return count
+
     def _has_the_current_key(self) -> bool:
         """Without it nothing can be signed, and the home's status says so."""
         return (self._home.newest() or 0) >= self._press.schedule.period_at(self._press.clock())
@@ -122,7 +142,7 @@ class Duties:
         await asyncio.sleep(max(rests, default=0))
         changes = await self._changes()
         can_wait = not everything and not changes and not self._has_the_current_key()
-        return 0 if can_wait or not self._all() else await self._work(changes, everything=everything)
+        return 0 if can_wait or not self._all() else await self._try_to_work(changes, everything=everything)
 
     async def _do_what_is_due(self) -> None:
         home, changes = self._home, await self._changes()
@@ -130,17 +150,14 @@ class Duties:
             return
         unsent = [tag for tag, kept in self._all().items() if not kept.values[-1].is_out and not kept.rival]
         occasion = (home.newest(), home.lineage, home.bus)
-        if changes or unsent or occasion != self._done_for or self._is_survey_due():
-            if count := await self._work(changes, everything=False):
+        if changes or unsent or self._store.all_of(Failure) or occasion != self._done_for or self._is_survey_due():
+            if count := await self._try_to_work(changes, everything=False):
                 log.info("published %s", counted(count, "secret"))
             self._done_for = occasion
 
     async def do_forever(self) -> None:
-        retry = Retry(log, longest=60)
+        retry, self._is_a_daemons = Retry(log, longest=60), True
         while True:
             async with retry():
-                try:
-                    await self._do_what_is_due()
-                except KeytideError as error:
-                    raise KeytideError(f"cannot publish secrets: {explain(error)}") from None
+                await self._do_what_is_due()
             await asyncio.sleep(_LOOK_EVERY)

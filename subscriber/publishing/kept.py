@@ -19,6 +19,8 @@ class Value(NamedTuple):
     is_out: bool
     """The bus has acknowledged a record with it."""
     encoded_contents: bytes
+    generation: bytes
+    """The fingerprint of the one that it was set under."""
 
     @property
     def contents(self) -> Contents:
@@ -38,6 +40,13 @@ class Origin(NamedTuple):
     every: int = 0
 
 
+class Rival(NamedTuple):
+    """A higher version that has been seen, and that this home has not set."""
+
+    version: Version
+    generation: bytes
+
+
 class Publication(NamedTuple):
     """The last record that the bus has acknowledged."""
 
@@ -54,12 +63,11 @@ class Kept(Record):
 
     name: str
     whom: tuple[str, bool]
-    rows: tuple[tuple[tuple[int, int, Id], int, int, bool, bytes], ...] = ()
+    rows: tuple[tuple[tuple[int, int, Id], int, int, bool, bytes, bytes], ...] = ()
     origin_row: tuple[tuple[tuple[str, bytes], ...], int, bool, int] = Origin()
     serial: int = 0
     publication_row: tuple[int, bytes, tuple[bytes, ...]] | None = None
-    rival_row: tuple[int, int, Id] | None = None
-    """A higher version that has been seen, and that this home has not set."""
+    rival_row: tuple[tuple[int, int, Id], bytes] | None = None
     fault: str = ""
     """Why a file that it follows cannot be read."""
 
@@ -70,7 +78,7 @@ class Kept(Record):
     @cached
     def values(self) -> list[Value]:
         """By version, oldest first."""
-        return [Value(Version(*row[0]), row[1], row[2], row[3], row[4]) for row in self.rows]
+        return [Value(Version(*row[0]), row[1], row[2], row[3], row[4], row[5]) for row in self.rows]
 
     @property
     def origin(self) -> Origin:
@@ -81,5 +89,14 @@ class Kept(Record):
         return Publication(*self.publication_row) if self.publication_row else None
 
     @property
-    def rival(self) -> Version | None:
-        return Version(*self.rival_row) if self.rival_row else None
+    def rival(self) -> Rival | None:
+        return Rival(Version(*self.rival_row[0]), self.rival_row[1]) if self.rival_row else None
+
+
+@dataclass(frozen=True)
+class Failure(Record):
+    """Why the last try at publishing by itself has failed. There is one for the whole home."""
+
+    KIND = "publishing-failure"
+
+    text: str

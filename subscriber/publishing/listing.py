@@ -8,7 +8,7 @@ from keytide.proofs.rules import true_time
 from keytide.schemas import limits
 from keytide.schemas.periods import format_time
 from keytide.subscriber.publishing import rules
-from keytide.subscriber.publishing.kept import Kept
+from keytide.subscriber.publishing.kept import Failure, Kept
 from keytide.subscriber.publishing.press import Press
 
 
@@ -23,7 +23,8 @@ class SecretInfo:
         version: Of the newest value.
         period: From which that value takes effect.
         state: `current`, `pending`, `withdrawn`, `not published` or `superseded`.
-        size: Of that value, in bytes.
+        current_version: Of the value that is in force, or None if there is none yet.
+        size: Of the newest value, in bytes.
         parts: Their names, if it has any.
         follows: The files that later values come from.
         every: Seconds after which a random value is drawn anew, or None.
@@ -36,6 +37,7 @@ class SecretInfo:
     version: str
     period: int
     state: str
+    current_version: str | None
     size: int
     parts: tuple[str, ...]
     follows: tuple[str, ...]
@@ -51,8 +53,9 @@ def _troubles(press: Press, kept: Kept, period: int) -> Iterator[str]:
     schedule, newest, last = press.schedule, kept.values[-1], kept.publication
     if kept.rival:
         yield (
-            f"is superseded by version {kept.rival}, which another key of this name has set; set it again, or leave it "
-            "to that one with `keytide secret remove --forget`"
+            f"is superseded by version {kept.rival.version}, which this home has not set. If another of yours has, "
+            "leave it to that one with `keytide secret remove --forget`, or set it again. If not, this name's key is "
+            "stolen: reissue it, and set the secret again once the old key's last period is over"
         )
     elif not newest.is_out:
         yield "may not have reached the bus; `keytide secret publish` sends it again"
@@ -61,8 +64,7 @@ def _troubles(press: Press, kept: Kept, period: int) -> Iterator[str]:
         yield f"was last published at {since}, and will age out; run `keytide subscribe` on this home"
     if kept.fault:
         yield f"cannot follow its file: {kept.fault}"
-    thefts = [link.first_period for link in press.home.lineage.links if link.stolen]
-    if thefts and newest.version.period < thefts[-1] and not newest.contents.is_withdrawn:
+    if rules.is_void(press.home.lineage, newest.generation) and not newest.contents.is_withdrawn:
         yield "was set under a master key that is stolen, so the thief may know it; set a new value"
 
 
@@ -84,7 +86,7 @@ def _state(kept: Kept, period: int) -> str:
 
 def info_of(press: Press, kept: Kept, period: int) -> SecretInfo:
     newest, recipient, origin = kept.values[-1], kept.recipient, kept.origin
-    contents = newest.contents
+    contents, current = newest.contents, rules.current([each for each in kept.values if each.is_out], period)
     return SecretInfo(
         name=kept.name,
         to=None if recipient.is_group else recipient.name,
@@ -92,6 +94,7 @@ def info_of(press: Press, kept: Kept, period: int) -> SecretInfo:
         version=str(newest.version),
         period=newest.period,
         state=_state(kept, period),
+        current_version=str(current.version) if current else None,
         size=len(contents.part(None)),
         parts=contents.names,
         follows=tuple(os.fsdecode(path) for _, path in origin.files),
@@ -103,6 +106,7 @@ def info_of(press: Press, kept: Kept, period: int) -> SecretInfo:
 def publishing_faults(press: Press) -> tuple[str, ...]:
     secrets, period = press.store.all_of(Kept), current_period(press)
     faults = [fault for kept in secrets.values() for fault in faults_of(press, kept, period)]
+    faults += [each.text for each in press.store.all_of(Failure).values()]
     if press.store.damaged:
         faults.append(f"{press.store.path} is damaged, and {len(press.store.damaged)} of its secrets must be set again")
     return tuple(faults)

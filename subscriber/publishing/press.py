@@ -17,14 +17,14 @@ from keytide.reporting.errors import UnavailableError, UnconfirmedError
 from keytide.schemas.proofs.proof import Prover
 from keytide.schemas.rotation.lineage import generation_for
 from keytide.schemas.secrets.place import Place
-from keytide.schemas.secrets.record import KEY_LABEL, EncryptedValue, SecretRecord, Version
+from keytide.schemas.secrets.record import KEY_LABEL, EncryptedValue, SecretRecord
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import derive, identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.secret_store import PUBLISHED, SecretStore
 from keytide.subscriber.publishing import rules
-from keytide.subscriber.publishing.kept import Kept, Publication, Value
+from keytide.subscriber.publishing.kept import Kept, Publication, Rival, Value
 from keytide.subscriber.signing.signer import Signer
 from keytide.subscriber.updates.rotations import learn
 
@@ -40,7 +40,7 @@ class Survey:
 
     present: set[bytes] = field(default_factory=set)
     """It has the record that was last published, or a later one of that version."""
-    rivals: dict[bytes, Version] = field(default_factory=dict)
+    rivals: dict[bytes, Rival] = field(default_factory=dict)
 
 
 class Press:
@@ -51,6 +51,9 @@ class Press:
 
     def place_of(self, kept: Kept) -> Place:
         return Place.of(self.keyring.parameters.id, self.home.current.name, kept.recipient, kept.name)
+
+    def as_of(self, kept: Kept, period: int) -> Kept:
+        return replace(kept, rows=tuple(rules.without_the_future(kept.values, period, self.schedule.start(period))))
 
     async def _follow_the_links(self) -> int:
         """As a sender does, so that nothing is encrypted to a stolen key. Gives the latest period that has begun."""
@@ -116,12 +119,12 @@ class Run:
             if last and last.digest == hashlib.sha256(record.encode()).digest():
                 survey.present.add(record.tag)
                 continue
-            highest = survey.rivals.get(record.tag, own)
+            highest = survey.rivals[record.tag].version if record.tag in survey.rivals else own
             is_higher = highest is None or record.newest > highest
             is_renewed = last is not None and record.newest == own and record.proof.period >= last.period
             if (is_higher or is_renewed) and is_genuine(self._press.keyring.kems, self._press.home.lineage, record):
                 if is_higher:
-                    survey.rivals[record.tag] = record.newest
+                    survey.rivals[record.tag] = Rival(record.newest, record.proof.fingerprint)
                 else:
                     survey.present.add(record.tag)
 
@@ -151,13 +154,16 @@ class Run:
             if record.newest < secrets[record.tag].values[-1].version:
                 raise UnconfirmedError("the relay has refused a secret for an older version")
             if record.newest > secrets[record.tag].values[-1].version:
-                survey.rivals[record.tag] = record.newest
+                survey.rivals[record.tag] = Rival(record.newest, record.proof.fingerprint)
         return survey
 
     async def publish(self, secrets: Mapping[bytes, Kept], prover: Prover) -> dict[bytes, Kept]:
         """Call it in the turn for publishing. A value is stored before it goes out, so that none is ever lost."""
-        secrets = {tag: replace(kept, serial=kept.serial + 1, rival_row=None) for tag, kept in secrets.items()}
         lineage, period = self._press.home.lineage, prover.blank.period
+        secrets = {
+            tag: replace(self._press.as_of(kept, period), serial=kept.serial + 1, rival_row=None)
+            for tag, kept in secrets.items()
+        }
         records = await asyncio.to_thread(self._press.records_of, secrets.values(), prover)
         self._store.put(secrets.items())
         rivals, done = (await self._post(secrets, records)).rivals, {}

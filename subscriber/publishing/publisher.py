@@ -23,9 +23,15 @@ from keytide.subscriber.publishing.duties import Duties
 from keytide.subscriber.publishing.kept import Kept, Origin, Value
 from keytide.subscriber.publishing.listing import SecretInfo, current_period, info_of
 from keytide.subscriber.publishing.press import TURN, Press
-from keytide.subscriber.publishing.setting import Change, Setter, check_no_revocation_is_pending
+from keytide.subscriber.publishing.setting import Change, Setter, check_no_revocation_is_pending, surprises
 
 log = logging.getLogger("keytide.subscriber")
+
+_WHERE_TO_LOOK = (
+    "; `keytide secret list` shows those that it does, and `keytide status` the files of those that it takes"
+)
+_GLANCE = 5
+"""Seconds."""
 
 Which = Literal["current", "next", "previous"]
 
@@ -65,7 +71,7 @@ class Publisher:
         name = canonical_secret(secret)
         found = [kept.recipient for kept in self._press.store.all_of(Kept).values() if kept.name == name]
         if not found:
-            raise InputError(f"this home publishes no secret {quoted(name)}; `keytide secret list` shows those it does")
+            raise InputError(f"this home publishes no secret {quoted(name)}{_WHERE_TO_LOOK}")
         if len(found) > 1:
             whom = some_of([each.name for each in found])
             raise InputError(f"there is a secret {quoted(name)} for each of {whom}; say which with --to or --to-group")
@@ -79,7 +85,10 @@ class Publisher:
             period = (await run.prover()).blank.period
             if now and not all(each.contents.is_withdrawn for each in changes):
                 await check_no_revocation_is_pending(press, period)
+            before = {tag: press.store.get(Kept, tag) for tag in by_tag}
             done = await Setter(press, run).set(by_tag)
+        for warning in dict.fromkeys(text for tag, kept in before.items() for text in surprises(kept, by_tag[tag])):
+            log.warning("%s", warning)
         return [info_of(press, done[tag], period) for tag in by_tag]
 
     def _set_one(self, change: Change, *, now: bool) -> SecretInfo:
@@ -188,10 +197,20 @@ class Publisher:
         origin = origins.following(files)
         return self._set_one(Change(self._place_for(secret, to, group), origins.read_files(files), origin), now=now)
 
+    def _period_of_the_devices(self, kept: Kept) -> int:
+        """They change over when the update comes, and not by any clock."""
+        home, by_the_clock = self._press.home, current_period(self._press)
+        if any(home.newest_signed() < value.period <= by_the_clock for value in kept.values):
+            from keytide.subscriber.signing.fetching import fetch_once
+
+            if fault := fetch_once(self._press.keyring, lambda: True, _GLANCE):
+                log.warning("cannot tell whether the devices have changed over to a newer value: %s", fault)
+        return home.newest_signed()
+
     def get(
         self, secret: str, *, to: str | None = None, group: str | None = None, which: Which = "current"
     ) -> SecretValue:
-        """Gives the value that the devices have now. It asks no one.
+        """Gives the value that the devices have now. It asks the bus only if they may just have changed over.
 
         Args:
             secret: Its name.
@@ -205,9 +224,10 @@ class Publisher:
             NoKeyError: It has no such value, or is withdrawn.
             RefusedError: Another key of this name has set a higher version.
         """
-        place, period = self._find(secret, to, group), current_period(self._press)
+        place = self._find(secret, to, group)
         if (kept := self._press.store.get(Kept, place.tag)) is None:
-            raise InputError(f"this home publishes no secret {place}; `keytide secret list` shows those it does")
+            raise InputError(f"this home publishes no secret {place}{_WHERE_TO_LOOK}")
+        period = self._period_of_the_devices(kept)
         info = info_of(self._press, kept, period)
         if kept.rival:
             raise RefusedError(info.faults[0])

@@ -8,6 +8,8 @@
 4. A secret is published again when a value takes effect, when its generations change, and then at growing intervals.
    Those stay within a week, and within a third of the time that the bus has been seen to keep an update.
 5. A publisher that has seen a higher version than its own publishes that secret no more, until it is set again.
+6. A thief of the master key can publish an update for any period. So after the cure, a rival from before counts for
+   nothing, and a value that was set in a period still to come is set anew.
 """
 
 from collections.abc import Sequence
@@ -34,6 +36,21 @@ def next_version(known: Sequence[Version], period: int, identifier: bytes) -> Ve
     if highest.period > period or highest.counter == LAST_COUNTER:
         return None
     return Version(period, highest.counter + 1, identifier)
+
+
+def is_void(lineage: Lineage, fingerprint: bytes) -> bool:
+    generation = lineage.with_fingerprint(fingerprint)
+    return generation is None or generation.stolen
+
+
+def without_the_future(values: Sequence[Value], period: int, start: int) -> list[Value]:
+    """`start` is when the period began."""
+    sound = [value for value in values if value.version.period <= period]
+    if len(sound) == len(values):
+        return sound
+    newest = values[-1]
+    version = next_version([value.version for value in sound], period, newest.version.id) or sound.pop().version
+    return [*sound, newest._replace(version=version, period=period + 1, set_at=start, is_out=False)]
 
 
 def in_turn(values: Sequence[Value]) -> list[Value]:

@@ -2,19 +2,20 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from keytide.bus.base import DeniedError
 from keytide.bus.pending_revocations import pending_revocation
 from keytide.reporting.errors import RefusedError, UnavailableError
+from keytide.schemas.proofs.proof import Proof
 from keytide.schemas.secrets.contents import Contents
 from keytide.schemas.secrets.place import Place
 from keytide.schemas.secrets.record import ID_SIZE, Version
 from keytide.subscriber.home.turns import in_turn
 from keytide.subscriber.publishing import rules
-from keytide.subscriber.publishing.kept import Kept, Origin, Value
+from keytide.subscriber.publishing.kept import Kept, Origin, Rival, Value
 from keytide.subscriber.publishing.press import BATCH, TURN, Press, Run
 
 log = logging.getLogger("keytide.subscriber")
@@ -30,6 +31,18 @@ class Change:
     is_for_now: bool = False
     after: Version | None = None
     """For a change that no one has asked for: it is made only if this is still the newest version."""
+
+
+def surprises(before: Kept | None, change: Change) -> Iterator[str]:
+    """What someone who sets a secret again, perhaps after a theft, may not have meant."""
+    if before is None or change.contents.is_withdrawn:
+        return
+    if before.values[-1].encoded_contents == change.contents.encode():
+        yield "the value is the same as before, so whoever had it still does"
+    if before.origin.files and not change.origin.files:
+        yield "the secret no longer follows its files; to keep that, set it with --follow"
+    if before.origin.every and not change.origin.every:
+        yield "the secret is no longer drawn anew; to keep that, set it with --random and --every"
 
 
 async def check_no_revocation_is_pending(press: Press, period: int) -> None:
@@ -50,12 +63,14 @@ async def check_no_revocation_is_pending(press: Press, period: int) -> None:
 class Setter:
     def __init__(self, press: Press, run: Run) -> None:
         self._press, self._store, self._run = press, press.store, run
-        self._rivals: dict[bytes, Version] = {}
+        self._rivals: dict[bytes, Rival] = {}
 
-    def _changed(self, change: Change, kept: Kept | None, period: int) -> Kept:
-        place, schedule, clock = change.place, self._press.schedule, self._press.clock()
-        kept = kept or Kept(place.name, (place.recipient.name, place.recipient.is_group))
-        known = [value.version for value in kept.values] + list(filter(None, [self._rivals.get(place.tag)]))
+    def _changed(self, change: Change, kept: Kept | None, proof: Proof) -> Kept:
+        place, schedule, clock, period = change.place, self._press.schedule, self._press.clock(), proof.period
+        kept = self._press.as_of(kept or Kept(place.name, (place.recipient.name, place.recipient.is_group)), period)
+        rivals = [each for each in (kept.rival, self._rivals.get(place.tag)) if each]
+        known = [value.version for value in kept.values]
+        known += [each.version for each in rivals if not rules.is_void(self._press.home.lineage, each.generation)]
         version = rules.next_version(known, period, os.urandom(ID_SIZE))
         if version is None:
             raise RefusedError(
@@ -63,7 +78,8 @@ class Setter:
                 f"set it again from {schedule.describe(max(known).period + 1)}"
             )
         start = period if change.is_for_now else rules.next_period(schedule, clock, period)
-        value = Value(version, start, max(int(clock), schedule.start(period)), False, change.contents.encode())
+        set_at = max(int(clock), schedule.start(period))
+        value = Value(version, start, set_at, False, change.contents.encode(), proof.fingerprint)
         return replace(kept, rows=tuple(rules.with_another(kept.values, value)), origin_row=change.origin, fault="")
 
     def _put_back(self, before: Mapping[bytes, Kept | None]) -> None:
@@ -78,8 +94,7 @@ class Setter:
                 return done
             try:
                 prover = await self._run.prover()
-                period = prover.blank.period
-                changed = {tag: self._changed(change, before[tag], period) for tag, change in changes.items()}
+                changed = {tag: self._changed(change, before[tag], prover.blank) for tag, change in changes.items()}
                 done |= await self._run.publish(changed, prover)
             except (DeniedError, RefusedError):
                 self._put_back({tag: before[tag] for tag in changes})

@@ -12,7 +12,7 @@ from keytide.schemas.errors import UnconfirmedError
 from keytide.schemas.secrets.record import LAST_COUNTER
 from tests.harness import relays
 from tests.harness.admin import delete_topic
-from tests.harness.fleet import relay_for
+from tests.harness.fleet import relay_for, sync_by
 from tests.harness.nginx import caching_nginx
 from tests.harness.processes import front, http_get, wait_for
 from tests.harness.relays import http, start_relay
@@ -68,6 +68,23 @@ def test_a_publisher_crowds_out_only_its_own(fleet, relay, publisher, pump, monk
     assert served(relay, place_of(fleet))[2] == on_the_bus(fleet)[0]
 
 
+def test_a_revoked_key_crowds_out_nothing_of_its_successor(fleet, publisher, controller, monkeypatch):
+    monkeypatch.setattr(limits, "SECRETS_OF_A_PUBLISHER", 3)
+    monkeypatch.setattr("keytide.bus.newest_first._WINDOW", 2)
+    publisher.set("token", b"true", group="pumps", now=True), controller.sync()
+    put_on_the_bus(fleet, *(made_by(controller, place_of(fleet, f"s{n}"), fleet.period - 1, b"x") for n in range(6)))
+    with relay_for(fleet) as url:
+        assert served(url, place_of(fleet))[2] == on_the_bus(fleet)[0]
+
+
+def test_a_renewed_file_that_cannot_be_published_fails_the_status(fleet, publisher, controller, tmp_path, monkeypatch):
+    monkeypatch.setattr("keytide.subscriber.publishing.origins._AT_REST_AFTER", 0)
+    (tmp_path / "cert").write_bytes(b"one"), publisher.follow("token", tmp_path / "cert", group="pumps")
+    (tmp_path / "cert").write_bytes(b"renewed"), sync_by("relay", fleet, controller)
+    assert "--accept-secrets" in controller.status().secret_faults[0]
+    assert controller.sync().secret_faults == [] and publisher.get("token", which="next").value == b"renewed"
+
+
 def test_a_publisher_outdoes_what_the_relay_has(fleet, relay, publisher, controller, pump):
     path = want(pump)
     assert post(relay, fleet, made_by(controller, place_of(fleet), fleet.period, b"other", counter=7))[0] == 202
@@ -110,12 +127,23 @@ def test_a_host_that_lies_only_withholds_and_that_is_said(fleet, relay, publishe
     (old, new, other), _ = on_the_bus(fleet), pump.sync()
     with front(answer) as url:
         pump.use_bus(url), controller.use_bus(url)
-        for lie in ((200, outdoing(new)), (200, other), (200, new[:-9]), (200, b"<html>"), (403, b""), (500, b"")):
+        for lie in (
+            (200, outdoing(new)),
+            (200, other),
+            (200, new[:-9]),
+            (200, b"<html>"),
+            (403, b""),
+            (404, b""),
+            (500, b""),
+        ):
             assert pump.sync().secrets[0].state == "stale", lie
         lie = (200, old)
         pump.sync()
         with pytest.raises(UnconfirmedError, match="older version"):
             publisher.set("token", b"newer", group="pumps")
+        lie = (524, b"a proxy has given up waiting")
+        with pytest.raises(UnconfirmedError, match="may or may not"):
+            publisher.set("token", b"newest", group="pumps")
     assert content(path) == b"new"
 
 

@@ -7,6 +7,9 @@ from itertools import pairwise
 
 import pytest
 
+from keytide.bus.bundle import export_updates
+from keytide.relay import export_site
+from keytide.relay.secret_export import BundleSecrets
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.mail.message import Message
 from keytide.schemas.secrets.record import LAST_COUNTER, SecretRecord
@@ -29,6 +32,7 @@ from tests.harness.secrets import (
     put_on_the_bus,
     want,
 )
+from tests.harness.thief import Thief
 
 WAYS = ["bus", "relay", "site", "bundle"]
 
@@ -256,18 +260,23 @@ def test_a_second_home_of_the_publisher_outdoes_the_first(fleet, publisher, pump
     second.set("token", b"three", group="pumps", now=True), pump.sync()
     assert content(path) == b"three"
     assert publisher.publish() == 0 and "superseded" in publisher.list()[0].faults[0]
+    delete_topic(fleet.bus_url, fleet.topics.secrets)
+    assert do_duties(publisher) == 0
     publisher.forget("token")
     assert publisher.list() == []
 
 
-def test_what_a_thief_of_the_master_key_has_set_bars_nothing(fleet, age_key):
-    wrapped = {"wrap_to": age_key[1]}
-    homes = {}
+@pytest.fixture
+def wrapped(fleet, age_key):
+    """A publisher's home and a device that keep their places through the cure."""
     for name, groups in (("controller", []), ("pump-1", ["pumps"])):
-        fleet.authority.enroll(name, fleet.path / f"{name}.key", groups=groups, **wrapped)
-        homes[name] = Subscriber.create(fleet.path / name, fleet.path / f"{name}.key", identity=age_key[0])
-        fleet.opened.append(homes[name])
-    controller, pump = homes.values()
+        fleet.authority.enroll(name, fleet.path / f"{name}.key", groups=groups, wrap_to=age_key[1])
+        fleet.opened.append(Subscriber.create(fleet.path / name, fleet.path / f"{name}.key", identity=age_key[0]))
+    return fleet.opened[-2:]
+
+
+def test_what_a_thief_of_the_master_key_has_set_bars_nothing(fleet, wrapped):
+    controller, pump = wrapped
     publisher, path = publisher_of(fleet, controller), want(pump)
     publisher.set("token", b"ours", group="pumps", now=True)
     put_on_the_bus(fleet, made_by(controller, place_of(fleet), fleet.period, b"the thief's", counter=LAST_COUNTER))
@@ -277,6 +286,26 @@ def test_what_a_thief_of_the_master_key_has_set_bars_nothing(fleet, age_key):
     assert do_duties(publisher) == 1 and "the thief may know it" in publisher.list()[0].faults[0]
     pump.sync()
     assert content(path) == b"ours"
+
+
+def test_a_thiefs_update_for_a_period_to_come_spoils_no_mark_and_no_version(fleet, wrapped):
+    controller, pump = wrapped
+    publisher, path, thief = publisher_of(fleet, controller), want(pump), Thief(fleet)
+    publisher.set("token", b"first", group="pumps", now=True)
+    thief.publish_ahead(35), thief.close(), pump.sync()
+    assert publisher.set("token", b"second", group="pumps").period == fleet.period + 36
+    fleet.authority.rotate(stolen=True), fleet.next_period(), do_duties(publisher), fleet.next_period(), pump.sync()
+    assert content(path) == b"second" and "the thief may know it" in publisher.list()[0].faults[0]
+    in_force(fleet, publisher, b"third"), fleet.next_period(3), pump.sync()
+    assert content(path) == b"third" and publisher.list()[0].faults == ()
+
+
+def test_the_server_changes_over_with_the_devices_and_not_by_its_clock(fleet, publisher):
+    publisher.set("token", b"old", group="pumps", now=True), publisher.set("token", b"new", group="pumps")
+    fleet.clock.now += 3 * fleet.length
+    assert publisher.get("token").value == b"old"
+    fleet.authority.publish()
+    assert publisher.get("token").value == b"new"
 
 
 def test_many_quick_changes_all_fit_one_record(make_fleet):
@@ -346,3 +375,21 @@ def test_bad_values_and_names_are_refused(publisher):
         publisher.get("token")
     with pytest.raises(NoKeyError, match="--next gives"):
         publisher.get("token", to="pumps")
+
+
+def test_an_export_has_the_update_that_an_old_record_needs(fleet, publisher, pump, tmp_path):
+    needed = in_force(fleet, publisher, b"value").period
+    fleet.next_period(10)
+    lineage, path, since = fleet.lineage, want(pump), fleet.period - 1
+    export_updates(lineage, fleet.bus_url, tmp_path / "bundle", since, secrets=BundleSecrets)
+    assert (
+        pump.import_updates(tmp_path / "bundle").periods[0] == range(needed, needed + 1) and content(path) == b"value"
+    )
+    head = asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www", since=since * fleet.length))
+    assert head.periods[lineage.base.id] == [range(needed, needed + 1), range(since, since + 2)]
+
+
+def test_setting_it_again_says_what_that_ends(publisher, caplog):
+    publisher.set_random("token", 16, group="pumps", every="1d", now=True)
+    publisher.set("token", publisher.get("token").value, group="pumps")
+    assert "the same as before" in caplog.text and "no longer drawn anew" in caplog.text
