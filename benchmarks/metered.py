@@ -45,17 +45,18 @@ def _bytes_in_a_period(directory: Path) -> dict[str, float]:
         return {name: (proxy.received - before[name]) / _PERIODS for name, proxy in proxies.items()}
 
 
-def _catch_up(shell: Shell, fleet: Fleet, device: Subscriber, periods: int) -> tuple[float, float]:
-    """The device's processor time in P for each period, and the periods for each request."""
+def _catch_up(shell: Shell, fleet: Fleet, device: Subscriber, periods: int) -> tuple[float, float, float]:
+    """The time and the device's processor time, in P for each period, and the periods for each request."""
     relay = start_relay(shell, fleet)
     wait_for(lambda: http_get(f"{relay.url}/updates/{fleet.parameters.id}/{fleet.period - periods}/0.json")[0] == 200)
     device.use_bus(relay.url)
-    unit, start = [pairing() for _ in range(100)], time.process_time()
+    unit, start, used = [pairing() for _ in range(100)], time.perf_counter(), time.process_time()
     assert len(device.sync().periods[0]) > periods
-    took = time.process_time() - start
+    took, used = time.perf_counter() - start, time.process_time() - used
     unit += [pairing() for _ in range(100)]
     requests = sum(served(relay, kind) for kind in ("head", "index", "chunk", "node")) - 2
-    return took / periods / statistics.median(unit), periods / requests
+    all_periods = periods * statistics.median(unit)
+    return took / all_periods, used / all_periods, periods / requests
 
 
 def run(directory: Path) -> str:
@@ -71,8 +72,15 @@ def run(directory: Path) -> str:
         fleet.clock.now += periods * fleet.length
         fleet.authority.publish(accept_jump=True)
         for name, device in devices.items():
-            each, per_request = _catch_up(shell, fleet, device, periods)
-            rows.append((f"A catch-up with {name}, each period", f"{each:.2f} P", "1.5 P", each <= 1.5))
+            each, used, per_request = _catch_up(shell, fleet, device, periods)
+            rows.append(
+                (
+                    f"A catch-up with {name}, each period",
+                    f"{each:.2f} P ({used:.2f} P of processor time)",
+                    "1.5 P",
+                    each <= 1.5,
+                )
+            )
             rows.append(("Its periods for each request", f"{per_request:.0f}", "20", per_request >= 20))
     metered, secret = sizes["metered"], sizes["with a secret"]
     return targets(

@@ -285,8 +285,17 @@ class Home:
 
     def lacks(self, period: int, slot: int) -> bool:
         """Whether the slot's update for the period is not held, and may still come."""
-        revoked_from = self.revoked_from(slot)
-        return (revoked_from is None or period < revoked_from) and slot not in self.slots_with(period)
+        return bool(self.lacking([period], slot))
+
+    def lacking(self, periods: Sequence[int], slot: int) -> list[int]:
+        """Those that it `lacks`, in their order. It is cheaper for many."""
+        held, revoked_from = set[int](), self.revoked_from(slot)
+        for run in runs(sorted(periods)):
+            check = self.updates.of_slot(slot, run[0], run[-1])
+            if check.damaged:
+                self.discard(check.damaged)
+            held.update(node.period for node in (*check.sound, *check.without_a_sum))
+        return [period for period in periods if period not in held and (revoked_from is None or period < revoked_from)]
 
     def is_settled(self, period: int) -> bool:
         return self.holdings().is_settled(period, self.slots_with(period))

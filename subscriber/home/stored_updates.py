@@ -54,6 +54,9 @@ class StoredUpdates:
     def of_period(self, period: int) -> Check:
         return self._select("period = ?", period)
 
+    def of_slot(self, slot: int, first: int, last: int) -> Check:
+        return self._select("leaf = ? AND period BETWEEN ? AND ?", slot, first, last)
+
     def check_all(self, visit: Callable[[Check], None]) -> None:
         """A few at a time, since a home may hold years of them."""
         periods = self.periods()

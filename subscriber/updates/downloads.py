@@ -124,7 +124,7 @@ class Downloads:
         """Where the node of a neighbouring period fails, the chunk gives the right one, or proves a revocation."""
         asked, tried = _down_to_a_multiple(periods, limits.SERIES_PERIODS), set[int]()
         left = list(asked)
-        while left := [period for period in left if self._home.lacks(period, intake.slot)]:
+        while left := self._home.lacking(left, intake.slot):
             node = self._home.updates.node_near(intake.slot, left[0])
             if node is not None and node not in tried and time.monotonic() >= self._no_nodes_until:
                 tried.add(node)

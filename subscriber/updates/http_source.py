@@ -148,7 +148,7 @@ class HttpSource:
         for slot, missing in list(self._missing.items()):
             batch = await self._downloads.fetch(self._intakes[slot], islice(missing, most))
             oldest = self._home.holdings().oldest_kept
-            failed = [period for period in batch if period >= oldest and self._home.lacks(period, slot)]
+            failed = self._home.lacking([period for period in batch if period >= oldest], slot)
             if failed:
                 self._complete_for = None
             # The head is only the server's word. One that keeps offering what it cannot give is left for later.

@@ -12,6 +12,7 @@ from keytide.reporting.errors import InputError
 from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.rotation.lineage import stranger_in, verify_in
+from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import identity_scalar
 from keytide.scheme.node_check import all_nodes_hold
 from keytide.scheme.tree import Tree
@@ -22,6 +23,8 @@ from keytide.subscriber.home.stored_updates import UpdateNode
 log = logging.getLogger("keytide.subscriber")
 
 _JUNK_LOG_EVERY = 60
+_BATCH = 128
+"""Updates that are checked together. Several batches take a core each."""
 
 Check = Callable[[list[UpdateNode]], list[UpdateNode]]
 """Gives those of one node's updates that may be stored."""
@@ -99,7 +102,8 @@ class Intake:
         return []
 
     def _store(self, newest_first: list[UpdateNode], check: Check) -> None:
-        wanted = [node for node in newest_first if self._home.lacks(node.period, self.slot)]
+        lacking = set(self._home.lacking([node.period for node in newest_first], self.slot))
+        wanted = [node for node in newest_first if node.period in lacking]
         if wanted and wanted[0].period > (self._home.newest() or 0):
             self._store_those_that_work([wanted.pop(0)], check)  # Not kept waiting for the older ones.
             self._note_the_clocks_lag()
@@ -115,7 +119,8 @@ class Intake:
         for node in nodes:
             if node.period >= oldest_kept:
                 by_node[node.node].append(node)
-        if working := [node for batch in by_node.values() for node in check(batch)]:
+        batches = [each[start : start + _BATCH] for each in by_node.values() for start in range(0, len(each), _BATCH)]
+        if working := [node for batch in parallel_map(check, batches) for node in batch]:
             self._home.store(working)
 
     def _working(self, batch: list[UpdateNode]) -> list[UpdateNode]:
