@@ -40,13 +40,13 @@ export interface Unsent {
 }
 
 export type Request =
-  | { readonly kind: "identify"; readonly ticket: string }
+  | { readonly kind: "identify"; readonly room: Room; readonly ticket: string }
   | { readonly kind: "start"; readonly room: Room; readonly name: string; readonly ticket: string | undefined }
   | { readonly kind: "say"; readonly conversation: string; readonly text: string }
   | { readonly kind: "online" };
 
 export type Report =
-  | { readonly kind: "identified"; readonly name: string }
+  | { readonly kind: "identified"; readonly name: string; readonly signedIn: readonly string[] }
   | { readonly kind: "started"; readonly lines: readonly Line[]; readonly hasUsedTheTicket: boolean }
   | { readonly kind: "line"; readonly line: Line }
   | { readonly kind: "status"; readonly status: Status; readonly sendFault: string | undefined }

@@ -1,22 +1,27 @@
 /** One name's time in this tab: it runs the worker, and passes its reports on to the view. */
 
 import { removeStore } from "keytide";
-import { databaseOf, type Report, type Request, type Room } from "./protocol.js";
+import { eraseOthers, turnOf } from "./accounts.js";
+import { databaseOf, messageOf, type Report, type Request, type Room } from "./protocol.js";
 import { takeTurn } from "./turn.js";
 import { Chat } from "./view/chat.js";
 import { showProblem, showScreen } from "./view/dom.js";
 import { setUpMenu, showWarning } from "./view/menu.js";
 import { showStatus } from "./view/status.js";
-import { dropTicket, forget, keepName, keptTicket } from "./visit.js";
+import { askToSwitch } from "./view/switching.js";
+import { dropTicket, forget, forgetEveryone, forgetThisTab, keepName, keptTicket } from "./visit.js";
 
 export class Session {
   readonly #worker = new Worker("worker.js", { type: "module" });
   #name = "";
+  #isSwitching = false;
   #chat: Chat | undefined;
 
   constructor(private readonly room: Room) {
     this.#worker.addEventListener("message", ({ data }: MessageEvent<Report>) => {
-      this.#take(data);
+      this.#take(data).catch((error: unknown) => {
+        this.#stop(messageOf(error));
+      });
     });
     this.#worker.addEventListener("error", () => {
       this.#stop("The chat's script has failed, or could not be loaded.");
@@ -28,12 +33,12 @@ export class Session {
 
   join(ticket: string): void {
     showScreen("joining");
-    this.#ask({ kind: "identify", ticket });
+    this.#ask({ kind: "identify", room: this.room, ticket });
   }
 
   async start(name: string): Promise<void> {
     this.#name = name;
-    await takeTurn(databaseOf(this.room, name), () => {
+    await takeTurn(turnOf(this.room, name), () => {
       this.#worker.terminate();
       location.reload();
     });
@@ -46,13 +51,15 @@ export class Session {
     this.#worker.postMessage(request);
   }
 
-  #take(report: Report): void {
+  async #take(report: Report): Promise<void> {
     switch (report.kind) {
       case "identified":
-        void this.start(report.name);
+        await this.#startIfAgreed(report);
         break;
       case "started":
         this.#showChat(report);
+        // Only now, so that a link that fails costs no one their account.
+        if (this.#isSwitching) await eraseOthers(this.room, this.#name);
         break;
       case "line":
         this.#chat?.add(report.line);
@@ -68,7 +75,8 @@ export class Session {
         showProblem(`Not sent: ${report.reason}`);
         break;
       case "no-key":
-        this.#leave();
+        forget(this.#name);
+        location.reload();
         break;
       case "failed":
         if (report.isTheTickets) dropTicket();
@@ -76,11 +84,26 @@ export class Session {
     }
   }
 
+  async #startIfAgreed({ name, signedIn }: Report & { kind: "identified" }): Promise<void> {
+    const others = signedIn.filter((each) => each !== name);
+    const [former] = others;
+    if (former !== undefined) {
+      this.#isSwitching = await askToSwitch(others, name);
+      if (!this.#isSwitching) {
+        dropTicket();
+        await this.start(former);
+        return;
+      }
+    }
+    await this.start(name);
+  }
+
   #showChat({ lines, hasUsedTheTicket }: Report & { kind: "started" }): void {
     if (keptTicket() !== undefined && !hasUsedTheTicket) {
       showProblem(`This browser is signed in as ${this.#name} already, so the link was not used.`);
     }
     dropTicket();
+    if (this.#isSwitching) forgetThisTab();
     keepName(this.#name);
     showScreen("chat");
     this.#chat = new Chat(this.room, this.#name, lines, (conversation, text) => {
@@ -99,16 +122,13 @@ export class Session {
   async #signOut(): Promise<void> {
     this.#worker.terminate();
     try {
+      await eraseOthers(this.room, this.#name);
       await removeStore(databaseOf(this.room, this.#name));
-      this.#leave();
+      forgetEveryone();
+      location.reload();
     } catch (error) {
       showScreen("stopped");
       showProblem(error);
     }
-  }
-
-  #leave(): void {
-    forget(this.#name);
-    location.reload();
   }
 }

@@ -6,7 +6,7 @@ import { byId, showScreen } from "./view/dom.js";
 const GRACE = 300;
 
 /** Resolves once it is this tab's turn, which lasts until it closes or the user moves to another. */
-export function takeTurn(database: string, onLost: () => void): Promise<void> {
+export function takeTurn(turn: string, onLost: () => void): Promise<void> {
   return new Promise((resolve) => {
     const inLine = new AbortController();
     const notice = setTimeout(showScreen, GRACE, "elsewhere");
@@ -18,7 +18,7 @@ export function takeTurn(database: string, onLost: () => void): Promise<void> {
         resolve();
         return new Promise<never>(() => undefined);
       };
-      navigator.locks.request(`tab of ${database}`, options, hold).catch(() => {
+      navigator.locks.request(turn, options, hold).catch(() => {
         if (isHeld) onLost();
       });
     };

@@ -34,8 +34,18 @@ export function keepName(name: string): void {
   localStorage.setItem(NAME, name);
 }
 
-/** With this tab's drafts. */
-export function forget(name: string): void {
+/** With its drafts. */
+export function forgetThisTab(): void {
   sessionStorage.clear();
+}
+
+export function forgetEveryone(): void {
+  forgetThisTab();
+  localStorage.removeItem(NAME);
+}
+
+/** Another name may have signed in meanwhile, in another tab. */
+export function forget(name: string): void {
+  forgetThisTab();
   if (localStorage.getItem(NAME) === name) localStorage.removeItem(NAME);
 }

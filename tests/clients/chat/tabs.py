@@ -24,6 +24,9 @@ class Tab:
     def reopen(self):
         self._open(self._address.partition("#")[0])
 
+    def follow(self, link):
+        self.page.bringToFront(), self.run(f"location.href = {json.dumps(link)}")
+
     def run(self, script):
         return self.page.evaluate(script)
 

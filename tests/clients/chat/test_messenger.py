@@ -77,10 +77,12 @@ def test_two_people_talk_through_outages_reloads_and_tabs(node, chat, launch):
         write_while_cut_off(chat, one, two)
         if launch is chromium:  # These ask nothing more of a browser.
             lose_an_answer(chat, one, two)
-            add_a_device(away, one, two)
+            add_a_device(browser.createBrowserContext(), one, two)
         read_a_long_history(one, two)
         move_to_another_tab(chat, home, one, two)
         sign_out(one, link)
+        if launch is chromium:
+            switch_names(chat, away, two, link)
 
 
 def join(chat, home, away, link):
@@ -144,11 +146,11 @@ def lose_an_answer(chat, one, two):
     one.turn_to("# room"), two.turn_to("# room")
 
 
-def add_a_device(away, one, two):
+def add_a_device(elsewhere, one, two):
     one.click("#open-menu"), one.shows("#storage", "This browser")
     one.enter("#password-again", "wrong"), one.shows("#link-problem", "wrong")
     one.enter("#password-again", "first"), one.shows("#link")
-    spare = Tab(away, one.run("link.value"))
+    spare = Tab(elsewhere, one.run("link.value"))
     one.click("#close-menu"), spare.has("crew-1", "second")
     assert spare.lines() == one.lines()
     spare.turn_to("@ crew-2"), spare.has("crew-1", "just for you"), spare.turn_to("# room")
@@ -180,10 +182,28 @@ def move_to_another_tab(chat, home, one, two):
 
 
 def sign_out(one, link):
+    # As a switch leaves it, if the tab is closed in the middle.
+    hidden = one.databases()[0].replace("crew-1", "crew-2")
+    one.run(f"new Promise((done) => indexedDB.open('{hidden}').onsuccess = (e) => done(e.target.result.close()))")
     one.click("#open-menu"), one.click("#leaving summary"), one.click("#sign-out button"), one.shows("#welcome")
     assert one.databases() == [] and one.run("sessionStorage.length + localStorage.length") == 0
-    one.run(f"location.href = {json.dumps(link)}"), one.shows("#problem", "The ticket is used up")
+    one.follow(link), one.shows("#problem", "The ticket is used up")
     wait_for(lambda: one.databases() == [])
+
+
+def switch_names(chat, away, two, used_link):
+    (former,), link = two.databases(), chat.link_for("crew-1")
+    two.follow(link), two.shows("#switching", "Switch to crew-1?"), two.click("#stay"), two.shows("#name", "crew-2")
+    two.follow(used_link), two.click("#switch"), two.shows("#problem", "The ticket is used up")
+    two.page.reload()
+    two.has("crew-2", "third"), two.fill("#text", "a private draft")
+
+    other = Tab(away, link)
+    other.click("#switch"), other.shows("#name", "crew-1"), two.shows("#elsewhere")
+    wait_for(lambda: other.databases() == [former.replace("crew-2", "crew-1")])
+    two.until("!JSON.stringify([sessionStorage, localStorage]).includes('crew-2')")
+    assert two.lines() == []
+    other.page.close(), two.shows("#name", "crew-1")
 
 
 def test_the_application_makes_no_ticket_without_the_password(chat):

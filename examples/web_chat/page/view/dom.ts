@@ -2,7 +2,7 @@
 
 import { messageOf } from "../protocol.js";
 
-type Screen = "opening" | "welcome" | "joining" | "elsewhere" | "stopped" | "chat";
+type Screen = "opening" | "welcome" | "switching" | "joining" | "elsewhere" | "stopped" | "chat";
 
 export function byId<T extends HTMLElement>(id: string, type: new () => T): T {
   const found = document.getElementById(id);

@@ -1,6 +1,7 @@
 /** Opens the key that this browser has for a name, or gets one for a ticket. */
 
 import { describeTicket, openStore, removeStore, Subscriber, TicketError, type Store } from "keytide";
+import { storedNames } from "../accounts.js";
 import { databaseOf, type Room } from "../protocol.js";
 
 /** Seconds. */
@@ -21,6 +22,20 @@ export function nameIn(ticket: string): string {
   return name;
 }
 
+async function holdsAKey(store: Store): Promise<boolean> {
+  return (await store.read(HAS_JOINED)).size > 0;
+}
+
+export async function signedInNames(room: Room): Promise<string[]> {
+  const names = [];
+  for (const name of await storedNames(room)) {
+    const store = await openStore(databaseOf(room, name));
+    if (await holdsAKey(store)) names.push(name);
+    store.close();
+  }
+  return names;
+}
+
 /** Undefined if there is neither a key nor a ticket. A ticket is not spent where a live key is held already. */
 export async function openAccount(
   room: Room,
@@ -31,7 +46,7 @@ export async function openAccount(
   const database = databaseOf(room, name);
   const store = await openStore(database);
   const options = { bus: room.relay, onWarning };
-  const hasJoined = (await store.read(HAS_JOINED)).size > 0;
+  const hasJoined = await holdsAKey(store);
   try {
     if (hasJoined) {
       const subscriber = await Subscriber.open(store, options);

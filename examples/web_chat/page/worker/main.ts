@@ -2,7 +2,7 @@
 
 import { Sender, TicketError } from "keytide";
 import { messageOf, type Report, type Request } from "../protocol.js";
-import { nameIn, openAccount } from "./account.js";
+import { nameIn, openAccount, signedInNames } from "./account.js";
 import { History } from "./history.js";
 import { Inbox } from "./inbox.js";
 import { Outbox } from "./outbox.js";
@@ -47,7 +47,7 @@ async function run({ room, name, ticket }: Request & { kind: "start" }): Promise
 async function answer(request: Request): Promise<void> {
   switch (request.kind) {
     case "identify":
-      report({ kind: "identified", name: nameIn(request.ticket) });
+      report({ kind: "identified", name: nameIn(request.ticket), signedIn: await signedInNames(request.room) });
       break;
     case "start":
       await run(request);
