@@ -23,7 +23,7 @@ who_options = options.combined(
     options.params(required=False, needs="operator_key"),
     click.option("--bus", metavar="URL", help="Kafka, an embedded bus's path, or a relay that takes commands."),
     click.option(
-        "--timeout", type=click.FloatRange(0, 86400), default=30, help="Seconds to wait for a receipt. Default: 30."
+        "--timeout", type=options.NumberRange(0, 86400), default=30, help="Seconds to wait for a receipt. Default: 30."
     ),
 )
 shared_options = options.combined(

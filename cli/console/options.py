@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -90,6 +91,16 @@ class _Periods(click.ParamType):
         if not match or int(match[2] or match[1]) < int(match[1]):
             self.fail("give a period's number, or the first and the last as in 100-130", param, ctx)
         return range(int(match[1]), int(match[2] or match[1]) + 1)
+
+
+class NumberRange(click.FloatRange):
+    """Click's own lets `nan` through, which is neither below nor above a bound."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = float(super().convert(value, param, ctx))
+        if math.isnan(number):
+            self.fail("it is not a number", param, ctx)
+        return number
 
 
 INPUT, OUTPUT, DIRECTORY, PERIODS, TIME = _Input(), _Output(), _Directory(), _Periods(), _Time()

@@ -7,24 +7,34 @@ import click
 from keytide.cli.console import options
 from keytide.cli.console.running import start_logging
 from keytide.cli.console.terminal import say, show_done
-from keytide.reporting.errors import UnavailableError
+from keytide.reporting.errors import InputError, UnavailableError
 from keytide.reporting.text import quoted, redacted
 from keytide.schemas.authority.ticket import PREFIX
-from keytide.storage.files import read_text, secret_from_environment
+from keytide.storage.files import expanded, read_text, secret_from_environment
 from keytide.subscriber import Subscriber
 from keytide.subscriber.home.status import describe_start
 
 _VARIABLE = "KEYTIDE_TICKET"
 
 
+def _check_exists(path: str, source: str) -> None:
+    """The path is not quoted, since it may be a ticket whose start is damaged."""
+    if not os.path.lexists(expanded(path)):
+        raise InputError(f"{source} names no file that exists")
+
+
 def _ticket_text(context: click.Context, given: str | None) -> str:
     if given is None:
+        if path := os.environ.get(f"{_VARIABLE}_FILE"):
+            _check_exists(path, f"{_VARIABLE}_FILE")
         if text := secret_from_environment(_VARIABLE):
             return text
         raise click.UsageError(f"give the ticket with --ticket FILE, --ticket - or {_VARIABLE}")
     if PREFIX in given and not os.path.lexists(given):
         say(f"warning: other users of this machine can see a command line; give a ticket in a file or {_VARIABLE}")
         return given
+    if given != "-":
+        _check_exists(given, "--ticket")
     return read_text(options.INPUT.convert(given, None, context))
 
 
@@ -35,7 +45,7 @@ def _ticket_text(context: click.Context, given: str | None) -> str:
 )
 @click.option("--name", metavar="NAME", help="The name to take, if the ticket is for a pattern.")
 @click.option("--device", metavar="LABEL", help="A label for this one among the name's devices.")
-@click.option("--timeout", type=click.FloatRange(0, 86400), default=60, help="Seconds to wait. Default: 60.")
+@click.option("--timeout", type=options.NumberRange(0, 86400), default=60, help="Seconds to wait. Default: 60.")
 @click.pass_context
 def join(
     context: click.Context, home: str, ticket: str | None, name: str | None, device: str | None, timeout: float
@@ -43,6 +53,7 @@ def join(
     """Enrol this device with a ticket, and make its home.
 
     It can be run again at any time: after an interruption it finishes, and otherwise it changes nothing.
+    A home that has its key takes no other ticket.
     """
     start_logging()
     with Subscriber.join(home, _ticket_text(context, ticket), name=name, device=device, timeout=timeout) as subscriber:
