@@ -13,7 +13,8 @@ from keytide.schemas.authority.ticket import Ticket
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.topics import Lane
 
-_FOR_NOW = ("no-master-key", "full")
+_FOR_NOW = ("no-master-key", "full", "many-devices")
+"""A replay of the request may be granted later, so the age key is kept."""
 
 
 @frozen

@@ -1,8 +1,10 @@
 """Turns a ticket into a working home."""
 
 import logging
+import math
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+from typing import NoReturn
 
 from keytide.bus.address import normalize
 from keytide.bus.base import DeniedError
@@ -98,13 +100,32 @@ def _bring_up_to_date(home: Home) -> None:
     except UnavailableError as error:
         error.add_note("the device has its key; `keytide subscribe` or the same command fetches the update")
         raise
+    _check_is_not_revoked(home)
+
+
+def _check_is_not_revoked(home: Home) -> None:
     if home.holdings().revoked_from is not None:
-        raise RevokedError(f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that")
+        raise RevokedError(
+            f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that; "
+            "to join with a new ticket, give it a new home"
+        )
+
+
+def _refuse_a_second_join(home: Home, wish: Wish) -> NoReturn:
+    with suppress(UnavailableError):
+        run_blocking(fetch_the_newest(Keyring(home)))
+    _check_is_not_revoked(home)
+    raise InputError(
+        f"{home.path} has a key of {quoted(wish.name)} already, which did not come by this ticket and label, "
+        "so the ticket was not used; to add a device, give it a new home"
+    )
 
 
 def join(directory: StrPath, text: str, name: str | None, device: str | None, timeout: float) -> Home:
     ticket, path = Ticket.find_in(text), Path(directory).absolute()
     wish = _wish(ticket, name, device)
+    if not math.isfinite(timeout):
+        raise InputError("the timeout is a number of seconds")
     made = [each for each in (path, *path.parents) if not each.exists()]
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
@@ -112,6 +133,7 @@ def join(directory: StrPath, text: str, name: str | None, device: str | None, ti
             pending = Pending(path)
             if pending.was_begun or not _has_joined(path, ticket, wish):
                 _get_the_key(path, ticket, wish, pending, timeout)
+            is_the_same_join = pending.was_finished_for(ticket.id, wish.device)
     except BaseException:
         for each in made:
             with suppress(OSError):  # It stays if anything is in it.
@@ -120,6 +142,8 @@ def join(directory: StrPath, text: str, name: str | None, device: str | None, ti
     with ExitStack() as on_failure:
         home = Home(path)
         on_failure.callback(home.database.close)
+        if not is_the_same_join:
+            _refuse_a_second_join(home, wish)
         _bring_up_to_date(home)
         on_failure.pop_all()
     return home

@@ -17,6 +17,7 @@ from keytide.storage.outputs import write_secret
 from keytide.subscriber.home.layout import OWN_IDENTITY
 
 _NOTE = "joining"
+_NOTE_WHEN_DONE = "joined"
 _SECRET_PREFIX = "age-secret-key-"
 
 
@@ -33,7 +34,7 @@ class _Asked(Record):
 
 class Pending:
     def __init__(self, home: Path) -> None:
-        self.identity, self._note = home / OWN_IDENTITY, home / _NOTE
+        self.identity, self._note, self._done = home / OWN_IDENTITY, home / _NOTE, home / _NOTE_WHEN_DONE
         self.was_begun = is_there(self._note)
         self._made_the_identity = False
 
@@ -72,11 +73,19 @@ class Pending:
         return earlier
 
     def finish(self) -> None:
-        self._note.unlink(missing_ok=True)
+        self._note.replace(self._done)
+
+    def was_finished_for(self, ticket: bytes, device: str | None) -> bool:
+        """No label stands for any."""
+        if not is_there(self._done):
+            return False
+        with about(self._done):
+            earlier = _Asked.decode(read_limited(self._done))
+        return earlier.ticket == ticket and device in (None, earlier.device)
 
     def give_up(self) -> None:
         """Once no live key is wrapped to the age key."""
         with suppress(OSError):
             if self._made_the_identity:
                 self.identity.unlink(missing_ok=True)
-            self.finish()
+            self._note.unlink(missing_ok=True)

@@ -95,6 +95,25 @@ def test_the_home_is_private_holds_no_ticket_and_joins_once(fleet):
     fails(fleet, ticket, RevokedError, "no ticket undoes", name="pump-1", leaves_a_home=True)
 
 
+def test_another_ticket_or_label_is_told_that_it_was_not_used(fleet):
+    first, second = (fleet.authority.create_ticket(name="a", add_device=True, uses=9) for _ in range(2))
+    for label in ("phone", "Phone", None):
+        join(fleet, first, device=label)
+    fails(fleet, first, InputError, "was not used", device="pc", leaves_a_home=True)
+    fails(fleet, second, InputError, "was not used", leaves_a_home=True)
+    fleet.authority.revoke("a", device="phone"), fleet.next_period()
+    fails(fleet, second, RevokedError, "a new home", leaves_a_home=True)
+    assert states(fleet)[second.id] == ("open", 0)
+
+
+def test_a_join_that_finds_too_many_devices_keeps_its_age_key(fleet, monkeypatch):
+    monkeypatch.setattr("keytide.schemas.limits.DEVICES", 1)
+    fleet.enroll("a")
+    ticket = fleet.authority.create_ticket(name="a", add_device=True)
+    fails(fleet, ticket, RefusedError, "live devices", leaves_a_home=True)
+    assert (fleet.path / "new/home/identity.txt").exists()
+
+
 def test_a_bad_ticket_is_told_apart_and_leaves_no_home(fleet, relay, make_fleet):
     def make(**terms):
         return fleet.authority.create_ticket(relay.url, **terms)

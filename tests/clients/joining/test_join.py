@@ -53,6 +53,10 @@ def test_devices_join_under_a_pattern_and_a_name_gets_a_second_one(node, fleet, 
     first = join(node, many, state, name="PUMP-1")
     another = ticket_for(fleet, relay, name="pump-1", add_device=True)
     second = join(node, another, node.memoryStore(), device="Spare")
+    labelled, spare = ticket_for(fleet, relay, name="b"), node.memoryStore()
+    join(node, labelled, spare, device="My phone"), join(node, labelled, spare, device="my phone")
+    with throws("InputError: .* the ticket was not used"):
+        join(node, labelled, spare, device="pc")
     fleet.send(b"for both", to="pump-1")
     assert mail(first) == mail(second) == [b"for both"]
     with throws('holds a key of "pump-1"'):
@@ -110,6 +114,14 @@ def test_a_ticket_that_fails_says_why_is_not_repeated_and_leaves_nothing(node, f
     refused("TicketError: .* is revoked", many, name="gone")
     refused("InputError: `name` or `device` holds a ticket", many, name=many)
     refused("InputError: the ticket names a bus that is no relay", fleet.authority.create_ticket(name="d").text)
+
+
+def test_a_join_that_finds_too_many_devices_keeps_its_age_key(node, fleet, relay, state, monkeypatch):
+    monkeypatch.setattr("keytide.schemas.limits.DEVICES", 1)
+    enrolled(fleet, "a")
+    with throws("TicketError: .* as many devices"):
+        join(node, ticket_for(fleet, relay, name="a", add_device=True), state)
+    assert state.exists()
 
 
 def test_a_false_relay_gets_no_key_accepted(node, fleet, make_fleet, relay, state):

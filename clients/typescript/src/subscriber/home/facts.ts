@@ -19,7 +19,7 @@ export const CLOCK_LAG = "home/clock-lag";
 export const MISSED_MAIL = "home/missed-mail";
 /** Of a home that has joined: its keys and handovers are wrapped to it. */
 export const AGE_KEY = "home/age-key";
-/** The id of the ticket that the newest key came by. */
+/** The id of the ticket that the newest key came by, and after a space any label that was asked for. */
 export const TICKET = "home/ticket";
 
 type Fact = "key" | "installed" | "successor" | "farewell" | "update" | "shut-out" | "late";
@@ -92,6 +92,7 @@ export class Facts {
   clockLag = 0;
   missedMail: string | undefined;
   ticketId: string | undefined;
+  joinedLabel: string | undefined;
   #ageKey: string | undefined;
 
   constructor(private readonly warn: Warn) {}
@@ -147,7 +148,9 @@ export class Facts {
     } else if (name === AGE_KEY) {
       this.#ageKey = text;
     } else if (name === TICKET) {
-      this.ticketId = text;
+      const [id, ...label] = text.split(" ");
+      this.ticketId = id;
+      this.joinedLabel = label.length > 0 ? label.join(" ") : undefined;
     } else if (fact === "installed") {
       this.installed.add(id);
     } else if (fact === "key") {

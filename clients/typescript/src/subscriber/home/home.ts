@@ -144,8 +144,13 @@ export class Home {
     return this.#facts.ticketId === ticketId && this.#facts.keys.some((key) => key.name === name);
   }
 
-  noteJoined(ticketId: string): Promise<void> {
-    return this.#write(new Map([[entries.TICKET, ticketId]]));
+  /** The one that the join asked for, if it did. */
+  get joinedLabel(): string | undefined {
+    return this.#facts.joinedLabel;
+  }
+
+  noteJoined(ticketId: string, label: string | undefined): Promise<void> {
+    return this.#write(new Map([[entries.TICKET, label === undefined ? ticketId : `${ticketId} ${label}`]]));
   }
 
   keepAgeKey(ageKey: string): Promise<void> {

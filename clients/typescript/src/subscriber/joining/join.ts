@@ -2,11 +2,11 @@
  * Turns a ticket into a home.
  *
  * The age key is stored before the ticket is shown, since only that age key gets the same key again. It is dropped
- * only if it is new and the authority has refused it: one from an earlier call may have a key waiting for it.
+ * only if it is new and the authority has refused it for good: one from an earlier call may have a key waiting for it.
  */
 
 import { openStore, removeStore } from "#store";
-import { InputError, StateError, TicketError } from "../../errors.js";
+import { InputError, quoted, StateError } from "../../errors.js";
 import { generateAgeKey } from "../../format/age/files.js";
 import type { Ticket } from "../../format/commands/ticket.js";
 import { toLength } from "../../format/periods.js";
@@ -15,6 +15,7 @@ import type { Store } from "../../store/store.js";
 import { Home, type HomeSettings } from "../home/home.js";
 import { placeOf } from "../home/place.js";
 import { Enrolment } from "./enrolment.js";
+import { isFinal } from "./refusals.js";
 import { applicantFor, type Applicant } from "./rules.js";
 
 const TIMEOUT = 60;
@@ -54,6 +55,16 @@ function planFor(ticket: Ticket, options: Options, { warn }: HomeSettings): Plan
   return { applicant, enrolment, address, trust };
 }
 
+/** The same ticket and age key get the same key, whatever the label. So another label would come to nothing. */
+function hasJoined(home: Home, { ticket, name, device }: Applicant): boolean {
+  if (!home.hasJoined(ticket.id, name)) return false;
+  if (device === undefined || device === home.joinedLabel) return true;
+  throw new InputError(
+    `this state has joined as ${quoted(name)} by this ticket, but not with that label, so the ticket was not used; ` +
+      "to add a device, give it a new state",
+  );
+}
+
 /** Returns the state, which then holds the key. */
 export async function join(ticket: Ticket, options: Options, settings: HomeSettings): Promise<string | Store> {
   const plan = planFor(ticket, options, settings);
@@ -61,7 +72,7 @@ export async function join(ticket: Ticket, options: Options, settings: HomeSetti
   const state = options.state ?? placeOf(await plan.enrolment.findAuthority(), name);
   const store = typeof state === "string" ? await openStore(state) : state;
   try {
-    if ((await Home.load(store, settings)).hasJoined(ticket.id, name)) return state;
+    if (hasJoined(await Home.load(store, settings), plan.applicant)) return state;
     // Two at once would each store an age key, and one of those would be lost.
     const unlock = await store.lock();
     if (!unlock) throw new StateError("another tab or process is joining or receiving with this state; end it first");
@@ -87,9 +98,9 @@ async function enrol(home: Home, { applicant, enrolment, address, trust }: Plan)
   try {
     await home.install(await enrolment.fetchKey(ageKey), trust);
   } catch (error) {
-    if (isNew && error instanceof TicketError) await home.dropAgeKey();
+    if (isNew && isFinal(error)) await home.dropAgeKey();
     throw error;
   }
   await home.useBus(address);
-  await home.noteJoined(applicant.ticket.id);
+  await home.noteJoined(applicant.ticket.id, applicant.device);
 }

@@ -5,6 +5,14 @@ import type { Applicant } from "./rules.js";
 
 const ASK_AGAIN = "ask for a new one";
 
+/** A replay of the request may be granted later. */
+const FOR_NOW = ["many-devices", "full"];
+
+/** Whether no key will ever be wrapped to the age key of the request that met this error. */
+export function isFinal(error: unknown): boolean {
+  return error instanceof TicketError && !FOR_NOW.includes(error.reason);
+}
+
 function describe(refusal: string, applicant: Applicant): string {
   const name = quoted(applicant.name);
   switch (refusal) {
