@@ -117,7 +117,7 @@ class Revocation(RuleBasedStateMachine):
             with world.working(each) as worker:
                 answer_commands(worker, [Command.holding(order, fleet.parameters).encode()])
         for receipt in map(Receipt.decode, fleet.records(fleet.topics.receipts)[earlier:]):
-            if receipt.effective_period is not None:  # A name that has only a ticket has none.
+            if receipt.effective_period is not None and not receipt.refusal:  # A name with only a ticket has none.
                 holders = [each for each in world.workers[0].holders() if each.name == name]
                 assert any(receipt.leaf in holder.leaves.values() for holder in holders)
                 for holder in holders:
@@ -472,11 +472,14 @@ class Revocation(RuleBasedStateMachine):
     def the_bus_holds_one_timely_update_for_each_period_and_none_for_a_revoked_leaf(self):
         self.world.check_the_bus()
 
+    def check_the_end(self):
+        self.world.settle()
+        if proving.GATE in self.world.homes:
+            proving.check_proofs(self.world)
+
     def teardown(self):
         if hasattr(self, "world"):
             try:
-                self.world.settle()
-                if proving.GATE in self.world.homes:
-                    proving.check_proofs(self.world)
+                self.check_the_end()
             finally:
                 self.world.close()

@@ -8,7 +8,7 @@
 6. A holder that can get nothing more is told so, and is not left waiting.
 7. After a cure, a thief's key and a thief's operator count for nothing.
 
-`proving.py` has three more, and `joining.py` two.
+`proving.py` has three more, `joining.py` two, and `keeping.py` three.
 All of it holds in every generation. A key goes by its first slot, which stays its own through handovers.
 """
 
@@ -207,7 +207,7 @@ class World:
             self.only_expiring = self.attempted - tried
             self.spare(names, label)
         done = worker.revoke(names, at=at, device=None if label is None else label or DEFAULT_DEVICE)
-        self.revoked_names += names if label is None else []
+        self.revoked_names += names if label is None and not is_expiry else []
         for key in self._keys_of(names, label):  # Whichever the answer lists.
             self.acknowledge(key.slots[0], max(done.effective_period, self.workers[1].ledger.head().unsealed))
         for holder in done.holders:
