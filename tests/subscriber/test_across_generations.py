@@ -7,6 +7,7 @@ import pytest
 from keytide.sender import Sender
 from keytide.subscriber.mail import receiver as receiving
 from keytide.subscriber.mail.inbox import Inbox
+from keytide.subscriber.updates.intake import Intake
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox, sync_by
 from tests.harness.processes import wait_for
@@ -123,3 +124,17 @@ def test_receive_waits_for_the_new_mailbox_when_handover_and_expiry_come_in_one_
     monkeypatch.setattr(receiving, "keep_up", follow_only_on_request)
     monkeypatch.setattr(receiving, "more_mail_can_come", publish_if_waited_for)
     assert [message.plaintext for message in inbox(device, once=False)] == [b"mail"]
+
+
+@pytest.mark.parametrize("clock_is_behind", [False, True])
+def test_a_new_key_reads_back_to_its_first_update_and_little_further(make_fleet, monkeypatch, clock_is_behind):
+    fleet = make_fleet(ago=0 if clock_is_behind else 2, partitions=1)
+    device = fleet.enroll("a")
+    fleet.bus.append(fleet.topics.updates, [(0, b"from long ago")] + [(0, b"junk")] * 100)
+    fleet.authority.publish(), device.sync(), fleet.authority.rotate(), fleet.next_period(2)
+    fleet.bus.append(fleet.topics.updates, [(0, b"junk")] * 3)
+    read, take = [], Intake.take
+    monkeypatch.setattr(Intake, "take", lambda self, values: read.extend(values) or take(self, values))
+    assert device.sync().generation == 2
+    assert device.home.periods(device.home.current.slot) == [fleet.period - 1, fleet.period]
+    assert b"from long ago" not in read
