@@ -132,7 +132,7 @@ wheels:
 	build/wheels/tools/bin/python deploy/wheels/try_out.py $(CURDIR)/build/wheels
 
 # About an hour. BENCH="operations files" runs only those sections. It uses the tests' harness, and so their extra.
-bench: install services client-services build/go/age .venv/extra-dev .venv/extra-bench
+bench: install services client-services build/go/age build/format-2/installed .venv/extra-dev .venv/extra-bench
 	test -x /usr/bin/time || $(LOCAL)/need.sh /usr/bin/time time
 	$(LOCAL)/need.sh wrk wrk
 	cd benchmarks/ibe_peer && cargo build -q --release --locked

@@ -1,21 +1,33 @@
 """Whole commands, timed from outside."""
 
 import os
+import resource
 import statistics
 import subprocess
-import sys
+import sysconfig
 import tempfile
+import venv
 from contextlib import closing
 from functools import partial
+from operator import sub
 from pathlib import Path
 
-from benchmarks.measure import interleave, ratio, run_measured, targets, timed
+from benchmarks.measure import aim, interleave, ratio, run_measured, table, targets
 from tests.harness.fleet import Fleet
 from tests.harness.processes import BIN, Shell
 from tests.harness.servers import ROOT
 
 ENCRYPT = (BIN / "keytide", "encrypt", "--params", "authority/params.pub", "--to", "a")
 DECRYPT = (BIN / "keytide", "decrypt", "--home", "home")
+_LIBRARIES = (
+    "click",
+    "dataclasses",
+    "hashlib",
+    "msgpack",
+    "cryptography.hazmat.primitives.asymmetric.ed25519",
+    "cryptography.hazmat.primitives.ciphers.aead",
+    "cryptography.hazmat.primitives.kdf.hkdf",
+)
 
 
 def _ready(directory: Path) -> Shell:
@@ -26,27 +38,54 @@ def _ready(directory: Path) -> Shell:
     return Shell(directory)
 
 
+def _as_from_a_wheel(directory: Path) -> Path:
+    """An interpreter that finds the checkout with no import hook. An editable install's loads modules of its own."""
+    venv.create(directory, symlinks=True)
+    packages = Path(sysconfig.get_path("purelib", vars={"base": directory}))
+    (packages / "keytide.pth").write_text(f"{ROOT / 'build/typing'}\n{sysconfig.get_path('purelib')}\n")
+    return directory / "bin/python"
+
+
+def _processor_seconds(directory: Path, *command: str | Path) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(command, cwd=directory, stdout=subprocess.DEVNULL, check=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
 def start_up(directory: Path) -> str:
     (directory / "small").write_bytes(os.urandom(1024))
     _ready(directory).program(*ENCRYPT, "-o", "small.age", "small")
-    run = partial(subprocess.run, cwd=directory, stdout=subprocess.DEVNULL, check=True)
-    # Without site, since the hook of an editable install loads modules that a wheel's start-up would not.
-    commands = {
-        "python": (sys.executable, "-S", "-c", "pass"),
-        "encrypt": (*ENCRYPT, "small"),
-        "decrypt": (*DECRYPT, "small.age"),
+    python, release = _as_from_a_wheel(directory / "venv"), ROOT / "build/format-2/bin"
+    commands: dict[str, tuple[str | Path, ...]] = {
+        "python": (python, "-c", "pass"),
+        "released python": (release / "python", "-c", "pass"),
+        "libraries": (python, "-c", f"import gc; gc.disable(); import {', '.join(_LIBRARIES)}; gc.freeze()"),
     }
-    samples = interleave({name: timed(partial(run, command)) for name, command in commands.items()}, 41)
+    for name, command in {"encrypt": (*ENCRYPT, "small"), "decrypt": (*DECRYPT, "small.age")}.items():
+        commands[name] = (python, *command)
+        commands[f"released {name}"] = (release / "keytide", *command[1:])
+    samples = interleave({name: partial(_processor_seconds, directory, *each) for name, each in commands.items()}, 41)
     extra = {
-        name: 1000 * statistics.median(a - b for a, b in zip(samples[name], samples["python"], strict=True))
-        for name in ("encrypt", "decrypt")
+        name: list(map(sub, times, samples["released python" if name.startswith("released") else "python"]))
+        for name, times in samples.items()
     }
-    return targets(
-        *(
-            (f"`keytide {name}` on 1 KiB, beyond `python -c pass`", f"{ms:.0f} ms", "150 ms", ms <= 150)
-            for name, ms in extra.items()
+
+    def milliseconds(name: str) -> str:
+        return f"{1000 * statistics.median(extra[name]):.0f} ms"
+
+    rows = []
+    for name in ("encrypt", "decrypt"):
+        share = ratio(extra, name, f"released {name}")
+        aim(f"`keytide {name}`, against the release", f"{share:.2f}×", "0.5×", share <= 0.5)
+        rows.append(
+            (f"`keytide {name}` on 1 KiB", milliseconds(name), milliseconds(f"released {name}"), f"{share:.2f}×")
         )
+    floor = ratio(extra, "libraries", "released encrypt")
+    rows.append(
+        ("Only importing the libraries that both need", milliseconds("libraries"), "", f"{floor:.2f}× of `encrypt`")
     )
+    return table(("Beyond `python -c pass`", "This version", "The release `e9ab3c0`", "Ratio"), rows)
 
 
 def files(directory: Path) -> str:
