@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 TEMPORARY_FILES = ".keytide-*.tmp"
 _COPY_BLOCK = 1 << 20
 _HEAD_SIZE = 64 << 10
-_PRIVATE_KEY = re.compile(r"-----BEGIN\sKEYTIDE\s((?:MASTER\s|SIGNING\s)?KEY)-----")
+_PRIVATE_KEY = re.compile(
+    r"(?:[\s\ufeff]|#.*\n)*"  # A signing key's file begins with a comment.
+    r"-----BEGIN\sKEYTIDE\s(?P<kind>(?:MASTER\s|SIGNING\s)?KEY)-----[\sA-Za-z0-9+/=]+(?P<end>-----END\s)?"
+)
+_AGE_FILE = (b"age-encryption.org/", b"-----BEGIN AGE ENCRYPTED FILE-----")
 
 
 class Contents(Enum):
@@ -80,16 +84,27 @@ def _check_the_name(path: StrPath, *, replace: bool) -> None:
 
 
 def _kind_of_key(head: bytes) -> str | None:
-    """For the start of a file that holds a private key of Keytide's."""
-    found = _PRIVATE_KEY.search(head.decode(marked_encoding(head) or "utf-8", "replace"))
-    return " ".join(found[1].lower().split()) if found else None
+    """For a file that begins with a whole private key of Keytide's. One with many groups is longer than the head."""
+    text = head.decode(marked_encoding(head) or "utf-8", "replace")
+    found = _PRIVATE_KEY.match(text)
+    if found is None:
+        return None
+    runs_on = len(head) == _HEAD_SIZE and "-----END".startswith(text[found.end() :])
+    return " ".join(found["kind"].lower().split()) if found["end"] or runs_on else None
+
+
+def _is_a_locked_master_key(path: StrPath, head: bytes) -> bool:
+    """It looks like any age file, so it goes by its name, and by the files of an authority beside it."""
+    directory, name = os.path.split(os.path.realpath(path))
+    if name != "master.key" or not head.lstrip().startswith(_AGE_FILE):
+        return False
+    return any(os.path.exists(os.path.join(directory, each)) for each in ("authority.toml", "params.pub"))
 
 
 def _key_at(path: StrPath) -> str | None:
-    """A locked master key looks like any age file, so it goes by its name."""
     with suppress(OSError), open(path, "rb") as file:
-        is_master_key = os.path.basename(os.path.realpath(path)) == "master.key"
-        return "master key" if is_master_key else _kind_of_key(file.read(_HEAD_SIZE))
+        head = file.read(_HEAD_SIZE)
+        return "master key" if _is_a_locked_master_key(path, head) else _kind_of_key(head)
     return None
 
 

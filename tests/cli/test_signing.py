@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from keytide.schemas.codec import armor
 from keytide.schemas.errors import InputError
 from keytide.sender import SigningKey
 from keytide.storage.outputs import Contents, open_output
@@ -36,7 +37,8 @@ def test_a_file_is_signed_and_verified(fleet, shell, homes):
 
 
 def test_no_output_replaces_a_private_key(fleet, shell, homes):
-    key, signing, locked = fleet.path / "0.key", fleet.path / "signing", fleet.path / "master.key"
+    key, signing, locked = fleet.path / "0.key", fleet.path / "signing", fleet.path / "locked/master.key"
+    locked.parent.mkdir(), locked.with_name("authority.toml").touch()
     assert "holds a Keytide key" in shell("sign", "--home", homes[0], "-o", key, input=b"x", status=1).err
     SigningKey.generate().save(signing), locked.write_bytes(b"age-encryption.org/v1\n")
     (fleet.path / "link").symlink_to(key)
@@ -46,13 +48,31 @@ def test_no_output_replaces_a_private_key(fleet, shell, homes):
         with open_output(path, contents, replace=True) as file:
             file.write(data)
 
-    for path in (key, signing, locked, fleet.path / "link", fleet.path / "copy"):
+    (fleet.path / "long").write_bytes(armor.wrap("key", bytes(100_000)))
+    for path in (key, signing, locked, fleet.path / "link", fleet.path / "copy", fleet.path / "long"):
         before = path.read_bytes()
         for contents in (Contents.PUBLIC, Contents.PLAINTEXT):
             with pytest.raises(InputError, match="would be lost"):
                 write(path, contents, b"other")
         assert path.read_bytes() == before
     write(key, Contents.PLAINTEXT, (fleet.path / "1.key").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "old"),
+    [
+        ("master.key", b"0123456789abcdef0123456789abcdef\n"),
+        ("master.key", b"age-encryption.org/v1\n"),
+        ("notes.md", b"A key file starts with `-----BEGIN KEYTIDE KEY-----`.\n"),
+        ("notes.md", b"-----BEGIN KEYTIDE KEY-----\nis the first line of a key file\n"),
+        ("notes.md", b"-----BEGIN KEYTIDE KEY-----\n...\n-----END KEYTIDE KEY-----\n"),
+    ],
+)
+def test_a_file_that_only_resembles_a_key_is_replaced(tmp_path, name, old):
+    (tmp_path / name).write_bytes(old)
+    with open_output(tmp_path / name, Contents.PLAINTEXT, replace=True) as file:
+        file.write(b"new")
+    assert (tmp_path / name).read_bytes() == b"new"
 
 
 def test_send_tells_of_a_revocation_that_has_not_taken_effect(fleet, shell, homes):
