@@ -1,11 +1,9 @@
 """Takes chunks and nodes from anywhere, believes only those that check out, and keeps what fits the key."""
 
 import logging
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from keytide.reporting.errors import InputError
@@ -13,8 +11,6 @@ from keytide.reporting.text import counted
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.rotation.lineage import stranger_in, verify_in
 from keytide.scheme.cores import parallel_map
-from keytide.scheme.derive import identity_scalar
-from keytide.scheme.node_check import all_nodes_hold
 from keytide.scheme.tree import Tree
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
@@ -88,14 +84,8 @@ class Intake:
 
     def _holding(self, batch: list[UpdateNode]) -> list[UpdateNode]:
         """If they fail as a whole, each is tried alone."""
-        public = self._keyring.kems.of(self.key.parameters).public
-        size, depth = public.scheme.node_size, batch[0].node.bit_length() - 1
-        private = public.backend.decode_g2(self.key.paths[0][depth * size : (depth + 1) * size])
-        identity = identity_scalar(self.key.name, group=False)
-        with suppress(ValueError):
-            vectors = {update.period: public.backend.decode_g2(update.vector) for update in batch}
-            if all_nodes_hold(public, identity, private, vectors, os.urandom(32)):
-                return batch
+        if self._keyring.prove_together(batch):
+            return batch
         if len(batch) > 1:
             return [update for update in batch if self._holding([update])]
         self._skip([f"the node that came for period {batch[0].period} does not hold"])
