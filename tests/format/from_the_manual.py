@@ -1,4 +1,4 @@
-"""A sender and a subscriber that follow docs/format.md and import nothing of Keytide's."""
+"""A sender, a subscriber and a publisher that follow docs/format.md and import nothing of Keytide's."""
 
 from functools import reduce
 from hashlib import sha256, shake_256
@@ -6,8 +6,8 @@ from hashlib import sha256, shake_256
 import msgpack
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-from py_ecc.bls.g2_primitives import G1_to_pubkey, pubkey_to_G1, signature_to_G2
-from py_ecc.optimized_bls12_381 import FQ12, add, curve_order, field_modulus, final_exponentiate, multiply, pairing
+from py_ecc.bls.g2_primitives import G1_to_pubkey, G2_to_signature, pubkey_to_G1, signature_to_G2
+from py_ecc.optimized_bls12_381 import FQ12, G2, add, curve_order, field_modulus, final_exponentiate, multiply, pairing
 
 
 def derive(label, size, *inputs):
@@ -51,14 +51,25 @@ def make_c0(parameters, identity, period, sigma):
     return z[0], b"".join(G1_to_pubkey(reduce(add, map(multiply, points[i::n], weights))) for i in range(n))
 
 
+def encapsulate(parameters, identity, period, sigma):
+    z, c0 = make_c0(parameters, identity, period, sigma)
+    capsule = c0 + masked(sigma, read_gt(msgpack.unpackb(parameters)[7]) ** z, c0)
+    return capsule, derive("payload-key", 32, sigma, capsule)
+
+
 def encrypt(parameters, name, period, sigma, plaintext):
-    fields = msgpack.unpackb(parameters)
-    gt_alpha = read_gt(fields[7])
-    z, c0 = make_c0(parameters, scalars("name", 1, name.encode())[0], period, sigma)
-    capsule = c0 + masked(sigma, gt_alpha**z, c0)
-    header = bytes([0xCB, 1, 2 if fields[2] == "dlin" else 0]) + capsule
-    cipher = ChaCha20Poly1305(derive("payload-key", 32, sigma, capsule))
-    return header + cipher.encrypt(bytes(12), b"\0" + plaintext + b"\x80", header)
+    capsule, key = encapsulate(parameters, scalars("name", 1, name.encode())[0], period, sigma)
+    header = bytes([0xCB, 1, 2 if msgpack.unpackb(parameters)[2] == "dlin" else 0]) + capsule
+    return header + ChaCha20Poly1305(key).encrypt(bytes(12), b"\0" + plaintext + b"\x80", header)
+
+
+def period_key(capacity, leaf, vectors, nodes):
+    path = [(capacity + leaf) >> height for height in reversed(range(capacity.bit_length()))]
+    ((node, update),) = [pair for pair in nodes if pair[0] in path]
+    private = split(vectors, len(update))[path.index(node)]
+    return [
+        add(signature_to_G2(a), signature_to_G2(b)) for a, b in zip(split(private, 96), split(update, 96), strict=True)
+    ]
 
 
 def decrypt(key, chunk, message, index):
@@ -70,12 +81,7 @@ def decrypt(key, chunk, message, index):
     )
     Ed25519PublicKey.from_public_bytes(fields[9]).verify(signature, chunk[:-64])
     assert fingerprint == sha256(parameters).digest() and first <= leaf < end and message[3:11] == period.to_bytes(8)
-    path = [(fields[3] + leaf) >> height for height in reversed(range(fields[3].bit_length()))]
-    ((node, update),) = [pair for pair in nodes if pair[0] in path]
-    private = split(paths[index], len(update))[path.index(node)]
-    merged = [
-        add(signature_to_G2(a), signature_to_G2(b)) for a, b in zip(split(private, 96), split(update, 96), strict=True)
-    ]
+    merged = period_key(fields[3], leaf, paths[index], nodes)
     header = message[: 11 + 48 * len(merged) + 32]
     c0, text = header[11:-32], [name, *groups][index].encode()
     sigma = masked(header[-32:], paired(list(map(pubkey_to_G1, split(c0, 48))), merged), c0)
@@ -104,3 +110,39 @@ def proof_holds(parameters, proof, purpose, digest):
             commitments.append(value if number else value / read_gt(fields[7]) ** int.from_bytes(challenge))
     subject = (purpose.encode(), fingerprint, period, len(ids), *ids)
     return challenge == derive("proof", 16, *subject, *map(write_gt, commitments), digest)
+
+
+def hashed(label, *inputs):
+    parts = [f"keytide/1/{label}".encode(), *inputs]
+    return sha256(b"".join(len(part).to_bytes(4) + part for part in parts)).digest()
+
+
+def prove_name(key, chunk, purpose, digest, randomness):
+    """Under SXDH, for the chunk's period."""
+    _, _, parameters, _, leaf, _, name, _, paths, _ = msgpack.unpackb(key)
+    fields, (_, _, fingerprint, period, *_, nodes, _) = msgpack.unpackb(parameters), msgpack.unpackb(chunk)
+    merged, (identity,) = period_key(fields[3], leaf, paths[0], nodes), scalars("name", 1, name.encode())
+    subject, points = (purpose.encode(), fingerprint, period, 1, identity), split(fields[8], 48)
+    a = [reduce(add, map(multiply, map(pubkey_to_G1, points[i::6]), (1, identity, period))) for i in range(6)]
+    written = b"".join(map(G2_to_signature, merged))
+    r = [multiply(G2, k) for k in scalars("proof-r", 6, randomness, 0, *subject, written, digest)]
+    challenge = derive("proof", 16, *subject, write_gt(paired(a, r)), digest)
+    response = (add(mask, multiply(point, int.from_bytes(challenge))) for mask, point in zip(r, merged, strict=True))
+    claims = [fingerprint[:8], fingerprint, period, name, []]
+    return msgpack.packb(["keytide-proof", 1, *claims, challenge, [b"".join(map(G2_to_signature, response))]])
+
+
+def secret(key, chunk, group, name, parts, sigma, randomness):
+    """The first record of a group's secret, from the key's name. Its value is for the period after the chunk's."""
+    _, _, parameters, _, _, _, publisher, *_ = msgpack.unpackb(key)
+    set_in, counter, value_id = version = [msgpack.unpackb(chunk)[3], 7, randomness[:8]]
+    locator = hashed("secret-locator", b"\1", group.encode(), name.encode())
+    tag = hashed("secret-tag", sha256(parameters).digest()[:8], publisher.encode(), locator)
+    capsule, payload_key = encapsulate(parameters, scalars("group", 1, group.encode())[0], set_in + 1, sigma)
+    body = msgpack.packb(["keytide-secret-contents", 1, parts]) + b"\x80"
+    data = tag + set_in.to_bytes(8) + counter.to_bytes(8) + (set_in + 1).to_bytes(8) + value_id + capsule
+    cipher = ChaCha20Poly1305(derive("secret-key", 32, payload_key))
+    payload = cipher.encrypt(bytes(12), body + bytes(-len(body) % 256), data)
+    fields = ["keytide-secret", 1, tag, locator, 1, [[version, set_in + 1, capsule, payload]]]
+    digest = sha256(msgpack.packb([*fields, b""])).digest()
+    return msgpack.packb([*fields, prove_name(key, chunk, "secret", digest, randomness)])
