@@ -20,6 +20,7 @@ from benchmarks import (
     rotation,
     scale,
     search,
+    secrets,
     typescript,
     web,
 )
@@ -52,6 +53,7 @@ SECTIONS: dict[str, Callable[[Path], str]] = {
     "refusal": notices.refusal,
     "notices": notices.cost,
     "joining": joining.run,
+    "secrets": secrets.run,
     "typescript": typescript.run,
 }
 
