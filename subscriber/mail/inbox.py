@@ -1,17 +1,20 @@
 """Tries every record of the shared topic against the holder's name and groups, and delivers its own.
 
 A message counts as delivered when the caller comes back for the next one. Until then nothing is
-noted, so a crash brings it again, with the same id.
+noted of that, so a crash brings it again, with the same id.
 """
 
 import asyncio
 import logging
 import time
 from collections.abc import AsyncGenerator, Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from keytide.bus.base import BusRecord, Content, scan
 from keytide.bus.opening import open_mail
+from keytide.reporting.errors import KeytideError
 from keytide.reporting.text import counted
 from keytide.schemas.mail.message import Opened, message_id
 from keytide.schemas.parameters import COMMON_MAILBOX
@@ -35,6 +38,16 @@ _MarkOf = Callable[[BusRecord], int]
 """Gives the mark that stood when a record was first read."""
 
 
+@dataclass
+class _Batch:
+    """The trials of the first of a mailbox's unread records."""
+
+    reader: MailboxReader
+    trials: Sequence[Trial]
+    done: int = 0
+    """How many need nothing more of the caller."""
+
+
 class Inbox:
     """The mail of one set of keys, on one bus: the common mailbox, and the name's own in each generation."""
 
@@ -51,12 +64,18 @@ class Inbox:
         self._readers = [MailboxReader(self._bus, self._topic, each, self.state, tolerance) for each in partitions]
         self._tried: dict[int, frozenset[int]] = {}
         """For a period that only some keys have, the slots that its waiting mail has been tried with."""
+        self._batch: _Batch | None = None
         self._tidy_at = 0.0
         self._warned: set[str] = set()
 
     @property
     def is_at_the_end(self) -> bool:
         return all(reader.is_at_the_end for reader in self._readers)
+
+    @property
+    def has_caught_up(self) -> bool:
+        """With the mail that was there at `stop_waiting`, however much has come since."""
+        return all(reader.has_caught_up for reader in self._readers)
 
     async def stop_waiting(self) -> None:
         """The end of each mailbox must then be seen afresh."""
@@ -76,14 +95,24 @@ class Inbox:
             await self._forget_what_cannot_open()
             self._tidy_at = time.monotonic() + _TIDY_EVERY
         await self._fetch(wait)
-        for reader in self._readers:
-            if records := reader.unread[:_BATCH]:
-                # Mail to a group is always in the common mailbox.
-                trials = await asyncio.to_thread(self._scanner.scan, records, groups=reader.partition == COMMON_MAILBOX)
-                async for opened in self._deliver(records, trials, partial(self.state.mark_of, reader.partition)):
-                    yield opened
-                self._move_past(reader, records, trials)
+        if not all(reader.has_been_tried for reader in self._readers):
+            return  # The mark needs every mailbox, and the caller may leave with the first message.
         self.state.marks.raise_to(min(reader.mark for reader in self._readers))
+        for reader in self._readers:
+            if reader.unread:
+                async for opened in self._deliver_a_batch(reader):
+                    yield opened
+
+    async def _deliver_a_batch(self, reader: MailboxReader) -> AsyncGenerator[Opened, None]:
+        records, mark_of = reader.unread[:_BATCH], partial(self.state.mark_of, reader.partition)
+        # Mail to a group is always in the common mailbox.
+        trials = await asyncio.to_thread(self._scanner.scan, records, groups=reader.partition == COMMON_MAILBOX)
+        self._batch = batch = _Batch(reader, trials)
+        for record, trial in zip(records, trials, strict=True):
+            async for opened in self._deliver([record], [trial], mark_of):
+                yield opened
+            batch.done += 1
+        self._move_past_what_is_done()
 
     def _is_news(self, text: str) -> bool:
         is_news = text not in self._warned
@@ -106,10 +135,16 @@ class Inbox:
         ):
             yield records
 
+    async def _read_before(self, reader: MailboxReader, start: int, stop: int) -> AsyncGenerator[list[BusRecord], None]:
+        """Records that are to be judged by the marks of their offsets."""
+        async for records in self._between(reader.partition, start, stop):
+            await reader.check_the_marks()
+            yield records
+
     async def _read_again(self, periods: Collection[int]) -> AsyncGenerator[Opened, None]:
         """Mail does not wait for a retired generation, or every home would hold all mail for good."""
         for reader in self._readers:
-            async for records in self._between(reader.partition, 0, reader.cursor.offset):
+            async for records in self._read_before(reader, 0, reader.cursor.offset):
                 trials = await asyncio.to_thread(self._scanner.scan, records, among=periods)
                 async for opened in self._deliver(records, trials, partial(self.state.mark_of, reader.partition)):
                     yield opened
@@ -140,10 +175,17 @@ class Inbox:
             if wait or not reader.is_at_the_end:
                 reader.start(may_wait=bool(wait))
         reading = [reader.reading for reader in self._readers if reader.reading]
-        if reading and not any(reader.unread for reader in self._readers):
+        if untried := [reader.reading for reader in self._readers if reader.reading and not reader.has_been_tried]:
+            await asyncio.wait(untried, timeout=wait or None)
+        elif reading and not any(reader.unread for reader in self._readers):
             await asyncio.wait(reading, timeout=wait or None, return_when=asyncio.FIRST_COMPLETED)
         for reader in self._readers:
             reader.finish()
+
+    def _move_past_what_is_done(self) -> None:
+        batch, self._batch = self._batch, None
+        if batch and batch.done:
+            self._move_past(batch.reader, batch.reader.unread[: batch.done], batch.trials[: batch.done])
 
     def _move_past(self, reader: MailboxReader, records: Sequence[BusRecord], trials: Sequence[Trial]) -> None:
         waiting = [(period, record) for record, trial in zip(records, trials, strict=True) for period in trial.awaited]
@@ -173,11 +215,12 @@ class Inbox:
 
         for messages in self.state.held(period):
             yield [BusRecord(0, 0, message) for message in messages], mark_of_held
-        for partition in (reader.partition for reader in self._readers):
+        for reader in self._readers:
+            partition = reader.partition
             if offsets := self.state.overflow(partition, period):
                 if offsets.start < (await self._bus.bounds(self._topic, partition)).start:
                     self._tell_once_of_a_loss(f"some mail for period {period} aged out of the bus before its key came")
-                async for records in self._between(partition, offsets.start, offsets.stop):
+                async for records in self._read_before(reader, offsets.start, offsets.stop):
                     yield records, partial(self.state.mark_of, partition)
 
     async def _release(self, period: int) -> AsyncGenerator[Opened, None]:
@@ -213,5 +256,7 @@ class Inbox:
                 )
 
     async def aclose(self) -> None:
+        with suppress(KeytideError):  # Those records are then tried again, as after a crash.
+            self._move_past_what_is_done()
         await self.stop_waiting()
         await self._bus.close()

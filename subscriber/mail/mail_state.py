@@ -42,11 +42,11 @@ class MailState:
         if self.assignment.mail_round:
             self._keys += f"@{self.assignment.mail_round}"
 
-    def _place(self, partition: int) -> str:
+    def place(self, partition: int) -> str:
         return f"{self.assignment.bus} {partition}" if partition else self.assignment.bus
 
     def _note_of(self, partition: int) -> str:
-        return mail_cursor(self._keys, self._place(partition))
+        return mail_cursor(self._keys, self.place(partition))
 
     def cursor(self, partition: int) -> Cursor:
         return self._home.notes.record(Cursor, self._note_of(partition)) or Cursor()
@@ -56,21 +56,13 @@ class MailState:
         names = (
             mail_cursor(keys, place)
             for keys, place in self._home.notes.mail_cursors()
-            if place == self._place(partition)
+            if place == self.place(partition)
         )
         cursors = (self._home.notes.record(Cursor, name) for name in names)
         return max(filter(None, cursors), key=lambda cursor: cursor.offset, default=Cursor())
 
     def mark_of(self, partition: int, record: BusRecord) -> int:
-        return self.marks.of_record(self._place(partition), record.offset)
-
-    def note_a_new_topic(self, partition: int) -> None:
-        self.marks.forget_place(self._place(partition))
-
-    def note_what_a_release_has_read(self, partition: int) -> None:
-        """The earlier releases move the cursor and note no mark. Those records keep the one that stands now."""
-        with self._database.transaction():
-            self.marks.read_up_to(self._place(partition), self.cursor(partition).offset)
+        return self.marks.of_record(self.place(partition), record.offset)
 
     def late_periods(self) -> set[int]:
         """Those whose mail must be read again, since an update has come that was not waited for."""
@@ -99,7 +91,6 @@ class MailState:
                         (partition * _PERIODS + period, record.offset, record.offset),
                     )
             self._home.notes.set(self._note_of(partition), cursor.encode())
-            self.marks.read_up_to(self._place(partition), cursor.offset)
         return overflowed
 
     def awaited(self) -> list[int]:

@@ -4,7 +4,9 @@ A mark is kept as the first period that is not late. The tables are apart from t
 can go on using a home.
 """
 
+from keytide.bus.cursor import Cursor
 from keytide.proofs.rules import mark_at, oldest_believed
+from keytide.runtime.frozen import frozen
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.mail.left_out import LeftOut
@@ -12,8 +14,18 @@ from keytide.subscriber.mail.left_out import LeftOut
 _TABLES = (
     "read_marks (place TEXT, mark INTEGER, stop INTEGER NOT NULL, PRIMARY KEY (place, mark))",
     "held_marks (period INTEGER, id TEXT, mark INTEGER NOT NULL, PRIMARY KEY (period, id))",
+    "read_ends (place TEXT PRIMARY KEY, stop INTEGER NOT NULL, anchor BLOB NOT NULL)",
+    "read_goals (place TEXT PRIMARY KEY, stop INTEGER NOT NULL, mark INTEGER NOT NULL)",
 )
 _KEPT_PERIODS = 50_000
+
+
+@frozen
+class Goal:
+    """Where a mailbox ended at some moment, and the mark that follows once it is read that far."""
+
+    end: int
+    mark: int
 
 
 class Marks:
@@ -36,6 +48,7 @@ class Marks:
             self._home.notes.set(Note.MAIL_MARK, min(self.current(), cure))
             self._database.execute("UPDATE held_marks SET mark = min(mark, ?)", cure)
             self._database.execute("DELETE FROM read_marks WHERE mark > ?", cure)
+            self._database.execute("DELETE FROM read_goals WHERE mark > ?", cure)
             left_out.lower_marks_to(cure)
             self._home.notes.set(Note.MARKS_MENDED, cure)
 
@@ -66,19 +79,39 @@ class Marks:
         noted = self._query("SELECT mark FROM held_marks WHERE period = ? AND id = ?", period, identifier)
         return self._first if noted is None else noted
 
-    def read_up_to(self, place: str, stop: int) -> None:
-        """Within a transaction, like the next three."""
-        if stop > (self._query("SELECT max(stop) FROM read_marks WHERE place = ?", place) or 0):
+    def end_of(self, place: str) -> Cursor | None:
+        """After the last record that has a mark. The marks are of this topic only while that cursor holds."""
+        rows = self._database.query("SELECT stop, CAST(anchor AS BLOB) FROM read_ends WHERE place = ?", place)
+        return Cursor(*rows[0]) if rows else None
+
+    def read_up_to(self, place: str, end: Cursor) -> None:
+        """Those of the records before `end` that have no mark get the one that stands now."""
+        if not end.anchor or end.offset <= (self.end_of(place) or Cursor()).offset:
+            return
+        with self._database.transaction():
             mark = self.current()
-            self._database.execute("INSERT OR REPLACE INTO read_marks VALUES (?, ?, ?)", place, mark, stop)
+            self._database.execute("INSERT OR REPLACE INTO read_ends VALUES (?, ?, ?)", place, end.offset, end.anchor)
+            self._database.execute("INSERT OR REPLACE INTO read_marks VALUES (?, ?, ?)", place, mark, end.offset)
             self._database.execute("DELETE FROM read_marks WHERE place = ? AND mark < ?", place, mark - _KEPT_PERIODS)
 
+    def goal_of(self, place: str) -> Goal | None:
+        """One that would not raise the mark counts as none."""
+        select = "SELECT stop, mark FROM read_goals WHERE place = ? AND mark > ?"
+        rows = self._database.query(select, place, self.current())
+        return Goal(*rows[0]) if rows else None
+
+    def set_goal(self, place: str, goal: Goal) -> None:
+        self._database.execute("INSERT OR REPLACE INTO read_goals VALUES (?, ?, ?)", place, goal.end, goal.mark)
+
     def hold(self, period: int, identifier: str, mark: int) -> None:
+        """Within a transaction, like the next."""
         self._database.execute("INSERT OR IGNORE INTO held_marks VALUES (?, ?, ?)", period, identifier, mark)
 
     def forget_held(self, periods: range) -> None:
         self._database.execute("DELETE FROM held_marks WHERE period >= ? AND period < ?", periods.start, periods.stop)
 
     def forget_place(self, place: str) -> None:
-        """Its topic is new, and new records must not get the marks of the old ones."""
-        self._database.execute("DELETE FROM read_marks WHERE place = ?", place)
+        """Its records are gone, and new ones at their offsets must not get their marks."""
+        with self._database.transaction():
+            for table in ("read_marks", "read_ends", "read_goals"):
+                self._database.execute(f"DELETE FROM {table} WHERE place = ?", place)

@@ -69,17 +69,17 @@ class _Receiver:
             yield opened
 
     async def read_to_the_end(self, retry: Retry) -> AsyncGenerator[Opened, None]:
-        """Fetches every update that there is, and then delivers all that opens."""
-        has_all_updates = is_at_the_end = False
+        """Fetches every update that there is, and then delivers all that opens of the mail that has come by now."""
+        has_all_updates = has_caught_up = False
         await self._inbox.stop_waiting()
-        while not is_at_the_end:
+        while not has_caught_up:
             async with retry():
                 if not has_all_updates:
                     await keep_up(self._keyring, once=True)
                     has_all_updates = True
                 async for opened in self._step(0):
                     yield opened
-                is_at_the_end = self._inbox.is_at_the_end and not self._has_new_key_or_bus()
+                has_caught_up = self._inbox.has_caught_up and not self._has_new_key_or_bus()
 
     async def read_while_mail_can_come(self, retry: Retry) -> AsyncGenerator[Opened, None]:
         await asyncio.to_thread(check_updates, self._keyring)  # Before any mail is tried with them.

@@ -18,6 +18,7 @@ from keytide.subscriber import Author
 from keytide.subscriber.home.authorship import Required, with_author
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.mail.inbox import Inbox
+from keytide.subscriber.mail.mail_state import MailState
 from keytide.subscriber.updates.intake import Intake
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox, relay_for
@@ -112,11 +113,63 @@ def _one_at_a_time(read):
     return read_one
 
 
+def leave_with(device, text, **options):
+    """As a caller that closes `receive` once it has its message, and so never acknowledges that one."""
+
+    async def run():
+        async with aclosing(device.receive(**options)) as messages:
+            async for message in messages:
+                if message.plaintext == text:
+                    return message
+
+    return asyncio.run(run())
+
+
+@pytest.mark.parametrize("whom", [{"to": "reader"}, {"group": "crew"}], ids=["own mailbox", "common mailbox"])
+def test_the_mark_moves_for_a_caller_that_leaves_with_its_message(fleet, whom):
+    thief = Dated(fleet.ann, fleet.period)
+    fleet.send(b"honest", **whom, signer=thief), fleet.next_period(), fleet.reader.sync()
+    for _ in range(2):
+        assert leave_with(fleet.reader, b"honest").author.name == "ann"
+    fleet.send(b"dated back", group="crew", signer=thief)
+    assert "is late" in leave_with(fleet.reader, b"dated back").unproven
+
+
+def test_short_runs_keep_their_place_and_reach_the_goal_of_an_earlier_one(fleet, monkeypatch):
+    thief = Dated(fleet.ann, fleet.period)
+    fleet.send(b"1", b"2", b"3", group="crew", signer=thief), fleet.next_period()
+    assert leave_with(fleet.reader, b"2", once=True)
+    assert MailState(fleet.reader.home).cursor(0).offset == 1
+
+    fleet.send(b"4", group="crew"), fleet.next_period(), fleet.reader.sync()
+    late = Dated(fleet.reader, fleet.period - 1)
+    monkeypatch.setattr(EmbeddedBus, "read", _one_at_a_time(EmbeddedBus.read))
+    assert leave_with(fleet.reader, b"3", once=True).author
+    fleet.send(b"dated back", b"5", group="crew", signer=late)
+    assert "is late" in leave_with(fleet.reader, b"dated back", once=True).unproven
+
+
+def test_once_ends_though_mail_keeps_coming(fleet):
+    async def answer_each():
+        count = 0
+        async with fleet.sender.outbox(fleet.bus_url) as outbox:
+            async for _ in fleet.reader.receive(once=True):
+                count += 1
+                assert count < 4
+                await outbox.send(b"more", group="crew")
+        return count
+
+    fleet.send(b"first", group="crew")
+    assert asyncio.run(answer_each()) == 1
+    assert asyncio.run(answer_each()) in (1, 2)
+
+
 def test_what_a_release_has_read_is_not_late_when_it_is_read_again(fleet):
     fleet.send(b"honest", to="reader", signer=signer_of(fleet, fleet.ann)), inbox(fleet.reader)
     home = fleet.reader.home
     # A release passes over such mail, and leaves only its cursors.
     home.database.execute("DELETE FROM delivered"), home.database.execute("DROP TABLE read_marks")
+    home.database.execute("DROP TABLE read_ends")
     home.notes.drop(Note.MAIL_MARK)
     fleet.next_period(2)
     assert not authors(fleet.reader)
@@ -204,6 +257,17 @@ def test_a_new_topic_does_not_get_the_old_ones_marks(fleet, again):
     delete_topic(fleet.bus_url, fleet.topics.messages), fleet.authority.bus_copy.create_topics()
     fleet.send(b"dated back", to="reader", signer=old)
     assert authors(fleet.reader, again=again) == [(b"dated back", None)]
+
+
+@pytest.mark.parametrize("reason", ["set aside", "no room to hold"])
+def test_a_new_topic_is_noticed_before_mail_is_read_again(fleet, monkeypatch, reason):
+    monkeypatch.setattr("keytide.schemas.limits.HELD_MESSAGES", 0)
+    old, due = Dated(fleet.ann, fleet.period), fleet.period + (0 if reason == "set aside" else 2)
+    fleet.send(b"unsigned", to="reader", period=due), inbox(fleet.reader, from_names="ann")
+    fleet.next_period(), inbox(fleet.reader, from_names="ann"), fleet.next_period()
+    delete_topic(fleet.bus_url, fleet.topics.messages), fleet.authority.bus_copy.create_topics()
+    fleet.send(b"dated back", to="reader", period=due, signer=old)
+    assert authors(fleet.reader) == [(b"dated back", None)]
 
 
 def test_a_new_mailbox_inherits_the_mark(fleet):
