@@ -260,11 +260,53 @@ def test_the_mark_moves_in_a_mailbox_that_is_never_empty(node, past):
     past.send(b"first", to="a")
     with relay_for(past) as relay:
         device = subscriber_for(node, key, relay)
-        loop = device.receive(once=True)
+        loop = device.receive()
         assert loop.next()["value"]["plaintext"] == b"first"
         write(past, b"dated back", dated)
         assert shown(loop.next()["value"]) == "unproven"
         device.close()
+
+
+def test_the_mark_moves_for_a_caller_that_leaves_with_its_message(node, make_fleet):
+    fleet, store = make_fleet(ago=2, mailboxes=1), node.memoryStore()
+    key, writer = enrolled(fleet, "a", groups="north"), fleet.enroll("b")
+    fleet.authority.publish(), writer.sync()
+    dated = Dated(writer, fleet.period)
+    fleet.next_period(2), fleet.send(b"honest", group="north", signer=dated)
+    with relay_for(fleet) as relay:
+        device = subscriber_for(node, key, relay, state=store)
+
+        def leave_with_the_last_of(count, **options):
+            loop = device.receive(**options)
+            found = [shown(loop.next()["value"]) for _ in range(count)]
+            node.begin(loop, "return").result()
+            return found
+
+        assert leave_with_the_last_of(1) == ["b"]
+        fleet.send(b"dated back", group="north", signer=dated)
+        assert leave_with_the_last_of(2, once=True) == ["b", "unproven"]
+
+
+def test_once_ends_though_mail_keeps_coming(node, make_fleet):
+    fleet = make_fleet()
+    key = enrolled(fleet, "a")
+    fleet.authority.publish(), fleet.send(b"first", to="a")
+    with relay_for(fleet) as relay:
+        loop = subscriber_for(node, key, relay).receive(once=True)
+        assert loop.next()["value"]["plaintext"] == b"first"
+        fleet.send(b"more", to="a")
+        assert loop.next()["done"]
+
+
+def test_a_new_topic_is_noticed_before_mail_is_read_again(node, past):
+    read, dated = Reader(node, past), Dated(past.writer, past.period)
+    past.send(b"unsigned", to="a"), past.next_period()
+    assert read() == [(b"unsigned", None)]
+    overflow = {"mailbox": 0, "period": past.period, "first": 0, "last": 0}
+    node.put(read.store, {f"mail/overflow/0-{past.period}": json.dumps(overflow)})
+    delete_topic(past.bus_url, past.topics.messages), past.bus.run(past.bus.bus.prepare([past.topics.messages]))
+    write(past, b"dated back", dated)
+    assert read() == [(b"dated back", "unproven")]
 
 
 def test_it_is_told_when_what_was_set_aside_has_left_the_bus(node, past):

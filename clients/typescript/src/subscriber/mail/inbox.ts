@@ -93,23 +93,29 @@ export class Inbox {
     return { ...(await reader.readOn(mailbox, cursor, wait, signal)), mark };
   }
 
-  /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */
-  async *scan(mailbox: number, reading: TimedReading, edition: string): AsyncGenerator<Opened> {
-    const { records, from, end, mark } = reading;
-    if (from !== this.state.cursor(mailbox, edition)) {
+  /** For each reading, before it is scanned. */
+  async noteReading(mailbox: number, { records, from, end, mark }: TimedReading, edition: string): Promise<void> {
+    if (from === this.state.cursor(mailbox, edition)) {
+      await this.#marking.checkTheMarks(mailbox, from.offset);
+    } else {
       await this.#tellWhatIsLost(mailbox, from.offset, edition);
-      await this.#marking.noteStartingOver(mailbox);
+      await this.#marking.noteStartingOver(mailbox, from.offset);
       await this.state.advance(mailbox, from, edition);
     }
+    const last = records.at(-1);
+    // An open transaction can put the end beyond what can be read.
+    const seen = { offset: last ? end : from.offset, mark };
+    await this.#marking.noteReading(mailbox, last ? cursorAfter(last) : from, seen, edition);
+    await this.#marking.raise(this.mailboxes);
+  }
+
+  /** Delivers what opens, holds what may open later, and moves the mailbox's cursor past both. */
+  async *scan(mailbox: number, { records }: Reading, edition: string): AsyncGenerator<Opened> {
     for (const [index, record] of records.entries()) {
       if (record.message.length > 0) yield* this.#scanRecord(mailbox, record);
-      if ((index + 1) % SAVE_EVERY === 0 || index + 1 === records.length) {
-        await this.state.advance(mailbox, cursorAfter(record), edition);
-      }
+      this.state.moveTo(mailbox, cursorAfter(record), edition);
+      if ((index + 1) % SAVE_EVERY === 0 || index + 1 === records.length) await this.state.save();
     }
-    // An open transaction can put the end beyond what can be read.
-    const offset = records.length === 0 ? from.offset : end;
-    await this.#marking.noteReading(mailbox, { offset, mark, edition }, this.mailboxes);
   }
 
   /** Delivers the waiting mail whose key has come. Mail is held until every key that could open it has been tried. */
@@ -218,14 +224,17 @@ export class Inbox {
   /** Junk is left out, since it is reported when it is first read. */
   async *#between(mailbox: number, first: number, last: number): AsyncGenerator<Found & { periods: number[] }> {
     const { home, reader, signal } = this.parts;
-    for await (const record of reader.between(mailbox, first, last, signal)) {
-      const message = attempt(() => decodeMessage(record.message));
-      if (message instanceof InputError) continue;
-      yield {
-        message,
-        periods: periodsOf(message, record, home.holdings),
-        sighting: () => this.#marking.sighting(mailbox, record),
-      };
+    for await (const records of reader.between(mailbox, first, last, signal)) {
+      await this.#marking.checkTheMarks(mailbox, records[0]?.offset ?? Infinity);
+      for (const record of records) {
+        const message = attempt(() => decodeMessage(record.message));
+        if (message instanceof InputError) continue;
+        yield {
+          message,
+          periods: periodsOf(message, record, home.holdings),
+          sighting: () => this.#marking.sighting(mailbox, record),
+        };
+      }
     }
   }
 

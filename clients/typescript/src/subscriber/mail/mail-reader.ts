@@ -49,8 +49,8 @@ export class MailReader {
     return reading;
   }
 
-  /** The records from `first` to `last` that the mailbox still holds. */
-  async *between(mailbox: number, first: number, last: number, signal: AbortSignal): AsyncGenerator<MailRecord> {
+  /** The records from `first` to `last` that the mailbox still holds, a page at a time. */
+  async *between(mailbox: number, first: number, last: number, signal: AbortSignal): AsyncGenerator<MailRecord[]> {
     let offset = Math.max(first, await this.first(mailbox, signal));
     while (offset <= last) {
       const page = await this.mail.read(mailbox, offset, { signal });
@@ -60,7 +60,7 @@ export class MailReader {
         offset = oldest; // Some have aged out meanwhile.
         continue;
       }
-      yield* page.records.filter((record) => record.offset <= last);
+      yield page.records.filter((record) => record.offset <= last);
       const latest = page.records.at(-1);
       if (!latest) return;
       offset = latest.offset + 1;

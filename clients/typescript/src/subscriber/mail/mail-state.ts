@@ -10,7 +10,7 @@ import { messageId } from "../../format/mail/message.js";
 import type { Store } from "../../store/store.js";
 import { checksum } from "../home/checksum.js";
 import type { Home } from "../home/home.js";
-import { Marks, type Mark, type Stretch } from "./marks.js";
+import { Marks, type Goal, type Mark, type Stretch } from "./marks.js";
 import { Table } from "./table.js";
 
 export interface Cursor {
@@ -57,7 +57,7 @@ export interface Overflow {
 }
 
 /** An entry is named `mail/KIND/ID`, and holds JSON. */
-type Kind = "cursor" | "held" | "overflow" | "delivered" | "mark" | "stretch" | "aside" | "unlisted";
+type Kind = "cursor" | "held" | "overflow" | "delivered" | "mark" | "stretch" | "goal" | "aside" | "unlisted";
 
 function encodeEntry(name: string, value: object | number): string {
   return JSON.stringify(typeof value === "number" ? value : { ...value, sum: checksum(name, JSON.stringify(value)) });
@@ -74,6 +74,8 @@ export class MailState {
   readonly aside = this.#table<Aside>("aside");
   /** It has a row once more has been set aside than `aside` has room for. */
   readonly unlisted = this.#table<Terms>("unlisted");
+  /** By mailbox. Each is kept until the mark has risen to it, so that many short runs get there too. */
+  readonly goals = this.#table<Goal>("goal");
   readonly #mark = this.#table<Mark>("mark");
   readonly #stretches = this.#table<Stretch>("stretch");
   readonly marks = new Marks(this.#mark, this.#stretches);
@@ -105,6 +107,7 @@ export class MailState {
         if (kind === "held") state.#loadHeld(id, decodeObject(name, json));
         if (kind === "aside") state.aside.load(id, decodeObject(name, json));
         if (kind === "unlisted") state.unlisted.load(id, decodeObject(name, json));
+        if (kind === "goal") state.goals.load(id, decodeObject(name, json));
         if (kind === "mark") state.#mark.load(id, decodeObject(name, json));
         if (kind === "stretch") state.#stretches.load(id, decodeObject(name, json));
       } catch {
@@ -146,9 +149,14 @@ export class MailState {
 
   /** The cursor and the mail that it has passed are saved in one write, so a crash cannot lose that mail. */
   advance(mailbox: number, cursor: Cursor, edition: string): Promise<void> {
+    this.moveTo(mailbox, cursor, edition);
+    return this.save();
+  }
+
+  /** Saved with the next write, as when a message is acknowledged. */
+  moveTo(mailbox: number, cursor: Cursor, edition: string): void {
     this.#cursors.set(`${mailbox}`, { ...cursor, edition });
     this.#note("cursor", `${mailbox}`, { ...cursor, edition });
-    return this.save();
   }
 
   /** Saved by the next `advance`. Returns false if there was no room, and only its place has been noted. */

@@ -1,11 +1,16 @@
-/** Raises a receiver's mark as its mailboxes are read, and says under which one a record was first read. */
+/**
+ * Raises a receiver's mark as its mailboxes are read, and says under which one a record was first read.
+ *
+ * A record counts as read when it is fetched. So the mark can rise while the cursor waits for a caller, who may never
+ * come back.
+ */
 
 import { messageId } from "../../format/mail/message.js";
 import type { MailRecord } from "../../format/mail/page.js";
 import type { Home } from "../home/home.js";
 import type { MailReader } from "./mail-reader.js";
 import type { Cursor, MailState, Sighting } from "./mail-state.js";
-import { oldestUnder, type Mark } from "./marks.js";
+import { oldestUnder, type Goal, type Mark } from "./marks.js";
 
 interface MarkingParts {
   readonly home: Home;
@@ -13,18 +18,16 @@ interface MarkingParts {
   readonly signal: AbortSignal;
 }
 
-/** Where a mailbox ended at some moment, and the mark that follows once it is read that far with that edition. */
-interface End {
-  readonly offset: number;
-  readonly mark: Mark;
+/** How far a mailbox has been fetched with an edition of the home. */
+interface Progress {
+  readonly fetched: Cursor;
   readonly edition: string;
+  /** The one that follows from the last moment whose mail has all been fetched. */
+  readonly mark?: Mark;
 }
 
 export class Marking {
-  /** The last that each mailbox has been read up to. */
-  readonly #ends = new Map<number, End>();
-  /** The next. In a busy mailbox, there is a later one by the time that it is reached. */
-  readonly #goals = new Map<number, End>();
+  readonly #progress = new Map<number, Progress>();
 
   constructor(
     private readonly parts: MarkingParts,
@@ -36,37 +39,49 @@ export class Marking {
     return { place: { mailbox, offset }, mark: held ?? this.state.marks.of(mailbox, offset, this.parts.home.holdings) };
   }
 
-  /** For when the cursor has passed the records of a reading, which saw the mailbox end at `seen`. */
-  async noteReading(mailbox: number, seen: End, all: readonly number[]): Promise<void> {
-    const cursor = this.state.cursor(mailbox, seen.edition)?.offset ?? 0;
-    const earlier = this.#goals.get(mailbox);
-    const goal = cursor < seen.offset && earlier?.edition === seen.edition ? earlier : seen;
-    const isReached = cursor >= goal.offset;
-    this.#goals.set(mailbox, isReached ? seen : goal);
-    if (isReached) await this.#noteEnd(mailbox, goal, all);
+  /** For a reading that has fetched the records before `fetched`, and saw the mailbox end at `seen`. */
+  async noteReading(mailbox: number, fetched: Cursor, seen: Goal, edition: string): Promise<void> {
+    const { holdings } = this.parts.home;
+    const { goals, marks } = this.state;
+    const stored = goals.get(`${mailbox}`);
+    const kept = stored && marks.wouldRaise(stored.mark, holdings) ? stored : undefined;
+    const reached = [seen, kept].find((goal) => goal && fetched.offset >= goal.offset);
+    const before = this.#progress.get(mailbox);
+    const earlier = before?.edition === edition && before.fetched.offset <= fetched.offset ? before.mark : undefined;
+    this.#progress.set(mailbox, { fetched, edition, mark: reached?.mark ?? earlier });
+    if (!kept && !reached && marks.wouldRaise(seen.mark, holdings)) {
+      goals.set(`${mailbox}`, seen);
+      await this.state.save();
+    }
   }
 
   /** Once all of the mailboxes have been read up to an end, the earliest of those moments counts. */
-  async #noteEnd(mailbox: number, end: End, all: readonly number[]): Promise<void> {
+  async raise(all: readonly number[]): Promise<void> {
     const { holdings, edition } = this.parts.home;
-    this.#ends.set(mailbox, end);
     const cursors = new Map<number, Cursor>();
-    let earliest = end.mark;
-    for (const each of all) {
-      const [last, cursor] = [this.#ends.get(each), this.state.cursor(each, edition)];
-      if (last?.edition !== edition || !cursor) return;
-      cursors.set(each, cursor);
-      if (oldestUnder(last.mark, holdings.lineage) < oldestUnder(earliest, holdings.lineage)) earliest = last.mark;
+    const marks: Mark[] = [];
+    for (const mailbox of all) {
+      const progress = this.#progress.get(mailbox);
+      if (progress?.edition !== edition || !progress.mark) return;
+      cursors.set(mailbox, progress.fetched);
+      marks.push(progress.mark);
     }
-    if (this.state.marks.raise(earliest, cursors, holdings)) await this.state.save();
+    const [earliest] = marks.sort((a, b) => oldestUnder(a, holdings.lineage) - oldestUnder(b, holdings.lineage));
+    if (earliest && this.state.marks.raise(earliest, cursors, holdings)) await this.state.save();
   }
 
   /** The reading may be of a topic that has been made anew. Saved with the mailbox's next cursor. */
-  async noteStartingOver(mailbox: number): Promise<void> {
+  async noteStartingOver(mailbox: number, first: number): Promise<void> {
+    this.#progress.delete(mailbox);
+    this.state.goals.delete(`${mailbox}`);
+    await this.checkTheMarks(mailbox, first);
+    if (first >= (this.state.marks.endOf(mailbox)?.offset ?? 0)) this.state.marks.forget(mailbox);
+  }
+
+  /** For after records from `first` on have been fetched, and before they are judged: the topic may be a new one. */
+  async checkTheMarks(mailbox: number, first: number): Promise<void> {
     const { reader, signal } = this.parts;
     const end = this.state.marks.endOf(mailbox);
-    this.#ends.delete(mailbox);
-    this.#goals.delete(mailbox);
-    if (end && !(await reader.isAnchored(mailbox, end, signal))) this.state.marks.forget(mailbox);
+    if (end && first < end.offset && !(await reader.isAnchored(mailbox, end, signal))) this.state.marks.forget(mailbox);
   }
 }

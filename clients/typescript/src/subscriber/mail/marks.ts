@@ -26,6 +26,12 @@ export interface Stretch {
   readonly mark: Mark;
 }
 
+/** Where a mailbox ended at some moment, and the mark that follows once it is read that far. */
+export interface Goal {
+  readonly offset: number;
+  readonly mark: Mark;
+}
+
 /** A thief can sign an update for any period, which must not make all mail late after the cure. */
 export function oldestUnder({ period, generation }: Mark, lineage: Lineage): number {
   const teller = lineage.generations.find(({ parameters }) => parameters.generationId === generation);
@@ -63,12 +69,17 @@ export class Marks {
     return this.#stretchesOf(mailbox).at(-1)?.end;
   }
 
-  /** For when every mailbox has been read, up to its cursor, past the mark's moment. Returns whether the mark rose. */
+  /** Whether it is later than the one that stands. */
+  wouldRaise(mark: Mark, holdings: Holdings): boolean {
+    return oldestUnder(mark, holdings.lineage) > oldestUnder(this.#current(holdings), holdings.lineage);
+  }
+
+  /** For when every mailbox has been read, up to these cursors, past the mark's moment. Returns whether the mark rose. */
   raise(mark: Mark, cursors: ReadonlyMap<number, Cursor>, holdings: Holdings): boolean {
+    if (!this.wouldRaise(mark, holdings)) return false;
     const earlier = this.#current(holdings);
-    if (oldestUnder(mark, holdings.lineage) <= oldestUnder(earlier, holdings.lineage)) return false;
     for (const [mailbox, { offset, anchor }] of cursors) {
-      if (offset <= (this.endOf(mailbox)?.offset ?? 0)) continue;
+      if (anchor === undefined || offset <= (this.endOf(mailbox)?.offset ?? 0)) continue;
       this.stretches.set(`${mailbox}-${offset}`, { mailbox, end: { offset, anchor }, mark: earlier });
       // Their records get the next stretch's mark, which is no more lenient.
       for (const { end } of this.#stretchesOf(mailbox).slice(0, -limits.KEPT_MARKS)) {

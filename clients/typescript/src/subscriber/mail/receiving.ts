@@ -24,8 +24,14 @@ export interface ReceiverParts extends InboxParts {
   readonly forgetErased: () => Promise<void>;
 }
 
+interface Page {
+  readonly mailbox: number;
+  readonly edition: string;
+  readonly reading: TimedReading;
+}
+
 /** A read of one mailbox, which goes on while updates are fetched. It never rejects, so it can be left unawaited. */
-type Poll = Promise<{ mailbox: number; edition: string } & ({ reading: TimedReading } | { error: unknown })>;
+type Poll = Promise<Page | { mailbox: number; edition: string; error: unknown }>;
 
 export async function* receive(parts: ReceiverParts, once: boolean): AsyncGenerator<Opened, void> {
   const { store } = parts.home;
@@ -66,25 +72,41 @@ class Receiver {
     return endOfTheKey(this.parts.home.holdings, this.parts.rotations.findings);
   }
 
-  /** Fetches every update that there is, and then delivers all that opens. */
+  /** Fetches every update that there is, and then delivers all that opens of the mail that has come by now. */
   async *readToTheEnd(): AsyncGenerator<Opened> {
-    const { home, signal } = this.parts;
+    const { home } = this.parts;
     let editionAtTheStart;
     // Another edition means that something stored was found wrong, and must be fetched and tried again.
     do {
       await this.parts.sync();
       editionAtTheStart = home.edition;
       yield* this.inbox.release();
-      for (const mailbox of this.inbox.mailboxes) {
-        for (let isAtTheEnd = false; !isAtTheEnd;) {
-          const { edition } = home;
-          const reading = await this.inbox.read(mailbox, 0, signal);
-          yield* this.inbox.scan(mailbox, reading, edition);
-          isAtTheEnd = reading.records.length === 0;
-        }
-      }
+      for (const page of await this.#firstPages()) yield* this.#scanToItsEnd(page);
     } while (home.edition !== editionAtTheStart);
     await this.parts.forgetErased();
+  }
+
+  /** The mark needs every mailbox, and the caller may leave with the first message. So these come before any. */
+  async #firstPages(): Promise<Page[]> {
+    const pages: Page[] = [];
+    for (const mailbox of this.inbox.mailboxes) pages.push(await this.#nextPage(mailbox));
+    return pages;
+  }
+
+  async #nextPage(mailbox: number): Promise<Page> {
+    const { edition } = this.parts.home;
+    const reading = await this.inbox.read(mailbox, 0, this.parts.signal);
+    await this.inbox.noteReading(mailbox, reading, edition);
+    return { mailbox, edition, reading };
+  }
+
+  /** Up to where the mailbox ended at that page. In a busy one, no read finds nothing. */
+  async *#scanToItsEnd(first: Page): AsyncGenerator<Opened> {
+    for (let page = first; ; page = await this.#nextPage(first.mailbox)) {
+      yield* this.inbox.scan(page.mailbox, page.reading, page.edition);
+      const last = page.reading.records.at(-1);
+      if (!last || last.offset + 1 >= first.reading.end) return;
+    }
   }
 
   /** A key that seemed to have ended can go on, as when the cure for a theft comes. */
@@ -185,7 +207,10 @@ class Receiver {
     yield* this.inbox.release();
     if (this.#end !== undefined) return;
     await this.#forgetIfDue();
-    this.#startOverWithANewEdition();
+    if (this.parts.home.edition !== this.#polledEdition) {
+      yield* this.#startOverWithANewEdition();
+      return;
+    }
     for (const mailbox of this.inbox.mailboxes) {
       if (!this.#polls.has(mailbox)) this.#polls.set(mailbox, this.#poll(mailbox, pollSignal));
     }
@@ -195,17 +220,21 @@ class Receiver {
     this.#polls.delete(done.mailbox);
     this.#atTheEnd.delete(done.mailbox);
     if ("error" in done) throw done.error;
-    if (done.reading.records.length === 0) this.#atTheEnd.add(done.mailbox);
-    yield* this.inbox.scan(done.mailbox, done.reading, done.edition);
+    await this.inbox.noteReading(done.mailbox, done.reading, done.edition);
+    yield* this.#scanPage(done);
+  }
+
+  #scanPage({ mailbox, reading, edition }: Page): AsyncGenerator<Opened> {
+    if (reading.records.length === 0) this.#atTheEnd.add(mailbox);
+    return this.inbox.scan(mailbox, reading, edition);
   }
 
   /** A long poll from the old place would hold up the mail that is to be read again. It is left to run out. */
-  #startOverWithANewEdition(): void {
-    const { edition } = this.parts.home;
-    if (edition === this.#polledEdition) return;
-    this.#polledEdition = edition;
+  async *#startOverWithANewEdition(): AsyncGenerator<Opened> {
+    this.#polledEdition = this.parts.home.edition;
     this.#polls.clear();
     this.#atTheEnd.clear();
+    for (const page of await this.#firstPages()) yield* this.#scanPage(page);
   }
 
   #poll(mailbox: number, signal: AbortSignal): Poll {
