@@ -92,8 +92,13 @@ class Notices:
             self._append(notice.encode())
         stored = self._stored or Noticed()
         witness = Cursor(stored.offset, stored.anchor)
-        if walk.due and not witness.anchor:
+        if walk.due:
+            # In this order, or the new witness could hide a loss of what the old one stood for.
             witness = self._end_of_the_topic()
+            if self._has_lost_the_topic():
+                self.start_over()
+                self.send_those_due(head)
+                return
         reached = replace(reached, offset=witness.offset, anchor=witness.anchor)
         if walk.due or reached.gates != stored.gates or head.revision - stored.revision > _MARK_EVERY:
             self._ledger.write_mark(reached)

@@ -35,4 +35,4 @@ class Noticed(Record):
     """Each holder's id, and the period from which it is revoked."""
     offset: int = 0
     anchor: bytes = b""
-    """A cursor on the events topic, from when the first notice was sent. It fails in a topic that is made anew."""
+    """A cursor on the events topic, past the last notice. It fails if the topic is made anew, or loses its tail."""

@@ -13,7 +13,7 @@ from keytide.schemas.codec.records import kind_of
 from keytide.schemas.errors import BehindError, InputError, NoKeyError
 from keytide.schemas.proofs.notice import Notice
 from keytide.sender import SigningKey
-from tests.harness.admin import delete_topic, roll_back
+from tests.harness.admin import _sql, delete_topic, roll_back
 from tests.harness.fleet import collect
 
 
@@ -191,6 +191,21 @@ def test_notices_are_sent_again_once_if_their_topic_alone_is_lost(fleet, monkeyp
         assert told(fleet.gate) == [("the secret pump", fleet.period + 1)] and len(notices(fleet)) == 1
     fleet.authority.recover()
     assert len(notices(fleet)) == 2
+
+
+@pytest.mark.parametrize("found_by", ["a look", "the next notice"])
+def test_notices_are_sent_again_if_their_topic_loses_its_tail(fleet, monkeypatch, found_by):
+    monkeypatch.setattr("keytide.authority.journal.notices._LOOK_EVERY", 0 if found_by == "a look" else 3600)
+    fleet.enroll("first"), fleet.enroll("last"), fleet.authority.revoke("first")
+    end, events = len(fleet.records(fleet.topics.events)), f"topic = '{fleet.topics.events.name}'"
+    fleet.authority.revoke("the secret pump")
+    _sql(
+        fleet.bus_url,
+        f"DELETE FROM records WHERE offset >= {end} AND partition IN (SELECT id FROM partitions WHERE {events})",
+        f"UPDATE partitions SET next = {end} WHERE {events}",
+    )
+    fleet.authority.publish() if found_by == "a look" else fleet.authority.revoke("last")
+    assert ("the secret pump", fleet.period + 1) in told(fleet.gate)
 
 
 def test_a_new_bus_gets_the_notices_again(fleet):
