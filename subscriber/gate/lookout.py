@@ -10,6 +10,7 @@ from keytide.reporting.text import counted
 from keytide.runtime.retry import Retry
 from keytide.schemas.proofs.notice import Notice
 from keytide.subscriber.gate.keeper import Keeper
+from keytide.subscriber.gate.kept_notices import keep_notices, kept_notices
 from keytide.subscriber.gate.notice_reader import PATIENCE, NoticeReader
 from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
@@ -106,22 +107,27 @@ class Lookout:
         told = await asyncio.to_thread(reader.open_what_can_be, keeper.oldest_that_may_matter() + 1)
         if (count := sum(revocations.add(each.signer, each.revoked) for each in told)) and revocations.has_read_all:
             log.info("a notice has revoked %s", counted(count, "name"))
-        reader.forget_the_opened()
+        applied = reader.forget_the_opened()
         self._doubt_up_to(_latest(reader.unopened))
         if reader.has_been_at_the_end:  # Until then, a new reader may not have come to the notice that is in doubt.
             revocations.lost_from = _latest(reader.lost)
             revocations.unopened_from = _latest(reader.unopened)
+        if applied:
+            await asyncio.to_thread(keep_notices, self._home, applied)
+
+    def _new_reader(self) -> NoticeReader:
+        return NoticeReader(self._keyring, kept_notices(self._home, self._keeper.oldest_that_may_matter() + 1))
 
     async def catch_up(self) -> None:
         """Reads all that there is now, and raises any fault."""
         await keep_up(self._keyring, once=True)
-        async with aclosing(NoticeReader(self._keyring)) as reader:
+        async with aclosing(self._new_reader()) as reader:
             while not reader.is_at_the_end:
                 await self._step(reader, 0)
 
     async def _follow_the_notices(self) -> None:
         while True:
-            async with self._retry(), aclosing(NoticeReader(self._keyring)) as reader:
+            async with self._retry(), aclosing(self._new_reader()) as reader:
                 while reader.address == self._home.bus:
                     async with self._retry():
                         await self._step(reader, _WAIT)

@@ -4,10 +4,11 @@ import asyncio
 import logging
 import math
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from keytide.bus.base import BusRecord, Unknown
+from keytide.bus.base import Unknown
 from keytide.bus.cursor import Cursor, read_on
 from keytide.bus.opening import open_events, open_feed
 from keytide.reporting.errors import InputError
@@ -54,7 +55,9 @@ class _Waiting:
 
 
 class NoticeReader:
-    def __init__(self, keyring: Keyring) -> None:
+    def __init__(self, keyring: Keyring, kept: Sequence[bytes] = ()) -> None:
+        """`kept` are notices from an earlier reading. They count as if they came before the bus's."""
+        self._kept = kept
         self._keyring, self._home, self._topic = keyring, keyring.home, Topics(keyring.parameters).events
         self.address = self._home.bus
         self._events = open_events(self.address, keyring.parameters, self._home.path)
@@ -102,18 +105,19 @@ class NoticeReader:
             wait = 0
             await asyncio.sleep(_SOON)
         records = (await read_on(self._events, self._topic, self._cursor, wait)).records
-        await asyncio.to_thread(self._take, records, first_wanted)
+        await asyncio.to_thread(self._take, [*self._kept, *(record.value for record in records)], first_wanted)
+        self._kept = ()
         self.is_at_the_end = not records and self._links_due_at > 0
         self.has_been_at_the_end |= self.is_at_the_end
         if records:
             self._cursor = self._cursor.after(records[-1])
 
-    def _take(self, records: list[BusRecord], first_wanted: int) -> None:
+    def _take(self, values: list[bytes], first_wanted: int) -> None:
         if first_wanted != self._first_wanted:
             self._applied = {key: period for key, period in self._applied.items() if period >= first_wanted}
             self._first_wanted = first_wanted
         lineage = self._home.lineage
-        for value in (record.value for record in records if kind_of(record.value) == Notice.KIND):
+        for value in (value for value in values if kind_of(value) == Notice.KIND):
             if notice := genuine_in(lineage, Notice, value):
                 if notice.effective_period >= first_wanted and notice.signature not in self._applied:
                     self._waiting.setdefault(notice.signature, _Waiting(notice, time.monotonic()))
@@ -162,12 +166,13 @@ class NoticeReader:
                 told.append(Told(notice.fingerprint, RevokedName(name, notice.effective_period)))
         return told
 
-    def forget_the_opened(self) -> None:
-        """For when their names have been applied."""
-        for key, waiting in list(self._waiting.items()):
-            if waiting.names is not None:
-                self._applied[key] = waiting.notice.effective_period
-                del self._waiting[key]
+    def forget_the_opened(self) -> list[Notice]:
+        """For when their names have been applied. Returns them."""
+        opened = [waiting.notice for waiting in self._waiting.values() if waiting.names is not None]
+        for notice in opened:
+            self._applied[notice.signature] = notice.effective_period
+            del self._waiting[notice.signature]
+        return opened
 
     async def hurry_the_updates(self) -> None:
         """A home that polls a relay would otherwise ask only in a second or so."""

@@ -18,6 +18,7 @@ from keytide.subscriber import Subscriber
 from keytide.subscriber.gate import keeper
 from keytide.subscriber.gate.fairness import FairBacklog, Pace
 from keytide.subscriber.gate.notice_reader import NoticeReader
+from tests.harness.admin import delete_topic
 from tests.harness.fleet import Clock, collect
 from tests.harness.processes import wait_for
 from tests.harness.proofs import AUDIENCE, Dated, SteppedGate, signer_of
@@ -51,6 +52,13 @@ def test_a_notice_ends_a_remembered_token_and_no_other(fleet):
     fleet.authority.revoke("pump"), gate.catch_up()
     assert not gate.passes(stolen) and not gate.passes(token_of(fleet, fleet.pump)) and gate.passes(live)
     assert not SteppedGate(fleet, fleet.door).catch_up().passes(stolen)
+
+
+def test_a_gate_that_restarts_knows_the_notices_that_the_bus_has_lost(fleet):
+    fleet.authority.revoke("pump"), SteppedGate(fleet, fleet.door).catch_up()
+    delete_topic(fleet.bus_url, fleet.topics.events), fleet.authority.bus_copy.create_topics()
+    gate = SteppedGate(fleet, fleet.door).catch_up()
+    assert not gate.passes(token_of(fleet, fleet.pump)) and gate.passes(token_of(fleet, fleet.valve))
 
 
 def test_a_replaced_name_passes_again_from_the_next_period(fleet):
