@@ -3,8 +3,10 @@
 import json
 import re
 import ssl
+import threading
 import urllib.error
 import urllib.request
+from http.client import HTTPSConnection
 from urllib.parse import unquote
 
 import pytest
@@ -116,6 +118,28 @@ def test_nginx_tells_the_gate_the_clients_address_after_any_that_it_made_up(shel
             request = urllib.request.Request(address, headers={"X-Forwarded-For": "192.0.2.1"})
             urllib.request.build_opener(urllib.request.ProxyHandler({}), tls).open(request)
     assert client_of("the proxy", seen, 1) == "127.0.0.1"
+
+
+def test_nginx_refuses_none_of_many_devices_behind_one_address(shell):
+    arrived, may_answer, devices = threading.Semaphore(0), threading.Event(), []
+
+    def slow(request):
+        arrived.release(), may_answer.wait(60)
+        return 200, b""
+
+    with front(lambda _: (200, b"")) as gate, front(slow) as behind, gated_nginx(shell, gate, behind) as (address, ca):
+        context = ssl.create_default_context(cafile=ca)
+        try:
+            for _ in range(100):
+                devices.append(HTTPSConnection(address.removeprefix("https://"), context=context))
+                devices[-1].request("GET", "/")
+                assert arrived.acquire(timeout=10)
+            may_answer.set()
+            assert {device.getresponse().status for device in devices} == {200}
+        finally:
+            may_answer.set()
+            for device in devices:
+                device.close()
 
 
 def test_revoke_and_a_reissue_say_what_follows(fleet, capsys):
