@@ -4,7 +4,8 @@
 2. That of one device leaves the others. It cancels the ticket that the device came by, if that could add another.
 3. On a registry that may be stale, the request itself is journalled, so that a recovery carries it out on whatever
    keys the name has by then.
-4. Any time in the future makes it an expiry, of which the gates are not told.
+4. Any time in the future makes it an expiry, of which the gates are not told. That of a name leaves its tickets
+   while it has a live device, since one that they add inherits the expiry.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ class Revocation:
     """What `Authority.revoke` has done: the `holders`, and the `effective_period` from which they are shut out."""
 
     holders: tuple[Holder, ...]
+    """A device that was revoked before is left out, unless all of its name's were."""
     announced: bool
     """False if the bus was out of reach. The revocation holds all the same, and its event follows later."""
     already: tuple[str, ...] = ()
@@ -54,15 +56,29 @@ def keys_of(draft: Draft, target: Target) -> list[Holder]:
     return [holder] if (holder := draft.holder(holder_id(name, device))) else []
 
 
-def _tickets_of(draft: Draft, target: Target, keys: Sequence[Holder]) -> list[TicketRow]:
+def _tickets_of(draft: Draft, target: Target) -> list[TicketRow]:
     name, device = target
-    came_by = [key.ticket for key in keys]
-    return [each for each in ticket_rules.open_tickets_for(draft, name) if device is None or each.id in came_by]
+    if device is None:
+        return ticket_rules.worth_cancelling(draft, draft.unspent_tickets(name))
+    came_by = [ticket for key in keys_of(draft, target) for ticket in draft.tickets_behind(key)]
+    return ticket_rules.worth_cancelling(draft, came_by)
 
 
 def is_known(draft: Draft, target: Target) -> bool:
-    keys = keys_of(draft, target)
-    return bool(keys or _tickets_of(draft, target, keys))
+    return bool(keys_of(draft, target) or _tickets_of(draft, target))
+
+
+def end_tickets(draft: Draft, target: Target, period: int | None) -> list[TicketRow]:
+    """It comes after the revocation of the keys. Gives those that it has cancelled."""
+    name, device = target
+    if device is None and draft.is_expiry(period):
+        ends = [each.revoked_from for each in draft.devices(name) if draft.is_live(each)]
+        if ends and None not in ends:
+            return []
+    tickets = _tickets_of(draft, target)
+    for ticket in tickets:
+        ticket_rules.cancel(draft, ticket)
+    return tickets
 
 
 def revoke_all(draft: Draft, targets: Sequence[Target], period: int | None, *, in_doubt: bool = False) -> Revocation:
@@ -70,17 +86,16 @@ def revoke_all(draft: Draft, targets: Sequence[Target], period: int | None, *, i
     holders, already, cancelled = list[Holder](), list[str](), list[str]()
     for target in targets:
         (name, device), keys = target, keys_of(draft, target)
-        tickets = _tickets_of(draft, target, keys)
-        if not keys and not tickets:
+        if not keys and not _tickets_of(draft, target):
             raise Refusal("unknown-device" if draft.devices(name) else "unknown-name", name)
         revoked = [draft.revoke_on_request(key.id, period) for key in keys]
-        for ticket in tickets:
-            ticket_rules.cancel(draft, ticket)
+        tickets = end_tickets(draft, target, period)
         if in_doubt:
             draft.record(NOTED, name, period, device)
         if revoked == keys and not tickets:
             already.append(name)
-        holders += revoked
+        changed = [now for now, before in zip(revoked, keys, strict=True) if now != before]
+        holders += changed or revoked
         cancelled += [ticket.id.hex() for ticket in tickets]
     return Revocation(tuple(holders), False, tuple(already), tuple(cancelled))
 

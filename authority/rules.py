@@ -40,7 +40,7 @@ from keytide.authority.registry.contract import (
 )
 from keytide.authority.registry.generations import ROW, Generations, read_generations
 from keytide.authority.registry.noticed import NO_NOTICE, NOTICE, Noticed, earliest_that_matters, exception_id
-from keytide.authority.registry.tickets import NameRow, TicketRow, join_key
+from keytide.authority.registry.tickets import NameRow, TicketRow, join_key, request_key
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.reporting.text import quoted
 from keytide.runtime.frozen import frozen
@@ -126,6 +126,8 @@ class Enrolment:
     """Generations with no room for it, in their tree or in its file. It opens nothing that is encrypted to those."""
     other_devices: tuple[Holder, ...] = ()
     """The name's, which stay live."""
+    cancelled_tickets: tuple[str, ...] = ()
+    """The id of the ticket that the device came by, if a reissue has ended that."""
 
     @property
     def revives(self) -> bool:
@@ -215,6 +217,20 @@ class Draft:
         row = self.row(TICKETS, identifier)
         return TicketRow.decode(row) if row else None
 
+    def unspent_tickets(self, name: str) -> list[TicketRow]:
+        """Those for this one name. Some may have expired, but a clock can be wrong about that."""
+        return [each for each in map(self.ticket, self.name_row(name).tickets) if each and not each.is_spent]
+
+    def joined_by(self, ticket: TicketRow) -> list[str]:
+        """The ids of the holders that it has enrolled, whatever keys they have now."""
+        keys = [join_key(ticket.id, use) for use in range(ticket.used)]
+        self.prefetch(JOINS, keys)
+        return [(self.row(JOINS, key) or b"").decode() for key in keys]
+
+    def tickets_behind(self, holder: Holder) -> list[TicketRow]:
+        """The one that the device came by, if that could add it to its name again."""
+        return [each for each in self.unspent_tickets(holder.name) if holder.id in self.joined_by(each)]
+
     def operator(self, key: bytes) -> OperatorAdded | None:
         row = self.row(OPERATORS, key)
         return OperatorAdded.decode(row) if row else None
@@ -228,6 +244,11 @@ class Draft:
     @property
     def clock_is_behind(self) -> bool:
         return self.parameters.schedule.is_behind(self.now_ms / 1000, newest_begun(self.parameters, self.head))
+
+    @property
+    def begun_ms(self) -> int:
+        """A time that has come for certain."""
+        return self.parameters.schedule.start(newest_begun(self.parameters, self.head)) * 1000
 
     @property
     def generations(self) -> Generations:
@@ -281,6 +302,9 @@ class Draft:
         if keep_groups:
             groups = self.with_kept_groups(name, label, groups)
         replaced_from = self._shut_out_the_old_key(old, reissue=reissue, planned=planned) if old else None
+        tickets = self.tickets_behind(old) if old and reissue and not planned else []
+        for ticket in tickets:  # Whoever has the old key may have its ticket too.
+            self.apply(TicketCancelled(self.now_ms, self.actor, ticket.id, False))
         joined = self._with_room_for(groups)
         slots = tuple(map(self.next_slot, joined))
         full = tuple(each.generation for each in open_ones if each not in joined)
@@ -293,7 +317,8 @@ class Draft:
             entry := Enrolled(time_ms, self.actor, name, groups, *place, label, origin.ticket, origin.charged_to)
         )
         previous = old or (others[-1] if others and not live_others else None)
-        return Enrolment(Holder.of(entry), replaced_from, previous, left_out_of=full, other_devices=live_others)
+        done = Enrolment(Holder.of(entry), replaced_from, previous, left_out_of=full, other_devices=live_others)
+        return replace(done, cancelled_tickets=tuple(each.id.hex() for each in tickets)) if tickets else done
 
     def _check_there_is_a_place(
         self, name: str, device: str | None, old: Holder | None, others: Sequence[Holder], *, reissue: bool
@@ -427,6 +452,8 @@ class Draft:
             used = int.from_bytes(self.row(USES, entry.charged_to) or b"")
             self.writes.rows[USES, entry.charged_to] = (used + 1).to_bytes(8)
         if entry.ticket:
+            request = request_key(entry.ticket, entry.name, entry.run[RUN_ID_SIZE:])
+            self.writes.rows[JOINS, request] = entry.holder_id.encode()
             if ticket := self.ticket(entry.ticket):
                 self.writes.rows[JOINS, join_key(entry.ticket, ticket.used)] = entry.holder_id.encode()
             self._change_ticket(entry.ticket, lambda row: replace(row, used=row.used + 1))
@@ -441,8 +468,9 @@ class Draft:
         self.writes.head, identifier = self.head.using(HAS_TICKETS), ticket_id(entry.key)
         self.writes.rows[TICKETS, identifier] = TicketRow(entry.encode()).encode()
         if entry.name is not None:
-            row = self.name_row(entry.name)
-            others = [each.id for each in map(self.ticket, row.tickets) if each and not each.has_ended(entry.time_ms)]
+            # By the seals, and not by the entry's time: one that is dated ahead would hide the others from `revoke`.
+            row, past_ms = self.name_row(entry.name), self.begun_ms
+            others = [each.id for each in self.unspent_tickets(entry.name) if each.made.expires_ms > past_ms]
             self.writes.rows[NAMES, entry.name.encode()] = replace(row, tickets=(*others, identifier)).encode()
 
     def apply(self, entry: Entry) -> None:  # noqa: C901 (one case for each kind of entry)

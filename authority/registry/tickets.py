@@ -1,5 +1,7 @@
 """What the registry holds on tickets, on operators' uses, and on the names that have devices or tickets."""
 
+import hashlib
+
 from keytide.runtime.forking import cached
 from keytide.runtime.frozen import frozen
 from keytide.schemas import limits
@@ -35,10 +37,17 @@ class TicketRow(Record):
     def id(self) -> bytes:
         return ticket_id(self.made.key)
 
-    def has_ended(self, time_ms: int) -> bool:
-        return self.is_cancelled or self.used >= self.made.uses or time_ms >= self.made.expires_ms
+    @property
+    def is_spent(self) -> bool:
+        """Whatever any clock says."""
+        return self.is_cancelled or self.used >= self.made.uses
 
 
 def join_key(ticket: bytes, use: int) -> bytes:
     """The row has the id of the holder that this use enrolled."""
     return ticket + use.to_bytes(8)
+
+
+def request_key(ticket: bytes, name: str, wrap_to: bytes) -> bytes:
+    """There is a row for each request that has brought a key. It stays when that key is replaced."""
+    return ticket + hashlib.sha256(name.encode() + b"\0" + wrap_to).digest()

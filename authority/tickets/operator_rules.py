@@ -7,14 +7,14 @@
 
 from collections.abc import Iterable
 
-from keytide.authority.rules import Draft, Refusal, newest_begun
+from keytide.authority.rules import Draft, Refusal
 from keytide.schemas.authority.journal import OperatorAdded
 from keytide.schemas.names import matches
 
 
 def true_ms(draft: Draft) -> int:
     """A clock that is behind must not make anything last longer."""
-    return max(draft.now_ms, draft.parameters.schedule.start(newest_begun(draft.parameters, draft.head)) * 1000)
+    return max(draft.now_ms, draft.begun_ms)
 
 
 def has_expired(draft: Draft, operator: OperatorAdded) -> bool:

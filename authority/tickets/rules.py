@@ -5,21 +5,21 @@
 2. It enrols nothing after its expiry or its cancellation, nor once the operator who made it is gone or used up.
 3. It never touches a key that exists, and never brings back a name or a device that was revoked. It adds a device to a
    name only if it was made for that, and the device expires if all of the name's others do.
-4. The same ticket, name and age key get the same key again, unless that is revoked. That is no enrolment, so it holds
-   after the ticket has ended too.
+4. The same ticket, name and age key get the same key again, and never another once that is revoked or replaced.
+   That is no enrolment, so it holds after the ticket has ended too.
 5. Its refusals are not journalled.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import StrEnum
 
 from keytide.authority.registry.contract import JOINS, Holder
-from keytide.authority.registry.tickets import TicketRow, join_key
+from keytide.authority.registry.tickets import TicketRow, request_key
 from keytide.authority.rules import Draft, Origin, Refusal
 from keytide.authority.tickets import operator_rules
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import OperatorAdded, TicketCancelled, TicketMade
+from keytide.schemas.authority.journal import Entry, OperatorAdded, TicketCancelled, TicketMade
 from keytide.schemas.authority.ticket import Terms, ticket_id
 from keytide.schemas.names import holder_id, matches
 
@@ -45,10 +45,9 @@ def state_of(draft: Draft, ticket: TicketRow) -> State:
     return State.EXPIRED if operator_rules.true_ms(draft) >= made.expires_ms else State.OPEN
 
 
-def open_tickets_for(draft: Draft, name: str) -> list[TicketRow]:
-    """Those that are for this one name."""
-    tickets = filter(None, map(draft.ticket, draft.name_row(name).tickets))
-    return [each for each in tickets if not each.has_ended(operator_rules.true_ms(draft))]
+def worth_cancelling(draft: Draft, tickets: Iterable[TicketRow]) -> list[TicketRow]:
+    """One that has only expired is among them, since this machine's clock may be ahead of a worker's."""
+    return [each for each in tickets if state_of(draft, each) in (State.OPEN, State.EXPIRED)]
 
 
 def _check_the_name_is_free(draft: Draft, name: str, *, adds_device: bool) -> None:
@@ -71,7 +70,8 @@ def make(draft: Draft, terms: Terms, maker: OperatorAdded | None) -> TicketMade:
         expires_ms = min(expires_ms, maker.expires_ms or expires_ms)
     if terms.name is not None:
         _check_the_name_is_free(draft, terms.name, adds_device=terms.adds_device)
-        if len(open_tickets_for(draft, terms.name)) >= limits.TICKETS_FOR_A_NAME:
+        states = [state_of(draft, each) for each in draft.unspent_tickets(terms.name)]
+        if states.count(State.OPEN) >= limits.TICKETS_FOR_A_NAME:
             raise Refusal("many-tickets", terms.name)
     allowed = (terms.name, terms.pattern, terms.groups, terms.uses, expires_ms, terms.adds_device)
     entry = TicketMade(draft.now_ms, draft.actor, terms.key, *allowed, (maker.key, maker.time_ms) if maker else None)
@@ -79,9 +79,10 @@ def make(draft: Draft, terms: Terms, maker: OperatorAdded | None) -> TicketMade:
     return entry
 
 
-def _joined_before(draft: Draft, ticket: TicketRow, name: str, wrap_to: str) -> Holder | None:
-    found = (each for each in draft.devices(name) if each.ticket == ticket.id and each.wrap_to == wrap_to)
-    return next(found, None)
+def joined_as(draft: Draft, ticket: bytes, name: str, wrap_to: bytes) -> str | None:
+    """The id of the holder that this very request has enrolled, if it has."""
+    row = draft.row(JOINS, request_key(ticket, name, wrap_to))
+    return None if row is None else row.decode()
 
 
 def _label_for(draft: Draft, name: str, device: str | None, wrap_to: str) -> str:
@@ -98,8 +99,9 @@ def _end_of_the_name(draft: Draft, name: str) -> int | None:
 
 def admit(draft: Draft, ticket: TicketRow, name: str, device: str | None, wrap_to: str) -> Holder:
     made = ticket.made
-    if earlier := _joined_before(draft, ticket, name, wrap_to):
-        if not draft.is_live(earlier):
+    if identifier := joined_as(draft, ticket.id, name, wrap_to.encode()):
+        earlier = draft.holder(identifier)
+        if earlier is None or (earlier.ticket, earlier.wrap_to) != (ticket.id, wrap_to) or not draft.is_live(earlier):
             raise Refusal("revoked", name)
         return earlier
     if (state := state_of(draft, ticket)) is not State.OPEN:
@@ -117,10 +119,7 @@ def admit(draft: Draft, ticket: TicketRow, name: str, device: str | None, wrap_t
 
 def enrolled_by(draft: Draft, ticket: TicketRow) -> Iterator[Holder]:
     """Less those whose key an operator has replaced since."""
-    keys = [join_key(ticket.id, use) for use in range(ticket.used)]
-    draft.prefetch(JOINS, keys)
-    for key in keys:
-        holder = draft.holder((draft.row(JOINS, key) or b"").decode())
+    for holder in map(draft.holder, draft.joined_by(ticket)):
         if holder and holder.ticket == ticket.id:
             yield holder
 
@@ -130,3 +129,13 @@ def cancel(draft: Draft, ticket: TicketRow, *, revokes: bool = False, in_doubt: 
     if not ticket.is_cancelled or in_doubt:
         draft.apply(TicketCancelled(draft.now_ms, draft.actor, ticket.id, revokes))
     return [draft.revoke_on_request(holder.id, None) for holder in list(enrolled_by(draft, ticket))] if revokes else []
+
+
+def cancel_all(draft: Draft, journal: Iterable[Entry]) -> list[bytes]:
+    """For when nothing shows how they have been used, or which were cancelled. Gives their ids."""
+    made = dict.fromkeys(ticket_id(entry.key) for entry in journal if isinstance(entry, TicketMade))
+    current = [each for each in map(draft.ticket, made) if each and each.made.expires_ms > draft.begun_ms]
+    tickets = worth_cancelling(draft, current)
+    for ticket in tickets:
+        cancel(draft, ticket)
+    return [ticket.id for ticket in tickets]

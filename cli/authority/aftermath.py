@@ -45,10 +45,10 @@ class Aftermath:
         return time.time() < self.schedule.start(self.period)
 
     def of_a_revocation(
-        self, keys: int, groups: Sequence[str] | None, *, is_expiry: bool, by_device: bool
+        self, names: int, keys: int, groups: Sequence[str] | None, *, is_expiry: bool, by_device: bool
     ) -> Iterator[str]:
         """`groups` is None if they are not known."""
-        name, its = ("the name", "its") if keys == 1 else ("the names", "their")
+        name, its = ("the name", "its") if names == 1 else ("the names", "their")
         if self.gates is not Gates.NONE and not is_expiry:
             others = f", on any other devices too until period {self.period}" if by_device and self._is_to_come else ""
             yield self.gates.value.format(name) + others

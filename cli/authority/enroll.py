@@ -72,6 +72,8 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
         yield "an interrupted run had issued this key"
     if done.replaced_from is not None:
         yield f"the old key is revoked from {schedule.describe(done.replaced_from)}"
+    if done.cancelled_tickets:
+        yield f"the ticket that the device came by is cancelled: {some_of(done.cancelled_tickets)}"
     if done.revives and done.previous:
         yield f"this name had been revoked, from period {done.previous.revoked_from}; its old key stays revoked"
     if done.other_devices:

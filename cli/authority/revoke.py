@@ -93,13 +93,20 @@ def _what_follows(authority: Authority, revocation: Revocation, *, is_expiry: bo
         return []
     groups = sorted({group for each in holders for group in each.groups})
     aftermath = Aftermath(authority.parameters.schedule, revocation.effective_period, gates)
-    return list(aftermath.of_a_revocation(len(holders), groups, is_expiry=is_expiry, by_device=by_device))
+    names = len({each.name for each in holders})
+    return list(aftermath.of_a_revocation(names, len(holders), groups, is_expiry=is_expiry, by_device=by_device))
 
 
 def _revoke_by_command(operator: Operator, targets: list[Target], at: str | None, *, as_json: bool) -> None:
     revoked, refused, is_expiry = [], [], _is_expiry(at)
     for (name, device), receipt in zip(targets, operator.revoke_targets(targets, at), strict=True):
-        if receipt.refusal:
+        if receipt.refusal and receipt.effective_period is not None:
+            since = operator.parameters.schedule.describe(receipt.effective_period)
+            refused.append(
+                f"{in_full(name)}: its older devices are revoked from {since}, but not one that was added after "
+                "the command was signed; send it again to revoke that too"
+            )
+        elif receipt.refusal:
             refused.append(f"{in_full(name)}: {receipt.reason}")
         elif receipt.effective_period is None:
             say(f"{in_full(name)} has no key yet, and its tickets are cancelled")
@@ -109,7 +116,8 @@ def _revoke_by_command(operator: Operator, targets: list[Target], at: str | None
         _report(revoked, operator.parameters.schedule, as_json=as_json, dry_run=False)
         period, by_device = max(each.revoked_from for each in revoked), any(label is not None for _, label in targets)
         aftermath = Aftermath(operator.parameters.schedule, period, Gates.UNKNOWN)
-        for line in aftermath.of_a_revocation(len(revoked), None, is_expiry=is_expiry, by_device=by_device):
+        names = len({each.name for each in revoked})
+        for line in aftermath.of_a_revocation(names, len(revoked), None, is_expiry=is_expiry, by_device=by_device):
             say(line)
     if refused:
         raise RefusedError("\n".join(refused))

@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 
+import click
 import pytest
 
 from keytide.cli.main import keytide
@@ -69,6 +70,29 @@ def test_a_ticket_file_as_editors_save_it(fleet, run):
             assert run("join", "--home", "h", "--ticket", "ktticket_a.txt", "--device", "default").out.startswith(
                 "joined"
             )
+
+
+def test_a_ticket_with_a_damaged_start_is_not_quoted_as_a_path(fleet, run, monkeypatch):
+    text = fleet.authority.create_ticket(name="a").text
+    monkeypatch.setenv("KEYTIDE_TICKET_FILE", text)
+    for given in (("--ticket", text[3:]), ("--ticket", text.upper()), ()):
+        with pytest.raises(KeytideError, match="names no file") as caught:
+            run("join", "--home", "h", *given)
+        assert text[30:50].lower() not in str(caught.value).lower()
+
+
+@pytest.mark.parametrize("command", [("join", "--home", "h"), ("revoke", "a")])
+def test_a_timeout_is_a_number(run, command):
+    with pytest.raises(click.BadParameter, match="not a number"):
+        run(*command, "--timeout", "nan")
+
+
+def test_revoke_counts_only_the_devices_that_it_revokes(fleet, run):
+    for label in ("pc", "phone", "lost"):
+        fleet.enroll("a", device=label)
+    fleet.authority.revoke("a", device="lost")
+    said = run("revoke", *AUTHORITY, "a")
+    assert "on 2 devices" in said.out and "secrets of the name now" in said.err
 
 
 def test_an_operator_with_limits_works_through_a_relay(fleet, run):

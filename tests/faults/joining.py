@@ -3,6 +3,7 @@
 11. A ticket enrols no more keys than its uses, no name outside its pattern, into no other group, and nothing after its
     expiry or its acknowledged cancellation.
 12. No ticket gives a key to a name that is revoked, to a device that has had one, or to a taken name unasked.
+13. One ticket, name and age key bring at most one key, whatever has become of that.
 """
 
 from dataclasses import dataclass, field
@@ -35,6 +36,7 @@ class Promise:
     revocations_before: int
     is_cancelled: bool = False
     slots: set = field(default_factory=set)
+    requests: set = field(default_factory=set)
 
 
 class Joining(Revocation):
@@ -76,18 +78,20 @@ class Joining(Revocation):
         assert len(promise.slots) < promise.uses, "invariant 11: too many uses"
         assert fnmatchcase(key.name, promise.subject) and key.groups == promise.groups, "invariant 11: outside"
         assert not has_ended and self.fleet.clock.now < promise.expires, "invariant 11: after its end"
+        assert (key.name, key.wrap_to) not in promise.requests, "invariant 13: a second key"
         is_live = any(each.revoked_from is None or each.revoked_from > unsealed for each in namesakes)
         assert not namesakes or (is_live and is_for_one), "invariant 12: a revoked or taken name"
         assert key.device not in [each.device for each in namesakes], "invariant 12: a device that has had a key"
 
     @rule(which=WHICH, name=st.none() | NAMES, label=LABELS, fault=FAULTS)
-    def join(self, which, name, label, fault):
+    def join(self, which, name, label, fault, *, says_the_label=True):
         """The order is delivered again, to the other worker."""
         if not (promise := self._promise(which)):
             return
         world, (identity, wrap_to), receipts = self.world, self._age_key(label), []
         name = name or promise.subject.strip("*") or "d"
-        order, before = join_order(self.fleet, promise.ticket, name, wrap_to, label), world.workers[0].all_keys()
+        order = join_order(self.fleet, promise.ticket, name, wrap_to, label if says_the_label else None)
+        before = world.workers[0].all_keys()
         unsealed = world.workers[0].ledger.head().unsealed
         for each in (fault, None):
             with world.working(each) as worker:
@@ -97,6 +101,7 @@ class Joining(Revocation):
         for key in world.workers[0].all_keys()[len(before) :]:
             self._check_may_enrol(promise, key, [each for each in before if each.name == name], unsealed)
             promise.slots.add(key.slots[0])
+            promise.requests.add((key.name, key.wrap_to))
             if key.revoked_from is not None:  # It expires with its name.
                 world.attempted.add(key.slots[0])
                 world.spared.add(key.slots[0])
@@ -148,6 +153,14 @@ class Joining(Revocation):
             world.acknowledge_all(earlier)
         if path.exists():
             world.hand_out(path, label, identity)
+
+    @rule(name=st.sampled_from("ab"), fault=FAULTS)
+    def reissue_a_joined_device_and_replay_its_join(self, name, fault):
+        self.make_a_ticket(name, (), 2, None)
+        self.join(0, name, "phone", None)
+        self.enrol_or_reissue_a_device(name, "phone", fault)
+        if self.promises and (name, self._age_key("phone")[1]) in self.promises[-1].requests:
+            self.join(0, name, "phone", None, says_the_label=False)
 
     @rule(name=st.sampled_from("ab"), label=LABELS, at=st.sampled_from([None, None, 2]), fault=FAULTS)
     def revoke_a_device(self, name, label, at, fault):

@@ -122,7 +122,7 @@ def test_the_same_age_key_gets_the_same_key_until_that_is_revoked(fleet):
     fleet.authority.revoke("a")
     assert refusal(fleet, ticket, "a", key.public) == "revoked"
     fleet.enroll("a")
-    assert refusal(fleet, ticket, "a", key.public) == "ticket-cancelled"
+    assert refusal(fleet, ticket, "a", key.public) == "revoked"
 
 
 def test_cancelling_leaves_its_keys_and_with_revoke_takes_just_those(fleet):
