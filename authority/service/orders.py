@@ -7,7 +7,7 @@ no such entry: the key that it has enrolled is its record.
 from keytide.authority.keys.key_ring import Masters
 from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import ANSWERS, Holder
-from keytide.authority.revocation_rules import cancel_ticket, keys_of, revoke_all
+from keytide.authority.revocation_rules import cancel_ticket, end_tickets, keys_of, revoke_all
 from keytide.authority.rules import Draft, Origin, Refusal
 from keytide.authority.service.sightings import Sightings
 from keytide.authority.tickets import operator_rules
@@ -21,6 +21,7 @@ from keytide.schemas.authority.commands import (
     CANCEL_TICKET,
     ENROLL,
     ENROLL_KEEPING,
+    GRANTING,
     MAKE_TICKET,
     REVOKE,
     Order,
@@ -57,10 +58,14 @@ class Clerk:
     def __init__(self, draft: Draft, sightings: Sightings, masters: Masters) -> None:
         self._draft, self._sightings, self._masters = draft, sightings, masters
 
-    def _check_is_not_newer(self, holder: Holder, order: Order) -> None:
+    def _is_newer(self, holder: Holder, order: Order) -> bool:
         """A command that was held back on the bus must not hit a key that its operator never knew of."""
-        if self._sightings.issued_by(holder, self._draft.generations) > order.issued_ms:
-            raise Refusal("newer-key", holder.name)
+        return self._sightings.issued_by(holder, self._draft.generations) > order.issued_ms
+
+    def _is_from_before_a_cure(self, order: Order) -> bool:
+        """The cure may have undone it, or the revocation that followed it. A thief may have forged its answer too."""
+        addressed = self._draft.generations.lineage.with_fingerprint(order.fingerprint)
+        return addressed is None or addressed.stolen
 
     def _check_can_issue(self, name: str) -> None:
         """Waiting for the key would hold up the revocations behind this order."""
@@ -71,11 +76,22 @@ class Clerk:
         target = (canonical(order.name), order.extras.label)
         self._draft.parameters.schedule.choose(0, period=order.period)
         operator_rules.check_within(operator, target[0])
-        for holder in keys_of(self._draft, target):
-            if not holder.ticket:  # Or a thief with a ticket could turn every revocation away.
-                self._check_is_not_newer(holder, order)
+        keys = keys_of(self._draft, target)
+        # A key that came by a ticket is never spared, or a thief with a ticket could turn every revocation away.
+        meant = [each for each in keys if each.ticket or not self._is_newer(each, order)]
+        if meant != keys:
+            return self._revoke_all_but_the_newer(target[0], meant, order.period)
         done = revoke_all(self._draft, [target], order.period)
         return Outcome(None, done.holders[0].slots[0], done.effective_period) if done.holders else Outcome()
+
+    def _revoke_all_but_the_newer(self, name: str, meant: list[Holder], period: int | None) -> Outcome:
+        """Adding a device must not shield the name's others."""
+        draft = self._draft
+        if not any(map(draft.is_live, meant)):
+            return Outcome("newer-key")
+        done = revoke_all(draft, [(name, each.device) for each in meant], period)
+        end_tickets(draft, (name, None), period)
+        return Outcome("newer-key", done.holders[0].slots[0], done.effective_period)
 
     def _enroll(self, order: Order, operator: OperatorAdded) -> Outcome:
         draft, name, device = self._draft, canonical(order.name), order.extras.label
@@ -84,8 +100,8 @@ class Clerk:
         if order.action == ENROLL_KEEPING:
             groups = draft.with_kept_groups(name, device or "", groups)
         operator_rules.check_within(operator, name, groups)
-        for holder in keys_of(draft, (name, device or "")) if order.reissue else ():
-            self._check_is_not_newer(holder, order)
+        if order.reissue and any(self._is_newer(each, order) for each in keys_of(draft, (name, device or ""))):
+            raise Refusal("newer-key", name)
         self._check_can_issue(name)
         origin = Origin(wrap_to=wrap_to, charged_to=operator_rules.charge(draft, operator, name))
         done = draft.enroll(
@@ -106,8 +122,6 @@ class Clerk:
         """Each case raises any refusal before it changes the draft."""
         if not _is_timely(order, self._draft.now_ms):
             raise Refusal("expired", order.name)
-        if operator_rules.has_expired(self._draft, operator):
-            raise Refusal("operator-expired", order.name)
         if operator.revoke_only and order.action not in (REVOKE, CANCEL_TICKET):
             raise Refusal("not-allowed", order.name)
         if order.action == REVOKE:
@@ -124,13 +138,18 @@ class Clerk:
     def from_an_operator(self, order: Order) -> Outcome | None:
         """None for a repeat that has expired, which gets no receipt."""
         draft = self._draft
-        if earlier := draft.row(ANSWERS, order.id):
+        earlier, operator = draft.row(ANSWERS, order.id), draft.operator(order.operator)
+        if earlier and not _is_timely(order, draft.now_ms):
+            return None
+        if order.action in GRANTING and self._is_from_before_a_cure(order):
+            return Outcome("stolen-generation" if operator else "unknown-operator")
+        if earlier:
             answer = Answered.decode(earlier)
-            outcome = Outcome(answer.refusal, answer.leaf, answer.period, is_repeated=True)
-            return outcome if _is_timely(order, draft.now_ms) else None
-        operator = draft.operator(order.operator)
+            return Outcome(answer.refusal, answer.leaf, answer.period, is_repeated=True)
         if operator is None:
             return Outcome("unknown-operator")
+        if operator_rules.has_expired(draft, operator):
+            return Outcome("operator-expired")  # Like a stranger, it can no longer add to the journal.
         draft.actor = f"operator {operator.label}"
         try:
             outcome = self._carry_out(order, operator)

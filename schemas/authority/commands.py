@@ -30,6 +30,8 @@ ENROLL_KEEPING = "enroll-keeping"
 """As `ENROLL`, and the new key is also in the groups of the name's last one."""
 MAKE_TICKET, CANCEL_TICKET = "make-ticket", "cancel-ticket"
 ACTIONS = (REVOKE, ENROLL, ENROLL_KEEPING, MAKE_TICKET, CANCEL_TICKET)
+GRANTING = (ENROLL, ENROLL_KEEPING, MAKE_TICKET)
+"""The actions that let someone in."""
 NO_NAME = "-"
 
 
@@ -149,6 +151,7 @@ REFUSALS = {
     "device-taken": "the name has had a device with that label; choose another",
     "revoked": "the name or its device has been revoked, and no ticket undoes that; an operator can, with `enroll`",
     "newer-key": "the name's key was issued after the command was signed; send it again if it is meant for that key",
+    "stolen-generation": "the command was for a master key that has been stolen; send it again with the new params.pub",
     "no-master-key": "the worker lacks the newest generation's master key; copy master.key to it, and send this again",
     "full": "every leaf of the tree has been used; `keytide rotate` gives a new tree, and a larger one with --capacity",
 }
