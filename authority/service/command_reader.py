@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from keytide.authority.authority import Authority
 from keytide.authority.service.commands import answer_commands
+from keytide.authority.service.strangers import Strangers
 from keytide.bus.base import MissingTopicError, values_of
 from keytide.bus.cursor import Cursor, read_on
 from keytide.runtime.retry import Retry
@@ -39,6 +40,7 @@ class CommandReader:
         """The topic's end at each look since the oldest unanswered command, and the time of that look."""
         self._place, self._moved_at = Cursor(), time.monotonic()
         self._has_looked = False
+        self._strangers = Strangers()
 
     @property
     def oldest_age(self) -> float:
@@ -104,7 +106,7 @@ class CommandReader:
             records = self._bus.run(read_on(self._bus.bus, self._topic, cursor, 0, self._partition)).records
         if records := records[: _BATCH if self._lane is None else _RELAYED_BATCH]:
             if values := values_of(records):
-                answer_commands(self._authority, values, self._lane)
+                answer_commands(self._authority, values, self._lane, self._strangers)
             self._authority.ledger.write_mark(
                 cursor.after(records[-1]), None if self._lane is None else self._partition
             )

@@ -13,14 +13,17 @@ from contextlib import suppress
 from keytide.authority.authority import Authority
 from keytide.authority.journal.ledger import Ledger
 from keytide.authority.keys.key_ring import Masters
-from keytide.authority.registry.contract import ANSWERS, OPERATORS, Holder
+from keytide.authority.registry.contract import ANSWERS, OPERATORS, TICKETS, Holder
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rules import Draft
 from keytide.authority.service.orders import Clerk, Outcome
 from keytide.authority.service.sightings import Sightings, look
+from keytide.authority.service.strangers import Strangers
+from keytide.authority.tickets.operator_rules import has_expired
 from keytide.reporting.errors import InputError
 from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.commands import ENROLL, ENROLL_KEEPING, Command, Order, Receipt
+from keytide.schemas.authority.ticket import ticket_id
 from keytide.schemas.codec.records import Record
 from keytide.schemas.names import canonical, holder_id
 from keytide.schemas.rotation.lineage import Lineage
@@ -87,15 +90,24 @@ def _less_a_flood(ledger: Ledger, orders: list[Order], counts: Counter[str]) -> 
         return orders
     draft = ledger.draft("worker")
     draft.prefetch(OPERATORS, {order.operator for order in orders})
-    known = [order for order in orders if draft.operator(order.operator)]
+    known = [order for order in orders if (by := draft.operator(order.operator)) and not has_expired(draft, by)]
     if len(orders) - len(known) <= _STRANGERS_TOLD:
         return orders
     counts["unknown-operator"] += len(orders) - len(known)
     return known
 
 
+def _less_false_joins(ledger: Ledger, orders: list[Order], counts: Counter[str], strangers: Strangers) -> list[Order]:
+    draft = ledger.draft("worker")
+    draft.prefetch(TICKETS, {ticket_id(order.operator) for order in orders})
+    kept = [each for each in orders if draft.row(TICKETS, ticket_id(each.operator)) or strangers.is_to_be_told(each)]
+    if passed_over := len(orders) - len(kept):
+        counts["unknown-ticket"] += passed_over
+    return kept
+
+
 def _signed_orders(
-    authority: Authority, values: Sequence[bytes], counts: Counter[str], lane: Lane | None
+    authority: Authority, values: Sequence[bytes], counts: Counter[str], lane: Lane | None, strangers: Strangers
 ) -> list[Order]:
     masters, known, orders, signed = authority.masters, authority.ledger.generations(), [], []
     for value in values:
@@ -103,7 +115,11 @@ def _signed_orders(
             orders.append(_order_in(Command.decode(value), known, masters))
         except InputError:
             counts["malformed"] += 1
-    for order in _less_a_flood(authority.ledger, orders, counts) if lane is Lane.OPERATORS else orders:
+    if lane is Lane.OPERATORS:
+        orders = _less_a_flood(authority.ledger, orders, counts)
+    elif lane is Lane.TICKETS:
+        orders = _less_false_joins(authority.ledger, orders, counts, strangers)
+    for order in orders:
         try:
             order.check_signature(order.operator)
             signed.append(order)
@@ -129,13 +145,16 @@ def _decide(authority: Authority, orders: list[Order], lane: Lane | None) -> lis
     return authority.change(for_operators)
 
 
-def answer_commands(authority: Authority, values: Sequence[bytes], lane: Lane | None = None) -> None:
+def answer_commands(
+    authority: Authority, values: Sequence[bytes], lane: Lane | None = None, strangers: Strangers | None = None
+) -> None:
     """Raises only when the registry or the bus fails. Calling again with the same values is then right.
 
-    `lane` is None for the operators' own topic.
+    `lane` is None for the operators' own topic. `strangers` is kept from one batch to the next.
     """
     counts, topics = Counter[str](), authority.bus_copy.topics
-    orders = _signed_orders(authority, values if lane is None else list(dict.fromkeys(values)), counts, lane)
+    values = values if lane is None else list(dict.fromkeys(values))
+    orders = _signed_orders(authority, values, counts, lane, strangers or Strangers())
     if orders:
         outcomes = _decide(authority, orders, lane)
         counts.update(outcome.word if outcome else "repeated" for outcome in outcomes)
