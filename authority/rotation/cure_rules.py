@@ -5,7 +5,8 @@ the bus holds. Of those:
 
 1. Every revocation, cancellation of a ticket and removal of an operator is kept, whoever made it.
 2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed, and every
-   ticket that was made is cancelled.
+   ticket that was made is cancelled. A key of another history leaves a revoked record of its name, and counts as a use
+   of its ticket. Where it cannot, that ticket is cancelled. No order that gave a key or a ticket runs again.
 3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
    all later ones. One that has no link yet is always dropped, since no reader knows of it.
@@ -13,16 +14,20 @@ the bus holds. Of those:
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from keytide.authority.registry.contract import OPERATORS, Holder
+from keytide.authority.keys.master_key import check_recipient
+from keytide.authority.registry.contract import ANSWERS, OPERATORS, RUN_ID_SIZE, Holder
 from keytide.authority.registry.generations import Generations
-from keytide.authority.revocation_rules import keys_of
+from keytide.authority.revocation_rules import end_tickets, keys_of
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.rewriting import within
-from keytide.authority.rules import NOTED, Draft
+from keytide.authority.rules import NOTED, Draft, Origin
 from keytide.authority.tickets import rules as ticket_rules
+from keytide.reporting.errors import InputError
 from keytide.schemas import limits
+from keytide.schemas.authority.commands import GRANTING
 from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
@@ -122,17 +127,68 @@ def _is_about(entry: Revoked | Answered, holder: Holder) -> bool:
     return entry.action == NOTED and holder.enrolled_ms <= entry.time_ms
 
 
+def _outlives_the_cure(draft: Draft, holder: Holder) -> bool:
+    """The periods up to now are sealed later, so `is_live` would take in a key that has been replaced in them."""
+    return holder.revoked_from is None or holder.revoked_from > max(draft.head.unsealed, _current(draft) + 1)
+
+
+def _age_key_alone(entry: Enrolled) -> bytes:
+    """By it a replay of the join is known. A thief may have put anything there."""
+    with suppress(InputError, UnicodeDecodeError):
+        if entry.ticket:
+            return Origin(wrap_to=check_recipient(entry.run[RUN_ID_SIZE:].decode())).note
+    return b""
+
+
+def _on_free_leaves(draft: Draft, entry: Enrolled) -> Enrolled | None:
+    """On its own if they are the next, and otherwise on one that stands in for them. None if the trees are full."""
+    known = draft.generations.parameters
+    free = [draft.next_slot(each) for each in known if draft.free_leaves(each) > 0]
+    kept = within(draft, entry, len(known))
+    if isinstance(kept, Enrolled) and list(slots := Holder.of(kept).slots) == sorted(set(free).intersection(slots)):
+        return kept
+    if not free:
+        return None
+    return replace(entry, leaf=leaf_of(free[-1]), slots=(free[-1],) if generation_of(free[-1]) > 1 else ())
+
+
 def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
-    """So that its device gets a farewell, and `audit` shows it. Not if the registry has the leaf or the name in use."""
-    known, earlier = draft.generations.parameters, draft.holder(entry.holder_id)
-    kept = within(draft, replace(entry, run=b""), len(known))
-    if not isinstance(kept, Enrolled) or (earlier and draft.is_live(earlier)):
+    """So that no ticket brings the name back, its device gets a farewell, and `audit` shows it.
+
+    Not if the registry has a key of its own there that goes on.
+    """
+    earlier = draft.holder(entry.holder_id)
+    if earlier and _outlives_the_cure(draft, earlier):
         return
-    free = {draft.next_slot(each) for each in known if draft.free_leaves(each) > 0}
-    slots = Holder.of(kept).slots
-    if list(slots) == sorted(free.intersection(slots)):
+    if kept := _on_free_leaves(draft, replace(entry, run=_age_key_alone(entry))):
         draft.apply(kept)
         draft.revoke(kept.holder_id)
+
+
+def _record_as_cancelled(draft: Draft, entry: TicketMade) -> None:
+    """So that it cannot be made anew."""
+    if draft.ticket(ticket_id(entry.key)) is None:
+        expires_ms = min(entry.expires_ms, draft.now_ms + 1000 * limits.TICKET_LIFETIME)
+        draft.apply(replace(entry, time_ms=min(entry.time_ms, draft.now_ms), expires_ms=expires_ms))
+        _cancel(draft, ticket_id(entry.key), revokes=False)
+
+
+def _record_as_refused(draft: Draft, entry: Answered) -> None:
+    """Only its id is believed. That of a revocation is not kept, or a thief could hold one off with a false answer."""
+    if draft.row(ANSWERS, entry.command_id) is None:
+        about = (entry.command_id, entry.action, entry.name[: limits.NAME_LENGTH])
+        draft.apply(Answered(draft.now_ms, draft.actor, *about, "stolen-generation", None, None))
+
+
+def _revoke_again(draft: Draft, entry: Revoked | Answered) -> None:
+    target = (entry.name, entry.device)
+    if (entry.period or 0) > limits.LAST_SECOND:
+        return
+    for holder in keys_of(draft, target):
+        if _is_about(entry, holder):
+            draft.revoke(holder.id, entry.period)
+    if isinstance(entry, Answered) and entry.action == NOTED:
+        end_tickets(draft, target, entry.period)
 
 
 def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
@@ -141,16 +197,30 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
     It comes before the seal. Or a revocation would be put off, and the periods in between published for its key.
     """
     for entry in undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))):
-        if isinstance(entry, Revoked | Answered):
-            for holder in keys_of(draft, (entry.name, entry.device)):
-                if _is_about(entry, holder) and (entry.period or 0) <= limits.LAST_SECOND:
-                    draft.revoke(holder.id, entry.period)
+        if isinstance(entry, Answered) and entry.action in GRANTING:
+            _record_as_refused(draft, entry)
+        elif isinstance(entry, Revoked | Answered):
+            _revoke_again(draft, entry)
+        elif isinstance(entry, TicketMade):
+            _record_as_cancelled(draft, entry)
         elif isinstance(entry, TicketCancelled):
             _cancel(draft, entry.ticket, revokes=entry.revokes)
         elif isinstance(entry, OperatorRemoved):
             _remove_operator(draft, entry.key)
         elif isinstance(entry, Enrolled):
             _record_as_revoked(draft, entry)
+
+
+def cancel_the_miscounted(draft: Draft, entries: Iterable[Entry]) -> list[bytes]:
+    """The tickets that have enrolled a key of which this draft has no record. Gives their ids."""
+    cancelled = []
+    for entry in entries:
+        if isinstance(entry, Enrolled) and entry.ticket and (ticket := draft.ticket(entry.ticket)):
+            is_counted = ticket_rules.joined_as(draft, ticket.id, entry.name, entry.run[RUN_ID_SIZE:]) is not None
+            if not is_counted and not ticket.is_spent:
+                ticket_rules.cancel(draft, ticket)
+                cancelled.append(ticket.id)
+    return cancelled
 
 
 def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[Revoked]:
@@ -169,11 +239,14 @@ def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[
             yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,), entry.device)
 
 
-def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry]) -> None:
-    """An event may be about a key that was enrolled after the journal ends. No later cover may take in its leaf."""
+def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry]) -> bool:
+    """An event may be about a key that was enrolled after the journal ends. No later cover may take in its leaf.
+
+    Says whether there was one.
+    """
     dealt = {entry.slot for entry in journal if isinstance(entry, HandedOver)}
     dealt.update(slot for entry in journal if isinstance(entry, Enrolled) for slot in Holder.of(entry).slots)
-    known = draft.generations.parameters
+    known, revision = draft.generations.parameters, draft.head.revision
     for slot, period in sorted(periods.items()):
         number, leaf = generation_of(slot), leaf_of(slot)
         name = f"unknown key {number}-{leaf}"
@@ -181,6 +254,7 @@ def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence
         if is_in_a_tree and slot not in dealt and slot not in draft.writes.revocations and not draft.holder(name):
             draft.apply(Enrolled(draft.now_ms, draft.actor, name, (), leaf, b"", (slot,) if number > 1 else ()))
             draft.revoke(name, min(period, limits.LAST_SECOND))
+    return draft.head.revision > revision
 
 
 def _remove_operator(draft: Draft, key: bytes) -> None:

@@ -11,6 +11,7 @@ from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation import cure_rules
 from keytide.authority.rotation.suspects import Gain, Suspects, revoked_by_events
 from keytide.authority.rules import Draft
+from keytide.authority.tickets import rules as ticket_rules
 from keytide.authority.updates.progress import Progress
 from keytide.reporting.errors import ClockError, RefusedError
 from keytide.runtime.frozen import frozen
@@ -43,6 +44,8 @@ class Cure:
     """Why the trust ends where it does, if the cure chose that."""
     is_from_a_backup: bool = False
     """Then only the bus, which the thief could change, shows who was revoked after the backup."""
+    uncounted_tickets: tuple[str, ...] = ()
+    """The ids of trusted tickets that are cancelled, since not all of their uses can be accounted for."""
 
     @property
     def shut_out(self) -> list[str]:
@@ -58,9 +61,16 @@ class Cure:
 
     @property
     def cancelled_tickets(self) -> list[str]:
-        """The ids of those that were made after the trusted revision."""
+        """The ids of those that were made after the trusted revision. See `uncounted_tickets` too."""
         made = (gain.entry for gain in self.gains if isinstance(gain.entry, TicketMade))
         return list(dict.fromkeys(ticket_id(entry.key).hex() for entry in made))
+
+
+@frozen
+class Drafted:
+    draft: Draft
+    """All but the new generation."""
+    cure: Cure
 
 
 @frozen
@@ -121,7 +131,7 @@ class Curing:
             Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.holder_id, each.period) not in told
         ]
 
-    def report(self) -> Cure:
+    def _report(self, uncounted: list[bytes]) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
             Gain(revision, entry, only_on_the_bus=revision > suspects.in_registry)
@@ -140,6 +150,7 @@ class Curing:
             suspects.unreadable_pages,
             suspects.reason,
             self.is_from_a_backup,
+            tuple(each.hex() for each in uncounted),
         )
 
     def _starting_point(self) -> Draft:
@@ -162,17 +173,22 @@ class Curing:
         except ClockError as doubt:
             log.warning("the cure goes by the last sealed period, and later mail is lost: %s", doubt)
 
-    def drafted(self) -> Draft:
-        """All but the new generation."""
+    def drafted(self) -> Drafted:
         draft, suspects = self._starting_point(), self._suspects
-        cure_rules.keep_refusals(draft, (gain.entry for gain in suspects.elsewhere))
+        own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
+        cure_rules.keep_refusals(draft, elsewhere)
+        has_a_gap = self.is_from_a_backup and suspects.unreadable_pages > 0
         if self._announced:
             cure_rules.keep_refusals(draft, cure_rules.announced(suspects.trusted, self._announced))
-            cure_rules.shut_out_unknown(draft, self._announced, [*suspects.trusted, *suspects.later])
+            has_a_gap |= cure_rules.shut_out_unknown(draft, self._announced, own)
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
+        if has_a_gap:
+            uncounted = ticket_rules.cancel_all(draft, own)
+        else:
+            uncounted = cure_rules.cancel_the_miscounted(draft, [*own, *elsewhere])
         cure_rules.finish_dealing(draft, self.holder_ids())
-        return draft
+        return Drafted(draft, self._report(uncounted))
 
     def holder_ids(self) -> set[str]:
         entries = (*self._suspects.trusted, *self._suspects.later)

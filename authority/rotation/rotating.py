@@ -146,7 +146,8 @@ class Rotator:
         curing = self._curing(suspects)
         if self._wish.trusted is None:
             curing.check_no_guess_is_needed()
-        draft, cure, old = curing.drafted(), curing.report(), curing.old
+        drafted, old = curing.drafted(), curing.old
+        draft = drafted.draft
         seed, new = self._new_generation(old, curing.model, draft)
         holders = filter(None, map(draft.holder, curing.holder_ids()))
         rotation_rules.begin(
@@ -155,7 +156,7 @@ class Rotator:
         self._prepare_topics([*curing.kept, new])
         self._masters.add(seed)
         self._link(draft, stolen=True)
-        return cure if curing.commit(draft) else None
+        return drafted.cure if curing.commit(draft) else None
 
     def _is_this_cure(self, suspects: Suspects, completed_before: int) -> bool:
         known, cured = self._ledger.generations(), self._ledger.read_mark(Cured)
@@ -177,7 +178,7 @@ class Rotator:
         raise UnavailableError("the registry keeps changing; stop the workers, and run the command again")
 
     def preview(self) -> Cure:
-        return self._curing(find_suspects(self._bus_copy, self._wish.trusted)).report()
+        return self._curing(find_suspects(self._bus_copy, self._wish.trusted)).drafted().cure
 
     def _finish(self, progress: Callable[[int, int], None]) -> None:
         known = self._ledger.generations()

@@ -58,6 +58,8 @@ def cure_lines(cure: Cure, *, dry_run: bool) -> Iterator[str]:
         yield f"the operators who were added since {are} dropped: {some_of(cure.dropped_operators)}"
     if cure.cancelled_tickets:
         yield f"the tickets that were made since {are} cancelled: {some_of(cure.cancelled_tickets)}"
+    if cure.uncounted_tickets:
+        yield f"the tickets whose uses cannot all be accounted for {are} cancelled: {some_of(cure.uncounted_tickets)}"
 
 
 def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
@@ -92,6 +94,7 @@ def cure_json(cure: Cure) -> dict[str, object]:
         "shut_out": cure.shut_out,
         "dropped_operators": cure.dropped_operators,
         "cancelled_tickets": cure.cancelled_tickets,
+        "uncounted_tickets": cure.uncounted_tickets,
         "passed_over": cure.passed_over,
         "unreadable_pages": cure.unreadable_pages,
     }
