@@ -506,7 +506,8 @@ class Authority:
         """Brings a stale or emptied registry up to date from the journal on the bus.
 
         Args:
-            new_bus: Your word that the bus is new, and that the registry lacks no enrolment, revocation or rotation.
+            new_bus: Your word that the bus is new, and that the registry lacks no enrolment, revocation,
+                rotation, cancellation of a ticket or removal of an operator.
             drop_rotation: On a new bus, give up a rotation that was under way.
 
         Returns:

@@ -20,6 +20,7 @@ from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
 from keytide.authority.rotation.suspects import check_journal_is_there
 from keytide.authority.rules import Draft, first_head
+from keytide.authority.tickets import rules as ticket_rules
 from keytide.authority.updates.progress import Progress
 from keytide.bus.base import Unknown
 from keytide.bus.blocking import BlockingBus
@@ -65,6 +66,7 @@ def _drafted(authority: Authority, entries: list[bytes]) -> tuple[Draft, set[str
 
 def _await_the_cure(authority: Authority, entries: list[bytes], *, is_blind: bool) -> Recovery:
     draft, _ = _drafted(authority, entries)
+    cancelled = ticket_rules.cancel_all(draft, map(decode_entry, entries)) if is_blind else []
     if is_blind:
         # The past is not published again: its covers could take in a key whose revocation is forgotten.
         draft.note(Progress(max(draft.head.unsealed, authority.parameters.schedule.period_at(draft.now_ms / 1000))))
@@ -72,7 +74,8 @@ def _await_the_cure(authority: Authority, entries: list[bytes], *, is_blind: boo
     if not authority.ledger.registry.commit(None, draft.writes):
         raise RefusedError("that registry is not empty, and the thief may have written to it; choose an empty one")
     authority.settle_directory()
-    return Recovery(0, {}, generation=draft.generations.lineage.newest.number)
+    generation = draft.generations.lineage.newest.number
+    return Recovery(0, {}, generation=generation, cancelled_tickets=tuple(each.hex() for each in cancelled))
 
 
 def _config_for(header: BackupHeader, bus: StrPath | None, registry: StrPath | None, *, may_be_new: bool) -> Config:
@@ -87,7 +90,8 @@ def _config_for(header: BackupHeader, bus: StrPath | None, registry: StrPath | N
     if not may_be_new and _is_gone(config.bus):
         raise InputError(
             f"the embedded bus {config.bus} is not here, so nothing shows whether the backup is up to date; give its "
-            "place with --bus or, if there was no enrolment, revocation or rotation since the backup, pass --new-bus"
+            "place with --bus or, if there was no enrolment, revocation or rotation since the backup, and no ticket "
+            "was cancelled and no operator removed, pass --new-bus"
         )
     return config
 

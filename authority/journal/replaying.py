@@ -126,8 +126,8 @@ def check_bus(bus_copy: BusCopy, known: Generations, *, new_bus: bool, lineage: 
     if not reading.has_pages and not new_bus:
         raise RefusedError(
             "the bus holds no journal of this authority, so nothing shows whether the registry is up to date; use the "
-            "bus that the authority last used or, if there was no enrolment, revocation or rotation since, pass "
-            "--new-bus"
+            "bus that the authority last used or, if there was no enrolment, revocation or rotation since, and no "
+            "ticket was cancelled and no operator removed, pass --new-bus"
         )
     return reading
 

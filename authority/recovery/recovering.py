@@ -15,6 +15,8 @@ from keytide.authority.registry.contract import LOG, Head, Holder, Writes
 from keytide.authority.registry.noticed import NO_NOTICE
 from keytide.authority.revocation_rules import cancel_ticket, is_known, revoke_all
 from keytide.authority.rules import NOTED, Draft, first_head
+from keytide.authority.tickets.listing import list_tickets
+from keytide.authority.tickets.rules import State
 from keytide.reporting.errors import BehindError, RefusedError
 from keytide.runtime.frozen import frozen
 from keytide.schemas.authority.journal import (
@@ -48,6 +50,10 @@ class Recovery:
     """On a new bus, the last of the periods that count as published."""
     generation: int = 1
     """The newest that the registry now knows."""
+    open_tickets: tuple[str, ...] = ()
+    """On a new bus, the ids of the tickets that are open, and may have been used or cancelled since."""
+    cancelled_tickets: tuple[str, ...] = ()
+    """On a new bus after a theft, the ids of the tickets that were still open."""
 
 
 def _entries_among(ledger: Ledger, revisions: range) -> Iterator[Entry]:
@@ -161,4 +167,6 @@ def recover(
     bus_copy.repeat_the_notices()
     bus_copy.sync()
     bus_copy.announce_lineage()
-    return Recovery(len(history.entries), revoked_again, sealed_through, ledger.generations().lineage.newest.number)
+    still_open = tuple(each.id for each in list_tickets(ledger) if each.state == State.OPEN) if new_bus else ()
+    generation = ledger.generations().lineage.newest.number
+    return Recovery(len(history.entries), revoked_again, sealed_through, generation, still_open)

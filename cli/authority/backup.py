@@ -12,13 +12,13 @@ from keytide.cli.authority.unlocking import open_authority, prompting
 from keytide.cli.console import options
 from keytide.cli.console.running import start_logging
 from keytide.cli.console.terminal import say, show, show_done
-from keytide.reporting.text import counted, name_of, quoted
+from keytide.reporting.text import counted, name_of, quoted, some_of
 
 _new_bus = options.combined(
     click.option(
         "--new-bus",
         is_flag=True,
-        help="The bus is empty, and on your word there was no enrolment, revocation or rotation since.",
+        help="The bus is empty, and on your word no key, ticket, operator or generation has come or gone since.",
     ),
     click.option("--drop-rotation", is_flag=True, help="With --new-bus: give up a rotation that was under way."),
 )
@@ -33,6 +33,11 @@ def _report(recovery: Recovery) -> None:
             f"it goes on with generation {recovery.generation}. If `keytide inspect` shows a later one in any sender's "
             "params.pub, start no worker: this one may be retired or stolen"
         )
+    if tickets := recovery.open_tickets:
+        say(f"{counted(len(tickets), 'ticket')} open: {', '.join(tickets)}")
+        say("before you start a worker, cancel any that was used or cancelled since: `keytide ticket cancel ID`")
+    if recovery.sealed_through is not None:
+        say("remove again any operator whom you had removed since; `keytide operator list` shows who is there")
     for name, period in recovery.revoked_again.items():
         show(f"revoked {quoted(name)} from period {period}")
 
@@ -77,6 +82,8 @@ def restore(path: str, directory: str, **choices: Any) -> None:
     if choices["stolen"]:
         cure = f"keytide rotate --authority {shlex.quote(directory)} --stolen"
         show_done(f"restored the backup alone; it does nothing until you run `{cure}`")
+        if tickets := recovery.cancelled_tickets:
+            say(f"cancelled {counted(len(tickets), 'ticket')}, as nothing shows their uses since: {some_of(tickets)}")
     else:
         _report(recovery)
 

@@ -8,7 +8,11 @@ from keytide.authority import Authority
 from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
 from keytide.authority.tickets.offering import offer_joining
+from keytide.authority.tickets.terms import Wanted, draw
+from keytide.schemas.authority.commands import Extras
+from keytide.schemas.authority.journal import Answered
 from keytide.schemas.errors import BehindError
+from keytide.schemas.slots import slot_of
 from keytide.sender import Sender
 from tests.harness.admin import delete_topic, roll_back
 from tests.harness.thief import Thief
@@ -27,8 +31,9 @@ def facts(authority):
 
 def restored(fleet, **options):
     fleet.authority.close()
-    restore(fleet.path / "backup", fleet.path / "restored", clock=fleet.clock, **options)
+    recovery = restore(fleet.path / "backup", fleet.path / "restored", clock=fleet.clock, **options)
     fleet.authority = Authority.open(fleet.path / "restored", clock=fleet.clock)
+    return recovery
 
 
 def go_on(fleet):
@@ -132,3 +137,95 @@ def test_a_cure_from_a_backup_keeps_the_revocation_of_one_device(fleet):
     restored(fleet, stolen=True)
     fleet.authority.rotate(stolen=True), go_on(fleet)
     assert fleet.reads(kept) and not fleet.reads(lost)
+
+
+def back_up(fleet):
+    fleet.authority.publish(), backup(fleet.authority, fleet.path / "backup")
+    return fleet.authority.ledger.head().revision
+
+
+@pytest.mark.parametrize("between", ["a reissue", "a rotation", "a retirement", "a lost journal"])
+def test_a_cure_from_a_backup_gives_no_use_back_and_no_revoked_device(fleet, between):
+    ticket = fleet.authority.create_ticket(names="pump-*", uses=2)
+    fleet.enroll("x")
+    trusted, order = back_up(fleet), join_order(fleet, ticket, "pump-1")
+    early_pages = fleet.records(fleet.topics.journal)
+    is_readable = between in ("a reissue", "a rotation")
+    go_on(fleet)
+    fleet.authority.rotate() if between in ("a rotation", "a retirement") else fleet.enroll("x", reissue=True)
+    if between == "a retirement":
+        go_on(fleet), fleet.authority.retire(1), go_on(fleet)
+    deliver(fleet, order), refusal(fleet, ticket, "pump-2"), fleet.authority.revoke("pump-1"), go_on(fleet)
+    if between == "a lost journal":
+        delete_topic(fleet.bus_url, fleet.topics.journal)
+        fleet.authority.bus_copy.append(fleet.topics.journal, [(0, page) for page in early_pages])
+    restored(fleet, stolen=True)
+    foreseen = fleet.authority.preview_cure(trusted=trusted).uncounted_tickets
+    cure = fleet.authority.rotate(stolen=True, trusted=trusted).cure
+    if is_readable:
+        assert states(fleet)[ticket.id] == ("used", 2) and not cure.uncounted_tickets
+        assert refusal(fleet, fleet.authority.create_ticket(names="*"), "pump-1") == "revoked"
+    else:
+        assert cure.uncounted_tickets == foreseen == (ticket.id,)
+    assert deliver(fleet, order)[0].refusal and refusal(fleet, ticket, "pump-3")
+    assert not [name for name in live(fleet) if name != "x"]
+
+
+def test_a_join_whose_leaf_or_name_another_history_has_taken_is_counted_or_ends_its_ticket(fleet):
+    counted, lost = (fleet.authority.create_ticket(names="*", uses=2) for _ in range(2))
+    fleet.authority.publish()
+    orders = [join_order(fleet, lost, "ours"), join_order(fleet, counted, "theirs")]
+    with closing(Thief(fleet, in_place=False)) as thief:
+        deliver(fleet, *orders, worker=thief.authority)
+    fleet.authority.ledger.change("test", lambda draft: draft.enroll("ours", (), reissue=False))
+    assert fleet.authority.rotate(stolen=True).cure.uncounted_tickets == (lost.id,)
+    assert states(fleet) == {counted.id: ("open", 1), lost.id: ("cancelled", 0)}
+    assert [each.refusal for each in deliver(fleet, *orders)] == ["ticket-cancelled", "revoked"]
+
+
+def test_after_a_cure_an_earlier_order_revokes_and_lets_no_one_in(fleet):
+    web, _ = DatedOperator(fleet), fleet.enroll("b")
+    back_up(fleet)
+    terms, ticket = draw(fleet.lineage, fleet.bus_url, Wanted(None, "*", (), 5, "7d", False))
+    done = [web.order("make-ticket", extras=Extras(terms=terms.encode()))]
+    done.append(web.order("enroll", "a", wrap_to=AgeKey().public))
+    waiting = [web.order("enroll", "c", wrap_to=AgeKey().public), web.order("revoke", "b")]
+    assert not any(each.refusal for each in deliver(fleet, *done, lane=None))
+    fleet.authority.cancel_ticket(ticket.id), fleet.authority.revoke("a")
+    restored(fleet, stolen=True), fleet.authority.rotate(stolen=True)
+    assert [each.refusal for each in deliver(fleet, *done, *waiting, lane=None)] == ["stolen-generation"] * 3 + [None]
+    assert states(fleet) == {ticket.id: ("cancelled", 0)} and not live(fleet)
+    assert web.enroll("c") is None
+
+
+def test_an_answer_that_a_thief_has_planted_brings_no_later_key(fleet):
+    order = DatedOperator(fleet).order("enroll", "a", wrap_to=AgeKey().public)
+    planted = Answered(0, "thief", order.id, "enroll", "a", None, slot_of(2, 0), None)
+    fleet.authority.change(lambda draft: draft.apply(planted))
+    fleet.authority.rotate(stolen=True), fleet.enroll("a")
+    assert deliver(fleet, order, lane=None)[0].wrapped_key is None
+
+
+def test_a_cure_carries_out_a_noted_revocation_on_the_tickets_that_it_trusts(fleet):
+    fleet.enroll("a"), back_up(fleet)
+    ticket = fleet.authority.create_ticket(name="a", add_device=True)
+    fleet.enroll("b"), fleet.enroll("c")
+    trusted = fleet.authority.ledger.head().revision
+    restored(fleet, stolen=True)
+    with pytest.raises(BehindError, match="is noted"):
+        fleet.authority.revoke("a")
+    fleet.authority.rotate(stolen=True, trusted=trusted)
+    assert states(fleet)[ticket.id] == ("cancelled", 0)
+
+
+@pytest.mark.parametrize("stolen", [False, True])
+def test_a_new_bus_lists_the_open_tickets_and_after_a_theft_cancels_them(fleet, stolen):
+    ticket, used = fleet.authority.create_ticket(names="*", uses=5), fleet.authority.create_ticket(name="a")
+    refusal(fleet, used, "a"), back_up(fleet)
+    for topic in fleet.topics.every:
+        delete_topic(fleet.bus_url, topic)
+    done = restored(fleet, new_bus=True, stolen=stolen)
+    assert (done.open_tickets, done.cancelled_tickets) == (((), (ticket.id,)) if stolen else ((ticket.id,), ()))
+    if stolen:
+        fleet.authority.rotate(stolen=True), offer_joining(fleet.authority.bus_copy)
+        assert refusal(fleet, ticket, "b") == "ticket-cancelled"
