@@ -7,6 +7,7 @@ import statistics
 import time
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.measure import (
     aim,
@@ -20,9 +21,21 @@ from benchmarks.measure import (
 from keytide.bus.http.by_leaf import RelayClient
 from keytide.network.settings import Access
 from keytide.schemas.chunk import Chunk
+from keytide.subscriber import Subscriber
 from tests.harness.fleet import Fleet
 from tests.harness.processes import Shell, http_get, wait_for
 from tests.harness.servers import Kafka
+
+_PERIODS, _FOLLOWED, _IDLE = 90 * 24, 120, 20
+
+
+class _CatchUp(NamedTuple):
+    pid: int
+    current: float
+    """Seconds until the current key."""
+    whole: float
+    each: float
+    """In P, for each older period."""
 
 
 def _relay(shell: Shell, fleet: Fleet) -> str:
@@ -31,49 +44,85 @@ def _relay(shell: Shell, fleet: Fleet) -> str:
     return url
 
 
+def _away(fleet: Fleet, *names: str) -> list[Subscriber]:
+    """Devices that have missed `_PERIODS` periods."""
+    devices = [fleet.enroll(name) for name in names]
+    fleet.clock.now += _PERIODS * fleet.length
+    fleet.authority.publish(accept_jump=True)
+    return devices
+
+
+def _catch_up(shell: Shell, fleet: Fleet, device: Subscriber, address: str) -> _CatchUp:
+    unit, start = [pairing() for _ in range(50)], time.perf_counter()
+    process = shell.start("subscribe", "--home", device.home.path, "--bus", address)
+    wait_for(lambda: device.home.newest() == fleet.period)
+    current = time.perf_counter() - start
+    wait_for(lambda: len(device.home.periods()) > _PERIODS, 300, 0.1)
+    whole = time.perf_counter() - start
+    unit += [pairing() for _ in range(50)]
+    return _CatchUp(process.pid, current, whole, (whole - current) / _PERIODS / statistics.median(unit))
+
+
+def _size_with_a_day(shell: Shell, device: Subscriber, address: str) -> float:
+    device.keep("1d")
+    process = shell.start("subscribe", "--home", device.home.path, "--bus", address)
+    wait_for(lambda: len(device.home.periods()) >= 24)
+    size = megabytes(process.pid, "VmRSS")
+    process.stop()
+    return size
+
+
+def _growth_while_following(fleet: Fleet, device: Subscriber, pid: int) -> float:
+    """Each period comes alone, as it does in a running daemon. On Kafka that needs no wait for a poll."""
+    before = megabytes(pid, "VmRSS")
+    for _ in range(_FOLLOWED):
+        fleet.next_period()
+        wait_for(lambda: device.home.newest() == fleet.period, interval=0.005)
+    return megabytes(pid, "VmRSS") - before
+
+
 def daemon(directory: Path) -> str:
-    days, idle, rows, running = 90, 60, [], {}
-    with Kafka(directory) as kafka, Shell(directory) as shell:
-        for bus in ("Kafka", "A relay", "The embedded bus"):
-            settings = {
-                "bus": None if "embedded" in bus else kafka.url,
-                "capacity": 2**20,
-                "partitions": 1,
-                "retention": "100d",
-            }
-            with closing(Fleet(directory / bus, ago=days * 24, **settings)) as fleet:
-                device = fleet.enroll("a")
-                for _ in range(days * 24):
-                    fleet.next_period()
-                address = _relay(shell, fleet) if "relay" in bus else fleet.bus_url
-                unit = [pairing() for _ in range(50)]
-                start = time.perf_counter()
-                process = shell.start("subscribe", "--home", device.home.path, "--bus", address)
-                wait_for(lambda device=device, fleet=fleet: device.home.newest() == fleet.period)
-                current = time.perf_counter() - start
-                wait_for(lambda device=device: len(device.home.periods()) > days * 24, 300, 0.1)
-                whole = time.perf_counter() - start
-                unit += [pairing() for _ in range(50)]
-                each = (whole - current) / (days * 24) / statistics.median(unit)
-                aim(f"{bus}, catching up", f"{each:.1f} P a period", "3 P", each <= 3)
-                running[bus] = (process.pid, current, whole, each)
-        time.sleep(2)
-        before = {bus: cpu_seconds(pid) for bus, (pid, *_) in running.items()}
-        time.sleep(idle)
-        for bus, (pid, current, whole, each) in running.items():
-            share, size = (cpu_seconds(pid) - before[bus]) / idle, megabytes(pid, "VmRSS")
-            aim(f"{bus}, resident", f"{size:.0f} MB", "80 MB", size < 80)
+    settings = {"ago": _PERIODS, "capacity": 2**20, "partitions": 1, "retention": "100d"}
+    rows = []
+    with (
+        Kafka(directory) as kafka,
+        Shell(directory) as shell,
+        closing(Fleet(directory / "kafka", bus=kafka.url, **settings)) as fleet,
+        closing(Fleet(directory / "embedded", **settings)) as embedded,
+    ):
+        direct, relayed, forgetful = _away(fleet, "a", "b", "c")
+        url = _relay(shell, fleet)
+        running = {
+            "Kafka": _catch_up(shell, fleet, direct, fleet.bus_url),
+            "A relay": _catch_up(shell, fleet, relayed, url),
+            "The embedded bus": _catch_up(shell, embedded, _away(embedded, "a")[0], embedded.bus_url),
+        }
+        with_a_day = _size_with_a_day(shell, forgetful, url)
+        before = {bus: cpu_seconds(run.pid) for bus, run in running.items()}
+        time.sleep(_IDLE)
+        for bus, run in running.items():
+            share, size = (cpu_seconds(run.pid) - before[bus]) / _IDLE, megabytes(run.pid, "VmRSS")
+            most = 40 if bus == "A relay" else 80
+            aim(f"{bus}, catching up", f"{run.each:.1f} P a period", "3 P", run.each <= 3)
+            aim(f"{bus}, resident", f"{size:.0f} MB", f"{most} MB", size <= most)
             aim(f"{bus}, idle", f"{share:.2%}", "1%", share < 0.01)
-            rows.append((bus, f"{current:.1f} s", f"{whole:.1f} s", f"{each:.1f} P", f"{size:.0f} MB", f"{share:.2%}"))
+            times = (f"{run.current:.1f} s", f"{run.whole:.1f} s", f"{run.each:.1f} P")
+            rows.append((bus, *times, f"{size:.0f} MB", f"{share:.2%}"))
+        held = megabytes(running["A relay"].pid, "VmRSS") / with_a_day
+        grown = _growth_while_following(fleet, direct, running["Kafka"].pid)
     header = (
-        f"After {days} days off",
+        f"After {_PERIODS // 24} days off",
         "Current key",
-        f"All {days * 24:,} periods",
+        f"All {_PERIODS:,} periods",
         "Each older one",
         "Resident",
         "Idle, of a core",
     )
-    return table(header, rows)
+    growth = targets(
+        (f"Resident on a relay, with {_PERIODS:,} periods against 24", f"{held:.2f}×", "1.05×", held <= 1.05),
+        (f"What {_FOLLOWED} more periods add, one at a time, on Kafka", f"{grown:.1f} MB", "2.5 MB", grown <= 2.5),
+    )
+    return f"{table(header, rows)}\n\n{growth}"
 
 
 async def _long_poll(fleet: Fleet, url: str, leaves: list[int]) -> float:
