@@ -15,9 +15,11 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from keytide.authority import Operator, canonical
-from keytide.schemas.errors import InputError, KeytideError
+from keytide.schemas.authority.ticket import PREFIX
+from keytide.schemas.errors import InputError, KeytideError, RefusedError
 
 log = logging.getLogger("chat")
 
@@ -25,12 +27,15 @@ GROUP = "room"
 PAGE = Path(__file__).resolve().with_name("page")
 SCRIPTS = PAGE.parents[2] / "build/web_chat"
 _LOGIN_SIZE = 4096
+_LINK_EXPOSED = "/#link-exposed"
+"""There the page says that the link must be replaced."""
 
 
 class Answer(NamedTuple):
     content_type: str
     body: bytes
     status: HTTPStatus = HTTPStatus.OK
+    location: str | None = None
 
 
 def _as_json(**fields: object) -> Answer:
@@ -39,6 +44,14 @@ def _as_json(**fields: object) -> Answer:
 
 def _refusal(status: HTTPStatus, text: str) -> Answer:
     return Answer("text/plain", text.encode(), status)
+
+
+def _no_device(error: KeytideError) -> Answer:
+    """The error's own text is for an operator, and goes to the log."""
+    if isinstance(error, RefusedError):
+        text = "This account cannot add a device. Its access may have been revoked. Ask whoever runs this chat."
+        return _refusal(HTTPStatus.FORBIDDEN, text)
+    return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, "No device can be added just now. Try again later.")
 
 
 class Users:
@@ -111,6 +124,8 @@ class Application:
         return ticket.text
 
     def get(self, path: str) -> Answer:
+        if PREFIX in unquote(path):  # Some mail programs rewrite a link's `#` to `%23`.
+            return Answer("text/plain", b"", HTTPStatus.SEE_OTHER, _LINK_EXPOSED)
         return self._files.get(path.partition("?")[0]) or _refusal(HTTPStatus.NOT_FOUND, "There is no such page.")
 
     def post_login(self, body: bytes) -> Answer:
@@ -124,7 +139,7 @@ class Application:
             return _as_json(ticket=self.ticket_for(name))
         except KeytideError as error:
             log.warning("no ticket for %s: %s", name, error)
-            return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, f"No device can be added now: {error}")
+            return _no_device(error)
 
 
 def make_server(application: Application, port: int = 0) -> ThreadingHTTPServer:
@@ -150,10 +165,12 @@ def make_server(application: Application, port: int = 0) -> ThreadingHTTPServer:
             self.send_header("Content-Security-Policy", application.policy)
             self.send_header("X-Content-Type-Options", "nosniff")
             self.send_header("Cache-Control", "no-store")
+            if answer.location:
+                self.send_header("Location", answer.location)
             self.end_headers()
             self.wfile.write(answer.body)
 
         def log_message(self, format: str, *arguments: object) -> None:
-            """The terminal is for the links."""
+            """No request is logged, since a damaged link has its ticket in the path."""
 
     return ThreadingHTTPServer(("127.0.0.1", port), Handler)

@@ -4,7 +4,7 @@ import { fetchRoom, fetchTicket } from "./server.js";
 import { Session } from "./session.js";
 import { byId, onSubmit, showProblem, showScreen } from "./view/dom.js";
 import { followKeyboard } from "./view/keyboard.js";
-import { keepTicket, keptName, keptTicket, takeTicketFromAddress } from "./visit.js";
+import { keepTicket, keptName, keptTicket, takeNotice, takeTicketFromAddress } from "./visit.js";
 
 async function signIn(): Promise<void> {
   keepTicket(await fetchTicket(byId("login", HTMLInputElement).value, byId("password", HTMLInputElement).value));
@@ -16,6 +16,7 @@ async function main(): Promise<void> {
   addEventListener("hashchange", () => {
     if (takeTicketFromAddress()) location.reload();
   });
+  showProblem(takeNotice());
   followKeyboard();
   onSubmit("sign-in", () => signIn().catch(showProblem));
   byId("retry", HTMLButtonElement).addEventListener("click", () => {
