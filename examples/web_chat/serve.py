@@ -78,7 +78,7 @@ def print_guide(directory: Path, relay: str, page: str, passwords: Mapping[str, 
     for name, password in passwords.items():
         print(f"  {name}  password {password}")
     print(f"""
-Or open this link in a new tab. It lets one device in as {NAMES[-1]}, with no password:
+Or open this link there. It lets one device in as {NAMES[-1]}, with no password:
 
   {link}
 

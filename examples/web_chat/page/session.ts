@@ -9,7 +9,7 @@ import { showProblem, showScreen } from "./view/dom.js";
 import { setUpMenu, showWarning } from "./view/menu.js";
 import { showStatus } from "./view/status.js";
 import { askToSwitch } from "./view/switching.js";
-import { dropTicket, forget, forgetEveryone, forgetThisTab, keepName, keptTicket } from "./visit.js";
+import { dropTicket, forget, forgetEveryone, forgetThisTab, keepName, keepNotice, keptTicket } from "./visit.js";
 
 export class Session {
   readonly #worker = new Worker("worker.js", { type: "module" });
@@ -65,7 +65,7 @@ export class Session {
         this.#chat?.add(report.line);
         break;
       case "status":
-        showStatus(report.status, report.sendFault);
+        showStatus(this.room, report.status, report.sendFault);
         break;
       case "warning":
         showWarning(report.text);
@@ -79,8 +79,8 @@ export class Session {
         location.reload();
         break;
       case "failed":
-        if (report.isTheTickets) dropTicket();
-        this.#stop(report.reason);
+        if (report.isTheTickets) this.#goOnWithoutTheTicket(report.reason);
+        else this.#stop(report.reason);
     }
   }
 
@@ -109,7 +109,14 @@ export class Session {
     this.#chat = new Chat(this.room, this.#name, lines, (conversation, text) => {
       this.#ask({ kind: "say", conversation, text });
     });
-    setUpMenu(this.#name, () => this.#signOut());
+    setUpMenu(this.room, this.#name, () => this.#signOut());
+  }
+
+  /** To the chat of whoever is signed in, or else to the form. */
+  #goOnWithoutTheTicket(reason: string): void {
+    dropTicket();
+    keepNotice(reason);
+    location.reload();
   }
 
   /** So that no one goes on talking in a tab that hears nothing. */

@@ -30,7 +30,7 @@ def talk(browser, shell, guide, folder):
 
     two = Tab(browser, re.search(r"Open (http\S+)", guide)[1])
     two.sign_in("crew-2", re.search(r"crew-2  password (\S+)", guide)[1]), two.shows("#name", "crew-2")
-    three = Tab(browser, re.search(r"http\S+#\S+", guide)[0])
+    three = Tab(browser.createBrowserContext(), re.search(r"http\S+#\S+", guide)[0])
     run("subscribe"), run("send"), two.has("dispatch", "hello"), three.has("dispatch", "hello")
     assert "crew-3" in run("list").out
 
@@ -42,10 +42,12 @@ def talk(browser, shell, guide, folder):
     three.say("written offline"), three.has("crew-3", "written offline", is_unsent=True)
     three.page.setOfflineMode(False), two.has("crew-3", "written offline")
 
-    run("revoke"), two.shows("#revoked", "This device is revoked")
+    run("revoke"), two.shows("#shut-out", "This device is revoked")
     three.say("the new gate code"), three.has("crew-3", "the new gate code")
-    two.page.reload(), two.shows("#revoked")
+    two.page.reload(), two.shows("#shut-out")
     assert two.run("text.matches(':disabled')") and two.lines() == [
         ("dispatch", "hello"),
         ("crew-3", "written offline"),
     ]
+    two.click("#open-menu"), two.shows("#no-links", "This device is revoked")
+    assert "Make link" not in two.run("menu.innerText")

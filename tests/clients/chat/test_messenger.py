@@ -1,9 +1,11 @@
 """The chat page and its web application, in both browsers, with a relay that can be cut off."""
 
+import http.client
 import json
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -83,6 +85,7 @@ def test_two_people_talk_through_outages_reloads_and_tabs(node, chat, launch):
         sign_out(one, link)
         if launch is chromium:
             switch_names(chat, away, two, link)
+            follow_poor_links(chat, one)
 
 
 def join(chat, home, away, link):
@@ -187,15 +190,14 @@ def sign_out(one, link):
     one.run(f"new Promise((done) => indexedDB.open('{hidden}').onsuccess = (e) => done(e.target.result.close()))")
     one.click("#open-menu"), one.click("#leaving summary"), one.click("#sign-out button"), one.shows("#welcome")
     assert one.databases() == [] and one.run("sessionStorage.length + localStorage.length") == 0
-    one.follow(link), one.shows("#problem", "The ticket is used up")
+    one.follow(link), one.shows("#problem", "This link has been used already"), one.shows("#welcome")
     wait_for(lambda: one.databases() == [])
 
 
 def switch_names(chat, away, two, used_link):
     (former,), link = two.databases(), chat.link_for("crew-1")
     two.follow(link), two.shows("#switching", "Switch to crew-1?"), two.click("#stay"), two.shows("#name", "crew-2")
-    two.follow(used_link), two.click("#switch"), two.shows("#problem", "The ticket is used up")
-    two.page.reload()
+    two.follow(used_link), two.click("#switch"), two.shows("#problem", "This link has been used already")
     two.has("crew-2", "third"), two.fill("#text", "a private draft")
 
     other = Tab(away, link)
@@ -203,7 +205,34 @@ def switch_names(chat, away, two, used_link):
     wait_for(lambda: other.databases() == [former.replace("crew-2", "crew-1")])
     two.until("!JSON.stringify([sessionStorage, localStorage]).includes('crew-2')")
     assert two.lines() == []
-    other.page.close(), two.shows("#name", "crew-1")
+    two.page.close(), other.page.close()
+
+
+def follow_poor_links(chat, tab):
+    ticket = chat.fleet.authority.create_ticket(chat.relay.url, name="guest").text
+    tab.follow(f"{chat.url}%23{ticket}"), tab.shows("#problem", "cancel it"), tab.shows("#welcome")
+    assert "ktticket" not in tab.run("JSON.stringify([location.href, sessionStorage])")
+
+    # It is wrapped, and for a name that has neither the group nor a password.
+    tab.follow(f"{chat.url}#{ticket[:40]}%20{ticket[40:80]}%0D%0A%3E%20{ticket[80:]}%20Regards%E2")
+    tab.shows("#connection", "Not a member"), tab.shows("#shut-out", 'Ask for a link with the group "room"')
+    tab.click("#open-menu"), tab.shows("#no-links", "have no password")
+    assert tab.run("text.matches(':disabled')") and "Make link" not in tab.run("menu.innerText")
+
+
+def test_a_ticket_that_reaches_the_server_is_neither_repeated_nor_logged(chat, capfd, caplog):
+    for path in ("/%23ktticket_secret", "/%2523ktticket%5Fsecret", "/?from=mail%23ktticket_secret"):
+        with closing(http.client.HTTPConnection(urlsplit(chat.url).netloc)) as connection:
+            connection.request("GET", path)
+            answer = connection.getresponse()
+            assert (answer.status, answer.getheader("Location"), answer.read()) == (303, "/#link-exposed", b"")
+    assert "ktticket" not in "".join(capfd.readouterr()) + caplog.text
+
+
+def test_a_revoked_person_who_signs_in_is_told_whom_to_ask(chat):
+    chat.fleet.authority.enroll("crew-1", chat.fleet.path / "crew-1.key"), chat.fleet.authority.revoke("crew-1")
+    answer = chat.application.post_login(json.dumps({"name": "crew-1", "password": "first"}).encode())
+    assert answer.status == 403 and answer.body.endswith(b"may have been revoked. Ask whoever runs this chat.")
 
 
 def test_the_application_makes_no_ticket_without_the_password(chat):

@@ -1,5 +1,6 @@
 /** The dialog for all that is not chatting: another device, storage, warnings and signing out. */
 
+import type { Room } from "../protocol.js";
 import { fetchTicket, linkFor } from "../server.js";
 import { formatMoment } from "./bubble.js";
 import { asSentence, byId, element, onSubmit, setText } from "./dom.js";
@@ -47,7 +48,16 @@ async function copyLink(): Promise<void> {
   setText("copy", "Copied");
 }
 
-export function setUpMenu(name: string, signOut: () => Promise<void>): void {
+export function withdrawLinks(reason: string): void {
+  byId("links", HTMLElement).hidden = true;
+  setText("no-links", reason);
+}
+
+export function setUpMenu(room: Room, name: string, signOut: () => Promise<void>): void {
+  const hasPassword = room.people.includes(name);
+  if (!hasPassword) {
+    withdrawLinks("You came in by a link, and have no password. For another device, ask its sender for another link.");
+  }
   const menu = byId("menu", HTMLDialogElement);
   byId("open-menu", HTMLButtonElement).addEventListener("click", () => {
     menu.showModal();

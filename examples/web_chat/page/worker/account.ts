@@ -1,6 +1,6 @@
 /** Opens the key that this browser has for a name, or gets one for a ticket. */
 
-import { describeTicket, openStore, removeStore, Subscriber, TicketError, type Store } from "keytide";
+import { describeTicket, openStore, removeStore, Subscriber, TicketError, VersionError, type Store } from "keytide";
 import { storedNames } from "../accounts.js";
 import { databaseOf, type Room } from "../protocol.js";
 
@@ -16,7 +16,13 @@ export interface Account {
 }
 
 export function nameIn(ticket: string): string {
-  const { name } = describeTicket(ticket);
+  let name;
+  try {
+    name = describeTicket(ticket).name;
+  } catch (error) {
+    // Or the page would keep it, and try it again at each start.
+    throw error instanceof VersionError ? new TicketError("foreign", error.message) : error;
+  }
   if (name === undefined)
     throw new TicketError("outside-ticket", "this ticket is not for one person; ask for your own");
   return name;

@@ -6,6 +6,7 @@ import { nameIn, openAccount, signedInNames } from "./account.js";
 import { History } from "./history.js";
 import { Inbox } from "./inbox.js";
 import { Outbox } from "./outbox.js";
+import { describeFailure } from "./refusals.js";
 
 /** Milliseconds. */
 const STATUS_EVERY = 500;
@@ -65,6 +66,6 @@ async function answer(request: Request): Promise<void> {
 
 addEventListener("message", ({ data }: MessageEvent<Request>) => {
   answer(data).catch((error: unknown) => {
-    report({ kind: "failed", reason: messageOf(error), isTheTickets: error instanceof TicketError });
+    report({ kind: "failed", reason: describeFailure(error), isTheTickets: error instanceof TicketError });
   });
 });
