@@ -142,10 +142,10 @@ def test_a_revocation_does_not_wait_for_joins_and_a_new_worker_takes_up_each_lan
     fleet.enroll("a")
     ticket, answer = fleet.authority.create_ticket(name="b"), commands.answer_commands
 
-    def stuck_on_joins(authority, values, lane):
+    def stuck_on_joins(authority, values, lane, strangers):
         if lane is Lane.TICKETS:
             raise UnavailableError("stuck")
-        answer(authority, values, lane)
+        answer(authority, values, lane, strangers)
 
     monkeypatch.setattr("keytide.authority.service.command_reader.answer_commands", stuck_on_joins)
     fleet.bus.append(fleet.topics.relayed, [(1, command_of(fleet, join_order(fleet, ticket, "b")))])
