@@ -2,10 +2,13 @@
 
 import base64
 import io
+import re
 import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from keytide.authority.directory import Config
 from keytide.authority.enrolment.name_list import read_name_list
@@ -21,12 +24,14 @@ from keytide.native import core
 from keytide.network.listener import parse_listen
 from keytide.network.settings import load_settings
 from keytide.proofs import Checker
+from keytide.proofs.secrets import is_genuine
 from keytide.proofs.tokens import bare_token
 from keytide.schemas import site
 from keytide.schemas.age.plugin_strings import PluginIdentity, PluginRecipient
 from keytide.schemas.authority.commands import Command, Extras, Order, Receipt
 from keytide.schemas.authority.journal import Enrolled, Entries, TicketCancelled, TicketMade, decode_entry
 from keytide.schemas.authority.ticket import Terms, Ticket
+from keytide.schemas.chunk import Chunk
 from keytide.schemas.codec import armor, bech32
 from keytide.schemas.codec.ed25519 import parse_public_key
 from keytide.schemas.errors import KeytideError
@@ -41,13 +46,20 @@ from keytide.schemas.proofs.notice import Names, Notice
 from keytide.schemas.proofs.proof import Proof
 from keytide.schemas.proofs.token import Token, from_header
 from keytide.schemas.rotation.lineage import Lineage
+from keytide.schemas.secrets.contents import WITHDRAWN, Contents
+from keytide.schemas.secrets.place import Place
+from keytide.schemas.secrets.record import KEY_LABEL, EncryptedValue, SecretRecord, Version, claimed_tag
 from keytide.scheme import blst_backend
+from keytide.scheme.derive import derive, identity_scalar
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon.socket_client import Reply, Request
-from tests.format.frozen import V1, thaw
+from keytide.subscriber.secrets.config import load_secrets
+from tests.format.frozen import FIRST, V1, thaw
 from tests.format.test_proof_vectors import BASES
 from tests.format.test_proof_vectors import VECTORS as PROOF_VECTORS
 from tests.format.test_rotation_vectors import RECORDS as ROTATION
+from tests.harness.proofs import Dated
+from tests.harness.secrets import block
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="keytide-fuzz-")
 _FIRST = Lineage(Parameters.decode(ROTATION["parameters"]))
@@ -88,8 +100,6 @@ def records(data):
 
 def message_body(data):
     """What a sender, who knows the payload key, can put inside."""
-    from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-
     header = Message("sxdh", None, bytes(320)).header
     message = Message.decode(header + ChaCha20Poly1305(bytes(32)).encrypt(bytes(12), data, header))
     assert message.open(bytes(32), Address(bytes(32), Recipient("a"), 0)).signer is None
@@ -198,6 +208,64 @@ def ticket(data):
     assert parse_id(text).hex() in text.lower() or parse_id(text) == Ticket.find_in(text).id
 
 
+@cache
+def _true_secret():
+    """The same bytes in each run, since the corpus keeps them."""
+    device, key = _subscriber(), _subscriber().home.current
+    place = Place.of(key.parameters.id, key.name, Recipient(key.name), "token")
+    capsule, payload_key = device.keyring.kems.of(key.parameters).encapsulate(
+        identity_scalar(key.name, group=False), FIRST, bytes(32)
+    )
+    blank = EncryptedValue(Version(FIRST, 0, bytes(8)), FIRST, capsule, b"")
+    value = blank.holding(Contents.of(b"value"), derive(KEY_LABEL, 32, payload_key), place.tag)
+    return SecretRecord.signed(place, 1, [value], Dated(device, FIRST, random=bytes).prover()).encode()
+
+
+def secret(data):
+    """As a record from a bus, up to the opening of its values. Only one that the home has signed may hold."""
+    record, keyring = SecretRecord.decode(data), _subscriber().keyring
+    assert record.encode() == data and claimed_tag(data) == record.tag and record.rank.version == record.newest
+    for value in record.values:
+        if key := keyring.decapsulate(value.capsule, Recipient(record.publisher), value.period):
+            assert value.open(derive(KEY_LABEL, 32, key), record.tag) == Contents.of(b"value")
+    assert is_genuine(keyring.kems, keyring.home.lineage, record) == (data == _true_secret())
+
+
+def secret_contents(data):
+    """What a publisher, who knows the value's key, can put inside."""
+    blank = EncryptedValue(Version(0, 0, bytes(8)), 0, b"", b"")
+    payload = ChaCha20Poly1305(bytes(32)).encrypt(bytes(12), data, bytes(64))
+    contents = blank._replace(payload=payload).open(bytes(32), bytes(32))
+    assert data.startswith(contents.encode()) and bool(contents.part(None)) != contents.is_withdrawn
+    assert all(map(contents.part, contents.names))
+
+
+def series(data):
+    """With each item as an index, a chunk and a node's vector."""
+    found = site.Series.decode(data)
+    assert found.encode() == data
+    for item in found.items:
+        for decode in (site.decode_index, Chunk.decode):
+            with suppress(KeytideError):
+                decode(item)
+        with suppress(ValueError):
+            core.G2Vector.decode(item)
+
+
+def secret_config(data):
+    """It raises nothing, and a block's fault names its line. No file is written, and no command is run."""
+    home = _subscriber().home
+    (home.path / "keytide.toml").write_bytes(data)
+    try:
+        found = load_secrets(home)
+    except KeytideError as error:
+        raise AssertionError("a fault in one secret stops the others") from error
+    for each in found.faulty:
+        line = re.search(r"keytide\.toml, line (\d+): ", each.fault)
+        assert each.name == "keytide.toml" or (line and 1 <= int(line[1]) <= len(data.splitlines()) + 1), each.fault
+    assert all(each.path.is_absolute() and each.mode & 0o400 for each in found.wanted)
+
+
 def _frozen(*patterns):
     return [path.read_bytes() for pattern in patterns for path in sorted(V1.glob(pattern))]
 
@@ -263,6 +331,19 @@ SEEDS = {
         site.encode_index([0, 8]),
         MailPage(0, 1, ((0, 1, b"m"),)).encode(),
         *_frozen("message.bin"),
+    ],
+    secret: [_true_secret()],
+    secret_contents: [
+        each.encode() + b"\x80\0"
+        for each in (Contents.of(b"value"), Contents.of({"cert": b"c", "key": b"k"}), WITHDRAWN)
+    ],
+    series: [
+        site.Series((site.encode_index([0, 8]), b"", blst_backend.g2([2]).encode())).encode(),
+        site.Series((bytes.fromhex(BASES[0]["answers"]["chunk"]),)).encode(),
+    ],
+    secret_config: [
+        block(group="north", path="~/token", reload="sh -c 'true'", mode="0640", owner="0:0", max_age="6h").encode(),
+        b"[kafka]\ntls = true\n" + block(group="", path="a/b", part="key").encode() * 2 + b"mode = 640 # Bare.\n",
     ],
 }
 TARGETS = {target.__name__: target for target in SEEDS}
