@@ -19,7 +19,7 @@ from keytide.schemas import limits
 EARLIEST, LATEST = -2, -1
 _UNCOMMITTED, _COMMITTED = 0, 1
 _ALL_REPLICAS = -1
-_SMALL_APPEND = 64 * limits.KIB
+_SMALL_APPEND = limits.CHUNK_SIZE
 _QUOTA_PATIENCE = 120
 
 
