@@ -19,6 +19,8 @@ from tests.harness.relays import start_relay
 from tests.harness.servers import Kafka, free_port
 
 AUTHORITY = ("--authority", "authority")
+_HISTORY = 8
+"""Periods before the rotation. A new key that read their updates again would show in the download."""
 
 
 def _counted_kafka(directory: Path) -> tuple[Kafka, Proxy]:
@@ -28,12 +30,12 @@ def _counted_kafka(directory: Path) -> tuple[Kafka, Proxy]:
 
 
 def run(directory: Path) -> str:
-    holders, spare = int(os.environ.get("ROTATION_HOLDERS", 100_000)), count(1)
+    holders, spare = int(os.environ.get("ROTATION_HOLDERS", 3000)), count(1)
     kafka, proxy = _counted_kafka(directory)
     with (
         kafka,
         Shell(directory) as shell,
-        closing(Fleet(directory, ago=3, bus=kafka.url, capacity=2**20, partitions=8)) as fleet,
+        closing(Fleet(directory, ago=_HISTORY, bus=kafka.url, capacity=2**20, partitions=8)) as fleet,
     ):
         (fresh,) = fleet.authority.publish()
         (directory / "fleet.txt").write_text("".join(f"d{i}\n" for i in range(holders)))
@@ -43,7 +45,8 @@ def run(directory: Path) -> str:
         device = Subscriber.create(directory / "home", directory / "keys/d0.key")
         shutil.rmtree(directory / "keys")
         fleet.authority.revoke(f"d{i}" for i in random.Random(0).sample(range(100, holders), holders // 10))
-        (grown,) = fleet.next_period()
+        for _ in range(_HISTORY):
+            (grown,) = fleet.next_period()
         device.sync()
 
         def revoking() -> float:
@@ -77,7 +80,7 @@ def run(directory: Path) -> str:
         ),
         ("Its peak memory", f"{peak:.0f} MB", "300 MB", peak <= 300),
         ("`revoke` meanwhile, against at rest", f"{meanwhile / at_rest:.2f}×", "2×", meanwhile <= 2 * at_rest),
-        ("What a device downloads from Kafka, against its key file", f"{on_kafka:.1f}×", "200×", on_kafka <= 200),
+        ("What a device downloads from Kafka, against its key file", f"{on_kafka:.1f}×", "20×", on_kafka <= 20),
         ("The same over HTTP", f"{over_http:.1f}×", "2×", over_http <= 2),
         (
             f"An update after retiring, against one with no one revoked (before: {grown.size / fresh.size:,.0f}×)",
