@@ -20,7 +20,7 @@ from keytide.subscriber.home.secret_value import SecretValue
 from keytide.subscriber.home.turns import in_turn
 from keytide.subscriber.publishing import origins, rules
 from keytide.subscriber.publishing.duties import Duties
-from keytide.subscriber.publishing.kept import Kept, Origin, Value
+from keytide.subscriber.publishing.kept import Failure, Kept, Origin, Value
 from keytide.subscriber.publishing.listing import SecretInfo, current_period, info_of
 from keytide.subscriber.publishing.press import TURN, Press
 from keytide.subscriber.publishing.setting import Change, Setter, check_no_revocation_is_pending, surprises
@@ -285,6 +285,7 @@ class Publisher:
         async def drop(tag: bytes) -> None:
             async with in_turn(TURN, self._press.home.path):
                 self._press.store.drop(Kept, [tag])
+                self._press.store.drop(Failure, self._press.store.all_of(Failure))  # The next try notes it again.
 
         run_blocking(drop(self._known(secret, to, group).tag))
 

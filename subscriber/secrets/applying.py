@@ -4,6 +4,7 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,6 +40,8 @@ class Applier:
         self._vault, self._store = vault, vault.store
         self._unnoted: dict[Path, Owed] = {}
         """Reloads that are owed, and that a full or read-only home could not note."""
+        self._paid: dict[Path, bytes] = {}
+        """Those that have ended well, and are still noted as owed."""
         self.faults: dict[Path, str] = {}
         """Why files could not be brought up to date at the last try."""
 
@@ -52,12 +55,15 @@ class Applier:
                 raise  # After a crash, the service would keep the old value for good.
             self._unnoted |= owed
 
-    def _write(self, files: list[Wanted], *, lacks_a_part: bool) -> None:
+    def _write(self, files: list[Wanted], config: SecretsConfig) -> None:
         if (held := self._store.get(Held, files[0].place.tag)) is None:
             return
         values = {each: value_for(each, held) for each in files}
         states = {each: found for each in files if (found := state_of(each, values[each])) is not FileState.RIGHT}
-        if lacks_a_part and FileState.OTHER_CONTENTS in states.values():
+        if states and config.distrust:
+            raise InputError(config.distrust)
+        lacks_a_part = files[0].part and any(each.may_be_a_part_of(files[0].place) for each in config.faulty)
+        if lacks_a_part and not held.contents.is_withdrawn and FileState.OTHER_CONTENTS in states.values():
             raise InputError("its parts change together, and the configuration of another part has a fault")
         if states:
             place_together({each: values[each] for each in states}, lambda: self._owe(states))
@@ -67,7 +73,6 @@ class Applier:
     def write(self, config: SecretsConfig) -> None:
         """Call it in the turn for secrets. The value that is held is written, even if a newer one cannot be opened."""
         faults: dict[Path, str] = {}
-        misconfigured = {each.name for each in config.faulty}
         for files in _changing_together(config.wanted):
             paths = [each.path for each in files]
             try:
@@ -75,13 +80,21 @@ class Applier:
             except KeytideError as error:
                 faults |= dict.fromkeys(paths, explain(error))
             try:
-                self._write(files, lacks_a_part=bool(files[0].part) and files[0].place.name in misconfigured)
+                self._write(files, config)
             except (KeytideError, OSError) as error:
                 faults |= dict.fromkeys(paths, explain(error))
         self.faults = faults
+        self._strike_off_the_paid()
 
     def owed(self, path: Path) -> Owed | None:
-        return self._unnoted.get(path) or self._store.get(Owed, key_of(path))
+        owed = self._unnoted.get(path) or self._store.get(Owed, key_of(path))
+        return None if owed and self._paid.get(path) == owed.change else owed
+
+    def _strike_off_the_paid(self) -> None:
+        """On a full disk that has to wait."""
+        with suppress(UnavailableError):
+            self._store.drop(Owed, [key_of(path) for path in self._paid if self.owed(path) is None])
+            self._paid.clear()
 
     def due_reloads(self, config: SecretsConfig) -> dict[tuple[str, ...], dict[Wanted, Owed]]:
         """By command, so that one which several files share runs once."""
@@ -110,4 +123,5 @@ class Applier:
             elif fault:
                 self._store.put([(key_of(each.path), replace(owed, fault=fault))])
             else:
-                self._store.drop(Owed, [key_of(each.path)])
+                self._paid[each.path] = owed.change
+        self._strike_off_the_paid()

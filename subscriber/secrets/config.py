@@ -29,7 +29,6 @@ T = TypeVar("T")
 _REQUIRED = ("name", "from", "path")
 _KEYS = (*_REQUIRED, "group", "part", "reload", "mode", "owner", "max_age")
 _HEADER = re.compile(r"\s*\[\[\s*secret\s*\]\]\s*(#.*)?")
-_NAME = re.compile(r"""\s*name\s*=\s*(["'])(.*?)\1""")
 _BARE_NUMBER = re.compile(r"(\s*(?:mode|owner)\s*=\s*)([0-9o]+)\s*(#.*)?")
 _OF_A_SHELL = {"&&", "||", "|", ";", "&", ">", ">>", "<"}
 _OF_A_HOME = re.compile(r"keys|keytide\.toml|params\.pub|identity\.txt|.*\.(db(-wal|-shm)?|lock|sock)")
@@ -50,15 +49,22 @@ class Wanted:
     part: str | None
     mode: int
     owner: Owner
-    directories_owner: Owner
     reload: tuple[str, ...]
     max_age: int
 
 
 @dataclass(frozen=True)
 class Faulty:
-    name: str
+    """With as much of it as can be read."""
+
     fault: str
+    name: str | None = None
+    publisher: str | None = None
+    names_a_part: bool = False
+
+    def may_be_a_part_of(self, place: Place) -> bool:
+        has_its_name = self.names_a_part if self.name is None else self.name == place.name
+        return has_its_name and self.publisher in (None, place.publisher)
 
 
 @dataclass(frozen=True)
@@ -124,13 +130,16 @@ class _Reader:
         self._home, self._file, self._block = home, file, block
         self._values: dict[str, object] = {}
 
-    @property
-    def title(self) -> str:
-        """The secret's name, even in a block that is not valid TOML."""
-        for found in filter(None, map(_NAME.match, self._block.lines)):
+    def _said(self, key: str) -> str | None:
+        """A name, even in a block that is not valid TOML."""
+        pattern = re.compile(rf"""\s*{key}\s*=\s*(["'])(.*?)\1""")
+        for found in filter(None, map(pattern.match, self._block.lines)):
             with suppress(InputError):
                 return canonical(found[2])
-        return "unnamed"
+        return None
+
+    def as_faulty(self, error: InputError) -> Faulty:
+        return Faulty(str(error), self._said("name"), self._said("from"), self._said("part") is not None)
 
     def fault(self, key: str, text: object) -> InputError:
         starts = re.compile(rf"""\s*["']?{re.escape(key)}["']?\s*[=.]""")
@@ -178,11 +187,6 @@ class _Reader:
             raise InputError("that is the configuration itself")
         return path
 
-    def _default_owner(self) -> Owner:
-        """What root makes for a service's home must be that service's."""
-        home = self._home.path.stat()
-        return Owner(home.st_uid, home.st_gid) if os.geteuid() == 0 and home.st_uid else Owner()
-
     def read(self) -> Wanted:
         self._parse()
         key = self._home.current
@@ -193,8 +197,7 @@ class _Reader:
             path=self._value("path", self._path, Path()),
             part=self._value("part", check_part, None),
             mode=self._value("mode", _mode, 0o600),
-            owner=self._value("owner", _owner, self._default_owner()),
-            directories_owner=self._default_owner(),
+            owner=self._value("owner", _owner, Owner()),
             reload=self._value("reload", _command, ()),
             max_age=self._value("max_age", parse_duration, 0),
         )
@@ -205,17 +208,18 @@ def _distrust(file: Path, found: os.stat_result) -> str | None:
     if found.st_mode & stat.S_IWOTH:
         return f"anyone may change {file}, so no secret is written; run `chmod o-w` on it"
     if found.st_uid not in (0, os.geteuid()):
-        return f"{file} is another user's, so no secret is written; run this as that user, or give the file to root"
+        return f"{file} is another user's, so no secret is written; run this as that user"
     return None
 
 
 def load_secrets(home: Home) -> SecretsConfig:
-    wanted, faulty, distrust = dict[Path, Wanted](), list[Faulty](), None
+    """Whoever can change the home chooses the values too, and could put a link in the configuration's place."""
+    wanted, faulty, distrust = dict[Path, Wanted](), list[Faulty](), _distrust(home.path, home.path.stat())
     for file in files_of(home.path):
         try:
             config, found = read_with_its_owner(file)
         except InputError as error:
-            faulty.append(Faulty(file.name, str(error)))
+            faulty.append(Faulty(str(error)))
             continue
         if config.blocks and found:
             distrust = distrust or _distrust(file, found)
@@ -225,5 +229,5 @@ def load_secrets(home: Home) -> SecretsConfig:
                 if wanted.setdefault(_true_place(secret.path), secret) is not secret:
                     raise reader.fault("path", "another secret has that path")
             except InputError as error:
-                faulty.append(Faulty(reader.title, str(error)))
+                faulty.append(reader.as_faulty(error))
     return SecretsConfig(tuple(wanted.values()), tuple(faulty), distrust)

@@ -59,8 +59,6 @@ class Keeper:
         """It needs no network."""
         config = self._config
         try:
-            if config.distrust:
-                raise KeytideError(config.distrust)
             async with in_turn(TURN, self._home.path):
                 await asyncio.to_thread(self._applier.write, config)
         except (KeytideError, OSError) as error:

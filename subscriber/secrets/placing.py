@@ -5,15 +5,17 @@ import hashlib
 import os
 import stat
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from enum import Enum, auto
 from pathlib import Path
 
 from keytide.reporting.errors import UnavailableError
 from keytide.storage.outputs import TEMPORARY_FILES, sync_directory
-from keytide.subscriber.secrets.config import Owner, Wanted
+from keytide.subscriber.secrets.config import Wanted
 
 _DIRECTORY_MODE = 0o755
+_ONLY_TO_PASS: int = getattr(os, "O_PATH", os.O_RDONLY)
+_MOST_LINKS = 40
 _HINTS = {
     errno.EBUSY: "; a file that is mounted by itself cannot be swapped, so mount its directory",
     errno.EROFS: "; under systemd, add its directory to ReadWritePaths",
@@ -59,27 +61,52 @@ def state_of(wanted: Wanted, value: bytes | None) -> FileState:
     return FileState.RIGHT if has_its_owner and stat.S_IMODE(found.st_mode) == wanted.mode else FileState.WRONG_ACCESS
 
 
-def _make_directories(path: Path, owner: Owner) -> None:
-    """Whatever the umask, or the file's owner could not reach it."""
-    for folder in reversed(path.parents):
-        if not folder.exists():
-            folder.mkdir(exist_ok=True)
-            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-            try:
-                os.fchmod(descriptor, _DIRECTORY_MODE)
-                os.fchown(descriptor, owner.user, owner.group)
-            finally:
-                os.close(descriptor)
+def _what_is(directory: int, name: str) -> os.stat_result | None:
+    try:
+        return os.lstat(name, dir_fd=directory)
+    except FileNotFoundError:
+        return None
 
 
-def _stage(wanted: Wanted, value: bytes, cleanup: ExitStack) -> Path:
+def _enter(directory: int, name: str, cleanup: ExitStack, *, make: bool) -> int:
+    """One that it makes is open to all, whatever the umask, or the file's owner could not reach it."""
+    if make:
+        os.mkdir(name, dir_fd=directory)
+    inner = os.open(name, (os.O_RDONLY if make else _ONLY_TO_PASS) | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=directory)
+    cleanup.callback(os.close, inner)
+    if make:
+        os.fchmod(inner, _DIRECTORY_MODE)
+    return inner
+
+
+def _open_directory(path: Path, cleanup: ExitStack) -> int:
+    """Step by step, since root must follow no link that another user can have made or swapped."""
+    directory, names, links = os.open("/", _ONLY_TO_PASS), list(path.parts), 0
+    cleanup.callback(os.close, directory)
+    while names:
+        found = _what_is(directory, name := names.pop(0))
+        if found is None or not stat.S_ISLNK(found.st_mode):
+            directory = _enter(directory, name, cleanup, make=found is None)
+        elif os.geteuid() == 0 and (found.st_uid or os.fstat(directory).st_uid):
+            raise UnavailableError(f"{path} leads through another user's link, which root does not follow")
+        elif (links := links + 1) > _MOST_LINKS:
+            raise OSError(errno.ELOOP, os.strerror(errno.ELOOP))
+        else:
+            names[:0] = Path(os.readlink(name, dir_fd=directory)).parts
+    return directory
+
+
+def _remove(directory: int, name: str) -> None:
+    with suppress(FileNotFoundError):
+        os.unlink(name, dir_fd=directory)
+
+
+def _stage(directory: int, wanted: Wanted, value: bytes, cleanup: ExitStack) -> str:
     """Its name is always the same, so the next try clears away what a power cut has left."""
-    _make_directories(wanted.path, wanted.directories_owner)
-    mark = hashlib.sha256(os.fsencode(wanted.path.name)).hexdigest()[:16]
-    staged = wanted.path.with_name(TEMPORARY_FILES.replace("*", mark))
-    staged.unlink(missing_ok=True)
-    with open(os.open(staged, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-        cleanup.callback(staged.unlink, missing_ok=True)
+    staged = TEMPORARY_FILES.replace("*", hashlib.sha256(os.fsencode(wanted.path.name)).hexdigest()[:16])
+    _remove(directory, staged)
+    with open(os.open(staged, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=directory), "wb") as file:
+        cleanup.callback(_remove, directory, staged)
         file.write(value)
         file.flush()
         os.fchown(file.fileno(), wanted.owner.user, wanted.owner.group)
@@ -91,17 +118,18 @@ def _stage(wanted: Wanted, value: bytes, cleanup: ExitStack) -> Path:
 def place_together(values: Mapping[Wanted, bytes | None], before_placing: Callable[[], None]) -> None:
     """No file changes until all the new ones are written."""
     with ExitStack() as cleanup:
-        staged: dict[Path, Path | None] = {}
+        staged: dict[Path, tuple[int, str | None]] = {}
         for wanted, value in values.items():
             with _writing(wanted.path):
-                staged[wanted.path] = None if value is None else _stage(wanted, value, cleanup)
+                directory = _open_directory(wanted.path.parent, cleanup)
+                staged[wanted.path] = (directory, None if value is None else _stage(directory, wanted, value, cleanup))
         before_placing()
-        for path, new in staged.items():
+        for path, (directory, new) in staged.items():
             with _writing(path):
                 if new is None:
-                    path.unlink(missing_ok=True)
+                    _remove(directory, path.name)
                 else:
-                    os.replace(new, path)
+                    os.replace(new, path.name, src_dir_fd=directory, dst_dir_fd=directory)
         for folder in {path.parent for path in staged}:
             with _writing(folder):
                 sync_directory(folder)

@@ -127,4 +127,7 @@ def read_secrets(vault: Vault, applier: Applier, config: SecretsConfig) -> tuple
             found.append(_status(vault, applier, wanted))
         except KeytideError as error:
             found.append(SecretStatus(wanted.place.name, SecretState.STALE, explain(error), str(wanted.path)))
-    return (*found, *(SecretStatus(each.name, SecretState.MISCONFIGURED, each.fault) for each in config.faulty))
+    return (
+        *found,
+        *(SecretStatus(each.name or "unnamed", SecretState.MISCONFIGURED, each.fault) for each in config.faulty),
+    )

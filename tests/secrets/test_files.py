@@ -85,9 +85,9 @@ def test_the_file_is_swapped_whole_and_never_open_to_others(pump, give, tmp_path
     path, elsewhere, seen, replace = want(pump), tmp_path / "elsewhere", [], os.replace
     path.parent.mkdir(), elsewhere.write_bytes(b"not ours"), path.symlink_to(elsewhere)
 
-    def watch(new, old):
-        seen.append((content(old), content(new), mode_of(new)))
-        replace(new, old)
+    def watch(new, old, **directories):
+        seen.append((content(path), content(path.with_name(new)), mode_of(path.with_name(new))))
+        replace(new, old, **directories)
 
     monkeypatch.setattr(os, "replace", watch)
     give(b"value"), pump.sync()
@@ -134,14 +134,45 @@ def test_parts_change_together_or_not_at_all(pump, give, tmp_path):
 def test_a_fault_in_one_parts_block_holds_back_the_other(pump, give, tmp_path):
     cert, config = want(pump, part="c", path=tmp_path / "cert"), pump.home.path / "keytide.toml"
     want(pump, part="k", path=tmp_path / "key"), give({"c": b"cert 1", "k": b"key 1"}), pump.sync()
-    config.write_text(config.read_text() + "not TOML"), give({"c": b"cert 2", "k": b"key 2"})
-    assert states(pump.sync()) == ["not applied", "misconfigured"] and content(cert) == b"cert 1"
+    sound, _ = config.read_text(), give({"c": b"cert 2", "k": b"key 2"})
+    for faulty in (sound + "not TOML", "nmae".join(sound.rsplit("name", 1))):
+        config.write_text(faulty)
+        assert states(pump.sync()) == ["not applied", "misconfigured"] and content(cert) == b"cert 1"
+    config.write_text(sound + block(**{"from": "another", "part": "k"}))
+    assert states(pump.sync()) == ["current", "current", "misconfigured"]
 
 
 def test_two_paths_to_one_file_are_refused(pump, tmp_path):
     (tmp_path / "link").symlink_to(tmp_path)
     want(pump, path=tmp_path / "file"), want(pump, name="other", path=tmp_path / "link/file")
     assert "another secret has that path" in pump.status().secrets[1].fault
+
+
+def test_a_reload_that_has_worked_runs_once_on_a_full_home(pump, give, tmp_path, monkeypatch):
+    def full(*_):
+        raise UnavailableError("database or disk is full")
+
+    command, reloads = counting(tmp_path)
+    pump.sync(), want(pump, reload=command), give(b"value")
+    with closing(SecretJobs(pump.keyring)) as jobs:
+        with monkeypatch.context() as patch:
+            patch.setattr("keytide.subscriber.home.secret_store.SecretStore.drop", full)
+            asyncio.run(jobs.do_all()), asyncio.run(jobs.do_all())
+        asyncio.run(jobs.do_all())
+    assert reloads() == 1 and states(pump.status()) == ["current"]
+
+
+def test_root_acts_on_no_other_users_home_and_follows_no_link_of_theirs(pump, give, tmp_path, monkeypatch):
+    """Where the tests are not root, they pass for it, and their own files are then another user's."""
+    path = want(pump, path=tmp_path / "link/file")
+    (tmp_path / "true").mkdir(), (tmp_path / "link").symlink_to("true"), give(b"one"), pump.sync(), give(b"two")
+    assert content(path) == b"one"
+    if os.geteuid() == 0:
+        os.lchown(tmp_path / "link", 1234, 1234)
+        assert "another user's link" in pump.sync().secrets[0].fault
+        os.lchown(tmp_path / "link", 0, 0), os.chown(pump.home.path, 1234, 1234)
+    monkeypatch.setattr(os, "geteuid", lambda: 0)
+    assert "is another user's" in pump.sync().secrets[0].fault and content(path) == b"one"
 
 
 def test_a_damaged_value_is_never_written(pump, give):

@@ -83,6 +83,8 @@ def test_a_renewed_file_that_cannot_be_published_fails_the_status(fleet, publish
     (tmp_path / "cert").write_bytes(b"renewed"), sync_by("relay", fleet, controller)
     assert "--accept-secrets" in controller.status().secret_faults[0]
     assert controller.sync().secret_faults == [] and publisher.get("token", which="next").value == b"renewed"
+    (tmp_path / "cert").write_bytes(b"again"), sync_by("relay", fleet, controller), publisher.forget("token")
+    assert controller.status().secret_faults == []
 
 
 def test_a_publisher_outdoes_what_the_relay_has(fleet, relay, publisher, controller, pump):
