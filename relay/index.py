@@ -95,7 +95,8 @@ class PartitionIndex:
 class RecentFiles:
     """By their paths in the tree."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_bytes: int | None = None) -> None:
+        self._most_bytes = most_bytes or _CACHE_BYTES
         self._files: OrderedDict[str, bytes] = OrderedDict()
         self._size = 0
 
@@ -108,5 +109,5 @@ class RecentFiles:
         if not self.get(path):
             self._files[path] = data
             self._size += len(data) + 300
-        while self._size > _CACHE_BYTES:
+        while self._size > self._most_bytes:
             self._size -= len(self._files.popitem(last=False)[1]) + 300

@@ -18,6 +18,8 @@ from keytide.schemas.rotation.lineage import Lineage, named_by
 from keytide.schemas.rotation.links import Link, Retirement
 from keytide.storage.files import TEXT_FILE_SIZE
 
+Series = tuple[bytes, ...] | Unknown | None
+
 
 class NoHeadError(UnavailableError):
     """The server answers, but not with a head. It may be a login page."""
@@ -80,25 +82,31 @@ class SiteClient(HttpClient):
             return None
         return await self.get(site.chunk_path(parameters.generation_id, period, first_leaf), limits.CHUNK_SIZE)
 
-    async def _series(self, path: str, periods: range, limit: int = limits.SERIES_SIZE) -> tuple[bytes, ...] | None:
-        """None unless the host gives just that. A static one may answer anything for a path that it does not know."""
+    async def _series(self, path: str, periods: range, limit: int = limits.SERIES_SIZE) -> Series:
+        """None if the host has no such thing. A static one may answer anything for a path that it does not know."""
         try:
             answer = await self.request(path, limit)
+            if answer.status >= 500:
+                return Unknown(answer.reason)
             items = site.Series.decode(answer.body).items if answer.status == 200 else ()
+        except UnavailableError as error:
+            return Unknown(str(error))
         except InputError:
             return None
         return items if len(items) == len(periods) else None
 
-    async def chunks(self, parameters: Parameters, periods: range, leaf: int) -> tuple[bytes, ...] | None:
+    async def chunks(self, parameters: Parameters, periods: range, leaf: int) -> Series:
         """The latest of their first leaves lies in each of them, and tells the host no more than they would."""
         name, partition = parameters.generation_id, parameters.layout.partition_of(leaf)
         indexes = await self._series(site.indexes_path(name, periods, partition), periods)
-        first_leaves = [first for index in indexes or () if (first := _first_leaf(index, leaf)) is not None]
+        if not isinstance(indexes, tuple):
+            return indexes
+        first_leaves = [first for index in indexes if (first := _first_leaf(index, leaf)) is not None]
         if len(first_leaves) < len(periods):
             return None
         return await self._series(site.chunks_path(name, periods, max(first_leaves)), periods)
 
-    async def nodes(self, parameters: Parameters, periods: range, node: int) -> tuple[bytes, ...] | None:
+    async def nodes(self, parameters: Parameters, periods: range, node: int) -> Series:
         """The host learns that the leaf is below this node."""
         path = site.node_path(parameters.generation_id, periods, node)
         return await self._series(path, periods, limits.KIB * (len(periods) + 1))

@@ -71,6 +71,10 @@ class HttpSource:
         if self._is_metered:  # An error costs as much as an answer.
             self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
 
+    def _plan_the_next_poll(self, newest: int | None) -> None:
+        self._polling.saw(newest, time.monotonic(), self._clock())
+        self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
+
     def _clock(self) -> float:
         """A metered device has one chance in a period, so it goes by the host's clock if that differs."""
         lead = self._client.lead
@@ -85,6 +89,8 @@ class HttpSource:
         except (NoTreeError, CutOffError) as error:
             return await self._do_without_the_tree(error)
         await self._take_in(head)
+        if self._is_metered:
+            self._plan_the_next_poll(self._home.newest_signed())
         return self._reach()
 
     async def _do_without_the_tree(self, error: NoTreeError | CutOffError) -> Reach:
@@ -128,11 +134,12 @@ class HttpSource:
         note_relay_lead(self._home, self._client.lead)
         await self._rotations.check(await self._client.records_of(head))
         newest = (await self._client.signs(self._home.lineage)).begun
-        self._polling.saw(newest, time.monotonic(), self._clock())
-        self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
+        if not self._is_metered:
+            self._plan_the_next_poll(newest)
         self._intakes = {slot: intake for slot, intake in self._intakes.items() if self._home.holds(slot)}
         if head != self._complete_for:
             self._complete_for, self._missing = head, {slot: self._lacking(slot, head) for slot in self._intakes}
+            self._downloads.begin()
             failed = await self._fetch_some(1)
             if newest in failed:
                 said = f" (it answered {self._client.last_missing.reason})" if self._client.last_missing else ""

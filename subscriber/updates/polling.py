@@ -43,29 +43,29 @@ class Polling:
 
 
 class MeteredPolling:
-    """It asks once, a little after a period begins. If the update is not there, it asks less and less often."""
+    """It asks once, a little after a period begins. Only while that period is not held does it ask again."""
 
     def __init__(self, schedule: Schedule, now: float) -> None:
-        self._schedule = schedule
-        self._newest: int | None = None
+        self._schedule, self._newest = schedule, 0
         self._least = self._delay = min(_METERED_DELAY, schedule.length / 4)
         """For how long into a period it waits. That grows to what the authority has needed."""
-        self._misses = 0
+        self._was_too_early = False
 
     def surprise(self, now: float) -> None:
-        self._misses += 1
+        """It changes nothing."""
 
     def saw(self, newest: int | None, now: float, clock: float) -> None:
-        if newest is None or (self._newest is not None and newest <= self._newest):
-            self._misses += 1
-            return
-        needed = clock - self._schedule.start(newest) if self._misses and self._newest else _SHRINKING * self._delay
-        self._delay = max(self._least, min(needed, _ON_TIME / 2, self._schedule.length / 2))
-        self._newest, self._misses = newest, 0
+        """`newest` is what the home holds, and not a host's word."""
+        newest = newest or 0
+        if newest > self._newest:
+            needed = clock - self._schedule.start(newest) if self._was_too_early else _SHRINKING * self._delay
+            self._delay = max(self._least, min(needed, _ON_TIME / 2, self._schedule.length / 2))
+        self._newest, self._was_too_early = newest, newest < self._schedule.period_at(clock)
 
     def pause(self, now: float, clock: float) -> float:
         length = self._schedule.length
         until_next = length - clock % length + self._delay + random.uniform(0, self._least / 2)
-        if self._misses or (self._newest or 0) < self._schedule.period_at(clock):
-            return min(until_next, self._least * 2 ** min(max(0, self._misses - 1), 30) * random.uniform(0.75, 1))
-        return until_next
+        if self._newest >= self._schedule.period_at(clock):
+            return until_next
+        grown = min(_LONGEST, length / 8, 2 * _GROWTH * (clock % length))
+        return min(until_next, max(self._least, grown) * random.uniform(0.75, 1))

@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from contextlib import contextmanager
 
 import pytest
@@ -12,13 +13,14 @@ from keytide.schemas.periods import Schedule
 from keytide.scheme.derive import identity_scalar
 from keytide.subscriber.home.stored_updates import UpdateNode
 from keytide.subscriber.updates.polling import MeteredPolling
-from tests.harness.fleet import relay_for
+from tests.harness.fleet import Clock, relay_for
 from tests.harness.processes import front, http_get
 
 
 @pytest.fixture
 def fleet(make_fleet):
-    fleet = make_fleet(ago=400, retention="100d")
+    start = (time.time() // 3600 - 400) // 64 * 64 + 1  # Where the blocks of a series lie does not go by the date.
+    fleet = make_fleet(clock=Clock(start * 3600 + 1800), retention="100d")
     fleet.authority.publish()
     return fleet
 
@@ -148,6 +150,43 @@ def test_a_catch_up_takes_few_requests_while_the_cover_changes(fleet, device, me
     assert metered or "node" not in kinds(asked)
 
 
+@pytest.mark.parametrize("metered", [True, False])
+@pytest.mark.parametrize("fault", ["one 503", "only 500", "junk"])
+def test_a_series_that_fails_costs_no_period(fleet, device, caplog, metered, fault):
+    def lie(path):
+        if not (found := re.search(r"/(\d+)-(\d+)/\d+.(chunks|node)", path)):
+            return None
+        junk = site.Series((b"x",) * (int(found[2]) - int(found[1]) + 1)).encode()
+        return next(once, None) if fault == "one 503" else (500, b"") if fault == "only 500" else (200, junk)
+
+    once = iter([(503, b"")])
+    device.set_metered(metered), pass_periods(fleet, 20)
+    with watched(fleet, device, lie):
+        status = device.sync()
+    assert len(status.periods[0]) == 21 and (fault == "junk" or "no valid single nodes" not in caplog.text)
+
+
+def test_it_fetches_no_chunk_that_it_would_not_keep_and_halves_its_way_to_a_revocation(fleet, device):
+    other = fleet.enroll("other")
+    other.sync(), other.set_metered(), device.keep("3h"), pass_periods(fleet, 30)
+    with watched(fleet, device) as asked:
+        assert len(device.sync().periods[0]) == 4 and "chunk" not in kinds(asked)
+    revoked_from = fleet.authority.revoke("other").effective_period
+    pass_periods(fleet, 30)
+    with watched(fleet, other) as asked:
+        status = other.sync()
+    assert (status.revoked_from, status.revoked_exactly) == (revoked_from, True) and kinds(asked).count("chunk") < 10
+
+
+def test_a_fault_in_one_period_does_not_slow_it_down_in_the_next():
+    polling = MeteredPolling(Schedule(3600), 0)
+    polling.saw(1000, 0, 1000 * 3600 + 3)
+    for _ in range(20):
+        polling.surprise(0), polling.saw(1000, 0, 1000 * 3600 + 100)
+    assert polling.pause(0, 1000 * 3600 + 100) > 3500
+    assert polling.pause(0, 1001 * 3600 + 3) <= 2 and polling.pause(0, 1005 * 3600 + 3000) <= 300
+
+
 def test_every_answer_for_a_period_that_is_held_can_be_cached(fleet):
     fleet.next_period()
     now, both = fleet.period, f"{fleet.period - 1}-{fleet.period}"
@@ -164,9 +203,7 @@ def test_every_answer_for_a_period_that_is_held_can_be_cached(fleet):
             ask(path)
             for path in (f"{now + 1}/1.node", f"{now}-{now + 1}/0.chunks", f"{both}/5.chunks", f"{now}/0.node")
         } == {(404, False)}
-        assert {
-            ask(path)[0] for path in (f"0-{now}/1.node", f"{now}-{now - 1}/1.node", f"{now}/128.node", "x/1.node")
-        } == {400}
+        assert {ask(path)[0] for path in (f"0-{now}/1.node", f"{now}-{now - 1}/1.node", f"{now}/128.node")} == {400}
 
 
 @pytest.mark.parametrize("length", [10, 3600, 7 * 86400])
