@@ -85,7 +85,7 @@ class Keyring:
 
     def prove(self, update: UpdateNode) -> None:
         """Tries a new key on a message of its own."""
-        key = self._period_key(update, 0)
+        key = self._derive(update, 0)  # Not kept, or a daemon that opens nothing would grow with the periods.
         capsule, secret = key.kem.encapsulate(key.identity, update.period, os.urandom(SIGMA_SIZE))
         if key.kem.decapsulate(key.kem.decode(capsule), key.identity, update.period, key.vector) != secret:
             raise InputError(f"the update for period {update.period} is signed, but gives a key that does not work")
