@@ -9,7 +9,6 @@ import ssl
 import statistics
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +29,7 @@ from tests.harness.secrets import content, on_the_bus, place_of, publisher_of, w
 
 Row = tuple[str, str, str, bool]
 
-_PERIOD, _CHANGES = 3, 8
+_PERIOD, _CHANGES = 2, 8
 _PATIENCE = 300
 
 
@@ -84,47 +83,37 @@ class _Site:
         self.publisher, self.path = Publisher(controller.keyring), want(self.device)
         fleet.opened.append(self.publisher)
         self.proxy, self._shell = Proxy(int(relay.url.rpartition(":")[2])), shell
-        self.key_times: dict[int | None, float] = {}
-        self.file_times: dict[bytes | None, float] = {}
 
     def start_the_daemon(self) -> int:
-        self.publisher.set("token", b"first", group="pumps", now=True)
         address = f"http://127.0.0.1:{self.proxy.port}"
         return int(self._shell.start("subscribe", "--home", self.device.home.path, "--bus", address).pid)
 
-    def look(self) -> None:
-        self.key_times.setdefault(self.device.home.newest(), time.perf_counter())
-        self.file_times.setdefault(content(self.path), time.perf_counter())
+
+def _change(sites: list[_Site], value: bytes) -> list[float]:
+    """For each daemon, the seconds from the key of the value's period until the file has it."""
+    periods = {each: each.publisher.set("token", value, group="pumps").period for each in sites}
+    key_times, file_times = dict[_Site, float](), dict[_Site, float]()
+
+    def all_have_it() -> bool:
+        for each, period in periods.items():
+            if (each.device.home.newest() or 0) >= period:
+                key_times.setdefault(each, time.perf_counter())
+                if content(each.path) == value:
+                    file_times.setdefault(each, time.perf_counter())
+        return len(file_times) == len(sites)
+
+    wait_for(all_have_it, interval=0.004)
+    return [file_times[each] - key_times[each] for each in sites]
 
 
 def _devices(shell: Shell, crowded: Fleet, empty: Fleet, count: int) -> list[Row]:
     sites = [_Site(shell, fleet) for fleet in (crowded, empty)]
-    pids, schedule = [each.start_the_daemon() for each in sites], crowded.parameters.schedule
-    for each in sites:
-        wait_for(each.path.exists)
-    periods: dict[tuple[_Site, bytes], int] = {}
-
-    def change_the_values() -> None:
-        """In every second period, since a record has room for two that are pending."""
-        first = schedule.period_at(time.time()) + 1
-        for number in range(_CHANGES):
-            time.sleep(max(0, schedule.start(first + 2 * number) + _PERIOD / 2 - time.time()))
-            for each in sites:
-                periods[each, b"%d" % number] = each.publisher.set("token", b"%d" % number, group="pumps").period
-
-    def is_over() -> bool:
-        for each in sites:
-            each.look()
-        return changing.done() and (changing.result() or all(value in each.file_times for each, value in periods))
-
-    time.sleep(2 * _PERIOD)  # For the daemons to catch up, and to fall into their pace.
+    pids = [each.start_the_daemon() for each in sites]
+    _change(sites, b"for the daemons to catch up, and to fall into their pace")
     before = [(cpu_seconds(pid), each.proxy.received) for pid, each in zip(pids, sites, strict=True)]
-    with ThreadPoolExecutor(1) as pool:
-        changing = pool.submit(change_the_values)
-        wait_for(is_over, 2 * _PERIOD * _CHANGES + 60, 0.004)
+    delays = [delay for number in range(_CHANGES) for delay in _change(sites, b"%d" % number)]
     work = [cpu_seconds(pid) - used for pid, (used, _) in zip(pids, before, strict=True)]
     traffic = [each.proxy.received - size for each, (_, size) in zip(sites, before, strict=True)]
-    delays = [each.file_times[value] - each.key_times[period] for (each, value), period in periods.items()]
     return [
         (
             f"A device's processor time with {count:,} other secrets, against none "
