@@ -286,7 +286,14 @@ class World:
     def _is_owed(self, mail, key):
         """All that is sent after its enrolment, and earlier mail unless that was for a generation that has ended."""
         generation = generation_for(self.fleet.lineage.generations, mail.period)
-        return mail.id not in self.sent_before[key.slot] or generation.number >= key.parameters.generation
+        if generation.number >= key.parameters.generation:
+            return True
+        return mail.id not in self.sent_before[key.slot] and not self._is_full(generation)
+
+    def _is_full(self, generation):
+        """A later key then has no leaf in it, and `enroll` says that it opens nothing of that one."""
+        dealt = sum(generation.number in key.leaves for key in self.workers[0].all_keys())
+        return dealt == generation.parameters.capacity
 
     def _check_the_registry(self):
         dealt = []
