@@ -32,8 +32,10 @@ from keytide.scheme.tree import Tree
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.rules import Holdings
 from keytide.subscriber.mail.marks import Marks
+from keytide.subscriber.publishing import rules as publishing_rules
+from keytide.subscriber.secrets import rules as secret_rules
 from keytide.subscriber.updates.rotations import Rotations
-from tests.faults.joining import Joining
+from tests.faults.keeping import Keeping
 from tests.faults.machine import YEAR
 from tests.faults.world import World
 
@@ -57,7 +59,7 @@ def _each_signature_checked_once(monkeypatch):
     monkeypatch.setattr("keytide.schemas.codec.statements.is_signed", functools.lru_cache(4096)(is_signed))
 
 
-def explore(number=0, machine=Joining):
+def explore(number=0, machine=Keeping):
     chosen = settings(
         max_examples=15,
         stateful_step_count=15,
@@ -75,9 +77,9 @@ def as_plain_method(step):
 def explore_only(*steps):
     """With a few of the steps, so that a planted fault is met early whatever the seed gives."""
     kept = {"move_the_clock_and_publish", "revoke", "send", *steps}
-    rules = {name: value for name, value in inspect.getmembers(Joining) if hasattr(value, RULE_MARKER)}
+    rules = {name: value for name, value in inspect.getmembers(Keeping) if hasattr(value, RULE_MARKER)}
     others = {name: as_plain_method(value) for name, value in rules.items() if name not in kept}
-    explore(machine=type("Narrowed", (Joining,), others))
+    explore(machine=type("Narrowed", (Keeping,), others))
 
 
 @pytest.mark.parametrize("number", range(3))
@@ -277,7 +279,7 @@ def test_it_fails_when_no_farewell_is_written(monkeypatch):
 @contextmanager
 def walking(**start):
     """Steps that are chosen by hand. Where a world is dear to settle, few of them reach more than many by chance."""
-    machine = Joining()
+    machine = Keeping()
     machine.start(**({"capacity": 16, "length": 3600, "run": True, "wrapped": True} | start))
     try:
         yield machine
@@ -366,3 +368,48 @@ def test_it_fails_when_a_revocation_takes_only_the_first_device(monkeypatch):
     monkeypatch.setattr(revocation_rules, "keys_of", lambda *arguments: keys_of(*arguments)[:1])
     with pytest.raises(AssertionError, match=r"invariant [14]"), walking() as steps:
         steps.enrol_or_reissue_a_device("a", "phone", None), steps.revoke({"a"}, None, None)
+
+
+def test_secrets_hold_through_rotations_and_a_lost_bus():
+    with walking(wrapped=False) as steps:
+        steps.enrol("c", ("north",), False, None)  # It sleeps through all of this.
+        steps.set_a_secret("north", True, None), steps.set_a_secret("b", False, "after the post")
+        steps.publish_again_and_fetch(0, "bundle"), steps.rotate(None, 0, (3, "crash"))
+        steps.revoke_and_change_the_secret("north", False, -2), steps.move_the_clock_and_publish(3, None)
+        steps.offer_an_old_secret_and_false_ones(1, 0, "site"), steps.retire_the_first_generation(False, None)
+        steps.set_a_secret("b", False, "before the post"), steps.lose_everything_and_restore_on_a_new_bus(1, "a")
+        steps.enrol("d", ("north",), False, None)
+
+
+def test_secrets_hold_through_a_theft_and_a_new_publisher():
+    with walking() as steps:
+        steps.set_a_secret("north", True, None), steps.publish_again_and_fetch(0, "relay")
+        steps.set_a_secret("north", False, None), steps.be_robbed_and_cure_it(False, False, None)
+        steps.revoke({"controller"}, None, None), steps.move_the_clock_and_publish(2, None)
+        steps.revoke_and_change_the_secret("b", True, 1)
+
+
+def test_it_fails_when_a_value_is_for_the_current_period(monkeypatch):
+    monkeypatch.setattr(publishing_rules, "next_period", lambda schedule, clock, newest: newest)
+    with pytest.raises(AssertionError, match="invariant 13"), walking(wrapped=False) as steps:
+        steps.revoke_and_change_the_secret("north", False, 0)
+
+
+def test_it_fails_when_a_lost_secret_is_not_published_again(monkeypatch):
+    async def none(*_):
+        return set()
+
+    monkeypatch.setattr("keytide.subscriber.publishing.duties.Duties._absent_among", none)
+    monkeypatch.setattr(publishing_rules, "is_due", lambda *_: False)
+    with pytest.raises(AssertionError, match="invariant 14"), walking(wrapped=False) as steps:
+        steps.set_a_secret("north", True, None), steps.lose_everything_and_restore_on_a_new_bus(0, "b")
+
+
+def test_it_fails_when_a_device_takes_any_true_record(monkeypatch):
+    monkeypatch.setattr(secret_rules, "is_news", lambda *_: True)
+    monkeypatch.setattr(
+        secret_rules, "newer_values", lambda record, held: [v for v in record.values if v.version != held]
+    )
+    with pytest.raises(AssertionError, match="invariant 15: it went back"), walking(wrapped=False) as steps:
+        steps.set_a_secret("north", True, None), steps.publish_again_and_fetch(0, "bus")
+        steps.set_a_secret("north", True, None), steps.offer_an_old_secret_and_false_ones(0, 0, "bus")
