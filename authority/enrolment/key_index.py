@@ -38,7 +38,7 @@ def read_index(directory: Path) -> list[str]:
             header, *rows = filter(None, csv.reader(StringIO(decode_text(read_limited(path, limits.NAME_LIST_SIZE)))))
         except (csv.Error, ValueError):
             header, rows = [], []
-        if header not in (_HEADER, [*_HEADER, "device"]):
+        if header not in (_HEADER, [*_HEADER, "device label"]):
             raise InputError("it is not an index that Keytide wrote; move it away")
     return [holder_id(row[0].removeprefix("'"), "".join(row[2:3]).removeprefix("'")) for row in rows]
 
@@ -53,7 +53,7 @@ def write_index(directory: Path, ids: Iterable[str]) -> None:
     text, listed = StringIO(), dict.fromkeys(ids)
     width = 3 if any("\0" in each for each in listed) else 2
     writer = csv.writer(text)
-    writer.writerow([*_HEADER, "device"][:width])
+    writer.writerow([*_HEADER, "device label"][:width])
     for each in listed:
         name, _, label = each.partition("\0")
         writer.writerow([_as_text(name), key_file_name(each), _as_text(label)][:width])

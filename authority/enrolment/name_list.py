@@ -24,6 +24,7 @@ from keytide.storage.files import read_limited
 from keytide.storage.streams import StrPath
 
 FORMULA_STARTS = ("=", "+", "-", "@", "'")
+UNREAD_DEVICES = 'the column "device" is not read; if it has the labels of devices, pass --device-column device'
 _DEVICE_COLUMN = "device label"
 """Not "device", under which inventories keep a model or the name itself."""
 _SHOWN_FAULTS = 20
@@ -130,7 +131,7 @@ def _unread_columns(header: Header, columns: _Columns) -> list[str]:
     near = [name for name in unread if re.search("gr[ou]+p|wrap|key|recipient", name)]
     notes = [f'the column {quoted(name)} is not read; only "groups" and "wrap_to" are' for name in near]
     if "device" in unread and columns.device not in header.headings:
-        notes.append('the column "device" is not read; if it has the labels of devices, pass --device-column device')
+        notes.append(UNREAD_DEVICES)
     return notes
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import click
 
 from keytide.authority import Authority, Operator, Revocation
-from keytide.authority.enrolment.name_list import NameList
+from keytide.authority.enrolment.name_list import UNREAD_DEVICES, NameList
 from keytide.authority.revocation_rules import Target, is_known
 from keytide.cli.authority.aftermath import Aftermath, Gates, gates_of, listed_in_full
 from keytide.cli.authority.holder_options import Shared, shared_options
 from keytide.cli.authority.unlocking import open_authority
 from keytide.cli.console import options
 from keytide.cli.console.terminal import progress, say, show_done, to_json
-from keytide.reporting.errors import RefusedError
+from keytide.reporting.errors import InputError, RefusedError
 from keytide.reporting.text import counted, in_full, some_of
 from keytide.runtime.frozen import frozen
 from keytide.schemas.names import canonical, holder_id, holder_title, label_or_none
@@ -48,6 +48,20 @@ def _report(revoked: list[_Revoked], schedule: Schedule, *, as_json: bool, dry_r
         print(to_json({"effective_period": period, "effective_time": start, "holders": [each.row for each in revoked]}))
     elif period is not None:
         show_done(f"{'would revoke' if dry_run else 'revoked'} {_whom(revoked)} from {schedule.describe(period)}")
+
+
+def _check_no_device_is_meant(authority: Authority, listed: NameList, targets: list[Target]) -> None:
+    """A note would come too late, once a name's other devices are revoked."""
+    if UNREAD_DEVICES not in listed.notes:
+        return
+    draft = authority.ledger.draft(authority.actor)
+    draft.prefetch_names([name for name, _ in targets])
+    for name in (name for name, label in targets if label is None):
+        if sum(map(draft.is_live, draft.devices(name))) > 1:
+            raise InputError(
+                f"{listed.source}: {in_full(name)} has several devices, so nothing was revoked; pass --device-column "
+                'device, or to revoke them all, rename the column "device"'
+            )
 
 
 def _check_all_are_enrolled(authority: Authority, listed: NameList, targets: list[Target]) -> None:
@@ -145,6 +159,7 @@ def revoke(names: tuple[str, ...], at: str | None, as_json: bool, **given: Any) 
             return _revoke_by_command(operator, list(dict.fromkeys(targets)), at, as_json=as_json)
     with open_authority(shared.directory) as authority:
         if listed:
+            _check_no_device_is_meant(authority, listed, targets)
             _check_all_are_enrolled(authority, listed, targets)
         is_expiry, by_device = _is_expiry(at), any(label is not None for _, label in targets)
         revocation = authority.revoke_targets(targets, at, dry_run=shared.dry_run)

@@ -9,7 +9,7 @@ import pytest
 
 from keytide.cli.main import keytide
 from keytide.relay import CommandLimits
-from keytide.schemas.errors import KeytideError
+from keytide.schemas.errors import InputError, KeytideError
 from tests.harness.fleet import relay_for
 from tests.harness.relays import start_relay
 from tests.harness.saved_forms import SAVED_FORMS
@@ -132,6 +132,8 @@ def test_devices_are_listed_counted_and_revoked_by_a_list(fleet, run):
     run("revoke", *AUTHORITY, "a", "--device", "default")
     assert live(fleet) == ["a (device phone)", "b (device pc)", "b (device phone)"]
     (fleet.path / "lost.csv").write_text("name;device\na;\nb;phone\nc;\n")
+    with pytest.raises(InputError, match="nothing was revoked"):
+        run("revoke", *AUTHORITY, "--from", "lost.csv")
     assert "cancelled 1 ticket" in run("revoke", *AUTHORITY, "--from", "lost.csv", "--device-column", "device").err
     assert live(fleet) == ["b (device pc)"]
 
