@@ -27,7 +27,10 @@ def _ticket_text(context: click.Context, given: str | None) -> str:
     if given is None:
         if path := os.environ.get(f"{_VARIABLE}_FILE"):
             _check_exists(path, f"{_VARIABLE}_FILE")
-        if text := secret_from_environment(_VARIABLE):
+        text = secret_from_environment(_VARIABLE)
+        if text and not path and PREFIX not in text.lower():
+            raise InputError(f"{_VARIABLE} holds no ticket; for the name of a file, use {_VARIABLE}_FILE")
+        if text:
             return text
         raise click.UsageError(f"give the ticket with --ticket FILE, --ticket - or {_VARIABLE}")
     if PREFIX in given and not os.path.lexists(given):
@@ -64,3 +67,5 @@ def join(
             raise UnavailableError(describe_start(subscriber.home, status.starts_with))
         if status.rotation_fault or status.newest_period is None:
             raise UnavailableError(status.rotation_fault or "no update has come yet; `keytide subscribe` fetches it")
+        if faults := (subscriber.sync() if status.secrets else status).secret_faults:
+            say("\n".join(faults))  # The device has joined all the same.

@@ -8,7 +8,7 @@ import time
 import pytest
 
 from tests.harness.processes import http_get, wait_for
-from tests.harness.secrets import content, counting, want
+from tests.harness.secrets import block, content, counting, want
 
 VALUE = b"the very value"
 
@@ -71,3 +71,12 @@ def test_daemons_carry_a_renewed_file_to_a_device(shell, make_fleet, tmp_path):
     )
     assert b"keytide_secret_age_seconds{" in metrics[0] and b'version="' in metrics[0]
     assert not any(VALUE.decode() in each.log for each in shell.daemons) and VALUE not in metrics[0]
+
+
+def test_a_device_that_joins_gets_its_secrets(shell, fleet, publisher):
+    publisher.set("token", VALUE, group="pumps", now=True)
+    (home := fleet.path / "new").mkdir(), (home / "keytide.toml").write_text(block(path="token"))
+    shell.start("serve", "--authority", fleet.authority.directory)
+    ticket = fleet.authority.create_ticket(name="pump-2", groups="pumps")
+    shell("join", "--home", home, env={"KEYTIDE_TICKET": ticket.text})
+    assert content(home / "token") == VALUE
