@@ -64,6 +64,8 @@ def create(relay: str | None, link: str | None, qr: bool, as_json: bool, **given
     options.exactly_one(NAME=terms["name"], names=terms["names"])
     if link is not None and "#" in link.rstrip("#"):
         raise InputError("the ticket goes after the link's #, so --link cannot have a fragment of its own")
+    if "*" in (terms["name"] or ""):
+        say("warning: this ticket is for one name, star and all; for a pattern, give it with --names")
     with Who(**given).open() as maker:
         made = maker.create_ticket(relay, **terms)
         if terms["add_device"] and (note := _groups_note(maker, terms["name"] or terms["names"], terms["groups"])):

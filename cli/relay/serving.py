@@ -29,7 +29,7 @@ def _token_in(path: str) -> str:
 @click.option("--accept-messages", is_flag=True, help="Take messages from senders.")
 @click.option("--message-size", type=click.IntRange(1, limits.BUS_RECORD_SIZE), metavar="BYTES", help="The largest.")
 @click.option(
-    "--message-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+    "--message-rate", type=options.NumberRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
 )
 @click.option(
     "--token-file",
@@ -40,12 +40,12 @@ def _token_in(path: str) -> str:
 @click.option("--members-of", metavar="GROUP", help="Take messages only from live members of this group.")
 @click.option("--accept-commands", is_flag=True, help="Take joins, and operators' commands.")
 @click.option(
-    "--command-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+    "--command-rate", type=options.NumberRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
 )
 @click.option("--accept-secrets", is_flag=True, help="Take secrets from their publishers. It serves them in any case.")
 @click.option("--secrets-from", metavar="NAME", multiple=True, help="Take secrets only from this publisher.")
 @click.option(
-    "--secret-rate", type=click.FloatRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
+    "--secret-rate", type=options.NumberRange(0.001, 1e9), metavar="N", help="A second, for each client. Default: 50."
 )
 @click.option("--proxies", type=click.IntRange(0), metavar="N", help="How many in front add to X-Forwarded-For.")
 @options.log_format

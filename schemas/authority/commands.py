@@ -134,12 +134,14 @@ REFUSALS = {
     "not-allowed": "this operator may only revoke",
     "invalid": "the command's name, label, groups, period, terms or age recipient is not valid",
     "unknown-name": "the name is not enrolled",
-    "enrolled": "the name is already enrolled; pass --reissue to replace its key, or --device LABEL to add a device",
+    "enrolled": "the name is already enrolled; pass --reissue to replace its key, or a new --device LABEL to add one",
     "unknown-device": "the name has no device with that label; `keytide list` shows its devices",
     "which-device": "the name has only devices with labels; say with --device whose key to replace",
     "many-devices": f"the name has {limits.DEVICES} live devices, which is the limit; revoke one with --device",
     "many-tickets": f"the name has {limits.TICKETS_FOR_A_NAME} open tickets, which is the limit; cancel one",
-    "outside-limits": "the name or a group is outside this operator's limits; see `keytide operator list`",
+    "outside-limits": (
+        "the name or a group is outside this operator's limits; on the authority, `keytide operator list` shows them"
+    ),
     "operator-expired": "this operator key has expired",
     "operator-used": "this operator has too few uses left",
     "unknown-ticket": "the authority does not know this ticket",
@@ -147,7 +149,10 @@ REFUSALS = {
     "ticket-cancelled": "the ticket has been cancelled, or its maker removed; ask for a new one",
     "ticket-used": "the ticket is used up; ask for a new one",
     "outside-ticket": "the name is not one that the ticket is for",
-    "name-taken": "the name is already enrolled, and only a ticket that is made with --add-device adds a device to it",
+    "name-taken": (
+        "the name is already enrolled. If its key is lost, an operator must run `enroll --reissue`; a further device "
+        "needs a ticket that is made with --add-device"
+    ),
     "device-taken": "the name has had a device with that label; choose another",
     "revoked": "the name or its device has been revoked, and no ticket undoes that; an operator can, with `enroll`",
     "newer-key": "the name's key was issued after the command was signed; send it again if it is meant for that key",

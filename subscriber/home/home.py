@@ -37,7 +37,10 @@ class Home:
         self.path = Path(path).absolute()
         files = KeyStore(self.path / "keys")
         if not create and not is_there(self.path / DATABASE) and not files.slots():
-            raise HomeError(f"{os.fspath(path)} is not a home; `keytide subscribe --home DIR --key FILE` makes one")
+            cure = "`keytide subscribe --home DIR --key FILE` makes one"
+            if is_there(self.path / OWN_IDENTITY):
+                cure = "if a `keytide join` was interrupted, run that again"
+            raise HomeError(f"{os.fspath(path)} is not a home; {cure}")
         self.database = open_database(self.path)
         self.notes, self.updates = Notes(self.database), StoredUpdates(self.database)
         self.choices = Choices(self.notes, self.path / OWN_IDENTITY)

@@ -4,7 +4,7 @@ import logging
 import math
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from keytide.bus.address import normalize
 from keytide.bus.base import DeniedError
@@ -122,6 +122,8 @@ def _refuse_a_second_join(home: Home, wish: Wish) -> NoReturn:
 
 
 def join(directory: StrPath, text: str, name: str | None, device: str | None, timeout: float) -> Home:
+    if not isinstance(cast(object, text), str):
+        raise TypeError("the ticket must be text; pass a new ticket's `.text`, or what its file holds")
     ticket, path = Ticket.find_in(text), Path(directory).absolute()
     wish = _wish(ticket, name, device)
     if not math.isfinite(timeout):

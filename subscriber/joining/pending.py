@@ -68,7 +68,8 @@ class Pending:
             whom = quoted(holder_title(holder_id(earlier.name, earlier.device or "")))
             raise InputError(
                 f"an interrupted join as {whom}, with the ticket {earlier.ticket.hex()}, may have gone through; "
-                f"run that again to finish it, or delete {self._note.parent} to start afresh"
+                f"run that again to finish it, or delete {self._note.parent}, after which the name may need "
+                "`enroll --reissue`"
             )
         return earlier
 
