@@ -4,7 +4,7 @@ import asyncio
 import random
 import time
 
-from keytide.bus.base import values_of
+from keytide.bus.base import BusRecord, values_of
 from keytide.bus.cursor import Cursor
 from keytide.bus.newest_first import NewestFirst
 from keytide.bus.opening import open_bus
@@ -30,7 +30,9 @@ class BusSource:
         self._saved, self._saved_at = self._home.notes.record(Cursor, self._note) or Cursor(), 0.0
         self._bus = open_bus(address, self._home.path)
         self._place = (self._bus, Topics(keyring.parameters).updates, key.parameters.layout.partition_of(key.leaf))
-        self._has_seen_a_chunk = bool(self._saved.anchor)
+        self._read_before = self._saved.offset if self._saved.anchor else 0
+        self._shown: int | None = None
+        """The latest period that this run's genuine chunks are for, or were written in."""
         self._scan = self._scan_from(self._saved)
 
     def _scan_from(self, cursor: Cursor) -> NewestFirst:
@@ -39,28 +41,32 @@ class BusSource:
         return NewestFirst(*self._place, cursor, self._holds_every_period if is_later else None)
 
     def _holds_every_period(self) -> bool:
-        """Of this key's generation, up to now. The clock may be behind, so a genuine chunk must have its say too."""
+        """Of this key's generation, up to now. The clock may be behind, so the newest chunk must have its say too."""
         home, key = self._home, self._intake.key
         generation = home.lineage.with_fingerprint(key.parameters.fingerprint)
-        if generation is None or not self._has_seen_a_chunk:
+        has_skipped_new_records = self._scan.cursor.gaps[-1][1] > self._read_before
+        if generation is None or (self._shown is None and has_skipped_new_records):
             return False
-        stop = max(key.parameters.schedule.period_at(time.time()), home.reached()) + 1
+        stop = max(key.parameters.schedule.period_at(time.time()), home.reached(), self._shown or 0) + 1
         if generation.retired_from is not None:
             stop = min(stop, generation.retired_from)
         due = range(max(generation.first_period, home.holdings().oldest_kept), stop)
         return not due or not without(due, runs(home.periods(key.slot)))
 
-    def _take(self, values: list[bytes]) -> None:
-        seen = self._intake.take(values)
+    def _take(self, records: list[BusRecord]) -> None:
+        """A false time on a record only makes it read further back."""
+        seen = self._intake.take(values_of(records))
         self._rotations.note(seen)
-        self._has_seen_a_chunk = self._has_seen_a_chunk or bool(seen.genuine)
+        if seen.genuine:
+            written = self._intake.key.parameters.schedule.period_at(max(each.time for each in records))
+            self._shown = max(self._shown or 0, written, *(chunk.period for chunk in seen.genuine))
 
     async def step(self, wait: float) -> Reach:
         before = self._scan.cursor
         if records := await self._scan.step(wait):
             try:
                 await self._rotations.check()
-                await asyncio.to_thread(self._take, values_of(records))
+                await asyncio.to_thread(self._take, records)
             except BaseException:
                 self._scan = self._scan_from(before)  # A full disk, say: read them again.
                 raise

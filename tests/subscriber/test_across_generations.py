@@ -138,3 +138,16 @@ def test_a_new_key_reads_back_to_its_first_update_and_little_further(make_fleet,
     assert device.sync().generation == 2
     assert device.home.periods(device.home.current.slot) == [fleet.period - 1, fleet.period]
     assert b"from long ago" not in read
+
+
+@pytest.mark.parametrize("last", ["the old generation's chunk", "junk", "old periods"])
+def test_a_later_key_on_a_slow_clock_gets_the_newest_update(make_fleet, last):
+    fleet = make_fleet(partitions=1)
+    device = fleet.enroll("a")
+    fleet.authority.publish(), device.sync(), fleet.authority.rotate(), fleet.next_period()
+    if last != "the old generation's chunk":
+        device.sync(), fleet.authority.retire(1), fleet.next_period()
+        old = fleet.chunks(fleet.period - 1)[0].encode()
+        fleet.bus.append(fleet.topics.updates, [(0, b"junk" if last == "junk" else old)] * 300, fleet.clock())
+    device.sync()
+    assert device.home.newest(device.home.current.slot) == fleet.period
