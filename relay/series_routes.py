@@ -19,6 +19,7 @@ from keytide.schemas.parameters import Parameters
 from keytide.scheme.tree import Tree
 
 _KEPT_BYTES = 16 * limits.MIB
+_CUT_AT_ONCE = 4
 _NUMBER = "(?:0|[1-9][0-9]*)"
 
 
@@ -33,7 +34,7 @@ def _periods(request: web.Request) -> range:
 class SeriesRoutes:
     def __init__(self, store: Store, traffic: Traffic) -> None:
         self._store, self._traffic = store, traffic
-        self._recent, self._cutting = RecentFiles(_KEPT_BYTES), asyncio.Lock()
+        self._recent, self._cutting = RecentFiles(_KEPT_BYTES), asyncio.Semaphore(_CUT_AT_ONCE)
 
     def routes(self) -> list[web.RouteDef]:
         handlers: dict[str, Callable[[web.Request], Awaitable[web.Response]]]
@@ -56,11 +57,11 @@ class SeriesRoutes:
         return data
 
     async def _served(self, request: web.Request, kind: str, item: Callable[[int], Awaitable[bytes]]) -> web.Response:
-        """All who ask for one series share one copy. They are cut one at a time, and a single node never waits."""
+        """All who ask for one series share one copy. Few are cut at a time, and a single node never waits."""
         periods = _periods(request)
-        async with self._cutting if len(periods) > 1 else nullcontext():
-            if (body := self._recent.get(request.path)) is None:
-                body = site.Series(tuple([await item(period) for period in periods])).encode()
+        if (body := self._recent.get(request.path)) is None:
+            async with self._cutting if len(periods) > 1 else nullcontext():
+                body = self._recent.get(request.path) or site.Series(tuple([await item(t) for t in periods])).encode()
                 self._recent.put(request.path, body)
         if len(body) > limits.SERIES_SIZE:
             raise not_held()

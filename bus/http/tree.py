@@ -86,7 +86,7 @@ class SiteClient(HttpClient):
         """None if the host has no such thing. A static one may answer anything for a path that it does not know."""
         try:
             answer = await self.request(path, limit)
-            if answer.status >= 500:
+            if answer.status >= 500 or answer.status == 408:
                 return Unknown(answer.reason)
             items = site.Series.decode(answer.body).items if answer.status == 200 else ()
         except UnavailableError as error:

@@ -71,6 +71,12 @@ class HttpSource:
         if self._is_metered:  # An error costs as much as an answer.
             self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
 
+    async def _newest_that_is_settled(self) -> int:
+        """A key that is revoked or cut off gets no more, so for it the host's word will do."""
+        holdings, offered = self._home.holdings(), (await self._client.signs(self._home.lineage)).begun
+        has_ended = holdings.revoked_from is not None or holdings.ended_with is not None
+        return max(self._home.newest_signed(), (offered or 0) if has_ended else 0)
+
     def _plan_the_next_poll(self, newest: int | None) -> None:
         self._polling.saw(newest, time.monotonic(), self._clock())
         self._ask_at = time.monotonic() + self._polling.pause(time.monotonic(), self._clock())
@@ -90,7 +96,7 @@ class HttpSource:
             return await self._do_without_the_tree(error)
         await self._take_in(head)
         if self._is_metered:
-            self._plan_the_next_poll(self._home.newest_signed())
+            self._plan_the_next_poll(await self._newest_that_is_settled())
         return self._reach()
 
     async def _do_without_the_tree(self, error: NoTreeError | CutOffError) -> Reach:

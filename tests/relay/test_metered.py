@@ -12,6 +12,7 @@ from keytide.schemas import site
 from keytide.schemas.periods import Schedule
 from keytide.scheme.derive import identity_scalar
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.updates.http_source import HttpSource
 from keytide.subscriber.updates.polling import MeteredPolling
 from tests.harness.fleet import Clock, relay_for
 from tests.harness.processes import front, http_get
@@ -176,6 +177,20 @@ def test_it_fetches_no_chunk_that_it_would_not_keep_and_halves_its_way_to_a_revo
     with watched(fleet, other) as asked:
         status = other.sync()
     assert (status.revoked_from, status.revoked_exactly) == (revoked_from, True) and kinds(asked).count("chunk") < 10
+
+
+def test_a_revoked_device_too_asks_only_once_a_period(make_fleet):
+    async def one_step(source):
+        await source.step(0), await source.close()
+
+    fleet = make_fleet(ago=3)
+    device = fleet.enroll("pump")
+    fleet.authority.publish(), fleet.authority.revoke("pump"), fleet.next_period(), device.sync()
+    device.set_metered(), pass_periods(fleet, 2)
+    with relay_for(fleet) as url:
+        source = HttpSource(device.keyring, device.home.holdings().followed, url)
+        asyncio.run(one_step(source))
+    assert source._ask_at - time.monotonic() > 3600 - time.time() % 3600
 
 
 def test_a_fault_in_one_period_does_not_slow_it_down_in_the_next():
