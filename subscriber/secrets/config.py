@@ -206,7 +206,9 @@ class _Reader:
 def _distrust(file: Path, found: os.stat_result) -> str | None:
     """Whoever can change the configuration chooses which files this user writes, and which commands it runs."""
     if found.st_mode & stat.S_IWOTH:
-        return f"anyone may change {file}, so no secret is written; run `chmod o-w` on it"
+        return f"anyone may change {file}, so no secret is written; run `chmod o-w` on it, or use a directory in it"
+    if os.geteuid() == 0 and found.st_gid and found.st_mode & stat.S_IWGRP:
+        return f"its group may change {file}, so root writes no secret; run `chmod g-w` on it"
     if found.st_uid not in (0, os.geteuid()):
         return f"{file} is another user's, so no secret is written; run this as that user"
     return None

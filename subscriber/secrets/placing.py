@@ -75,7 +75,7 @@ def _enter(directory: int, name: str, cleanup: ExitStack, *, make: bool) -> int:
     inner = os.open(name, (os.O_RDONLY if make else _ONLY_TO_PASS) | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=directory)
     cleanup.callback(os.close, inner)
     if make:
-        os.fchmod(inner, _DIRECTORY_MODE)
+        os.fchmod(inner, _DIRECTORY_MODE | os.fstat(inner).st_mode & stat.S_ISGID)
     return inner
 
 
