@@ -6,7 +6,7 @@ the bus holds. Of those:
 1. Every revocation, cancellation of a ticket and removal of an operator is kept, whoever made it.
 2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed, and every
    ticket that was made is cancelled. A key of another history leaves a revoked record of its name, and counts as a use
-   of its ticket. Where it cannot, that ticket is cancelled. No order that gave a key or a ticket runs again.
+   of its ticket. Where it cannot, that ticket is cancelled.
 3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
    all later ones. One that has no link yet is always dropped, since no reader knows of it.
@@ -18,7 +18,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from keytide.authority.keys.master_key import check_recipient
-from keytide.authority.registry.contract import ANSWERS, OPERATORS, RUN_ID_SIZE, Holder
+from keytide.authority.registry.contract import OPERATORS, RUN_ID_SIZE, Holder
 from keytide.authority.registry.generations import Generations
 from keytide.authority.revocation_rules import end_tickets, keys_of
 from keytide.authority.rotation import rules as rotation_rules
@@ -27,7 +27,6 @@ from keytide.authority.rules import NOTED, Draft, Origin
 from keytide.authority.tickets import rules as ticket_rules
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
-from keytide.schemas.authority.commands import GRANTING
 from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
@@ -173,13 +172,6 @@ def _record_as_cancelled(draft: Draft, entry: TicketMade) -> None:
         _cancel(draft, ticket_id(entry.key), revokes=False)
 
 
-def _record_as_refused(draft: Draft, entry: Answered) -> None:
-    """Only its id is believed. That of a revocation is not kept, or a thief could hold one off with a false answer."""
-    if draft.row(ANSWERS, entry.command_id) is None:
-        about = (entry.command_id, entry.action, entry.name[: limits.NAME_LENGTH])
-        draft.apply(Answered(draft.now_ms, draft.actor, *about, "stolen-generation", None, None))
-
-
 def _revoke_again(draft: Draft, entry: Revoked | Answered) -> None:
     target = (entry.name, entry.device)
     if (entry.period or 0) > limits.LAST_SECOND:
@@ -197,9 +189,7 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
     It comes before the seal. Or a revocation would be put off, and the periods in between published for its key.
     """
     for entry in undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))):
-        if isinstance(entry, Answered) and entry.action in GRANTING:
-            _record_as_refused(draft, entry)
-        elif isinstance(entry, Revoked | Answered):
+        if isinstance(entry, Revoked | Answered):
             _revoke_again(draft, entry)
         elif isinstance(entry, TicketMade):
             _record_as_cancelled(draft, entry)

@@ -229,3 +229,14 @@ def test_a_new_bus_lists_the_open_tickets_and_after_a_theft_cancels_them(fleet, 
     if stolen:
         fleet.authority.rotate(stolen=True), offer_joining(fleet.authority.bus_copy)
         assert refusal(fleet, ticket, "b") == "ticket-cancelled"
+
+
+@pytest.mark.parametrize("action", ["revoke", "enroll"])
+def test_a_false_answer_on_the_bus_holds_off_no_revocation(fleet, action):
+    web, _ = DatedOperator(fleet), fleet.enroll("a")
+    fleet.authority.publish()
+    order = web.order("revoke", "a")
+    with closing(Thief(fleet, in_place=False)) as thief:
+        thief.authority.change(lambda draft: draft.apply(Answered(0, "thief", order.id, action, "a", None, None, None)))
+    fleet.authority.rotate(stolen=True)
+    assert deliver(fleet, order, lane=None)[0].refusal is None and not live(fleet)
