@@ -183,22 +183,32 @@ def _revoke_again(draft: Draft, entry: Revoked | Answered) -> None:
         end_tickets(draft, target, entry.period)
 
 
-def keep_refusals(draft: Draft, elsewhere: Iterable[Entry]) -> None:
+def _keep_refusal(draft: Draft, entry: Entry) -> None:
+    """Doing so twice is harmless."""
+    if isinstance(entry, Revoked | Answered):
+        _revoke_again(draft, entry)
+    elif isinstance(entry, TicketCancelled):
+        _cancel(draft, entry.ticket, revokes=entry.revokes)
+    elif isinstance(entry, OperatorRemoved):
+        _remove_operator(draft, entry.key)
+
+
+def keep_refusals(draft: Draft, elsewhere: Iterable[Entry], by_events: Iterable[Revoked]) -> None:
     """Of entries that belong to another history, takes in only what shuts someone out.
 
     It comes before the seal. Or a revocation would be put off, and the periods in between published for its key.
     """
-    for entry in undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))):
-        if isinstance(entry, Revoked | Answered):
-            _revoke_again(draft, entry)
-        elif isinstance(entry, TicketMade):
+    entries = list(undated(elsewhere, max(draft.head.unsealed - 1, _current(draft))))
+    # The registry's own keys first: once another key is recorded in its place, no revocation finds one.
+    for entry in (*entries, *by_events):
+        _keep_refusal(draft, entry)
+    for entry in entries:
+        if isinstance(entry, TicketMade):
             _record_as_cancelled(draft, entry)
-        elif isinstance(entry, TicketCancelled):
-            _cancel(draft, entry.ticket, revokes=entry.revokes)
-        elif isinstance(entry, OperatorRemoved):
-            _remove_operator(draft, entry.key)
         elif isinstance(entry, Enrolled):
             _record_as_revoked(draft, entry)
+        else:
+            _keep_refusal(draft, entry)
 
 
 def cancel_the_miscounted(draft: Draft, entries: Iterable[Entry]) -> list[bytes]:

@@ -176,10 +176,10 @@ class Curing:
     def drafted(self) -> Drafted:
         draft, suspects = self._starting_point(), self._suspects
         own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
-        cure_rules.keep_refusals(draft, elsewhere)
+        by_events = cure_rules.announced(suspects.trusted, self._announced) if self._announced else ()
+        cure_rules.keep_refusals(draft, elsewhere, by_events)
         has_a_gap = self.is_from_a_backup and suspects.unreadable_pages > 0
         if self._announced:
-            cure_rules.keep_refusals(draft, cure_rules.announced(suspects.trusted, self._announced))
             has_a_gap |= cure_rules.shut_out_unknown(draft, self._announced, own)
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)

@@ -240,3 +240,18 @@ def test_a_false_answer_on_the_bus_holds_off_no_revocation(fleet, action):
         thief.authority.change(lambda draft: draft.apply(Answered(0, "thief", order.id, action, "a", None, None, None)))
     fleet.authority.rotate(stolen=True)
     assert deliver(fleet, order, lane=None)[0].refusal is None and not live(fleet)
+
+
+def test_a_thiefs_reissue_does_not_put_off_a_revocation_that_only_an_event_shows(fleet):
+    fleet.enroll("x")
+    trusted, early_pages = back_up(fleet), fleet.records(fleet.topics.journal)
+    with closing(Thief(fleet, in_place=False)) as thief:
+        (revoked,) = fleet.authority.revoke("x").holders
+        go_on(fleet), go_on(fleet), delete_topic(fleet.bus_url, fleet.topics.journal)
+        fleet.authority.bus_copy.append(fleet.topics.journal, [(0, page) for page in early_pages])
+        thief.clock.now, thief.authority.bus_copy.check_tails = fleet.clock.now, lambda *_, **__: None
+        thief.authority.ledger.change("thief", lambda draft: (draft.seal(None), draft.enroll("x", (), reissue=True)))
+        thief.authority.bus_copy.sync()
+    restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted)
+    keys = fleet.authority.ledger.all_keys()
+    assert [key.revoked_from for key in keys if key.slots == revoked.slots] == [revoked.revoked_from]
