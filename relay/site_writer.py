@@ -78,6 +78,7 @@ class _Writer:
                 raise InputError(f"{directory} holds the site of another authority")
             self._periods = {name: self._whole(name) for name in self._written.periods if name.isalnum()}
             self._forget_what_is_damaged()
+            self._bring_the_nodes_level()
             self._handovers = {name for name in self._written.handovers if name.isalnum()}
 
     def _whole(self, generation_id: str) -> set[int]:
@@ -112,6 +113,20 @@ class _Writer:
             if damaged := sorted(period for period in periods if not self._is_intact(parameters, period)):
                 log.warning("the site's files are damaged in these periods: %s", format_runs(runs(damaged)))
                 periods.difference_update(damaged)
+
+    def _bring_the_nodes_level(self) -> None:
+        """A site that has nodes keeps getting them, and one that is to have them gets them for its old periods too."""
+        folders = [
+            (name, self._directory / site.UPDATES / name / str(t))
+            for name in self._periods
+            for t in self._periods[name]
+        ]
+        lacking = [(name, folder) for name, folder in folders if not any(folder.glob("*.node"))]
+        self._has_nodes = self._has_nodes or len(lacking) < len(folders)
+        for name, folder in lacking if self._has_nodes else ():
+            for path in folder.glob("*.chunk"):
+                with suppress(InputError):  # Only those that an index names have been checked.
+                    self._put_chunk(name, read_limited(path))
 
     def _put(self, path: str, data: bytes, *, durable: bool = True) -> None:
         """Whoever may read the site's directory may read all that is in it, whatever the umask."""
@@ -262,7 +277,7 @@ async def export_site(
         since: Leave out earlier periods.
         follow: Keep it current until cancelled, and prune it by `since`, or else as the bus does.
         settings: Where to look for `keytide.toml`.
-        nodes: Also write each node of the periods that it adds as a file, for devices on metered links.
+        nodes: Also write each node as a file, for devices on metered links. A site that has them keeps getting them.
 
     Returns:
         What the site now offers.

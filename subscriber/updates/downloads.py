@@ -146,7 +146,8 @@ class Downloads:
         """The chunk has a node that the host has not given. It is asked for none, for longer each time."""
         if any(each.slot == intake.slot and answered.get(each.node) for each in self._home.nodes(period)):
             if not self._periods_without_nodes:
-                log.warning("%s gives no valid single nodes, so whole chunks are fetched", self._client.url)
+                cure = "a site needs `keytide export --nodes`, and a relay version 0.3"
+                log.warning("%s gives no valid single nodes, so whole chunks are fetched; %s", self._client.url, cure)
             self._periods_without_nodes = min(_MOST_PERIODS_WITHOUT_NODES, 2 * self._periods_without_nodes + 1)
             pause = (self._periods_without_nodes - 0.5) * intake.key.parameters.period_length
             self._no_nodes_until = time.monotonic() + pause

@@ -130,13 +130,15 @@ def test_a_site_with_or_without_nodes(fleet, device, tmp_path, caplog, nodes):
         return (200, path.read_bytes()) if path.is_file() else (200, b"<html>no such page")
 
     pass_periods(fleet, 6)
-    asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www", nodes=nodes))
+    for asks_for_nodes in (False, nodes):
+        asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www", nodes=asks_for_nodes))
+    fleet.next_period(), asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www"))
     asked = []
     with front(answer) as address:
         device.use_bus(address)
         status = device.sync()
-    assert (status.newest_period, status.gaps, status.junk) == (fleet.period, [], 0)
-    assert kinds(asked).count("chunk") == (0 if nodes else 6) and ("no valid single nodes" in caplog.text) != nodes
+    assert (status.newest_period, status.gaps, status.junk, status.metered) == (fleet.period, [], 0, True)
+    assert kinds(asked).count("chunk") == (0 if nodes else 7) and ("no valid single nodes" in caplog.text) != nodes
 
 
 @pytest.mark.parametrize("metered", [True, False])
