@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _WIDTH = 64
+_NOT_COUNTED = "not counting TLS, secrets or mail"
 
 
 def _bars(values: list[int]) -> str:
@@ -114,7 +115,7 @@ def _home_status(home: str, as_json: bool) -> int:
                 ("Periods missing", format_runs(found.gaps) or "none"),
                 ("Periods kept", f"the last {format_duration(found.keep)}" if found.keep else "all"),
                 *([("Mail missed", found.missed_mail)] if found.missed_mail else []),
-                ("Bus", found.bus),
+                ("Bus", found.bus + ", metered" * found.metered),
                 *([("Rotations", f"would go unnoticed: {found.links_unknown}")] if found.links_unknown else []),
                 ("Junk skipped", counted(found.junk, "record")),
                 ("Daemon", "running" if daemon else "not running"),
@@ -187,8 +188,8 @@ def plan(
             ("Topic storage", f"{byte_size(found.topic_bytes)} for each replica"),
             ("A device on Kafka", f"{byte_size(found.kafka_bytes_per_device_day)} a day"),
             ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} a day"),
-            ("Its month, with polls", f"{byte_size(found.http_bytes_per_device_month)}, and TLS's handshakes"),
-            ("The same with --metered", byte_size(found.metered_bytes_per_device_month)),
+            ("Its month, with polls", f"{byte_size(found.http_bytes_per_device_month)} down, {_NOT_COUNTED}"),
+            ("The same with --metered", f"{byte_size(found.metered_bytes_per_device_month)} down, {_NOT_COUNTED}"),
             ("Computing an update", f"{found.update_seconds:,.2f} s {here}{slow}"),
             ("Computing all keys", f"{found.enrolment_seconds:,.0f} s {here}"),
             ("A rotation", f"{found.rotation.describe(length)}; it computes all keys again"),

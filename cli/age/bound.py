@@ -35,4 +35,4 @@ def unwrap_within(subscriber: Subscriber, bodies: list[bytes], bound: int | None
     except NoKeyError as error:
         reason = str(error).replace(_FLAGS_OF_DECRYPT, "the plugin's bound")
         bounded = f"the plugin tries only the newest {counted(bound, 'period')}"
-        raise NoKeyError(f"{reason}\n  {bounded}: set {VARIABLE} to a larger number, or to `all`") from None
+        raise NoKeyError(f"{bounded}: set {VARIABLE} to a larger number, or to `all`\n  {reason}") from None

@@ -92,7 +92,7 @@ def _report(subscriber: Subscriber, info: "SecretInfo", *, now: bool, as_json: b
     if now:
         say(
             "with --now, a key that is revoked during this period can read the value, even if it was revoked just "
-            "before; and devices change over one by one, within a minute or so"
+            "before; and devices change over one by one, within a minute, or a period if they are metered"
         )
     if not daemon_runs(subscriber.home.path):
         job = "follow the file" if info.follows else "draw it anew" if info.every else "keep it from ageing out"

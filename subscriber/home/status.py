@@ -48,6 +48,7 @@ class HomeStatus:
     """Those that `keytide.toml` lists."""
     publishing_faults: tuple[str, ...] = ()
     """What is wrong with the secrets that this home publishes."""
+    metered: bool = False
 
     @property
     def secret_faults(self) -> list[str]:
@@ -92,6 +93,7 @@ def read_status(home: Home, now: float) -> HomeStatus:
         starts_with=oldest.first_period if oldest and is_early else None,
         links_unknown=home.notes.text(Note.BLINDNESS),
         missed_mail=home.notes.text(Note.MISSED_MAIL),
+        metered=home.choices.is_metered,
     )
 
 

@@ -55,7 +55,12 @@ def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
     if standing.aside:
         return _why_set_aside(vault, standing.aside)
     for value in rules.newer_values(record, standing.in_force) if record else ():
-        if vault.home.newest_signed() >= value.period or now > schedule.start(value.period) + CLOCK_TOLERANCE:
+        is_shut_out = (vault.home.holdings().revoked_from or value.period + 1) <= value.period
+        if (
+            is_shut_out
+            or vault.home.newest_signed() >= value.period
+            or now > schedule.start(value.period) + CLOCK_TOLERANCE
+        ):
             return _why_not_opened(vault, value)
     if record and standing.looked.is_lacking:
         return f"cannot tell whether there is a newer value: {standing.looked.fault}"
