@@ -9,11 +9,11 @@ from keytide.network.settings import load_settings
 from keytide.relay import monitor
 from keytide.relay.admission import CommandLimits, MessageLimits, SecretLimits
 from keytide.relay.answers import EVERY_ANSWER
-from keytide.relay.command_routes import CommandRoutes
-from keytide.relay.mail_routes import MailRoutes
-from keytide.relay.mailboxes import Mailboxes
-from keytide.relay.page_routes import PageRoutes
-from keytide.relay.secret_routes import SecretRoutes
+from keytide.relay.commands.routes import CommandRoutes
+from keytide.relay.mail.mailboxes import Mailboxes
+from keytide.relay.mail.page_routes import PageRoutes
+from keytide.relay.mail.routes import MailRoutes
+from keytide.relay.secrets.routes import SecretRoutes
 from keytide.relay.series_routes import SeriesRoutes
 from keytide.relay.store import Store
 from keytide.relay.update_routes import TreeRoutes, leaf_routes
@@ -61,7 +61,7 @@ async def serve(
         routes += SeriesRoutes(store, traffic).routes()
         members = None
         if accept_messages and accept_messages.members_of is not None:
-            from keytide.relay.members import Members
+            from keytide.relay.mail.members import Members
 
             members = Members(store, accept_messages.members_of)
             stack.callback(members.close)

@@ -17,8 +17,8 @@ from pathlib import Path
 from keytide.bus.base import Bus, scan
 from keytide.bus.opening import open_bus
 from keytide.bus.rotation.handovers import Directory
-from keytide.relay.secret_export import SiteSecrets
-from keytide.relay.secret_index import SecretIndex
+from keytide.relay.secrets.export import SiteSecrets
+from keytide.relay.secrets.index import SecretIndex
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError, KeytideError
 from keytide.runtime.retry import Retry

@@ -89,7 +89,7 @@ def export(
             return
         found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
     else:
-        from keytide.relay.secret_export import BundleSecrets
+        from keytide.relay.secrets.export import BundleSecrets
 
         found = bundle.export_updates(lineage, address, output or "", first, settings, BundleSecrets)
     show_done(f"exported {_periods(found.periods)} to {name_of(site or output)}", beside=output)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from keytide.bus.bundle import export_updates
-from keytide.relay.secret_export import BundleSecrets
+from keytide.relay.secrets.export import BundleSecrets
 from keytide.schemas.codec import armor
 from tests.format import from_the_manual as manual
 from tests.harness.secrets import content, publisher_of, put_on_the_bus, want

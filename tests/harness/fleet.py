@@ -10,7 +10,7 @@ from pathlib import Path
 from keytide.authority import Authority
 from keytide.bus.bundle import export_updates
 from keytide.relay import export_site, serve
-from keytide.relay.secret_export import BundleSecrets
+from keytide.relay.secrets.export import BundleSecrets
 from keytide.schemas.chunk import Chunk
 from keytide.schemas.errors import NoKeyError, RevokedError
 from keytide.schemas.rotation.lineage import Lineage, genuine_in

@@ -19,7 +19,7 @@ from keytide.bus.cursor import Cursor
 from keytide.bus.http.mail import RelayMail
 from keytide.network.settings import Access
 from keytide.relay import MessageLimits, export_site
-from keytide.relay.mailboxes import Mailboxes
+from keytide.relay.mail.mailboxes import Mailboxes
 from keytide.schemas.errors import InputError, RefusedError, UnavailableError, UnconfirmedError
 from keytide.sender import Prepared
 from keytide.subscriber.updates.pacing import MOST, Pacing

@@ -9,7 +9,7 @@ import pytest
 
 from keytide.bus.bundle import export_updates
 from keytide.relay import export_site
-from keytide.relay.secret_export import BundleSecrets
+from keytide.relay.secrets.export import BundleSecrets
 from keytide.schemas.errors import InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.mail.message import Message
 from keytide.schemas.secrets.record import LAST_COUNTER, SecretRecord

@@ -12,7 +12,7 @@ from aiohttp import web
 from keytide.bus.base import OutOfRangeError
 from keytide.network.listener import shared_response
 from keytide.relay.answers import needing_the_bus, number
-from keytide.relay.mailboxes import Mailboxes, Question
+from keytide.relay.mail.mailboxes import Mailboxes, Question
 from keytide.schemas import limits
 
 _MOST_PLACES = 16

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from keytide.bus.blocking import BlockingBus
-from keytide.relay.secret_index import SecretIndex, State
+from keytide.relay.secrets.index import SecretIndex, State
 from keytide.schemas import site
 from keytide.schemas.rotation.lineage import Lineage
 

@@ -16,9 +16,9 @@ from keytide.proofs.examining import require_timely, require_true
 from keytide.proofs.rules import oldest_believed, true_time
 from keytide.relay.admission import Rates, SecretLimits
 from keytide.relay.answers import A_SECOND, needing_the_bus
-from keytide.relay.mailboxes import Mailboxes
+from keytide.relay.mail.mailboxes import Mailboxes
 from keytide.relay.monitor import Traffic
-from keytide.relay.secret_index import SecretIndex, State
+from keytide.relay.secrets.index import SecretIndex, State
 from keytide.relay.store import Store
 from keytide.reporting.errors import AlarmError, InputError, ProofError, UnavailableError
 from keytide.reporting.text import quoted

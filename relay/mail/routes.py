@@ -10,9 +10,9 @@ from keytide.bus.base import TooLargeError
 from keytide.network.listener import read_body
 from keytide.relay.admission import MessageLimits, Rates
 from keytide.relay.answers import needing_the_bus, number
-from keytide.relay.mailboxes import Mailboxes
+from keytide.relay.mail.mailboxes import Mailboxes
+from keytide.relay.mail.page_routes import PageRoutes
 from keytide.relay.monitor import Traffic
-from keytide.relay.page_routes import PageRoutes
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
@@ -21,7 +21,7 @@ from keytide.schemas.periods import format_time
 from keytide.schemas.proofs.token import MEMBER_HEADER, post_digest
 
 if TYPE_CHECKING:
-    from keytide.relay.members import Members
+    from keytide.relay.mail.members import Members
 
 _CLOCKS_WITHIN = 300
 _PREFLIGHT = {

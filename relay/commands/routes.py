@@ -12,9 +12,9 @@ from keytide.network.clients import client_of
 from keytide.network.listener import read_body
 from keytide.relay.admission import CommandLimits, Rates
 from keytide.relay.answers import needing_the_bus, not_up, number
-from keytide.relay.mailboxes import Mailboxes
+from keytide.relay.commands.receipts import Receipts
+from keytide.relay.mail.mailboxes import Mailboxes
 from keytide.relay.monitor import Traffic
-from keytide.relay.receipts import Receipts
 from keytide.relay.store import Store
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits

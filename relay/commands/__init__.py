@@ -1,0 +1,1 @@
+"""Operators' commands and joins through a relay, and their receipts."""

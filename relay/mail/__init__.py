@@ -1,0 +1,1 @@
+"""Mail through a relay: posting it, and reading it by the page."""

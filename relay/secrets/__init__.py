@@ -1,0 +1,1 @@
+"""Secrets on a relay, a site and in a bundle."""
