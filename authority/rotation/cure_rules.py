@@ -146,9 +146,11 @@ def _on_free_leaves(draft: Draft, entry: Enrolled) -> Enrolled | None:
     kept = within(draft, entry, len(known))
     if isinstance(kept, Enrolled) and list(slots := Holder.of(kept).slots) == sorted(set(free).intersection(slots)):
         return kept
-    if not free:
+    # The next leaves of an unfinished generation are for `finish_dealing`, and devices may hold them already.
+    spare = [slot for slot in free if generation_of(slot) <= draft.generations.completed]
+    if not spare:
         return None
-    return replace(entry, leaf=leaf_of(free[-1]), slots=(free[-1],) if generation_of(free[-1]) > 1 else ())
+    return replace(entry, leaf=leaf_of(spare[-1]), slots=(spare[-1],) if generation_of(spare[-1]) > 1 else ())
 
 
 def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:

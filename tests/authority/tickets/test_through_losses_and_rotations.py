@@ -7,6 +7,7 @@ import pytest
 from keytide.authority import Authority
 from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
+from keytide.authority.rotation.handing import Handing
 from keytide.authority.tickets.offering import offer_joining
 from keytide.authority.tickets.terms import Wanted, draw
 from keytide.schemas.authority.commands import Extras
@@ -255,3 +256,17 @@ def test_a_thiefs_reissue_does_not_put_off_a_revocation_that_only_an_event_shows
     restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted)
     keys = fleet.authority.ledger.all_keys()
     assert [key.revoked_from for key in keys if key.slots == revoked.slots] == [revoked.revoked_from]
+
+
+def test_a_later_key_shifts_no_handover_of_a_rotation_that_the_backup_has_unfinished(fleet, monkeypatch):
+    ticket = fleet.authority.create_ticket(names="*", uses=9)
+    _, second = (joined(fleet, ticket, name) for name in "ab")
+    fleet.authority.publish()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Handing, "run", lambda *_: 1 / 0)
+        fleet.authority.rotate(stolen=True)
+    trusted = back_up(fleet)
+    fleet.authority.rotate(stolen=True), go_on(fleet)
+    assert fleet.reads(second) and refusal(fleet, ticket, "c") is None
+    restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted), go_on(fleet)
+    assert fleet.reads(second) and "c" not in live(fleet)
