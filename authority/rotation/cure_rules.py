@@ -7,6 +7,7 @@ the bus holds. Of those:
 2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed, and every
    ticket that was made is cancelled. A key of another history leaves a revoked record of its name, and counts as a use
    of its ticket. Where it cannot, that ticket is cancelled.
+   The record of a key that is shut out has the groups of the device's last trusted key, or none.
 3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
    all later ones. One that has no link yet is always dropped, since no reader knows of it.
@@ -108,6 +109,12 @@ def _is_idle(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
     return False
 
 
+def _with_trusted_groups(draft: Draft, entry: Enrolled) -> Enrolled:
+    """Or `enroll --keep-groups` would give a device the groups that a thief chose for its name."""
+    earlier = draft.holder(entry.holder_id)
+    return replace(entry, groups=earlier.groups if earlier else ())
+
+
 def take_in(draft: Draft, trusted: Sequence[Entry], later: Sequence[Entry], last: int, has_key: HasKey) -> None:
     """Fills an empty draft. `last` is the last generation to keep."""
     for entry in trusted:
@@ -115,6 +122,8 @@ def take_in(draft: Draft, trusted: Sequence[Entry], later: Sequence[Entry], last
             draft.apply(kept)
     for entry in undated(later, _current(draft)):
         kept = within(draft, entry, last)
+        if isinstance(kept, Enrolled):
+            kept = _with_trusted_groups(draft, kept)
         if kept and not _is_idle(draft, kept, has_key):
             draft.apply(kept)
 
@@ -162,7 +171,7 @@ def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
     if earlier and _outlives_the_cure(draft, earlier):
         return
     if kept := _on_free_leaves(draft, replace(entry, run=_age_key_alone(entry))):
-        draft.apply(kept)
+        draft.apply(_with_trusted_groups(draft, kept))
         draft.revoke(kept.holder_id)
 
 

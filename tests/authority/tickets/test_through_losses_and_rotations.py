@@ -270,3 +270,16 @@ def test_a_later_key_shifts_no_handover_of_a_rotation_that_the_backup_has_unfini
     assert fleet.reads(second) and refusal(fleet, ticket, "c") is None
     restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted), go_on(fleet)
     assert fleet.reads(second) and "c" not in live(fleet)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_the_groups_that_are_kept_after_a_cure_are_not_the_thiefs(fleet, in_place):
+    fleet.enroll("a", groups=["pumps"])
+    trusted = back_up(fleet)
+    with closing(Thief(fleet, in_place=in_place)) as thief:
+        for name in "aab":
+            thief.authority.change(lambda draft, name=name: draft.enroll(name, ("admins",), reissue=True))
+    fleet.authority.rotate(stolen=True, trusted=trusted)
+    for name in "ab":
+        fleet.enroll(name, reissue=True, keep_groups=True)
+    assert {each.name: each.groups for each in fleet.authority.holders()} == {"a": ("pumps",), "b": ()}
