@@ -273,6 +273,12 @@ def _remove_operator(draft: Draft, key: bytes) -> None:
         draft.apply(OperatorRemoved(draft.now_ms, draft.actor, OperatorAdded.decode(row).label, key))
 
 
+def remaining_operators(draft: Draft, journal: Iterable[Entry]) -> list[str]:
+    """Their labels."""
+    keys = dict.fromkeys(entry.key for entry in journal if isinstance(entry, OperatorAdded))
+    return [operator.label for operator in map(draft.operator, keys) if operator]
+
+
 def _cancel(draft: Draft, identifier: bytes, *, revokes: bool) -> None:
     if ticket := draft.ticket(identifier):
         ticket_rules.cancel(draft, ticket, revokes=revokes)

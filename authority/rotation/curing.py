@@ -46,6 +46,8 @@ class Cure:
     """Then only the bus, which the thief could change, shows who was revoked after the backup."""
     uncounted_tickets: tuple[str, ...] = ()
     """The ids of trusted tickets that are cancelled, since not all of their uses can be accounted for."""
+    doubtful_operators: tuple[str, ...] = ()
+    """The labels of those who stay, though a gap in the journal may hide their removal or their uses."""
 
     @property
     def shut_out(self) -> list[str]:
@@ -131,7 +133,7 @@ class Curing:
             Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.holder_id, each.period) not in told
         ]
 
-    def _report(self, uncounted: list[bytes]) -> Cure:
+    def _report(self, uncounted: list[bytes], doubtful: list[str]) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
             Gain(revision, entry, only_on_the_bus=revision > suspects.in_registry)
@@ -151,6 +153,7 @@ class Curing:
             suspects.reason,
             self.is_from_a_backup,
             tuple(each.hex() for each in uncounted),
+            tuple(doubtful),
         )
 
     def _starting_point(self) -> Draft:
@@ -188,7 +191,8 @@ class Curing:
         else:
             uncounted = cure_rules.cancel_the_miscounted(draft, [*own, *elsewhere])
         cure_rules.finish_dealing(draft, self.holder_ids())
-        return Drafted(draft, self._report(uncounted))
+        doubtful = cure_rules.remaining_operators(draft, own) if has_a_gap else []
+        return Drafted(draft, self._report(uncounted, doubtful))
 
     def holder_ids(self) -> set[str]:
         entries = (*self._suspects.trusted, *self._suspects.later)

@@ -67,6 +67,12 @@ def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
     if cure.unreadable_pages:
         pages = counted(cure.unreadable_pages, "page")
         yield f"warning: {pages} of the bus's journal cannot be read with this key; a revocation in them may be lost"
+    if cure.doubtful_operators:
+        yield (
+            "warning: a gap in the journal may hide the removal or the uses of these operators, who stay: "
+            f"{some_of(cure.doubtful_operators)}. Check `keytide operator list`, and run `keytide operator remove` "
+            "for any that should be gone before you start a worker"
+        )
     for fingerprint in cure.passed_over:
         yield (
             f"warning: the generation {fingerprint[:16]} is passed over. Every reader that has followed it must be "
@@ -95,6 +101,7 @@ def cure_json(cure: Cure) -> dict[str, object]:
         "dropped_operators": cure.dropped_operators,
         "cancelled_tickets": cure.cancelled_tickets,
         "uncounted_tickets": cure.uncounted_tickets,
+        "doubtful_operators": cure.doubtful_operators,
         "passed_over": cure.passed_over,
         "unreadable_pages": cure.unreadable_pages,
     }

@@ -10,6 +10,7 @@ from keytide.authority.restoring import restore
 from keytide.authority.rotation.handing import Handing
 from keytide.authority.tickets.offering import offer_joining
 from keytide.authority.tickets.terms import Wanted, draw
+from keytide.cli.authority.cure_report import cure_warnings
 from keytide.schemas.authority.commands import Extras
 from keytide.schemas.authority.journal import Answered
 from keytide.schemas.errors import BehindError
@@ -148,7 +149,8 @@ def back_up(fleet):
 @pytest.mark.parametrize("between", ["a reissue", "a rotation", "a retirement", "a lost journal"])
 def test_a_cure_from_a_backup_gives_no_use_back_and_no_revoked_device(fleet, between):
     ticket = fleet.authority.create_ticket(names="pump-*", uses=2)
-    fleet.enroll("x")
+    fleet.enroll("x"), DatedOperator(fleet, "web"), DatedOperator(fleet, "gone")
+    fleet.authority.remove_operator("gone")
     trusted, order = back_up(fleet), join_order(fleet, ticket, "pump-1")
     early_pages = fleet.records(fleet.topics.journal)
     is_readable = between in ("a reissue", "a rotation")
@@ -163,6 +165,8 @@ def test_a_cure_from_a_backup_gives_no_use_back_and_no_revoked_device(fleet, bet
     restored(fleet, stolen=True)
     foreseen = fleet.authority.preview_cure(trusted=trusted).uncounted_tickets
     cure = fleet.authority.rotate(stolen=True, trusted=trusted).cure
+    assert cure.doubtful_operators == (() if is_readable else ("web",))
+    assert ("operator remove" in "".join(cure_warnings(cure, was_told=True))) != is_readable
     if is_readable:
         assert states(fleet)[ticket.id] == ("used", 2) and not cure.uncounted_tickets
         assert refusal(fleet, fleet.authority.create_ticket(names="*"), "pump-1") == "revoked"
