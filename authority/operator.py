@@ -303,6 +303,9 @@ class Operator:
         with about(marker):
             sent = _Sent.decode(data)
             order = Order.decode(sent.order)
+        addressed = self.lineage.with_fingerprint(order.fingerprint)
+        if addressed is None or addressed.stolen:
+            return None  # No worker carries it out, and a thief could have signed its receipt.
         place = self._blocking.run(self._desk.place())
         receipt = self._blocking.run(self._desk.earlier_receipt(order.id, sent.offset, believing(self.lineage)))
         if receipt is None and time.time() * 1000 < order.expires_ms:

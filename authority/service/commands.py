@@ -84,6 +84,19 @@ def _receipt(authority: Authority, lineage: Lineage, order: Order, outcome: Outc
     return receipt.signed(master.signer).encode()
 
 
+def _refusals_after_a_cure(
+    authority: Authority, lineage: Lineage, answered: list[tuple[Order, Outcome]]
+) -> list[tuple[int, bytes]]:
+    """A second receipt, by the newest generation. An operator or relay that knows of the theft believes no other."""
+    refused = [(order, outcome) for order, outcome in answered if outcome.refusal == "stolen-generation"]
+    master = authority.masters.find(lineage.newest.parameters) if refused else None
+    if master is None:
+        return []
+    fingerprint = master.parameters.fingerprint
+    receipts = (Receipt(fingerprint, order.id, outcome.refusal, None, None, None) for order, outcome in refused)
+    return [(0, receipt.signed(master.signer).encode()) for receipt in receipts]
+
+
 def _less_a_flood(ledger: Ledger, orders: list[Order], counts: Counter[str]) -> list[Order]:
     """A few strangers are told that they are unknown. To tell a flood would cost more than a relay spends on it."""
     if len(orders) <= _STRANGERS_TOLD:
@@ -161,7 +174,8 @@ def answer_commands(
         answered = [(order, outcome) for order, outcome in zip(orders, outcomes, strict=True) if outcome]
         lineage, is_heavy = authority.ledger.generations().lineage, any(_brings_a_key(*pair) for pair in answered)
         receipts = (parallel_map if is_heavy else map)(lambda pair: (0, _receipt(authority, lineage, *pair)), answered)
-        authority.bus_copy.append(topics.receipts if lane is None else topics.relayed_receipts, list(receipts))
+        records = [*receipts, *_refusals_after_a_cure(authority, lineage, answered)]
+        authority.bus_copy.append(topics.receipts if lane is None else topics.relayed_receipts, records)
     said = ", ".join(f"{count} {outcome}" for outcome, count in sorted(counts.items()))
     log.info("%s: %s", "joins" if lane is Lane.TICKETS else "commands", said)
     if lane is not None:
