@@ -54,6 +54,11 @@ def _is_timely(order: Order, now_ms: int) -> bool:
     return order.issued_ms - _SKEW_MS <= now_ms <= expires
 
 
+def _predates(order: Order, operator: OperatorAdded, now_ms: int) -> bool:
+    """It may have been refused then, with no entry. An operator whose entry is dated ahead must still get through."""
+    return order.issued_ms + _SKEW_MS < min(operator.time_ms, now_ms)
+
+
 class Clerk:
     def __init__(self, draft: Draft, sightings: Sightings, masters: Masters) -> None:
         self._draft, self._sightings, self._masters = draft, sightings, masters
@@ -121,6 +126,8 @@ class Clerk:
     def _carry_out(self, order: Order, operator: OperatorAdded) -> Outcome:
         """Each case raises any refusal before it changes the draft."""
         if not _is_timely(order, self._draft.now_ms):
+            raise Refusal("expired", order.name)
+        if order.action in GRANTING and _predates(order, operator, self._draft.now_ms):
             raise Refusal("expired", order.name)
         if operator.revoke_only and order.action not in (REVOKE, CANCEL_TICKET):
             raise Refusal("not-allowed", order.name)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from keytide.authority.rules import NOTED
@@ -6,7 +8,7 @@ from keytide.schemas.authority.journal import Answered
 from keytide.schemas.authority.ticket import Terms, Ticket
 from keytide.schemas.errors import InputError
 from keytide.sender import SigningKey
-from tests.harness.tickets import DatedOperator, deliver, live, refusal, states
+from tests.harness.tickets import AgeKey, DatedOperator, deliver, live, refusal, states
 
 
 def test_it_touches_only_its_names_and_gives_only_its_groups(fleet):
@@ -101,3 +103,15 @@ def test_a_refused_order_cannot_pass_for_a_note_of_the_authoritys(fleet, action)
 def test_a_limit_that_allows_nothing_is_refused(fleet, limit):
     with pytest.raises(InputError):
         DatedOperator(fleet, **limit)
+
+
+@pytest.mark.parametrize(("seconds_later", "refused"), [(299, None), (301, "expired")])
+def test_adding_an_operator_again_revives_its_revocations_and_no_old_enrolment(fleet, seconds_later, refused):
+    web, _ = DatedOperator(fleet, expires=1), fleet.enroll("b")
+    fleet.clock.now += 5
+    orders = [web.order("enroll", "a", wrap_to=AgeKey().public), web.order("revoke", "b")]
+    orders = [replace(each, expires_ms=each.issued_ms + 3_600_000).signed(web.key) for each in orders]
+    assert {each.refusal for each in deliver(fleet, *orders, lane=None)} == {"operator-expired"}
+    fleet.clock.now += seconds_later
+    fleet.authority.remove_operator("ops"), fleet.authority.add_operator("ops", web.key.public)
+    assert [each.refusal for each in deliver(fleet, *orders, lane=None)] == [refused, None]
