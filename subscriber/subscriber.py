@@ -98,7 +98,7 @@ class Subscriber:
     ) -> Self:
         """Enrols with a ticket, makes a home, and fetches the newest update. It blocks.
 
-        If it is interrupted, the same call finishes it. On a home that it has made, it only fetches the update.
+        If it is interrupted, the same call finishes it. On a home with a key of the name, it only fetches the update.
 
         Args:
             home: The directory.
@@ -108,8 +108,8 @@ class Subscriber:
             timeout: How many seconds to wait for the relay, and then for the answer.
 
         Raises:
-            InputError: The ticket is damaged or foreign, the name is not acceptable, or the home has a key that
-                did not come by this ticket and label.
+            InputError: The ticket is damaged or foreign, the name is not acceptable, or the home has a key of
+                another name or authority, or has joined with another label.
             RefusedError: The ticket is used, expired or cancelled, or the name is taken, revoked or not the ticket's.
             UnavailableError: The relay cannot be reached, or no answer came.
             RevokedError: The home has joined before, and its key is revoked.

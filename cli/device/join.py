@@ -56,7 +56,7 @@ def join(
     """Enrol this device with a ticket, and make its home.
 
     It can be run again at any time: after an interruption it finishes, and otherwise it changes nothing.
-    A home that has its key takes no other ticket.
+    A home that has its key uses no other ticket, and warns of that.
     """
     start_logging()
     with Subscriber.join(home, _ticket_text(context, ticket), name=name, device=device, timeout=timeout) as subscriber:

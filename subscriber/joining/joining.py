@@ -111,12 +111,12 @@ def _check_is_not_revoked(home: Home) -> None:
         )
 
 
-def _refuse_a_second_join(home: Home, wish: Wish) -> NoReturn:
+def _refuse_another_label(home: Home, wish: Wish) -> NoReturn:
     with suppress(UnavailableError):
         run_blocking(fetch_the_newest(Keyring(home)))
     _check_is_not_revoked(home)
     raise InputError(
-        f"{home.path} has a key of {quoted(wish.name)} already, which did not come by this ticket and label, "
+        f"{home.path} has a key of {quoted(wish.name)} already, which did not come with that label, "
         "so the ticket was not used; to add a device, give it a new home"
     )
 
@@ -135,7 +135,7 @@ def join(directory: StrPath, text: str, name: str | None, device: str | None, ti
             pending = Pending(path)
             if pending.was_begun or not _has_joined(path, ticket, wish):
                 _get_the_key(path, ticket, wish, pending, timeout)
-            is_the_same_join = pending.was_finished_for(ticket.id, wish.device)
+            joined = pending.finished()
     except BaseException:
         for each in made:
             with suppress(OSError):  # It stays if anything is in it.
@@ -144,8 +144,10 @@ def join(directory: StrPath, text: str, name: str | None, device: str | None, ti
     with ExitStack() as on_failure:
         home = Home(path)
         on_failure.callback(home.database.close)
-        if not is_the_same_join:
-            _refuse_a_second_join(home, wish)
+        if joined and wish.device not in (None, joined.device):
+            _refuse_another_label(home, wish)
+        if joined is None or joined.ticket != ticket.id:
+            log.warning("%s has a key of %s already, so the ticket was not used", path, quoted(wish.name))
         _bring_up_to_date(home)
         on_failure.pop_all()
     return home

@@ -22,7 +22,7 @@ _SECRET_PREFIX = "age-secret-key-"
 
 
 @frozen
-class _Asked(Record):
+class Asked(Record):
     KIND = "joining"
 
     ticket: bytes
@@ -41,7 +41,7 @@ class Pending:
     def begin(self, ticket: bytes, name: str, device: str | None) -> str:
         """Gives the public half of the home's age key."""
         secret = self._stored_secret() if is_there(self.identity) else None
-        asked = _Asked(ticket, name, device, makes_the_identity=secret is None)
+        asked = Asked(ticket, name, device, makes_the_identity=secret is None)
         if self.was_begun:
             asked = self._the_same_as_before(asked)
         else:
@@ -60,10 +60,10 @@ class Pending:
                 raise InputError("it is no age key")
         return secret
 
-    def _the_same_as_before(self, asked: _Asked) -> _Asked:
+    def _the_same_as_before(self, asked: Asked) -> Asked:
         """Another name would take another use, and leave a live key that no one has."""
         with about(self._note):
-            earlier = _Asked.decode(read_limited(self._note))
+            earlier = Asked.decode(read_limited(self._note))
         if (earlier.ticket, earlier.name, earlier.device) != (asked.ticket, asked.name, asked.device):
             whom = quoted(holder_title(holder_id(earlier.name, earlier.device or "")))
             raise InputError(
@@ -76,13 +76,12 @@ class Pending:
     def finish(self) -> None:
         self._note.replace(self._done)
 
-    def was_finished_for(self, ticket: bytes, device: str | None) -> bool:
-        """No label stands for any."""
+    def finished(self) -> Asked | None:
+        """None if the home's key came in another way."""
         if not is_there(self._done):
-            return False
+            return None
         with about(self._done):
-            earlier = _Asked.decode(read_limited(self._done))
-        return earlier.ticket == ticket and device in (None, earlier.device)
+            return Asked.decode(read_limited(self._done))
 
     def give_up(self) -> None:
         """Once no live key is wrapped to the age key."""

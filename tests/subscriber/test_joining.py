@@ -95,15 +95,26 @@ def test_the_home_is_private_holds_no_ticket_and_joins_once(fleet):
     fails(fleet, ticket, RevokedError, "no ticket undoes", name="pump-1", leaves_a_home=True)
 
 
-def test_another_ticket_or_label_is_told_that_it_was_not_used(fleet):
+def test_another_ticket_or_label_is_told_that_it_was_not_used(fleet, caplog):
     first, second = (fleet.authority.create_ticket(name="a", add_device=True, uses=9) for _ in range(2))
     for label in ("phone", "Phone", None):
         join(fleet, first, device=label)
     fails(fleet, first, InputError, "was not used", device="pc", leaves_a_home=True)
-    fails(fleet, second, InputError, "was not used", leaves_a_home=True)
+    fails(fleet, second, InputError, "was not used", device="pc", leaves_a_home=True)
+    assert "was not used" not in caplog.text
+    join(fleet, second), join(fleet, second, device="phone")
+    assert caplog.text.count("was not used") == 2
     fleet.authority.revoke("a", device="phone"), fleet.next_period()
     fails(fleet, second, RevokedError, "a new home", leaves_a_home=True)
     assert states(fleet)[second.id] == ("open", 0)
+
+
+def test_a_home_whose_key_came_by_a_reissue_goes_on_joining_at_every_start(fleet, caplog):
+    ticket = fleet.authority.create_ticket(name="a")
+    refusal(fleet, ticket, "a", device="pc")
+    fleet.authority.enroll("a", fleet.path / "a.key", reissue=True, device="pc")
+    Subscriber.create(fleet.path / "own", fleet.path / "a.key").close()
+    assert join(fleet, ticket, "own", device="pc").status().name == "a" and "was not used" in caplog.text
 
 
 def test_a_join_that_finds_too_many_devices_keeps_its_age_key(fleet, monkeypatch):
