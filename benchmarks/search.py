@@ -10,9 +10,9 @@ from keytide.schemas.errors import NoKeyError
 from keytide.schemas.mail.message import Message
 from keytide.scheme.cores import core_count, parallel_map
 from keytide.subscriber import Subscriber
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.search import Search
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.opening.keyring import Keyring
+from keytide.subscriber.opening.search import Search
 from tests.clients.node import start_node, stop_node, subscriber_for
 from tests.harness.fleet import Fleet, relay_for
 from tests.harness.processes import BIN

@@ -18,14 +18,14 @@ from typing import TYPE_CHECKING
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import canonical
 from keytide.schemas.proofs.proof import Author
-from keytide.subscriber.home.secret_status import SecretStatus
+from keytide.subscriber.home.secrets.status import SecretStatus
 from keytide.subscriber.home.status import HomeStatus
 from keytide.subscriber.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from keytide.subscriber.gate.gate import Gate
     from keytide.subscriber.gate.rules import RevokedName
-    from keytide.subscriber.home.secret_value import SecretValue
+    from keytide.subscriber.home.secrets.value import SecretValue
     from keytide.subscriber.publishing.listing import SecretInfo
     from keytide.subscriber.publishing.publisher import Publisher
     from keytide.subscriber.signing.signer import Signer

@@ -10,9 +10,9 @@ from keytide.schemas.handover import Farewell, Handover
 from keytide.schemas.rotation.lineage import Lineage
 from keytide.schemas.secrets.record import SecretRecord
 from keytide.storage.streams import StrPath
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.forgetting import destroy, forget_erased
 from keytide.subscriber.mail.mail_state import has_received
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.intake import Intake, Seen
 from keytide.subscriber.updates.mending import check_updates
 from keytide.subscriber.updates.rotations import learn, note_how_far, take_farewell, take_handover

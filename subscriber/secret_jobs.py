@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 from keytide.reporting.errors import KeytideError, explain
 from keytide.storage.config_file import may_list_secrets
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_status import SecretStatus
-from keytide.subscriber.home.secret_store import PUBLISHED
+from keytide.subscriber.home.secrets.status import SecretStatus
+from keytide.subscriber.home.secrets.store import PUBLISHED
 from keytide.subscriber.home.status import HomeStatus, read_status
+from keytide.subscriber.opening.keyring import Keyring
 
 if TYPE_CHECKING:
     from keytide.subscriber.publishing.press import Press

@@ -5,8 +5,8 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from keytide.storage.config_file import may_list_secrets
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.status import HomeStatus
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.secret_jobs import SecretJobs, keeper_of, press_of, publishes
 
 if TYPE_CHECKING:

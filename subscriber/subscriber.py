@@ -19,19 +19,19 @@ from keytide.schemas.mail.message import STANZA_TAG, Message, Opened
 from keytide.schemas.names import canonical_groups
 from keytide.schemas.periods import Moment, parse_duration, to_length, to_seconds
 from keytide.storage.streams import StrPath, patient_reader, write_all
-from keytide.subscriber.home.authorship import Required, Signers, with_author
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.key_files import read_keys
 from keytide.subscriber.home.layout import SOCKET
 from keytide.subscriber.home.notes import Note
-from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
 from keytide.subscriber.home.status import HomeStatus, read_status
+from keytide.subscriber.opening.authorship import Required, Signers, with_author
+from keytide.subscriber.opening.search import EVERY_PERIOD, Progress, Search
 
 if TYPE_CHECKING:
     from keytide.subscriber.gate.gate import Gate
     from keytide.subscriber.gate.rules import RevokedName
-    from keytide.subscriber.home.keyring import Keyring
-    from keytide.subscriber.home.secret_value import SecretValue
+    from keytide.subscriber.home.secrets.value import SecretValue
+    from keytide.subscriber.opening.keyring import Keyring
     from keytide.subscriber.publishing.publisher import Publisher
     from keytide.subscriber.secret_jobs import SecretJobs
     from keytide.subscriber.signing.signer import Signer
@@ -137,7 +137,7 @@ class Subscriber:
     @cached
     def keyring(self) -> "Keyring":
         """What derives the period keys. It is no part of the public API."""
-        from keytide.subscriber.home.keyring import Keyring
+        from keytide.subscriber.opening.keyring import Keyring
 
         return Keyring(self.home)
 
@@ -238,7 +238,7 @@ class Subscriber:
             HomeError: A key in the home is damaged.
         """
         from keytide.storage.config_file import may_list_secrets
-        from keytide.subscriber.home.secret_store import PUBLISHED
+        from keytide.subscriber.home.secrets.store import PUBLISHED
 
         if not may_list_secrets(self.home.path) and not (self.home.path / PUBLISHED).exists():
             return read_status(self.home, time.time())

@@ -11,7 +11,7 @@ from keytide.reporting.errors import about
 from keytide.schemas.periods import to_seconds
 from keytide.storage.outputs import Contents
 from keytide.subscriber import Subscriber
-from keytide.subscriber.home.authorship import Required, describe_author
+from keytide.subscriber.opening.authorship import Required, describe_author
 
 
 @click.command()

@@ -16,7 +16,7 @@ from keytide.runtime.retry import Retry
 from keytide.storage.outputs import write_secret
 from keytide.subscriber import Opened, Subscriber
 from keytide.subscriber.daemon.hooks import hand_to, parse_command
-from keytide.subscriber.home.authorship import describe_author
+from keytide.subscriber.opening.authorship import describe_author
 
 log = logging.getLogger("keytide.inbox")
 

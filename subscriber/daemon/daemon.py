@@ -14,11 +14,11 @@ from keytide.runtime.retry import Retry
 from keytide.subscriber.daemon.hooks import Hooks
 from keytide.subscriber.daemon.socket_server import serving
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import HomeStatus, describe_gaps, describe_revocation, describe_rotation_fault
 from keytide.subscriber.mail.forgetting import Forgetting
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import follow
 from keytide.subscriber.updates.source import Reach
 

@@ -16,7 +16,7 @@ from keytide.schemas.mail.message import Opened
 from keytide.schemas.names import Recipient
 from keytide.schemas.proofs.proof import Proof, Unchecked
 from keytide.subscriber.home.layout import SOCKET
-from keytide.subscriber.home.search import EVERY_PERIOD, Progress, Search
+from keytide.subscriber.opening.search import EVERY_PERIOD, Progress, Search
 
 FRAME_LIMIT = limits.MESSAGE_SIZE + 4 * limits.KIB
 GREETING = 3

@@ -23,9 +23,9 @@ from keytide.subscriber.daemon.socket_client import (
     Searching,
     socket_path,
 )
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import SOCKET
-from keytide.subscriber.home.search import Progress, Search
+from keytide.subscriber.opening.keyring import Keyring
+from keytide.subscriber.opening.search import Progress, Search
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -18,7 +18,7 @@ from keytide.schemas.proofs.proof import Author
 from keytide.subscriber.gate.keeper import DoubtError, Keeper, Screened
 from keytide.subscriber.gate.lookout import Lookout
 from keytide.subscriber.gate.own_key import check_is_a_gate
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.gate")
 

@@ -22,7 +22,7 @@ from keytide.schemas.rotation.lineage import Lineage
 from keytide.subscriber.gate.clock_watch import ClockWatch
 from keytide.subscriber.gate.own_key import describe_own_key_fault
 from keytide.subscriber.gate.rules import Revocations, Standing
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.gate")
 

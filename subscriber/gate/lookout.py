@@ -12,9 +12,9 @@ from keytide.schemas.proofs.notice import Notice
 from keytide.subscriber.gate.keeper import Keeper
 from keytide.subscriber.gate.kept_notices import keep_notices, kept_notices
 from keytide.subscriber.gate.notice_reader import PATIENCE, NoticeReader
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import describe_rotation_fault
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import keep_up
 
 log = logging.getLogger("keytide.gate")

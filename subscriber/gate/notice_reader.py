@@ -20,7 +20,7 @@ from keytide.schemas.proofs.notice import Names, Notice
 from keytide.schemas.rotation.lineage import generation_for, genuine_in, stranger_in
 from keytide.schemas.topics import Topics
 from keytide.subscriber.gate.rules import RevokedName, counts
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import keep_up
 from keytide.subscriber.updates.rotations import Rotations
 

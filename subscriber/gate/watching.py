@@ -14,8 +14,8 @@ from keytide.subscriber.gate.notice_reader import NoticeReader, period_that_open
 from keytide.subscriber.gate.own_key import check_is_a_gate, describe_own_key_fault
 from keytide.subscriber.gate.rules import RevokedName
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.status import describe_revocation
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import keep_up
 
 log = logging.getLogger("keytide.watch")

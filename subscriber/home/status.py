@@ -8,7 +8,7 @@ from keytide.runtime.frozen import frozen
 from keytide.schemas.periods import format_runs, publish_hint, runs
 from keytide.subscriber.home.home import Home
 from keytide.subscriber.home.notes import NoHandover, Note, Stranger
-from keytide.subscriber.home.secret_status import SecretStatus
+from keytide.subscriber.home.secrets.status import SecretStatus
 
 _GRACE = 30
 

@@ -20,11 +20,11 @@ from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.locks import alone_in
 from keytide.storage.streams import StrPath
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.status import describe_revocation
 from keytide.subscriber.joining.asking import TicketRefusedError, Wish, ask
 from keytide.subscriber.joining.finding import find_lineage
 from keytide.subscriber.joining.pending import Pending
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import fetch_the_newest
 
 log = logging.getLogger("keytide.subscriber")

@@ -7,10 +7,10 @@ from contextlib import aclosing
 from keytide.bus.base import DeniedError, NoMailError
 from keytide.reporting.errors import UnavailableError
 from keytide.schemas.slots import generation_of
-from keytide.subscriber.home.authorship import Required
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.inbox import Inbox
 from keytide.subscriber.mail.mail_state import has_received
+from keytide.subscriber.opening.authorship import Required
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import keep_up
 
 log = logging.getLogger("keytide.subscriber")

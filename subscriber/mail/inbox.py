@@ -20,14 +20,14 @@ from keytide.schemas.mail.message import Opened, message_id
 from keytide.schemas.parameters import COMMON_MAILBOX
 from keytide.schemas.periods import format_runs, runs
 from keytide.schemas.topics import Topics
-from keytide.subscriber.home.authorship import Required
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Numbered
 from keytide.subscriber.mail import rules
 from keytide.subscriber.mail.mail_state import MailState
 from keytide.subscriber.mail.mailbox_reader import MailboxReader
 from keytide.subscriber.mail.scanner import Scanner, Trial
 from keytide.subscriber.mail.sorting import Sorting
+from keytide.subscriber.opening.authorship import Required
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.inbox")
 

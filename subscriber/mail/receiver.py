@@ -10,15 +10,15 @@ from keytide.reporting.errors import RevokedError, UnavailableError
 from keytide.runtime.retry import Retry
 from keytide.schemas.mail.message import Opened
 from keytide.schemas.periods import format_runs, publish_hint, runs
-from keytide.subscriber.home.authorship import Required
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.layout import only_one
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault, stranded_from
 from keytide.subscriber.mail.forgetting import Forgetting, forget_erased
 from keytide.subscriber.mail.inbox import Inbox
 from keytide.subscriber.mail.rules import more_mail_can_come
+from keytide.subscriber.opening.authorship import Required
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import Assignment, keep_up
 from keytide.subscriber.updates.mending import check_updates
 

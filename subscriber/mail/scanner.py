@@ -7,8 +7,8 @@ from keytide.bus.base import BusRecord
 from keytide.reporting.errors import HomeError, InputError
 from keytide.schemas.mail.message import Message, Opened
 from keytide.scheme.cores import parallel_map
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.rules import periods_to_try
+from keytide.subscriber.opening.keyring import Keyring
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from functools import partial
 
 from keytide.reporting.errors import InputError, SignerError
 from keytide.schemas.mail.message import Opened
-from keytide.subscriber.home.authorship import Required, with_author
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.mail.mail_state import MailState
+from keytide.subscriber.opening.authorship import Required, with_author
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.inbox")
 

@@ -21,8 +21,8 @@ from keytide.schemas.secrets.record import KEY_LABEL, EncryptedValue, SecretReco
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.derive import derive, identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_store import PUBLISHED, SecretStore
+from keytide.subscriber.home.secrets.store import PUBLISHED, SecretStore
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.publishing import rules
 from keytide.subscriber.publishing.kept import Kept, Publication, Rival, Value
 from keytide.subscriber.signing.signer import Signer

@@ -15,9 +15,9 @@ from keytide.schemas.periods import format_duration, to_length
 from keytide.schemas.secrets.contents import WITHDRAWN, Contents
 from keytide.schemas.secrets.place import Place, canonical_secret
 from keytide.storage.streams import StrPath
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_value import SecretValue
+from keytide.subscriber.home.secrets.value import SecretValue
 from keytide.subscriber.home.turns import in_turn
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.publishing import origins, rules
 from keytide.subscriber.publishing.duties import Duties
 from keytide.subscriber.publishing.kept import Failure, Kept, Origin, Value

@@ -12,9 +12,9 @@ from keytide.reporting.text import quoted
 from keytide.runtime.retry import Retry
 from keytide.runtime.sleeping import sleep
 from keytide.schemas.secrets.record import claimed_tag
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_status import SecretState, SecretStatus
+from keytide.subscriber.home.secrets.status import SecretState, SecretStatus
 from keytide.subscriber.home.turns import in_turn
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.secrets.applying import Applier
 from keytide.subscriber.secrets.config import SecretsConfig, load_secrets
 from keytide.subscriber.secrets.fetching import TURN, Fetcher

@@ -5,10 +5,10 @@ from contextlib import closing
 from keytide.reporting.errors import NoKeyError, RevokedError, UnavailableError
 from keytide.runtime.loops import run_blocking
 from keytide.schemas.secrets.place import Place
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_value import SecretValue
+from keytide.subscriber.home.secrets.value import SecretValue
 from keytide.subscriber.home.status import describe_revocation
 from keytide.subscriber.home.turns import in_turn
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.secrets.config import recipient_in
 from keytide.subscriber.secrets.fetching import TURN, Fetcher
 from keytide.subscriber.secrets.state import Held

@@ -9,7 +9,7 @@ from keytide.reporting.text import quoted
 from keytide.schemas.periods import CLOCK_TOLERANCE, format_time
 from keytide.schemas.secrets.place import Place
 from keytide.schemas.secrets.record import EncryptedValue
-from keytide.subscriber.home.secret_status import SecretState, SecretStatus
+from keytide.subscriber.home.secrets.status import SecretState, SecretStatus
 from keytide.subscriber.secrets import rules
 from keytide.subscriber.secrets.applying import Applier, value_for
 from keytide.subscriber.secrets.config import SecretsConfig, Wanted

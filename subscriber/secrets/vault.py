@@ -12,8 +12,8 @@ from keytide.schemas.codec.records import Record
 from keytide.schemas.secrets.place import Place
 from keytide.schemas.secrets.record import KEY_LABEL, EncryptedValue, SecretRecord, Version, claimed_tag
 from keytide.scheme.derive import derive
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.secret_store import RECEIVED, SecretStore
+from keytide.subscriber.home.secrets.store import RECEIVED, SecretStore
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.secrets import rules
 from keytide.subscriber.secrets.rules import Fate
 from keytide.subscriber.secrets.state import Held, Looked, SetAside, Taken

@@ -7,7 +7,7 @@ from contextlib import aclosing
 
 from keytide.reporting.errors import UnavailableError
 from keytide.runtime.loops import run_blocking
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import follow
 
 _FOR_OLDER_ONES = 1

@@ -8,8 +8,8 @@ from keytide.runtime.frozen import frozen
 from keytide.schemas.proofs.proof import Proof, Purpose, claims_of
 from keytide.scheme.proof import CHALLENGE_SIZE, RANDOMNESS_SIZE, Subject, Witness, prove
 from keytide.scheme.ribe import PublicKey
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.opening.keyring import Keyring
 
 
 @frozen(repr=False)

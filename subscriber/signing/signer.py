@@ -17,11 +17,11 @@ from keytide.schemas.periods import CLOCK_TOLERANCE, format_time, to_length
 from keytide.schemas.proofs.proof import Prover, Purpose
 from keytide.schemas.proofs.token import Token, check_audience, to_header, token_digest
 from keytide.subscriber.daemon.socket_client import daemon_runs
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import NoHandover, Note
 from keytide.subscriber.home.relay_clock import relay_lead
 from keytide.subscriber.home.status import describe_revocation, describe_rotation_fault
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.signing import rules
 from keytide.subscriber.signing.prover import prover_for
 

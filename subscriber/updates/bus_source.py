@@ -12,8 +12,8 @@ from keytide.bus.rotation.feed import RotationFeed
 from keytide.runtime.sleeping import sleep
 from keytide.schemas.periods import runs, without
 from keytide.schemas.topics import Topics
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note, update_cursor
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.rotations import Rotations
 from keytide.subscriber.updates.source import Reach

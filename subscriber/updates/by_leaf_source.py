@@ -8,7 +8,7 @@ from itertools import islice
 from keytide.bus.http.by_leaf import RelayClient
 from keytide.network.settings import load_settings
 from keytide.reporting.errors import UnavailableError
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.intake import Intake
 from keytide.subscriber.updates.source import Reach
 

@@ -11,8 +11,8 @@ from keytide.bus.opening import open_feed
 from keytide.runtime.retry import Retry
 from keytide.schemas.rotation.links import Link
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.bus_source import BusSource, RotationSource
 from keytide.subscriber.updates.mending import check_updates
 from keytide.subscriber.updates.rotations import Rotations

@@ -12,9 +12,9 @@ from keytide.runtime.sleeping import sleep
 from keytide.schemas import site
 from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.relay_clock import note_relay_lead
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.by_leaf_source import ByLeafSource
 from keytide.subscriber.updates.downloads import MOST_FAILURES, Downloads
 from keytide.subscriber.updates.intake import Intake

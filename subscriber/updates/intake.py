@@ -12,9 +12,9 @@ from keytide.schemas.chunk import Chunk
 from keytide.schemas.rotation.lineage import stranger_in, verify_in
 from keytide.scheme.cores import parallel_map
 from keytide.scheme.tree import Tree
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.subscriber")
 

@@ -6,9 +6,9 @@ from collections import defaultdict
 from keytide.reporting.errors import HomeError
 from keytide.schemas.slots import slot_of
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.stored_updates import Check, UpdateNode
+from keytide.subscriber.opening.keyring import Keyring
 
 log = logging.getLogger("keytide.subscriber")
 

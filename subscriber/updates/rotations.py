@@ -17,8 +17,8 @@ from keytide.schemas.parameters import Parameters
 from keytide.schemas.rotation.lineage import Lineage, named_by
 from keytide.scheme.derive import handover_key
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.keyring import Keyring
 from keytide.subscriber.home.notes import NoHandover, Note, Numbered, Stranger
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.intake import Seen
 from keytide.subscriber.updates.mending import forget_what_a_thief_signed
 

@@ -156,7 +156,7 @@ def test_a_reload_that_has_worked_runs_once_on_a_full_home(pump, give, tmp_path,
     pump.sync(), want(pump, reload=command), give(b"value")
     with closing(SecretJobs(pump.keyring)) as jobs:
         with monkeypatch.context() as patch:
-            patch.setattr("keytide.subscriber.home.secret_store.SecretStore.drop", full)
+            patch.setattr("keytide.subscriber.home.secrets.store.SecretStore.drop", full)
             asyncio.run(jobs.do_all()), asyncio.run(jobs.do_all())
         asyncio.run(jobs.do_all())
     assert reloads() == 1 and states(pump.status()) == ["current"]

@@ -15,10 +15,10 @@ from keytide.schemas.names import Recipient
 from keytide.schemas.proofs.proof import Purpose
 from keytide.sender import Sender, SigningKey
 from keytide.subscriber import Author
-from keytide.subscriber.home.authorship import Required, with_author
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.mail.inbox import Inbox
 from keytide.subscriber.mail.mail_state import MailState
+from keytide.subscriber.opening.authorship import Required, with_author
 from keytide.subscriber.updates.intake import Intake
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import inbox, relay_for

@@ -8,7 +8,7 @@ import pytest
 from keytide.schemas.codec.ed25519 import SigningKey
 from keytide.schemas.errors import InputError, NoKeyError, UnavailableError
 from keytide.subscriber import Subscriber
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.follower import follow
 from tests.harness.admin import age_out, delete_topic
 

@@ -17,15 +17,15 @@ from keytide.scheme.sieve import Sieve
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
 from keytide.subscriber.daemon import socket_client
-from keytide.subscriber.home.keyring import Keyring
-from keytide.subscriber.home.search import Search
+from keytide.subscriber.opening.keyring import Keyring
+from keytide.subscriber.opening.search import Search
 from tests.harness.processes import BIN, wait_for
 from tests.harness.servers import ROOT
 
 SLOWED = """
 import time
 from keytide.cli.main import main
-from keytide.subscriber.home.keyring import Keyring
+from keytide.subscriber.opening.keyring import Keyring
 Keyring.try_period = lambda *_, **__: time.sleep(0.7)
 main()
 """

@@ -17,11 +17,11 @@ from keytide.scheme.derive import identity_scalar
 from keytide.scheme.kem import SIGMA_SIZE, Kem, Kems
 from keytide.scheme.proof import Witness
 from keytide.scheme.ribe import dec_key_gen
-from keytide.subscriber.home.explaining import Explainer
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.search import Order, Search
-from keytide.subscriber.home.sifting import CheckedMessage, KeyParts, Sieves, Sifter, private_nodes
 from keytide.subscriber.home.stored_updates import UpdateNode
+from keytide.subscriber.opening.explaining import Explainer
+from keytide.subscriber.opening.search import Order, Search
+from keytide.subscriber.opening.sifting import CheckedMessage, KeyParts, Sieves, Sifter, private_nodes
 
 # A period key with its Miller lines takes 120 to 180 kB, and two thirds more once it is in heavy use.
 _CACHED_KEYS = 96

@@ -1,0 +1,1 @@
+"""What a home keeps and tells of secrets, as a device and as a publisher."""

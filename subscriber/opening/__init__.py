@@ -1,0 +1,1 @@
+"""Opening a message: the period keys, the search for its period, and who wrote it."""
