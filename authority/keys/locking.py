@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Annotated, Self
 
 from keytide.authority.keys.master_key import check_recipient
 from keytide.native import core
 from keytide.reporting.errors import InputError
-from keytide.runtime.frozen import frozen
 from keytide.schemas.age.ciphertext import locked
 from keytide.schemas.age.identities import unlock_and_name, unlock_with_any
 from keytide.schemas.codec import armor
@@ -20,7 +19,7 @@ Secret = Annotated[bytes, 32]
 _PASSPHRASE = "KEYTIDE_PASSPHRASE"
 
 
-@frozen(repr=False)
+@dataclass(frozen=True, repr=False)
 class Secrets(Record):
     KIND = "master-key"
     ADDED_IN_2 = ("later_seeds", "journal_keys")
@@ -40,7 +39,7 @@ class Secrets(Record):
         return cls(seeds[0], seeds[1:], journal_keys)
 
 
-@frozen
+@dataclass(frozen=True)
 class Lock:
     """How to keep the master key. With neither argument, it is kept in the clear.
 
@@ -64,7 +63,7 @@ class Lock:
         return core.age_lock(text, passphrase=self.passphrase) if self.passphrase else text
 
 
-@frozen
+@dataclass(frozen=True)
 class Unlock:
     """How to open a locked master key. What is not given here is looked for in the environment.
 
