@@ -11,6 +11,8 @@ export PATH := $(CURDIR)/$(BIN):$(CURDIR)/build/node/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 # Cargo builds PyO3 again whenever the interpreter's path changes, so every build here names the same one.
 SHARED_BUILD := PYO3_PYTHON="$(CURDIR)/$(BIN)/python"
+# Cargo takes a release's crate for today's, and goes by the files' times. So it must forget each build of either.
+FORGET_THE_CRATE := rm -rf native/target/release/.fingerprint/keytide-native-*
 
 .PHONY: demo install compilers test test-set-up coverage current-age docs lint python-lint rust-lint services up down bench chaos fuzz wheels
 
@@ -108,7 +110,9 @@ build/format-%/installed: | .venv/installed
 	git archive -o $(@D)/source.tar $(FORMAT_$*)
 	tar -xf $(@D)/source.tar -C $(@D)/source
 	$(PYTHON) -m venv --without-pip $(@D)
-	$(SHARED_BUILD) CARGO_TARGET_DIR=$(CURDIR)/native/target $(BIN)/pip --python $(@D)/bin/python install -q --no-compile $(@D)/source
+	$(FORGET_THE_CRATE)
+	$(SHARED_BUILD) CARGO_TARGET_DIR=$(CURDIR)/native/target $(BIN)/pip --python $(@D)/bin/python install -q --no-compile $(@D)/source; \
+		status=$$?; $(FORGET_THE_CRATE); exit $$status
 	rm -rf $(@D)/source $(@D)/source.tar
 	touch $@
 
