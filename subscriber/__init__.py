@@ -50,7 +50,7 @@ _LOADED_ON_USE = {
     "Publisher": "publishing.publisher",
     "RevokedName": "gate.rules",
     "SecretInfo": "publishing.listing",
-    "SecretValue": "home.secret_value",
+    "SecretValue": "home.secrets.value",
     "Signer": "signing.signer",
 }
 """So that decrypting starts quickly."""
