@@ -14,7 +14,7 @@ export interface Reading {
   readonly records: readonly MailRecord[];
   /** Where they were read from, which is not the cursor that was given if its place is gone. */
   readonly from: Cursor;
-  /** Where the mailbox ended, no earlier than the read began. */
+  /** Where the mailbox ended. A relay shares a page that has records for half a second, so it may be that old. */
   readonly end: number;
 }
 
@@ -32,6 +32,11 @@ export class MailReader {
   /** The first offset that the mailbox holds. */
   async first(mailbox: number, signal: AbortSignal): Promise<number> {
     return (await this.mail.bounds(mailbox, signal)).first;
+  }
+
+  /** Where the mailbox ends now. */
+  async end(mailbox: number, signal: AbortSignal): Promise<number> {
+    return (await this.mail.bounds(mailbox, signal)).end;
   }
 
   /** Whether the record before the cursor is still there, and is the same one. */

@@ -100,12 +100,14 @@ class Receiver {
     return { mailbox, edition, reading };
   }
 
-  /** Up to where the mailbox ended at that page. In a busy one, no read finds nothing. */
+  /** Up to where the mailbox ends now, which a shared page may not show. In a busy one, no read finds nothing. */
   async *#scanToItsEnd(first: Page): AsyncGenerator<Opened> {
+    const { reader, signal } = this.parts;
+    const end = first.reading.records.length > 0 ? await reader.end(first.mailbox, signal) : first.reading.end;
     for (let page = first; ; page = await this.#nextPage(first.mailbox)) {
       yield* this.inbox.scan(page.mailbox, page.reading, page.edition);
       const last = page.reading.records.at(-1);
-      if (!last || last.offset + 1 >= first.reading.end) return;
+      if (!last || last.offset + 1 >= end) return;
     }
   }
 
