@@ -145,5 +145,5 @@ bench: install services client-services build/go/age build/format-2/installed .v
 chaos: install services .venv/extra-dev
 	$(BIN)/python -m tests.faults.chaos $(CHAOS)
 
-fuzz: install .venv/extra-fuzz
+fuzz: install .venv/extra-dev .venv/extra-fuzz
 	$(BIN)/python -m tests.fuzz.run $(FUZZ)
