@@ -262,7 +262,8 @@ def secret_config(data):
         raise AssertionError("a fault in one secret stops the others") from error
     for each in found.faulty:
         line = re.search(r"keytide\.toml, line (\d+): ", each.fault)
-        assert each.name == "keytide.toml" or (line and 1 <= int(line[1]) <= len(data.splitlines()) + 1), each.fault
+        is_of_the_file = each.name is None and "keytide.toml: " in each.fault
+        assert is_of_the_file or (line and 1 <= int(line[1]) <= len(data.splitlines()) + 1), each.fault
     assert all(each.path.is_absolute() and each.mode & 0o400 for each in found.wanted)
 
 
