@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import shutil
 import tempfile
@@ -56,6 +57,13 @@ def _clear_of_the_hour():
     In a period's first 30 seconds its update is not yet late, so a test that withholds it would see no complaint.
     """
     wait_for(lambda: 31 < time.time() % 3600 < 3555, seconds=90)
+
+
+@pytest.fixture(autouse=True)
+def _log_level_of_its_own():
+    """A command that runs in this process sets the level, which would hide a later test's lines from it."""
+    yield
+    logging.getLogger("keytide").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")
