@@ -341,11 +341,13 @@ class World:
         self._check_the_thief()
 
     def _check_the_thief(self):
-        probe = Sender(self.fleet.lineage, clock=self.fleet.clock).encrypt(b"x", group="north", show_period=True)
+        sender = Sender(self.fleet.lineage, clock=self.fleet.clock)
         for device in self.thiefs_devices:
             device.receive()
-            with suppress(NoKeyError):
-                assert not device.subscriber.decrypt(probe), "invariant 7: the thief reads"
+            for address in ({"group": "north"}, {"to": device.keys[0].name}):
+                probe = sender.encrypt(b"x", show_period=True, **address)
+                with suppress(NoKeyError):
+                    assert not device.subscriber.decrypt(probe), "invariant 7: the thief reads"
         assert [each.label for each in self.workers[0].operators()] == ["ops"], "invariant 7: the thief's operator"
 
     def close(self):
