@@ -204,6 +204,23 @@ def _keep_refusal(draft: Draft, entry: Entry) -> None:
         _remove_operator(draft, entry.key)
 
 
+def follow_the_dealing(draft: Draft, elsewhere: Iterable[Entry]) -> list[Entry]:
+    """Takes in another history's handovers of a generation that is unfinished here, since devices hold those leaves.
+
+    Only one that deals the next leaf to a key that lacks one is believed. It grants nothing: the cure leaves that
+    generation. Gives those that were taken in.
+    """
+    taken: list[Entry] = []
+    for entry in elsewhere:
+        if draft.generations.is_complete or not isinstance(entry, HandedOver):
+            continue
+        newest, holder = draft.generations.newest, draft.holder(entry.holder_id)
+        is_next = draft.free_leaves(newest) > 0 and entry.slot == draft.next_slot(newest)
+        if holder and is_next and rotation_rules.hand_over(draft, holder.id):
+            taken.append(entry)
+    return taken
+
+
 def keep_refusals(draft: Draft, elsewhere: Iterable[Entry], by_events: Iterable[Revoked]) -> None:
     """Of entries that belong to another history, takes in only what shuts someone out.
 

@@ -179,11 +179,12 @@ class Curing:
     def drafted(self) -> Drafted:
         draft, suspects = self._starting_point(), self._suspects
         own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
-        by_events = cure_rules.announced(suspects.trusted, self._announced) if self._announced else ()
+        handed = cure_rules.follow_the_dealing(draft, elsewhere)
+        by_events = cure_rules.announced([*suspects.trusted, *handed], self._announced) if self._announced else ()
         cure_rules.keep_refusals(draft, elsewhere, by_events)
         has_a_gap = self.is_from_a_backup and suspects.unreadable_pages > 0
         if self._announced:
-            has_a_gap |= cure_rules.shut_out_unknown(draft, self._announced, own)
+            has_a_gap |= cure_rules.shut_out_unknown(draft, self._announced, [*own, *handed])
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
         if has_a_gap:
