@@ -1,13 +1,17 @@
 """A fleet behind a cache, mail through a relay, and a relay's memory."""
 
 import asyncio
+import gc
+import multiprocessing
 import random
 import resource
 import ssl
 import time
 from bisect import bisect_right
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -24,6 +28,10 @@ from tests.harness.nginx import caching_nginx
 from tests.harness.processes import Shell, http_get, wait_for
 from tests.harness.relays import served, start_relay
 from tests.harness.servers import Kafka
+
+_PROCESSES = 2
+"""One process would be the slowest part, and leave a core half idle."""
+_TIME_TO_CONNECT = 35
 
 
 class _Connection:
@@ -68,6 +76,26 @@ async def _device(connection: _Connection, parameters: Parameters, leaf: int, pe
     return took
 
 
+async def _devices(url: str, authority_file: Path, parameters: Parameters, leaves: list[int], period: int) -> float:
+    context, connections = ssl.create_default_context(cafile=authority_file), list[_Connection]()
+    while len(connections) < len(leaves):  # Many at once, or nginx would drop the first as idle.
+        connections += await asyncio.gather(*(_Connection.to(url, context) for _ in range(50)))
+    wait = parameters.schedule.start(period) - 1 - time.time()
+    assert wait > 0, "the connections were not open before the period began"
+    await asyncio.sleep(wait)
+    devices = zip(connections, leaves, strict=True)
+    took = await asyncio.gather(*(_device(each, parameters, leaf, period) for each, leaf in devices))
+    for connection in connections:
+        connection.close()
+    return max(took)
+
+
+def _share_of_the_fleet(url: str, authority_file: Path, parameters: bytes, leaves: list[int], period: int) -> float:
+    """In a process of its own. No real device would stop to search the objects of thousands of others for garbage."""
+    gc.disable()
+    return asyncio.run(_devices(url, authority_file, Parameters.decode(parameters), leaves, period))
+
+
 def cache(directory: Path) -> str:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     draw, shape = random.Random(0), {"capacity": 2**20, "partitions": 8, "period_length": 20}
@@ -84,23 +112,21 @@ def cache(directory: Path) -> str:
         def requests() -> float:
             return sum(served(relay, kind) for kind in ("head", "index", "chunk", "parameters"))
 
-        async def one_period(url: str, context: ssl.SSLContext, count: int) -> tuple[float, float]:
-            connections: list[_Connection] = []
-            while len(connections) < count:  # Many at once, or nginx would drop the first as idle.
-                connections += await asyncio.gather(*(_Connection.to(url, context) for _ in range(100)))
-            leaves, period = map(parameters.layout.leaf, draw.sample(range(100_000), count)), fleet.period + 1
-            await asyncio.sleep(parameters.schedule.start(period) - 1 - time.time())
-            before = requests()
-            devices = zip(connections, leaves, strict=True)
-            took = await asyncio.gather(*(_device(each, parameters, leaf, period) for each, leaf in devices))
-            for connection in connections:
-                connection.close()
-            return requests() - before, max(took)
+        def one_period(url: str, authority_file: Path, count: int) -> tuple[float, float]:
+            leaves = [parameters.layout.leaf(each) for each in draw.sample(range(100_000), count)]
+            period = parameters.schedule.period_at(time.time() + _TIME_TO_CONNECT) + 1
+            time.sleep(max(0, parameters.schedule.start(period) - _TIME_TO_CONNECT - time.time()))
+            before, share = requests(), partial(_share_of_the_fleet, url, authority_file, parameters.encode())
+            with ProcessPoolExecutor(_PROCESSES, multiprocessing.get_context("spawn")) as pool:
+                shares = [pool.submit(share, leaves[each::_PROCESSES], period) for each in range(_PROCESSES)]
+                worst = max(each.result() for each in shares)
+            return requests() - before, worst
 
         with caching_nginx(shell, relay.url) as (url, authority_file):
-            context = ssl.create_default_context(cafile=authority_file)
             wait_for(lambda: http_get(relay.url + "/readyz")[0] == 200)
-            (few, _), (many, worst) = (asyncio.run(one_period(url, context, count)) for count in (500, 5000))
+            few, _ = one_period(url, authority_file, 500)
+            counts, times = zip(*(one_period(url, authority_file, 5000) for _ in range(3)), strict=True)
+    many, worst = max(counts), max(times)
     return targets(
         (
             f"Requests that reach the relay in a period, 5,000 devices against 500 ({many:.0f} and {few:.0f})",
@@ -108,7 +134,12 @@ def cache(directory: Path) -> str:
             "1.2×",
             many / few <= 1.2,
         ),
-        ("From a period's start until 5,000 devices have a checked chunk", f"{worst:.1f} s", "3 s", worst <= 3),
+        (
+            "From a period's start until 5,000 devices have a checked chunk, worst of 3",
+            f"{worst:.1f} s",
+            "3 s",
+            worst <= 3,
+        ),
     )
 
 
