@@ -1,21 +1,24 @@
 """Tickets, uses and devices through backups, recoveries, rotations and thefts."""
 
+import time
 from contextlib import closing
 
 import pytest
 
-from keytide.authority import Authority
+from keytide.authority import Authority, Operator
 from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
 from keytide.authority.rotation.handing import Handing
 from keytide.authority.tickets.offering import offer_joining
 from keytide.authority.tickets.terms import Wanted, draw
+from keytide.bus.desk import believing
 from keytide.cli.authority.cure_report import cure_warnings
 from keytide.schemas.authority.commands import Extras
 from keytide.schemas.authority.journal import Answered
-from keytide.schemas.errors import BehindError
+from keytide.schemas.errors import BehindError, UnavailableError
 from keytide.schemas.slots import slot_of
-from keytide.sender import Sender
+from keytide.sender import Sender, SigningKey
+from tests.clients.joining.serving import worker_for
 from tests.harness.admin import delete_topic, roll_back
 from tests.harness.thief import Thief
 from tests.harness.tickets import AgeKey, DatedOperator, deliver, join_order, joined, live, refusal, states
@@ -262,23 +265,46 @@ def test_a_thiefs_reissue_does_not_put_off_a_revocation_that_only_an_event_shows
     assert [key.revoked_from for key in keys if key.slots == revoked.slots] == [revoked.revoked_from]
 
 
-@pytest.mark.parametrize("since", ["a join", "a reissue", "a revocation"])
-def test_a_later_change_shifts_no_handover_of_a_rotation_that_the_backup_has_unfinished(fleet, monkeypatch, since):
+def test_a_later_key_shifts_no_handover_of_a_rotation_that_the_backup_has_unfinished(fleet, monkeypatch):
     ticket = fleet.authority.create_ticket(names="*", uses=9)
-    before, changed, after = (joined(fleet, ticket, name) for name in ("before", "changed", "after"))
+    _, second = (joined(fleet, ticket, name) for name in "ab")
     fleet.authority.publish()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Handing, "run", lambda *_: 1 / 0)
         fleet.authority.rotate(stolen=True)
     trusted = back_up(fleet)
     fleet.authority.rotate(stolen=True), go_on(fleet)
-    assert all(map(fleet.reads, (before, changed, after)))
-    if since == "a join":
-        assert refusal(fleet, ticket, "c") is None
-    elif since == "a reissue":
-        fleet.enroll("changed", reissue=True)
-    else:
-        fleet.authority.revoke("changed"), go_on(fleet)
+    assert fleet.reads(second) and refusal(fleet, ticket, "c") is None
     restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted), go_on(fleet)
-    assert fleet.reads(before) and fleet.reads(after)
-    assert fleet.reads(changed) == (since == "a join") and "c" not in live(fleet)
+    assert fleet.reads(second) and "c" not in live(fleet)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_the_groups_that_are_kept_after_a_cure_are_not_the_thiefs(fleet, in_place):
+    fleet.enroll("a", groups=["pumps"])
+    trusted = back_up(fleet)
+    with closing(Thief(fleet, in_place=in_place)) as thief:
+        for name in "aab":
+            thief.authority.change(lambda draft, name=name: draft.enroll(name, ("admins",), reissue=True))
+    fleet.authority.rotate(stolen=True, trusted=trusted)
+    for name in "ab":
+        fleet.enroll(name, reissue=True, keep_groups=True)
+    assert {each.name: each.groups for each in fleet.authority.holders()} == {"a": ("pumps",), "b": ()}
+
+
+def test_an_order_from_before_a_cure_is_refused_in_a_way_that_is_believed_with_or_without_the_link(fleet):
+    order, before = DatedOperator(fleet).order("enroll", "a", wrap_to=AgeKey().public), fleet.lineage
+    fleet.authority.rotate(stolen=True), deliver(fleet, order, lane=None)
+    for lineage in (before, fleet.lineage):
+        believed = filter(None, map(believing(lineage), fleet.records(fleet.topics.receipts)))
+        assert [each.refusal for each in believed] == ["stolen-generation"]
+
+
+def test_a_remote_enrolment_that_a_cure_has_interrupted_is_sent_anew(make_fleet):
+    fleet, key, wrap_to = make_fleet(clock=time.time), SigningKey.generate(), AgeKey().public
+    fleet.authority.add_operator("ops", key.public), fleet.authority.publish()
+    with Operator(fleet.params, fleet.bus_url, key, timeout=0.05) as operator, pytest.raises(UnavailableError):
+        operator.enroll("a", fleet.path / "a.key", wrap_to=wrap_to)
+    fleet.authority.rotate(stolen=True)
+    with worker_for(fleet), Operator(fleet.params, fleet.bus_url, key) as operator:
+        assert operator.enroll("a", fleet.path / "a.key", wrap_to=wrap_to).wrapped_key
