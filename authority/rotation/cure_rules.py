@@ -22,7 +22,6 @@ from keytide.authority.keys.master_key import check_recipient
 from keytide.authority.registry.contract import OPERATORS, RUN_ID_SIZE, Holder
 from keytide.authority.registry.generations import Generations
 from keytide.authority.revocation_rules import end_tickets, keys_of
-from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rotation.rewriting import within
 from keytide.authority.rules import NOTED, Draft, Origin
 from keytide.authority.tickets import rules as ticket_rules
@@ -101,7 +100,7 @@ def _current(draft: Draft) -> int:
     return draft.parameters.schedule.period_at(draft.now_ms / 1000)
 
 
-def _is_idle(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
+def _is_dropped(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
     if isinstance(entry, Sealed):
         return entry.period < draft.head.unsealed
     if isinstance(entry, Retired) and (retirement := Retirement.decode(entry.retirement)).erased:
@@ -124,7 +123,7 @@ def take_in(draft: Draft, trusted: Sequence[Entry], later: Sequence[Entry], last
         kept = within(draft, entry, last)
         if isinstance(kept, Enrolled):
             kept = _with_trusted_groups(draft, kept)
-        if kept and not _is_idle(draft, kept, has_key):
+        if kept and not _is_dropped(draft, kept, has_key):
             draft.apply(kept)
 
 
@@ -204,23 +203,6 @@ def _keep_refusal(draft: Draft, entry: Entry) -> None:
         _remove_operator(draft, entry.key)
 
 
-def follow_the_dealing(draft: Draft, elsewhere: Iterable[Entry]) -> list[Entry]:
-    """Takes in another history's handovers of a generation that is unfinished here, since devices hold those leaves.
-
-    Only one that deals the next leaf to a key that lacks one is believed. It grants nothing: the cure leaves that
-    generation. Gives those that were taken in.
-    """
-    taken: list[Entry] = []
-    for entry in elsewhere:
-        if draft.generations.is_complete or not isinstance(entry, HandedOver):
-            continue
-        newest, holder = draft.generations.newest, draft.holder(entry.holder_id)
-        is_next = draft.free_leaves(newest) > 0 and entry.slot == draft.next_slot(newest)
-        if holder and is_next and rotation_rules.hand_over(draft, holder.id):
-            taken.append(entry)
-    return taken
-
-
 def keep_refusals(draft: Draft, elsewhere: Iterable[Entry], by_events: Iterable[Revoked]) -> None:
     """Of entries that belong to another history, takes in only what shuts someone out.
 
@@ -262,27 +244,9 @@ def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[
             slots = (entry.slot,)
         else:
             continue
-        if found := [periods[slot] for slot in slots if slot in periods]:
+        if entry.holder_id in first_slots and (found := [periods[slot] for slot in slots if slot in periods]):
             first = first_slots[entry.holder_id]
             yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,), entry.device)
-
-
-def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry]) -> bool:
-    """An event may be about a key that was enrolled after the journal ends. No later cover may take in its leaf.
-
-    Says whether there was one.
-    """
-    dealt = {entry.slot for entry in journal if isinstance(entry, HandedOver)}
-    dealt.update(slot for entry in journal if isinstance(entry, Enrolled) for slot in Holder.of(entry).slots)
-    known, revision = draft.generations.parameters, draft.head.revision
-    for slot, period in sorted(periods.items()):
-        number, leaf = generation_of(slot), leaf_of(slot)
-        name = f"unknown key {number}-{leaf}"
-        is_in_a_tree = 1 <= number <= len(known) and leaf < known[number - 1].capacity
-        if is_in_a_tree and slot not in dealt and slot not in draft.writes.revocations and not draft.holder(name):
-            draft.apply(Enrolled(draft.now_ms, draft.actor, name, (), leaf, b"", (slot,) if number > 1 else ()))
-            draft.revoke(name, min(period, limits.LAST_SECOND))
-    return draft.head.revision > revision
 
 
 def _remove_operator(draft: Draft, key: bytes) -> None:
@@ -309,14 +273,3 @@ def shut_out_newcomers(draft: Draft, later: Iterable[Entry]) -> None:
             _cancel(draft, ticket_id(entry.key), revokes=False)
         elif isinstance(entry, OperatorAdded):
             _remove_operator(draft, entry.key)
-
-
-def finish_dealing(draft: Draft, ids: Iterable[str]) -> None:
-    """Devices go through each generation in turn, so one whose handovers were cut short needs the rest first."""
-    if draft.generations.is_complete:
-        return
-    layout = draft.generations.parameters[-2].layout
-    owed = [holder for each in ids if (holder := draft.holder(each)) and rotation_rules.is_owed(draft, holder)]
-    for holder in sorted(owed, key=lambda holder: layout.serial(holder.leaf)):
-        rotation_rules.hand_over(draft, holder.id)
-    rotation_rules.complete(draft)

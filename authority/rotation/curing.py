@@ -4,11 +4,12 @@ It asks nothing of the bus but to be read, since the thief may have written anyt
 """
 
 import logging
+from dataclasses import replace
 
 from keytide.authority.journal.bus_copy import AWAITING_THE_CURE, BusCopy, Copied
 from keytide.authority.journal.replaying import Replayed, with_rotations
 from keytide.authority.registry.generations import Generations
-from keytide.authority.rotation import cure_rules
+from keytide.authority.rotation import cure_leaves, cure_rules
 from keytide.authority.rotation.suspects import Gain, Suspects, revoked_by_events
 from keytide.authority.rules import Draft
 from keytide.authority.tickets import rules as ticket_rules
@@ -48,6 +49,8 @@ class Cure:
     """The ids of trusted tickets that are cancelled, since not all of their uses can be accounted for."""
     doubtful_operators: tuple[str, ...] = ()
     """The labels of those who stay, though a gap in the journal may hide their removal or their uses."""
+    doubtful_handovers: tuple[str, ...] = ()
+    """The keys whose leaves in an unfinished generation such a gap may hide. Their devices may find no handover."""
 
     @property
     def shut_out(self) -> list[str]:
@@ -123,17 +126,17 @@ class Curing:
                 "made it, restore a newer backup. If the thief did, look with --dry-run, and give --trusted"
             )
 
-    def _shown_by_events_alone(self) -> list[Gain]:
+    def _shown_by_events_alone(self, by_events: list[Revoked]) -> list[Gain]:
         """They have no revision that is known."""
         suspects = self._suspects
         entries = (*suspects.trusted, *(gain.entry for gain in suspects.gains))
         told = {(entry.holder_id, entry.period) for entry in entries if isinstance(entry, Revoked)}
-        found = {each.holder_id: each for each in cure_rules.announced(suspects.trusted, self._announced)}
+        found = {each.holder_id: each for each in by_events}
         return [
             Gain(0, each, only_on_the_bus=True) for each in found.values() if (each.holder_id, each.period) not in told
         ]
 
-    def _report(self, uncounted: list[bytes], doubtful: list[str]) -> Cure:
+    def _report(self, by_events: list[Revoked], uncounted: list[bytes]) -> Cure:
         suspects, since_ms = self._suspects, (self._ledger.clock() - limits.UNNOTICED_THEFT) * 1000
         recent = [
             Gain(revision, entry, only_on_the_bus=revision > suspects.in_registry)
@@ -146,14 +149,13 @@ class Curing:
         passed_over = dict.fromkeys(each.fingerprint.hex() for each in forks if each not in self.kept)
         return Cure(
             len(suspects.trusted),
-            (*suspects.gains, *self._shown_by_events_alone()),
+            (*suspects.gains, *self._shown_by_events_alone(by_events)),
             tuple(recent),
             tuple(passed_over),
             suspects.unreadable_pages,
             suspects.reason,
             self.is_from_a_backup,
             tuple(each.hex() for each in uncounted),
-            tuple(doubtful),
         )
 
     def _starting_point(self) -> Draft:
@@ -179,21 +181,28 @@ class Curing:
     def drafted(self) -> Drafted:
         draft, suspects = self._starting_point(), self._suspects
         own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
-        handed = cure_rules.follow_the_dealing(draft, elsewhere)
-        by_events = cure_rules.announced([*suspects.trusted, *handed], self._announced) if self._announced else ()
+        known = [*own, *cure_leaves.follow_the_dealing(draft, suspects.sequel)]
+        by_events = list(cure_rules.announced(known, self._announced)) if self._announced else []
         cure_rules.keep_refusals(draft, elsewhere, by_events)
         has_a_gap = self.is_from_a_backup and suspects.unreadable_pages > 0
+        owed = cure_leaves.still_owed(draft, self.holder_ids())
         if self._announced:
-            has_a_gap |= cure_rules.shut_out_unknown(draft, self._announced, [*own, *handed])
+            has_a_gap |= cure_leaves.shut_out_unknown(draft, self._announced, known, owed)
         self._seal(draft)
         cure_rules.shut_out_newcomers(draft, suspects.later)
         if has_a_gap:
             uncounted = ticket_rules.cancel_all(draft, own)
         else:
             uncounted = cure_rules.cancel_the_miscounted(draft, [*own, *elsewhere])
-        cure_rules.finish_dealing(draft, self.holder_ids())
-        doubtful = cure_rules.remaining_operators(draft, own) if has_a_gap else []
-        return Drafted(draft, self._report(uncounted, doubtful))
+        cure_leaves.finish_dealing(draft, self.holder_ids())
+        cure = self._report(by_events, uncounted)
+        if has_a_gap:
+            cure = replace(
+                cure,
+                doubtful_operators=tuple(cure_rules.remaining_operators(draft, own)),
+                doubtful_handovers=tuple(holder_title(each.id) for each in owed if each.revoked_from is None),
+            )
+        return Drafted(draft, cure)
 
     def holder_ids(self) -> set[str]:
         entries = (*self._suspects.trusted, *self._suspects.later)

@@ -40,6 +40,8 @@ class Suspects:
     """The registry's entries that follow on the trusted ones."""
     elsewhere: list[Gain]
     """The entries of any other history, on the bus or in the registry."""
+    sequel: list[Entry]
+    """Those of them with which the bus's own history goes on, in order. A page that lost a race has no part in it."""
     unreadable_pages: int
     """Of generations whose master key is not here."""
     in_registry: int
@@ -152,15 +154,15 @@ def find_suspects(bus_copy: BusCopy, trusted: Trusted | None) -> Suspects:
         revision, reason = _by_default(bus_copy, journal)
     else:
         revision, reason = _chosen(trusted, journal, on_the_bus, ledger.clock()), None
-    if revision <= len(journal):
-        gains = list(bus.gains.values())
-        return Suspects(head, journal[:revision], journal[revision:], gains, bus.unreadable_pages, revision, reason)
-
     shared = bus.history.shared
+    if revision <= len(journal):
+        own, gains = (journal[:revision], journal[revision:]), list(bus.gains.values())
+        return Suspects(head, *own, gains, on_the_bus[shared:], bus.unreadable_pages, revision, reason)
+
     taken = {(number, entry.encode()) for number, entry in enumerate(on_the_bus[shared:revision], shared + 1)}
     elsewhere = [Gain(*each, only_on_the_bus=False) for each in enumerate(journal[shared:], shared + 1)]
     elsewhere += [gain for key, gain in bus.gains.items() if key not in taken]
-    return Suspects(head, on_the_bus[:revision], [], elsewhere, bus.unreadable_pages, shared)
+    return Suspects(head, on_the_bus[:revision], [], elsewhere, on_the_bus[revision:], bus.unreadable_pages, shared)
 
 
 def check_journal_is_there(bus_copy: BusCopy, known: Generations, revision: int) -> None:

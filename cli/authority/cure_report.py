@@ -73,6 +73,12 @@ def cure_warnings(cure: Cure, *, was_told: bool) -> Iterator[str]:
             f"{some_of(cure.doubtful_operators)}. Check `keytide operator list`, and run `keytide operator remove` "
             "for any that should be gone before you start a worker"
         )
+    if cure.doubtful_handovers:
+        yield (
+            "warning: the backup is from within a rotation, and a gap in the journal may hide which leaves these keys "
+            f"got in it: {some_of(cure.doubtful_handovers)}. Restore a later backup if you have one. Otherwise check "
+            "`keytide status --home DIR` on their devices, and run `keytide enroll --reissue` for any that is cut off"
+        )
     for fingerprint in cure.passed_over:
         yield (
             f"warning: the generation {fingerprint[:16]} is passed over. Every reader that has followed it must be "
@@ -102,6 +108,7 @@ def cure_json(cure: Cure) -> dict[str, object]:
         "cancelled_tickets": cure.cancelled_tickets,
         "uncounted_tickets": cure.uncounted_tickets,
         "doubtful_operators": cure.doubtful_operators,
+        "doubtful_handovers": cure.doubtful_handovers,
         "passed_over": cure.passed_over,
         "unreadable_pages": cure.unreadable_pages,
     }
