@@ -12,6 +12,7 @@ the bus holds. Of those:
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
    all later ones. One that has no link yet is always dropped, since no reader knows of it.
 5. An erasure is dropped if the master key is still here, so that the new generation does not confirm it.
+6. The answer to an order that revokes or cancels is dropped, so that a false one cannot stand in for the deed.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -27,6 +28,7 @@ from keytide.authority.rules import NOTED, Draft, Origin
 from keytide.authority.tickets import rules as ticket_rules
 from keytide.reporting.errors import InputError
 from keytide.schemas import limits
+from keytide.schemas.authority.commands import CANCEL_TICKET, REVOKE
 from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
@@ -103,6 +105,8 @@ def _current(draft: Draft) -> int:
 def _is_dropped(draft: Draft, entry: Entry, has_key: HasKey) -> bool:
     if isinstance(entry, Sealed):
         return entry.period < draft.head.unsealed
+    if isinstance(entry, Answered):
+        return entry.action in (REVOKE, CANCEL_TICKET)
     if isinstance(entry, Retired) and (retirement := Retirement.decode(entry.retirement)).erased:
         return has_key(draft.generations.parameters[retirement.generation - 1])
     return False

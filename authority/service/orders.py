@@ -142,17 +142,24 @@ class Clerk:
             return Outcome()
         raise Refusal("invalid", order.name)
 
+    def _earlier_answer(self, order: Order) -> Answered | None:
+        """An entry of another action with this order's id is a thief's, and must hold off no revocation."""
+        row = self._draft.row(ANSWERS, order.id)
+        answer = Answered.decode(row) if row else None
+        if answer and order.action in (REVOKE, CANCEL_TICKET) and answer.action != order.action:
+            return None
+        return answer
+
     def from_an_operator(self, order: Order) -> Outcome | None:
         """None for a repeat that has expired, which gets no receipt."""
         draft = self._draft
-        earlier, operator = draft.row(ANSWERS, order.id), draft.operator(order.operator)
+        earlier, operator = self._earlier_answer(order), draft.operator(order.operator)
         if earlier and not _is_timely(order, draft.now_ms):
             return None
         if order.action in GRANTING and self._is_from_before_a_cure(order):
             return Outcome("stolen-generation" if operator else "unknown-operator")
         if earlier:
-            answer = Answered.decode(earlier)
-            return Outcome(answer.refusal, answer.leaf, answer.period, is_repeated=True)
+            return Outcome(earlier.refusal, earlier.leaf, earlier.period, is_repeated=True)
         if operator is None:
             return Outcome("unknown-operator")
         if operator_rules.has_expired(draft, operator):

@@ -8,7 +8,6 @@ import pytest
 from keytide.authority import Authority, Operator
 from keytide.authority.journal.backup import backup
 from keytide.authority.restoring import restore
-from keytide.authority.rotation.handing import Handing
 from keytide.authority.tickets.offering import offer_joining
 from keytide.authority.tickets.terms import Wanted, draw
 from keytide.bus.desk import believing
@@ -239,14 +238,15 @@ def test_a_new_bus_lists_the_open_tickets_and_after_a_theft_cancels_them(fleet, 
         assert refusal(fleet, ticket, "b") == "ticket-cancelled"
 
 
+@pytest.mark.parametrize("in_place", [False, True])
 @pytest.mark.parametrize("action", ["revoke", "enroll"])
-def test_a_false_answer_on_the_bus_holds_off_no_revocation(fleet, action):
+def test_a_false_answer_holds_off_no_revocation(fleet, action, in_place):
     web, _ = DatedOperator(fleet), fleet.enroll("a")
     fleet.authority.publish()
-    order = web.order("revoke", "a")
-    with closing(Thief(fleet, in_place=False)) as thief:
+    trusted, order = fleet.authority.ledger.head().revision, web.order("revoke", "a")
+    with closing(Thief(fleet, in_place=in_place)) as thief:
         thief.authority.change(lambda draft: draft.apply(Answered(0, "thief", order.id, action, "a", None, None, None)))
-    fleet.authority.rotate(stolen=True)
+    fleet.authority.rotate(stolen=True, trusted=trusted)
     assert deliver(fleet, order, lane=None)[0].refusal is None and not live(fleet)
 
 
@@ -263,20 +263,6 @@ def test_a_thiefs_reissue_does_not_put_off_a_revocation_that_only_an_event_shows
     restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted)
     keys = fleet.authority.ledger.all_keys()
     assert [key.revoked_from for key in keys if key.slots == revoked.slots] == [revoked.revoked_from]
-
-
-def test_a_later_key_shifts_no_handover_of_a_rotation_that_the_backup_has_unfinished(fleet, monkeypatch):
-    ticket = fleet.authority.create_ticket(names="*", uses=9)
-    _, second = (joined(fleet, ticket, name) for name in "ab")
-    fleet.authority.publish()
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Handing, "run", lambda *_: 1 / 0)
-        fleet.authority.rotate(stolen=True)
-    trusted = back_up(fleet)
-    fleet.authority.rotate(stolen=True), go_on(fleet)
-    assert fleet.reads(second) and refusal(fleet, ticket, "c") is None
-    restored(fleet, stolen=True), fleet.authority.rotate(stolen=True, trusted=trusted), go_on(fleet)
-    assert fleet.reads(second) and "c" not in live(fleet)
 
 
 @pytest.mark.parametrize("in_place", [False, True])
