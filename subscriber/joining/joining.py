@@ -20,7 +20,7 @@ from keytide.schemas.rotation.lineage import Lineage
 from keytide.storage.locks import alone_in
 from keytide.storage.streams import StrPath
 from keytide.subscriber.home.home import Home
-from keytide.subscriber.home.status import describe_revocation
+from keytide.subscriber.home.status import describe_revocation, stranded_from
 from keytide.subscriber.joining.asking import TicketRefusedError, Wish, ask
 from keytide.subscriber.joining.finding import find_lineage
 from keytide.subscriber.joining.pending import Pending
@@ -100,13 +100,18 @@ def _bring_up_to_date(home: Home) -> None:
     except UnavailableError as error:
         error.add_note("the device has its key; `keytide subscribe` or the same command fetches the update")
         raise
-    _check_is_not_revoked(home)
+    _check_has_not_ended(home)
 
 
-def _check_is_not_revoked(home: Home) -> None:
+def _check_has_not_ended(home: Home) -> None:
     if home.holdings().revoked_from is not None:
         raise RevokedError(
             f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that; "
+            "to join with a new ticket, give it a new home"
+        )
+    if stranded_from(home) is not None:
+        raise RefusedError(
+            f"a rotation has left the key in {home.path} behind, and no ticket undoes that; "
             "to join with a new ticket, give it a new home"
         )
 
@@ -114,7 +119,7 @@ def _check_is_not_revoked(home: Home) -> None:
 def _refuse_another_label(home: Home, wish: Wish) -> NoReturn:
     with suppress(UnavailableError):
         run_blocking(fetch_the_newest(Keyring(home)))
-    _check_is_not_revoked(home)
+    _check_has_not_ended(home)
     raise InputError(
         f"{home.path} has a key of {quoted(wish.name)} already, which did not come with that label, "
         "so the ticket was not used; to add a device, give it a new home"

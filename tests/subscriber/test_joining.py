@@ -109,6 +109,17 @@ def test_another_ticket_or_label_is_told_that_it_was_not_used(fleet, caplog):
     assert states(fleet)[second.id] == ("open", 0)
 
 
+def test_a_home_that_a_cure_has_left_behind_does_not_pass_for_joined(make_fleet):
+    fleet = make_fleet(ago=2)
+    device = fleet.enroll("a", home="own")
+    fleet.authority.publish(), device.sync()
+    assert fleet.authority.rotate(stolen=True).stranded == ("a",)
+    fleet.next_period(2), device.sync()
+    ticket = fleet.authority.create_ticket(name="a", add_device=True)
+    with pytest.raises(RefusedError, match="give it a new home"):
+        Subscriber.join(fleet.path / "own", ticket.text)
+
+
 def test_a_home_whose_key_came_by_a_reissue_goes_on_joining_at_every_start(fleet, caplog):
     ticket = fleet.authority.create_ticket(name="a")
     refusal(fleet, ticket, "a", device="pc")
