@@ -14,6 +14,7 @@ from keytide.schemas.periods import runs, without
 from keytide.schemas.slots import generation_of
 from keytide.subscriber.home.notes import Note
 from keytide.subscriber.home.relay_clock import note_relay_lead
+from keytide.subscriber.home.status import stranded_from
 from keytide.subscriber.opening.keyring import Keyring
 from keytide.subscriber.updates.by_leaf_source import ByLeafSource
 from keytide.subscriber.updates.downloads import MOST_FAILURES, Downloads
@@ -74,7 +75,7 @@ class HttpSource:
     async def _newest_that_is_settled(self) -> int:
         """A key that is revoked or cut off gets no more, so for it the host's word will do."""
         holdings, offered = self._home.holdings(), (await self._client.signs(self._home.lineage)).begun
-        has_ended = holdings.revoked_from is not None or holdings.ended_with is not None
+        has_ended = holdings.revoked_from is not None or stranded_from(self._home) is not None
         return max(self._home.newest_signed(), (offered or 0) if has_ended else 0)
 
     def _plan_the_next_poll(self, newest: int | None) -> None:
