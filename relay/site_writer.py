@@ -121,12 +121,17 @@ class _Writer:
             for name in self._periods
             for t in self._periods[name]
         ]
-        lacking = [(name, folder) for name, folder in folders if not any(folder.glob("*.node"))]
-        self._has_nodes = self._has_nodes or len(lacking) < len(folders)
-        for name, folder in lacking if self._has_nodes else ():
+        self._has_nodes = self._has_nodes or any(any(folder.glob("*.node")) for _, folder in folders)
+        for name, folder in folders if self._has_nodes else ():
             for path in folder.glob("*.chunk"):
                 with suppress(InputError):  # Only those that an index names have been checked.
-                    self._put_chunk(name, read_limited(path))
+                    self._put_missing_nodes(name, Chunk.decode(read_limited(path)))
+
+    def _put_missing_nodes(self, generation_id: str, chunk: Chunk) -> None:
+        for node, vector in chunk.nodes:
+            path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
+            if not (self._directory / path).exists():
+                self._put(path, site.Series((vector,)).encode(), durable=False)
 
     def _put(self, path: str, data: bytes, *, durable: bool = True) -> None:
         """Whoever may read the site's directory may read all that is in it, whatever the umask."""

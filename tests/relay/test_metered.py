@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from keytide.authority.rotation.handing import Handing
 from keytide.relay import export_site
 from keytide.schemas import site
 from keytide.schemas.periods import Schedule
@@ -16,6 +17,7 @@ from keytide.subscriber.updates.http_source import HttpSource
 from keytide.subscriber.updates.polling import MeteredPolling
 from tests.harness.fleet import Clock, relay_for
 from tests.harness.processes import front, http_get
+from tests.harness.tickets import joined
 
 
 @pytest.fixture
@@ -122,6 +124,16 @@ def test_one_bad_node_of_many_costs_no_other_period(fleet, device):
         assert status.junk and status.gaps == [] and fleet.reads(device, period=fleet.period - 7)
 
 
+def test_an_export_completes_the_nodes_that_an_earlier_one_left_out(fleet, device, tmp_path):
+    fleet.authority.revoke("pump"), fleet.next_period()
+    asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www", nodes=True))
+    nodes = {path: path.read_bytes() for path in (tmp_path / "www").rglob("*.node")}
+    max(nodes).unlink()
+    assert any(max(nodes).parent.glob("*.node"))
+    asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www"))
+    assert {path: path.read_bytes() for path in (tmp_path / "www").rglob("*.node")} == nodes
+
+
 @pytest.mark.parametrize("nodes", [True, False])
 def test_a_site_with_or_without_nodes(fleet, device, tmp_path, caplog, nodes):
     def answer(request):
@@ -181,18 +193,33 @@ def test_it_fetches_no_chunk_that_it_would_not_keep_and_halves_its_way_to_a_revo
     assert (status.revoked_from, status.revoked_exactly) == (revoked_from, True) and kinds(asked).count("chunk") < 10
 
 
-def test_a_revoked_device_too_asks_only_once_a_period(make_fleet):
+def pause_after_one_step(fleet, device):
     async def one_step(source):
         await source.step(0), await source.close()
 
+    with relay_for(fleet) as url:
+        source = HttpSource(device.keyring, device.home.holdings().followed, url)
+        asyncio.run(one_step(source))
+    return source._ask_at - time.monotonic()
+
+
+def test_a_device_whose_handover_is_late_keeps_asking(make_fleet, monkeypatch):
+    fleet = make_fleet(ago=2)
+    device = joined(fleet, fleet.authority.create_ticket(name="pump"), "pump")
+    fleet.authority.publish(), device.sync(), device.set_metered()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Handing, "run", lambda *_: 1 / 0)
+        fleet.authority.rotate(stolen=True)
+    pass_periods(fleet, 2)
+    assert pause_after_one_step(fleet, device) <= 300
+
+
+def test_a_revoked_device_too_asks_only_once_a_period(make_fleet):
     fleet = make_fleet(ago=3)
     device = fleet.enroll("pump")
     fleet.authority.publish(), fleet.authority.revoke("pump"), fleet.next_period(), device.sync()
     device.set_metered(), pass_periods(fleet, 2)
-    with relay_for(fleet) as url:
-        source = HttpSource(device.keyring, device.home.holdings().followed, url)
-        asyncio.run(one_step(source))
-    assert source._ask_at - time.monotonic() > 3600 - time.time() % 3600
+    assert pause_after_one_step(fleet, device) > 3600 - time.time() % 3600
 
 
 def test_a_fault_in_one_period_does_not_slow_it_down_in_the_next():
