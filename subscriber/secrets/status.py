@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from keytide.bus.address import is_relay
 from keytide.proofs.refusals import refusal
 from keytide.proofs.rules import Verdict, judge
 from keytide.reporting.errors import KeytideError, explain
@@ -49,6 +50,14 @@ def _why_not_opened(vault: Vault, value: EncryptedValue) -> str:
     return f"{newer}, and has not been opened with this home's key"
 
 
+def _may_be_frozen(vault: Vault) -> bool:
+    """A site whose export has stopped goes on answering. Only its updates show how old it is."""
+    home, schedule = vault.home, vault.schedule
+    if not is_relay(home.bus) or home.holdings().revoked_from is not None:
+        return False
+    return rules.is_look_overdue(schedule, schedule.start(home.newest_signed()), vault.now())
+
+
 def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
     """Why the value in force may not be the newest."""
     schedule, now, record = vault.schedule, vault.now(), standing.record
@@ -67,6 +76,11 @@ def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
     if record and rules.is_look_overdue(schedule, standing.looked.time, now):
         cause = standing.looked.fault or "no `keytide subscribe` or `keytide import` has run"
         return f"nothing is known of it since {format_time(standing.looked.time)}: {cause}"
+    if record and standing.looked.source and _may_be_frozen(vault):
+        return (
+            f"cannot tell whether there is a newer value: the host has no update after period "
+            f"{vault.home.newest_signed()}, so it or the authority has stopped, or this clock is ahead"
+        )
     if record and rules.is_abandoned(schedule, record, now):
         since = format_time(schedule.start(record.proof.period))
         return f"it was last published at {since}; does `keytide subscribe` run on {quoted(place.publisher)}?"

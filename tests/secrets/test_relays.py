@@ -1,15 +1,18 @@
 """What a relay takes and serves, and what a host that lies can do."""
 
+import asyncio
 import ssl
 import urllib.request
+from contextlib import closing
 
 import pytest
 
 from keytide.bus.base import DeniedError
-from keytide.relay import SecretLimits
+from keytide.relay import SecretLimits, export_site
 from keytide.schemas import limits, site
 from keytide.schemas.errors import UnconfirmedError
 from keytide.schemas.secrets.record import LAST_COUNTER
+from keytide.subscriber.secret_jobs import SecretJobs
 from tests.harness import relays
 from tests.harness.admin import delete_topic
 from tests.harness.fleet import relay_for, sync_by
@@ -114,6 +117,24 @@ def test_an_authority_without_the_topic_works_as_before(fleet, pump, controller,
         assert http_get(url + "/readyz")[0] == 200 and served(url, place_of(fleet))[0] == 404
         controller.use_bus(url), publisher.set("token", b"value", group="pumps")
         assert served(url, place_of(fleet))[0] == 200
+
+
+def test_a_site_whose_export_has_stopped_does_not_pass_for_current(fleet, publisher, pump, tmp_path):
+    def answer(request):
+        path = tmp_path / "www" / request.path[1:]
+        return (200, path.read_bytes()) if path.is_file() else (404, b"")
+
+    def after(periods):
+        with closing(SecretJobs(pump.keyring, lambda: (fleet.period + periods + 0.5) * fleet.length)) as jobs:
+            asyncio.run(jobs.do_all())
+            return jobs.status().secrets
+
+    want(pump), publisher.set("token", b"value", group="pumps", now=True)
+    asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www"))
+    with front(answer) as address:
+        pump.use_bus(address), pump.sync()
+        assert after(1)[0].state == "current"
+        assert after(2)[0].state == "stale" and "has no update after period" in after(2)[0].fault
 
 
 def test_a_host_that_lies_only_withholds_and_that_is_said(fleet, relay, publisher, controller, pump):
