@@ -107,7 +107,7 @@ def _check_has_not_ended(home: Home) -> None:
     if home.holdings().revoked_from is not None:
         raise RevokedError(
             f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that; "
-            "to join with a new ticket, give it a new home"
+            "have an operator run `keytide enroll`, or join under another name or label, and give it a new home"
         )
     if stranded_from(home) is not None:
         raise RefusedError(

@@ -63,6 +63,12 @@ def _describe_shown(home: Home, status: HomeStatus, period: int) -> str:
     return f"it is for {schedule.describe(period)}, for which no key is held"
 
 
+def _holds_only_the_newest(home: Home, status: HomeStatus) -> bool:
+    if status.keep or sum(map(len, status.periods)) != 1:
+        return False
+    return status.periods[0].start > home.lineage.generations[status.generation - 1].first_period
+
+
 def _why_nothing_opens(home: Home, status: HomeStatus, messages: Sequence[Message], within: range) -> str:
     whom = quoted(status.name) + (f" and its {counted(len(status.groups), 'group')}" if status.groups else "")
     shown = sorted({message.shown_period for message in messages if message.shown_period is not None})
@@ -70,6 +76,8 @@ def _why_nothing_opens(home: Home, status: HomeStatus, messages: Sequence[Messag
     facts = [_describe_shown(home, status, period) for period in shown[:3]]
     if hidden and status.periods:
         facts.append(_describe_search(status.periods, within))
+    if hidden and _holds_only_the_newest(home, status):
+        facts.append("only the newest period is held, as after `join`; `keytide subscribe --once` fetches any earlier")
     if hidden and status.gaps:
         facts.append(describe_gaps(status.gaps))
     if status.generation > 1:

@@ -12,7 +12,7 @@ import pytest
 
 from keytide.schemas.authority.commands import Receipt
 from keytide.schemas.authority.ticket import Ticket
-from keytide.schemas.errors import InputError, RefusedError, RevokedError, UnavailableError
+from keytide.schemas.errors import InputError, NoKeyError, RefusedError, RevokedError, UnavailableError
 from keytide.schemas.topics import Lane
 from keytide.sender import Sender
 from keytide.subscriber import Subscriber
@@ -107,6 +107,17 @@ def test_another_ticket_or_label_is_told_that_it_was_not_used(fleet, caplog):
     fleet.authority.revoke("a", device="phone"), fleet.next_period()
     fails(fleet, second, RevokedError, "a new home", leaves_a_home=True)
     assert states(fleet)[second.id] == ("open", 0)
+
+
+def test_a_file_from_before_the_join_opens_by_the_hint(fleet):
+    earlier = fleet.sender.encrypt(b"x", to="a")
+    fleet.next_period(3)
+    with proxied_relay(fleet) as relay:
+        device = join(fleet, fleet.authority.create_ticket(relay.url, name="a"))
+        with pytest.raises(NoKeyError, match="`keytide subscribe --once` fetches"):
+            device.decrypt(earlier)
+        device.sync()
+    assert device.decrypt(earlier) == b"x"
 
 
 def test_a_home_that_a_cure_has_left_behind_does_not_pass_for_joined(make_fleet):
