@@ -46,7 +46,7 @@ def _exported_to_a_site(head: Head, parameters: Parameters, first: int | None) -
 def _warn_of_what_is_missing(found: bundle.Export, schedule: Schedule, began: float) -> None:
     if found.missing:
         say(
-            f"warning: missing, in whole or in part, are {counted(sum(map(len, found.missing)), 'period')} "
+            f"warning: the export lacks all or part of {counted(sum(map(len, found.missing)), 'period')} "
             f"({format_runs(found.missing)}); what has aged out comes back with {publish_hint(found.missing)}"
         )
     if (current := schedule.period_at(began)) > found.periods[-1]:
@@ -87,7 +87,9 @@ def export(
         if follow:
             run_until_stopped(work)
             return
-        found = _exported_to_a_site(asyncio.run(work), lineage.base, first)
+        head = asyncio.run(work)
+        # An offset moves on while the site is written, and what it has passed is not missing.
+        found = _exported_to_a_site(head, lineage.base, _first_period(lineage.base, since))
     else:
         from keytide.relay.secrets.export import BundleSecrets
 

@@ -1,12 +1,16 @@
 """Updates as a tree of files: from a relay, behind nginx, and on static hosts with all their habits."""
 
+import asyncio
 import gzip
 import itertools
 import json
 import time
 
 import pytest
+from click.testing import CliRunner
 
+from keytide.cli.relay import bundles
+from keytide.relay import export_site
 from keytide.schemas import site
 from keytide.schemas.errors import UnavailableError
 from tests.harness.nginx import caching_nginx, static_nginx
@@ -162,3 +166,18 @@ def test_behind_nginx_a_fleet_costs_the_relay_one_request_for_each_file(fleet, s
         shell("send", "--params", fleet.params, "--bus", url, "--to", "d0", input=b"x" * 900_000)
         shell("receive", "--home", devices[0].home.path, "--once", "--out-dir", "mail")
     assert [path.read_bytes() for path in (shell.directory / "mail").iterdir()] == [b"x" * 900_000]
+
+
+def test_a_period_that_an_offset_passes_during_the_export_is_not_called_missing(make_fleet, tmp_path, monkeypatch):
+    fleet, real_time = make_fleet(ago=5), time.time
+    fleet.authority.publish(), fleet.next_period(5)
+
+    async def a_period_later(*arguments, **options):
+        monkeypatch.setattr(time, "time", lambda: real_time() + fleet.length)
+        await asyncio.to_thread(fleet.next_period)
+        return await export_site(*arguments, **options)
+
+    monkeypatch.setattr("keytide.relay.export_site", a_period_later)
+    command = ["--authority", str(fleet.authority.directory), "--site", str(tmp_path / "www"), "--since", "-2h"]
+    said = CliRunner().invoke(bundles.export, command, catch_exceptions=False).output
+    assert "exported 3 periods" in said and "warning" not in said
