@@ -67,7 +67,7 @@ def _describe_beside_the_others(done: Enrolment) -> Iterator[str]:
         yield "they are all set to expire; the new one is not, until `revoke --at`"
 
 
-def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
+def _describe(done: Enrolment, schedule: Schedule, *, keep_groups: bool) -> Iterator[str]:
     if done.resumed:
         yield "an interrupted run had issued this key"
     if done.replaced_from is not None:
@@ -80,6 +80,8 @@ def _describe(done: Enrolment, schedule: Schedule) -> Iterator[str]:
         yield from _describe_beside_the_others(done)
     for number in done.left_out_of:
         yield f"generation {number} is full, or its key would not fit the file, so this key opens nothing of that one"
+    if keep_groups and done.revives and not done.holder.groups:
+        yield "its old key's record has no groups to keep, so the new one is in none; see --group"
     if done.dropped_groups:
         groups = shlex.join(f"--group={group}" for group in done.dropped_groups)
         yield (
@@ -151,7 +153,10 @@ def enroll(
             done = authority.enroll(name, output, groups=groups, wrap_to=wrap_to, device=shared.device, **choices)
             old_end = done.replaced_from or (done.previous.revoked_from if done.previous else None)
             aftermath = Aftermath(authority.parameters.schedule, old_end or 0, gates_of(authority))
-        leaf, notes = done.holder.leaf, _describe(done, authority.parameters.schedule)
+        leaf, notes = (
+            done.holder.leaf,
+            _describe(done, authority.parameters.schedule, keep_groups=choices["keep_groups"]),
+        )
     elif not wrap_to:
         raise click.UsageError("a key that crosses the bus must be wrapped; pass --wrap-to")
     else:

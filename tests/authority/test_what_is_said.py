@@ -67,6 +67,8 @@ def test_one_name_says_what_it_drops_and_what_it_brings_back(listed, shell):
     assert "was to expire" in said and "groups" not in said
     assert 'groups "north", "south"; to put it back' in shell(*ENROLL, "a", "--reissue", "-o", "2.key").out
     assert "had been revoked" in shell(*ENROLL, "b", "-o", "3.key").out
+    shell("revoke", "--authority", "authority", "b")
+    assert "no groups to keep" in shell(*ENROLL, "b", "--reissue", "--keep-groups", "-o", "4.key").out
     shell("revoke", "--authority", "authority", "c")
     assert 'revoked before: "c"' in shell("revoke", "--authority", "authority", "c", "a").err
 
