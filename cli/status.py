@@ -187,7 +187,7 @@ def plan(
             ("Published each day", byte_size(found.published_bytes_per_day)),
             ("Topic storage", f"{byte_size(found.topic_bytes)} for each replica"),
             ("A device on Kafka", f"{byte_size(found.kafka_bytes_per_device_day)} a day"),
-            ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} a day"),
+            ("A device on a relay", f"{byte_size(found.relay_bytes_per_device_day)} of updates a day"),
             ("Its month, with polls", f"{byte_size(found.http_bytes_per_device_month)} down, {_NOT_COUNTED}"),
             ("The same with --metered", f"{byte_size(found.metered_bytes_per_device_month)} down, {_NOT_COUNTED}"),
             ("Computing an update", f"{found.update_seconds:,.2f} s {here}{slow}"),
