@@ -18,6 +18,7 @@ from keytide.authority.recovery.new_bus import check_dealt, check_nothing_later
 from keytide.authority.recovery.recovering import Recovery
 from keytide.authority.registry.contract import Writes
 from keytide.authority.registry.generations import Generations
+from keytide.authority.rotation.curing import RestoredBlind
 from keytide.authority.rotation.suspects import check_journal_is_there
 from keytide.authority.rules import Draft, first_head
 from keytide.authority.tickets import rules as ticket_rules
@@ -68,6 +69,7 @@ def _await_the_cure(authority: Authority, entries: list[bytes], *, is_blind: boo
     draft, _ = _drafted(authority, entries)
     cancelled = ticket_rules.cancel_all(draft, map(decode_entry, entries)) if is_blind else []
     if is_blind:
+        draft.note(RestoredBlind())
         # The past is not published again: its covers could take in a key whose revocation is forgotten.
         draft.note(Progress(max(draft.head.unsealed, authority.parameters.schedule.period_at(draft.now_ms / 1000))))
     draft.note(AWAITING_THE_CURE)

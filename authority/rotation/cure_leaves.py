@@ -3,9 +3,11 @@
 A new handover is addressed to a device's old leaf. So the cure must give each key the leaf that its device really has.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from keytide.authority.registry.contract import Holder
+from keytide.authority.rotation import cure_rules
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rules import Draft
 from keytide.schemas import limits
@@ -31,7 +33,7 @@ def _shut_out(draft: Draft, slot: int, period: int | None = None) -> None:
 def follow_the_dealing(draft: Draft, sequel: Iterable[Entry]) -> list[Entry]:
     """For a generation that is unfinished here, deals the leaves as the bus's own history went on to deal them.
 
-    That grants nothing, since the cure leaves the generation. Gives the handovers that were taken in.
+    That grants nothing, since the cure leaves the generation. Gives the entries that were taken in.
     """
     taken: list[Entry] = []
     for entry in sequel:
@@ -41,6 +43,9 @@ def follow_the_dealing(draft: Draft, sequel: Iterable[Entry]) -> list[Entry]:
         if (slot := draft.next_slot(newest)) not in _slots_of(entry):
             continue
         if isinstance(entry, HandedOver) and rotation_rules.hand_over(draft, entry.holder_id):
+            taken.append(entry)
+        elif isinstance(entry, Enrolled) and _slots_of(entry) == (slot,) and not draft.holder(entry.holder_id):
+            cure_rules.record_as_revoked(draft, entry)  # The older trees may have no leaf left for its name.
             taken.append(entry)
         else:
             _shut_out(draft, slot)
@@ -68,6 +73,17 @@ def _deal_up_to(draft: Draft, slot: int, waiting: Iterator[Holder]) -> None:
         rotation_rules.hand_over(draft, holder.id)
 
 
+def _deal_to_one_of(draft: Draft, slot: int, holders: list[Holder]) -> bool:
+    """To the first whose turn has not come, if this is the next leaf."""
+    newest = draft.generations.newest
+    if draft.free_leaves(newest) <= 0 or draft.next_slot(newest) != slot:
+        return False
+    while holders:
+        if rotation_rules.hand_over(draft, holders.pop(0).id):
+            return True
+    return False
+
+
 def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence[Entry], owed: list[Holder]) -> bool:
     """An event may be about a leaf that was dealt after the journal ends. No later cover may take it in.
 
@@ -80,11 +96,15 @@ def shut_out_unknown(draft: Draft, periods: Mapping[int, int], journal: Sequence
         is_in_a_tree = 1 <= number <= len(known) and leaf < known[number - 1].capacity
         if is_in_a_tree and slot not in dealt and slot not in draft.writes.revocations:
             unknown.append((number, known[number - 1].layout.serial(leaf), slot))
-    # A revoked key gets no leaf by a guess: it might be one whose updates go on for longer than its own.
-    waiting = (holder for holder in owed if holder.revoked_from is None)
+    # By a guess, a key that is revoked or expires gets only a leaf whose updates end with its own.
+    by_end = defaultdict[int | None, list[Holder]](list)
+    for holder in owed:
+        by_end[holder.revoked_from].append(holder)
+    waiting = iter(by_end[None])
     for _, _, slot in sorted(unknown):
         _deal_up_to(draft, slot, waiting)
-        _shut_out(draft, slot, min(periods[slot], limits.LAST_SECOND))
+        if not _deal_to_one_of(draft, slot, by_end[periods[slot]]):
+            _shut_out(draft, slot, min(periods[slot], limits.LAST_SECOND))
     return bool(unknown)
 
 

@@ -165,7 +165,7 @@ def _on_free_leaves(draft: Draft, entry: Enrolled) -> Enrolled | None:
     return replace(entry, leaf=leaf_of(spare[-1]), slots=(spare[-1],) if generation_of(spare[-1]) > 1 else ())
 
 
-def _record_as_revoked(draft: Draft, entry: Enrolled) -> None:
+def record_as_revoked(draft: Draft, entry: Enrolled) -> None:
     """So that no ticket brings the name back, its device gets a farewell, and `audit` shows it.
 
     Not if the registry has a key of its own there that goes on.
@@ -220,7 +220,7 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry], by_events: Iterable[
         if isinstance(entry, TicketMade):
             _record_as_cancelled(draft, entry)
         elif isinstance(entry, Enrolled):
-            _record_as_revoked(draft, entry)
+            record_as_revoked(draft, entry)
         else:
             _keep_refusal(draft, entry)
 

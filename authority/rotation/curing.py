@@ -88,6 +88,13 @@ class Cured(Record):
     fingerprint: Digest
 
 
+@frozen
+class RestoredBlind(Record):
+    """The backup was restored onto a bus that has lost the journal."""
+
+    KIND = "restored-blind"
+
+
 def _generations_in(base: Parameters, entries: list[Entry]) -> Generations:
     return with_rotations(Generations(base), 1, (entry.encode() for entry in entries))
 
@@ -181,10 +188,12 @@ class Curing:
     def drafted(self) -> Drafted:
         draft, suspects = self._starting_point(), self._suspects
         own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
-        known = [*own, *cure_leaves.follow_the_dealing(draft, suspects.sequel)]
+        taken = cure_leaves.follow_the_dealing(draft, suspects.sequel)
+        known, recorded = [*own, *taken], set(taken)
         by_events = list(cure_rules.announced(known, self._announced)) if self._announced else []
-        cure_rules.keep_refusals(draft, elsewhere, by_events)
-        has_a_gap = self.is_from_a_backup and suspects.unreadable_pages > 0
+        cure_rules.keep_refusals(draft, [entry for entry in elsewhere if entry not in recorded], by_events)
+        is_blind = self._ledger.read_mark(RestoredBlind) is not None
+        has_a_gap = self.is_from_a_backup and (is_blind or suspects.unreadable_pages > 0)
         owed = cure_leaves.still_owed(draft, self.holder_ids())
         if self._announced:
             has_a_gap |= cure_leaves.shut_out_unknown(draft, self._announced, known, owed)
@@ -200,7 +209,7 @@ class Curing:
             cure = replace(
                 cure,
                 doubtful_operators=tuple(cure_rules.remaining_operators(draft, own)),
-                doubtful_handovers=tuple(holder_title(each.id) for each in owed if each.revoked_from is None),
+                doubtful_handovers=tuple(holder_title(each.id) for each in owed if draft.is_live(each)),
             )
         return Drafted(draft, cure)
 

@@ -11,7 +11,7 @@ from keytide.cli.authority.cure_report import cure_warnings
 from tests.authority.tickets.test_through_losses_and_rotations import back_up, go_on, restored
 from tests.harness.admin import delete_topic
 from tests.harness.thief import Thief
-from tests.harness.tickets import joined, live, refusal
+from tests.harness.tickets import joined, live, refusal, states
 
 
 @pytest.fixture
@@ -31,10 +31,10 @@ def devices(fleet, ticket):
     return devices
 
 
-def back_up_within_a_rotation(fleet):
+def back_up_within_a_rotation(fleet, **options):
     with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Handing, "run", lambda *_: 1 / 0)
-        fleet.authority.rotate(stolen=True)
+        fleet.authority.rotate(stolen=True, **options)
     return back_up(fleet)
 
 
@@ -71,6 +71,21 @@ def test_a_later_change_shifts_no_handover(fleet, ticket, devices, joins_first, 
     assert readers(fleet, devices) == left and not {"early", "late"} & set(live(fleet))
 
 
+@pytest.mark.parametrize("capacity", [4, 16])
+def test_no_ticket_brings_back_a_name_that_joined_after_the_rotation(make_fleet, capacity):
+    fleet = make_fleet(ago=9, capacity=capacity)
+    first, second = (fleet.authority.create_ticket(names="*", uses=9) for _ in range(2))
+    for name in "abcd":
+        assert refusal(fleet, first, name) is None
+    trusted = back_up_within_a_rotation(fleet, capacity=16)
+    fleet.authority.rotate(stolen=True), go_on(fleet)
+    assert refusal(fleet, first, "late") is None
+    fleet.authority.revoke("late"), go_on(fleet)
+    assert not cure(fleet, trusted).uncounted_tickets
+    assert sorted(holder.name for holder in fleet.authority.holders()) == [*"abcd", "late"]
+    assert refusal(fleet, second, "late") == "revoked" and states(fleet)[first.id] == ("open", 5)
+
+
 def test_the_trust_may_end_before_the_backup(fleet, ticket, devices):
     trusted = fleet.authority.ledger.head().revision
     joined(fleet, ticket, "late"), back_up_within_a_rotation(fleet), finish(fleet, devices)
@@ -93,14 +108,18 @@ def test_a_thiefs_page_that_lost_the_race_deals_no_leaf(fleet, devices):
     assert readers(fleet, devices) == "ac"
 
 
+def cut_the_journal(fleet, pages):
+    delete_topic(fleet.bus_url, fleet.topics.journal)
+    fleet.authority.bus_copy.append(fleet.topics.journal, [(0, page) for page in pages])
+
+
 @pytest.mark.parametrize(("joins_first", "left"), [(False, "ac"), (True, "")])
 def test_with_the_journal_lost_it_goes_by_the_order_and_says_so(fleet, ticket, devices, joins_first, left):
     trusted, pages = back_up_within_a_rotation(fleet), fleet.records(fleet.topics.journal)
     if joins_first:  # No event shows this key, so the order misleads.
         assert refusal(fleet, ticket, "early") is None
     finish(fleet, devices)
-    fleet.authority.revoke("b"), go_on(fleet), delete_topic(fleet.bus_url, fleet.topics.journal)
-    fleet.authority.bus_copy.append(fleet.topics.journal, [(0, page) for page in pages])
+    fleet.authority.revoke("b"), go_on(fleet), cut_the_journal(fleet, pages)
     report = cure(fleet, trusted)
     assert report.doubtful_handovers == ("a", "c") and "--reissue" in " ".join(cure_warnings(report, was_told=True))
     assert readers(fleet, devices) == left
@@ -109,3 +128,26 @@ def test_with_the_journal_lost_it_goes_by_the_order_and_says_so(fleet, ticket, d
     mended = {name: fleet.enroll(name, reissue=True, home=f"mended-{name}") for name in "ac"}
     go_on(fleet)
     assert readers(fleet, mended) == "ac"
+
+
+@pytest.mark.parametrize(("before", "after"), [("a", ""), ("", "b"), ("c", "a")])
+def test_with_the_journal_lost_an_expiry_shifts_no_handover(fleet, devices, before, after):
+    in_a_month = fleet.clock() + 30 * 86400
+    for name in before:
+        fleet.authority.revoke(name, at=in_a_month)
+    trusted, pages = back_up_within_a_rotation(fleet), fleet.records(fleet.topics.journal)
+    finish(fleet, devices)
+    for name in after:
+        fleet.authority.revoke(name, at=in_a_month)
+    go_on(fleet), cut_the_journal(fleet, pages)
+    assert cure(fleet, trusted).doubtful_handovers == ("a", "b", "c")
+    assert readers(fleet, devices) == "abc"
+    assert {holder.name for holder in fleet.authority.holders() if holder.revoked_from} == {*before, *after}
+
+
+def test_on_a_new_bus_it_says_that_it_goes_by_the_order(fleet, devices):
+    back_up_within_a_rotation(fleet), finish(fleet, devices)
+    for topic in fleet.topics.every:
+        delete_topic(fleet.bus_url, topic)
+    restored(fleet, stolen=True, new_bus=True)
+    assert fleet.authority.rotate(stolen=True).cure.doubtful_handovers == ("a", "b", "c")
