@@ -49,6 +49,8 @@ def _has_joined(path: Path, ticket: Ticket, wish: Wish) -> bool:
         return False
     with closing(home.database):
         keys = home.keys.readable()
+        if keys and keys[0].name == wish.name and _may_be_of_a_later_generation(home.lineage, ticket):
+            run_blocking(fetch_the_newest(Keyring(home)))
         if keys and (keys[0].name != wish.name or not _is_of(home.lineage, ticket)):
             whose = quoted(keys[0].name) if keys[0].name != wish.name else "another authority"
             raise InputError(f"{path} holds a key of {whose}; give this one a home of its own")
@@ -57,6 +59,10 @@ def _has_joined(path: Path, ticket: Ticket, wish: Wish) -> bool:
 
 def _is_of(lineage: Lineage, ticket: Ticket) -> bool:
     return lineage.with_fingerprint(ticket.fingerprint) is not None
+
+
+def _may_be_of_a_later_generation(lineage: Lineage, ticket: Ticket) -> bool:
+    return ticket.authority_id == lineage.base.id and not _is_of(lineage, ticket)
 
 
 def _unwrapped(wrapped: bytes, identity: Path, ticket: Ticket, wish: Wish) -> KeySet:
@@ -107,12 +113,12 @@ def _check_has_not_ended(home: Home) -> None:
     if home.holdings().revoked_from is not None:
         raise RevokedError(
             f"the key in {home.path} is {describe_revocation(home)}, and no ticket undoes that; "
-            "have an operator run `keytide enroll`, or join under another name or label, and give it a new home"
+            "have an operator run `keytide enroll`, or join under another name, and give the new key a new home"
         )
     if stranded_from(home) is not None:
         raise RefusedError(
             f"a rotation has left the key in {home.path} behind, and no ticket undoes that; "
-            "to join with a new ticket, give it a new home"
+            "have an operator run `keytide enroll --reissue`, and give the new key a new home"
         )
 
 

@@ -125,10 +125,20 @@ def test_a_home_that_a_cure_has_left_behind_does_not_pass_for_joined(make_fleet)
     device = fleet.enroll("a", home="own")
     fleet.authority.publish(), device.sync()
     assert fleet.authority.rotate(stolen=True).stranded == ("a",)
-    fleet.next_period(2), device.sync()
+    fleet.next_period(2)
     ticket = fleet.authority.create_ticket(name="a", add_device=True)
-    with pytest.raises(RefusedError, match="give it a new home"):
+    with pytest.raises(RefusedError, match="enroll --reissue"):
         Subscriber.join(fleet.path / "own", ticket.text)
+
+
+def test_a_ticket_from_after_a_rotation_is_not_foreign_to_a_home_that_slept_through_it(make_fleet):
+    fleet = make_fleet(ago=2)
+    device = fleet.enroll("a", home="own")
+    fleet.authority.publish(), device.sync()
+    fleet.authority.rotate(), fleet.next_period(2)
+    ticket = fleet.authority.create_ticket(names="*")
+    with Subscriber.join(fleet.path / "own", ticket.text, name="a") as again:
+        assert again.status().generation == 2
 
 
 def test_a_home_whose_key_came_by_a_reissue_goes_on_joining_at_every_start(fleet, caplog):
