@@ -50,12 +50,12 @@ def _why_not_opened(vault: Vault, value: EncryptedValue) -> str:
     return f"{newer}, and has not been opened with this home's key"
 
 
-def _may_be_frozen(vault: Vault) -> bool:
+def _may_be_frozen(vault: Vault, looked_at: float) -> bool:
     """A site whose export has stopped goes on answering. Only its updates show how old it is."""
     home, schedule = vault.home, vault.schedule
     if not is_relay(home.bus) or home.holdings().revoked_from is not None:
         return False
-    return rules.is_look_overdue(schedule, schedule.start(home.newest_signed()), vault.now())
+    return rules.is_look_overdue(schedule, schedule.start(home.newest_signed()), looked_at)
 
 
 def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
@@ -76,7 +76,7 @@ def _doubt(vault: Vault, place: Place, standing: Standing) -> str | None:
     if record and rules.is_look_overdue(schedule, standing.looked.time, now):
         cause = standing.looked.fault or "no `keytide subscribe` or `keytide import` has run"
         return f"nothing is known of it since {format_time(standing.looked.time)}: {cause}"
-    if record and standing.looked.source and _may_be_frozen(vault):
+    if record and standing.looked.source and _may_be_frozen(vault, standing.looked.time):
         return (
             f"cannot tell whether there is a newer value: the host has no update after period "
             f"{vault.home.newest_signed()}, so it or the authority has stopped, or this clock is ahead"

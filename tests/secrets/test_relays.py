@@ -134,6 +134,8 @@ def test_a_site_whose_export_has_stopped_does_not_pass_for_current(fleet, publis
     with front(answer) as address:
         pump.use_bus(address), pump.sync()
         assert after(1)[0].state == "current"
+        with closing(SecretJobs(pump.keyring, lambda: (fleet.period + 2.5) * fleet.length)) as asleep:
+            assert asleep.status().secrets[0].state == "current"  # The host was well when it was last asked.
         assert after(2)[0].state == "stale" and "has no update after period" in after(2)[0].fault
 
 
