@@ -130,7 +130,8 @@ class _Writer:
     def _put_missing_nodes(self, generation_id: str, chunk: Chunk) -> None:
         for node, vector in chunk.nodes:
             path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
-            if not (self._directory / path).exists():
+            file = self._directory / path
+            if not file.exists() or not file.stat().st_size:  # A power cut can leave one empty.
                 self._put(path, site.Series((vector,)).encode(), durable=False)
 
     def _put(self, path: str, data: bytes, *, durable: bool = True) -> None:

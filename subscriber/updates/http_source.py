@@ -27,6 +27,7 @@ _TRY_THE_TREE_EVERY = 300
 _TRY_A_CUT_OFF_RELAY_EVERY = 10
 _WAIT_OF_SEVERAL = 2
 _DATE_STEP = 2
+_HURRY_FOR_A_HANDOVER = 86400
 
 
 class HttpSource:
@@ -76,6 +77,10 @@ class HttpSource:
         """A key that is revoked or cut off gets no more, so for it the host's word will do."""
         holdings, offered = self._home.holdings(), (await self._client.signs(self._home.lineage)).begun
         has_ended = holdings.revoked_from is not None or stranded_from(self._home) is not None
+        if holdings.ended_with is not None and offered is not None:
+            # A host that answers 403 for a missing file never says that there is no handover.
+            waited = (offered - holdings.ended_with) * self._keyring.parameters.schedule.length
+            has_ended = has_ended or waited > _HURRY_FOR_A_HANDOVER
         return max(self._home.newest_signed(), (offered or 0) if has_ended else 0)
 
     def _plan_the_next_poll(self, newest: int | None) -> None:

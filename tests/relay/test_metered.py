@@ -128,7 +128,7 @@ def test_an_export_completes_the_nodes_that_an_earlier_one_left_out(fleet, devic
     fleet.authority.revoke("pump"), fleet.next_period()
     asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www", nodes=True))
     nodes = {path: path.read_bytes() for path in (tmp_path / "www").rglob("*.node")}
-    max(nodes).unlink()
+    max(nodes).unlink(), min(nodes).write_bytes(b"")
     assert any(max(nodes).parent.glob("*.node"))
     asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www"))
     assert {path: path.read_bytes() for path in (tmp_path / "www").rglob("*.node")} == nodes
@@ -203,15 +203,17 @@ def pause_after_one_step(fleet, device):
     return source._ask_at - time.monotonic()
 
 
-def test_a_device_whose_handover_is_late_keeps_asking(make_fleet, monkeypatch):
-    fleet = make_fleet(ago=2)
+@pytest.mark.parametrize(("periods", "hurries"), [(2, True), (27, False)])
+def test_a_device_whose_handover_is_late_keeps_asking_for_a_day(make_fleet, monkeypatch, periods, hurries):
+    fleet = make_fleet(ago=periods)
     device = joined(fleet, fleet.authority.create_ticket(name="pump"), "pump")
     fleet.authority.publish(), device.sync(), device.set_metered()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Handing, "run", lambda *_: 1 / 0)
         fleet.authority.rotate(stolen=True)
-    pass_periods(fleet, 2)
-    assert pause_after_one_step(fleet, device) <= 300
+    pass_periods(fleet, periods)
+    pause = pause_after_one_step(fleet, device)
+    assert pause <= 300 if hurries else pause > 3600 - time.time() % 3600
 
 
 def test_a_revoked_device_too_asks_only_once_a_period(make_fleet):
