@@ -130,6 +130,8 @@ def test_receive_waits_for_the_new_mailbox_when_handover_and_expiry_come_in_one_
 def test_a_new_key_reads_back_to_its_first_update_and_little_further(make_fleet, monkeypatch, clock_is_behind):
     fleet = make_fleet(ago=0 if clock_is_behind else 2, partitions=1)
     device = fleet.enroll("a")
+    # A worker dates its records by its own clock. Only that shows a device that a late period is not the newest.
+    monkeypatch.setattr("keytide.bus.embedded.each_time", lambda _, count: [fleet.clock()] * count)
     fleet.bus.append(fleet.topics.updates, [(0, b"from long ago")] + [(0, b"junk")] * 100)
     fleet.authority.publish(), device.sync(), fleet.authority.rotate(), fleet.next_period(2)
     fleet.bus.append(fleet.topics.updates, [(0, b"junk")] * 3)
