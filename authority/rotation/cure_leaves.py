@@ -11,7 +11,7 @@ from keytide.authority.rotation import cure_rules
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rules import Draft
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import Enrolled, Entry, HandedOver
+from keytide.schemas.authority.journal import Enrolled, Entry, HandedOver, TicketMade
 from keytide.schemas.slots import generation_of, leaf_of
 
 
@@ -40,6 +40,8 @@ def follow_the_dealing(draft: Draft, sequel: Iterable[Entry]) -> list[Entry]:
         newest = draft.generations.newest
         if draft.generations.is_complete or draft.free_leaves(newest) <= 0:
             break
+        if isinstance(entry, TicketMade):
+            cure_rules.record_as_cancelled(draft, entry)  # Before its uses, so that they are counted.
         if (slot := draft.next_slot(newest)) not in _slots_of(entry):
             continue
         if isinstance(entry, HandedOver) and rotation_rules.hand_over(draft, entry.holder_id):

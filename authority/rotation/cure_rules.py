@@ -6,7 +6,7 @@ the bus holds. Of those:
 1. Every revocation, cancellation of a ticket and removal of an operator is kept, whoever made it.
 2. Every key that was enrolled is revoked, and gets no handover. Every operator who was added is removed, and every
    ticket that was made is cancelled. A key of another history leaves a revoked record of its name, and counts as a use
-   of its ticket. Where it cannot, that ticket is cancelled.
+   of its ticket. Where it cannot, that ticket is cancelled, and so is any that could bring the name back.
    The record of a key that is shut out has the groups of the device's last trusted key, or none.
 3. A seal of a period that has not begun is dropped. A revocation that was dated by it starts with the next period.
 4. A generation is kept if a link can be made from it, since devices have followed it. Otherwise it is dropped, with
@@ -178,7 +178,7 @@ def record_as_revoked(draft: Draft, entry: Enrolled) -> None:
         draft.revoke(kept.holder_id)
 
 
-def _record_as_cancelled(draft: Draft, entry: TicketMade) -> None:
+def record_as_cancelled(draft: Draft, entry: TicketMade) -> None:
     """So that it cannot be made anew."""
     if draft.ticket(ticket_id(entry.key)) is None:
         expires_ms = min(entry.expires_ms, draft.now_ms + 1000 * limits.TICKET_LIFETIME)
@@ -218,7 +218,7 @@ def keep_refusals(draft: Draft, elsewhere: Iterable[Entry], by_events: Iterable[
         _keep_refusal(draft, entry)
     for entry in entries:
         if isinstance(entry, TicketMade):
-            _record_as_cancelled(draft, entry)
+            record_as_cancelled(draft, entry)
         elif isinstance(entry, Enrolled):
             record_as_revoked(draft, entry)
         else:
@@ -235,6 +235,15 @@ def cancel_the_miscounted(draft: Draft, entries: Iterable[Entry]) -> list[bytes]
                 ticket_rules.cancel(draft, ticket)
                 cancelled.append(ticket.id)
     return cancelled
+
+
+def cancel_for_the_unrecorded(draft: Draft, journal: Iterable[Entry], gains: Iterable[Entry]) -> list[bytes]:
+    """The journal's tickets for a name that has gained a key, and has no record in this draft. Gives their ids."""
+    names = {entry.name for entry in gains if isinstance(entry, Enrolled)}
+    unrecorded = [name for name in names if not draft.devices(name)]
+    made = (entry for entry in journal if isinstance(entry, TicketMade))
+    for_them = [each for each in made if any(ticket_rules.is_for(each, name) for name in unrecorded)]
+    return ticket_rules.cancel_all(draft, for_them)
 
 
 def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[Revoked]:

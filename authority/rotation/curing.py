@@ -203,6 +203,7 @@ class Curing:
             uncounted = ticket_rules.cancel_all(draft, own)
         else:
             uncounted = cure_rules.cancel_the_miscounted(draft, [*own, *elsewhere])
+            uncounted += cure_rules.cancel_for_the_unrecorded(draft, own, [*suspects.later, *elsewhere])
         cure_leaves.finish_dealing(draft, self.holder_ids())
         cure = self._report(by_events, uncounted)
         if has_a_gap:

@@ -97,6 +97,10 @@ def _end_of_the_name(draft: Draft, name: str) -> int | None:
     return None if not ends or None in ends else max(end or 0 for end in ends)
 
 
+def is_for(made: TicketMade, name: str) -> bool:
+    return matches(made.pattern, name) if made.name is None and made.pattern else name == made.name
+
+
 def admit(draft: Draft, ticket: TicketRow, name: str, device: str | None, wrap_to: str) -> Holder:
     made = ticket.made
     if identifier := joined_as(draft, ticket.id, name, wrap_to.encode()):
@@ -106,7 +110,7 @@ def admit(draft: Draft, ticket: TicketRow, name: str, device: str | None, wrap_t
         return earlier
     if (state := state_of(draft, ticket)) is not State.OPEN:
         raise Refusal(f"ticket-{state}", name)
-    if not (matches(made.pattern, name) if made.name is None and made.pattern else name == made.name):
+    if not is_for(made, name):
         raise Refusal("outside-ticket", name)
     _check_the_name_is_free(draft, name, adds_device=made.adds_device)
     label, end, maker = _label_for(draft, name, device, wrap_to), _end_of_the_name(draft, name), _maker(draft, made)

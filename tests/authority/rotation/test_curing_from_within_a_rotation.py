@@ -86,6 +86,28 @@ def test_no_ticket_brings_back_a_name_that_joined_after_the_rotation(make_fleet,
     assert refusal(fleet, second, "late") == "revoked" and states(fleet)[first.id] == ("open", 5)
 
 
+def test_a_name_that_finds_no_leaf_for_its_record_cancels_the_tickets_for_it(make_fleet):
+    fleet = make_fleet(ago=9, capacity=4)
+    first, second, other = (fleet.authority.create_ticket(names=names, uses=9) for names in ("*", "l*", "x*"))
+    for name in "abcd":
+        assert refusal(fleet, first, name) is None
+    trusted = back_up(fleet)
+    fleet.authority.rotate(capacity=16), go_on(fleet)
+    assert refusal(fleet, first, "late") is None
+    fleet.authority.revoke("late"), go_on(fleet)
+    assert set(cure(fleet, trusted).uncounted_tickets) == {first.id, second.id}
+    assert states(fleet)[second.id] == ("cancelled", 0) and states(fleet)[other.id] == ("open", 0)
+
+
+def test_the_uses_of_a_ticket_from_after_the_backup_are_counted(fleet, devices):
+    trusted = back_up_within_a_rotation(fleet)
+    finish(fleet, devices)
+    ticket = fleet.authority.create_ticket(names="n*", uses=3)
+    assert refusal(fleet, ticket, "new") is None
+    go_on(fleet), cure(fleet, trusted)
+    assert states(fleet)[ticket.id] == ("cancelled", 1)
+
+
 def test_the_trust_may_end_before_the_backup(fleet, ticket, devices):
     trusted = fleet.authority.ledger.head().revision
     joined(fleet, ticket, "late"), back_up_within_a_rotation(fleet), finish(fleet, devices)
