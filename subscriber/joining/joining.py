@@ -49,11 +49,10 @@ def _has_joined(path: Path, ticket: Ticket, wish: Wish) -> bool:
         return False
     with closing(home.database):
         keys = home.keys.readable()
-        if keys and keys[0].name == wish.name and _may_be_of_a_later_generation(home.lineage, ticket):
-            run_blocking(fetch_the_newest(Keyring(home)))
-        if keys and (keys[0].name != wish.name or not _is_of(home.lineage, ticket)):
-            whose = quoted(keys[0].name) if keys[0].name != wish.name else "another authority"
-            raise InputError(f"{path} holds a key of {whose}; give this one a home of its own")
+        if keys and keys[0].name != wish.name:
+            raise InputError(f"{path} holds a key of {quoted(keys[0].name)}; give this one a home of its own")
+        if keys and not _is_of(home.lineage, ticket):
+            _learn_the_tickets_generation(home, ticket)
         return bool(keys)
 
 
@@ -61,8 +60,14 @@ def _is_of(lineage: Lineage, ticket: Ticket) -> bool:
     return lineage.with_fingerprint(ticket.fingerprint) is not None
 
 
-def _may_be_of_a_later_generation(lineage: Lineage, ticket: Ticket) -> bool:
-    return ticket.authority_id == lineage.base.id and not _is_of(lineage, ticket)
+def _learn_the_tickets_generation(home: Home, ticket: Ticket) -> None:
+    """The home may have slept through a rotation."""
+    run_blocking(fetch_the_newest(Keyring(home)))
+    if not _is_of(home.lineage, ticket):
+        raise InputError(
+            f"{home.path} holds a key of another authority, as far as its bus shows; give this one a home of its own "
+            "or, if the authority has moved, run `keytide subscribe --once` with the new --bus"
+        )
 
 
 def _unwrapped(wrapped: bytes, identity: Path, ticket: Ticket, wish: Wish) -> KeySet:

@@ -135,10 +135,12 @@ def test_a_ticket_from_after_a_rotation_is_not_foreign_to_a_home_that_slept_thro
     fleet = make_fleet(ago=2)
     device = fleet.enroll("a", home="own")
     fleet.authority.publish(), device.sync()
-    fleet.authority.rotate(), fleet.next_period(2)
-    ticket = fleet.authority.create_ticket(names="*")
-    with Subscriber.join(fleet.path / "own", ticket.text, name="a") as again:
-        assert again.status().generation == 2
+    fleet.authority.rotate(), fleet.next_period(), fleet.authority.retire(1), fleet.next_period()
+    with relay_for(fleet) as url:
+        ticket = fleet.authority.create_ticket(url, names="*")
+        assert not device.home.lineage.with_fingerprint(Ticket.find_in(ticket.text).fingerprint)
+        with Subscriber.join(fleet.path / "own", ticket.text, name="a") as again:
+            assert again.status().generation == 2
 
 
 def test_a_home_whose_key_came_by_a_reissue_goes_on_joining_at_every_start(fleet, caplog):
