@@ -66,9 +66,12 @@ def chunks_for(fleet, copy, period):
 
 def until_current(fleet, relay):
     newest = fleet.lineage.generations[-1].parameters.generation_id
-    wait_for(
-        lambda: json.loads(http_get(f"{relay}/head.json")[2])["periods"].get(newest, [[0]])[-1][-1] == fleet.period
-    )
+
+    def is_current():
+        runs = json.loads(http_get(f"{relay}/head.json")[2])["periods"].get(newest)
+        return runs and runs[-1][-1] == fleet.period
+
+    wait_for(is_current)
 
 
 def install(node, fleet, key, **options):
