@@ -47,8 +47,9 @@ def _relay(shell: Shell, fleet: Fleet) -> str:
 def _away(fleet: Fleet, *names: str) -> list[Subscriber]:
     """Devices that have missed `_PERIODS` periods."""
     devices = [fleet.enroll(name) for name in names]
-    fleet.clock.now += _PERIODS * fleet.length
+    fleet.clock.now += (_PERIODS - 1) * fleet.length
     fleet.authority.publish(accept_jump=True)
+    fleet.next_period()  # After a jump the newest update is written first. A worker that kept running writes it last.
     return devices
 
 
