@@ -11,7 +11,7 @@ from keytide.authority.rotation import cure_rules
 from keytide.authority.rotation import rules as rotation_rules
 from keytide.authority.rules import Draft
 from keytide.schemas import limits
-from keytide.schemas.authority.journal import Enrolled, Entry, HandedOver, TicketMade
+from keytide.schemas.authority.journal import Enrolled, Entry, HandedOver, Revoked, TicketMade
 from keytide.schemas.slots import generation_of, leaf_of
 
 
@@ -52,6 +52,20 @@ def follow_the_dealing(draft: Draft, sequel: Iterable[Entry]) -> list[Entry]:
         else:
             _shut_out(draft, slot)
     return taken
+
+
+def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[Revoked]:
+    """The revocations that events show, by slot, of the keys in this journal. They outlast a lost journal topic."""
+    first_slots: dict[str, int] = {}
+    for entry in journal:
+        if not isinstance(entry, Enrolled | HandedOver):
+            continue
+        slots = _slots_of(entry)
+        if isinstance(entry, Enrolled):
+            first_slots[entry.holder_id] = slots[0]
+        if entry.holder_id in first_slots and (found := [periods[slot] for slot in slots if slot in periods]):
+            first = first_slots[entry.holder_id]
+            yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,), entry.device)
 
 
 def still_owed(draft: Draft, ids: Iterable[str]) -> list[Holder]:

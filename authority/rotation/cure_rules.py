@@ -15,7 +15,7 @@ the bus holds. Of those:
 6. The answer to an order that revokes or cancels is dropped, so that a false one cannot stand in for the deed.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -33,7 +33,6 @@ from keytide.schemas.authority.journal import (
     Answered,
     Enrolled,
     Entry,
-    HandedOver,
     OperatorAdded,
     OperatorRemoved,
     Retired,
@@ -244,22 +243,6 @@ def cancel_for_the_unrecorded(draft: Draft, journal: Iterable[Entry], gains: Ite
     made = (entry for entry in journal if isinstance(entry, TicketMade))
     for_them = [each for each in made if any(ticket_rules.is_for(each, name) for name in unrecorded)]
     return ticket_rules.cancel_all(draft, for_them)
-
-
-def announced(journal: Iterable[Entry], periods: Mapping[int, int]) -> Iterator[Revoked]:
-    """The revocations that events show, by slot, of the keys in this journal. They outlast a lost journal topic."""
-    first_slots: dict[str, int] = {}
-    for entry in journal:
-        if isinstance(entry, Enrolled):
-            slots = Holder.of(entry).slots
-            first_slots[entry.holder_id] = slots[0]
-        elif isinstance(entry, HandedOver):
-            slots = (entry.slot,)
-        else:
-            continue
-        if entry.holder_id in first_slots and (found := [periods[slot] for slot in slots if slot in periods]):
-            first = first_slots[entry.holder_id]
-            yield Revoked(0, "an event", entry.name, leaf_of(first), min(found), (first,), entry.device)
 
 
 def _remove_operator(draft: Draft, key: bytes) -> None:

@@ -190,11 +190,12 @@ class Curing:
         own, elsewhere = [*suspects.trusted, *suspects.later], [gain.entry for gain in suspects.elsewhere]
         taken = cure_leaves.follow_the_dealing(draft, suspects.sequel)
         known, recorded = [*own, *taken], set(taken)
-        by_events = list(cure_rules.announced(known, self._announced)) if self._announced else []
+        by_events = list(cure_leaves.announced(known, self._announced)) if self._announced else []
         cure_rules.keep_refusals(draft, [entry for entry in elsewhere if entry not in recorded], by_events)
         is_blind = self._ledger.read_mark(RestoredBlind) is not None
         has_a_gap = self.is_from_a_backup and (is_blind or suspects.unreadable_pages > 0)
-        owed = cure_leaves.still_owed(draft, self.holder_ids())
+        holder_ids = self.holder_ids()
+        owed = cure_leaves.still_owed(draft, holder_ids)
         if self._announced:
             has_a_gap |= cure_leaves.shut_out_unknown(draft, self._announced, known, owed)
         self._seal(draft)
@@ -204,7 +205,7 @@ class Curing:
         else:
             uncounted = cure_rules.cancel_the_miscounted(draft, [*own, *elsewhere])
             uncounted += cure_rules.cancel_for_the_unrecorded(draft, own, [*suspects.later, *elsewhere])
-        cure_leaves.finish_dealing(draft, self.holder_ids())
+        cure_leaves.finish_dealing(draft, holder_ids)
         cure = self._report(by_events, uncounted)
         if has_a_gap:
             cure = replace(
