@@ -9,6 +9,7 @@ import os
 import shutil
 import stat
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -55,6 +56,13 @@ def _make_directory(path: Path) -> None:
         log.warning(
             "only its owner has permission to read %s, so a web server that is another user will answer 403", path
         )
+
+
+def _node_files(generation_id: str, chunk: Chunk) -> Iterator[tuple[str, bytes]]:
+    """The path and the contents of each."""
+    for node, vector in chunk.nodes:
+        path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
+        yield path, site.Series((vector,)).encode()
 
 
 class _Writer:
@@ -128,11 +136,10 @@ class _Writer:
                     self._put_missing_nodes(name, Chunk.decode(read_limited(path)))
 
     def _put_missing_nodes(self, generation_id: str, chunk: Chunk) -> None:
-        for node, vector in chunk.nodes:
-            path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
+        for path, data in _node_files(generation_id, chunk):
             file = self._directory / path
             if not file.exists() or not file.stat().st_size:  # A power cut can leave one empty.
-                self._put(path, site.Series((vector,)).encode(), durable=False)
+                self._put(path, data, durable=False)
 
     def _put(self, path: str, data: bytes, *, durable: bool = True) -> None:
         """Whoever may read the site's directory may read all that is in it, whatever the umask."""
@@ -158,9 +165,8 @@ class _Writer:
 
     def _put_chunk(self, generation_id: str, data: bytes) -> None:
         chunk = Chunk.decode(data)
-        for node, vector in chunk.nodes if self._has_nodes else ():
-            path = site.node_path(generation_id, range(chunk.period, chunk.period + 1), node)
-            self._put(path, site.Series((vector,)).encode(), durable=False)  # A device can do without it.
+        for path, node in _node_files(generation_id, chunk) if self._has_nodes else ():
+            self._put(path, node, durable=False)  # A device can do without it.
         self._put(site.chunk_path(generation_id, chunk.period, chunk.first_leaf), data)
 
     async def _write_period(self, parameters: Parameters, period: int) -> bool:
