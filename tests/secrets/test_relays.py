@@ -8,14 +8,14 @@ from contextlib import closing
 import pytest
 
 from keytide.bus.base import DeniedError
-from keytide.relay import SecretLimits, export_site
+from keytide.relay import SecretLimits
 from keytide.schemas import limits, site
 from keytide.schemas.errors import UnconfirmedError
 from keytide.schemas.secrets.record import LAST_COUNTER
 from keytide.subscriber.secret_jobs import SecretJobs
 from tests.harness import relays
 from tests.harness.admin import delete_topic
-from tests.harness.fleet import relay_for, sync_by
+from tests.harness.fleet import relay_for, site_for, sync_by
 from tests.harness.nginx import caching_nginx
 from tests.harness.processes import front, http_get, wait_for
 from tests.harness.relays import http, start_relay
@@ -119,19 +119,14 @@ def test_an_authority_without_the_topic_works_as_before(fleet, pump, controller,
         assert served(url, place_of(fleet))[0] == 200
 
 
-def test_a_site_whose_export_has_stopped_does_not_pass_for_current(fleet, publisher, pump, tmp_path):
-    def answer(request):
-        path = tmp_path / "www" / request.path[1:]
-        return (200, path.read_bytes()) if path.is_file() else (404, b"")
-
+def test_a_site_whose_export_has_stopped_does_not_pass_for_current(fleet, publisher, pump):
     def after(periods):
         with closing(SecretJobs(pump.keyring, lambda: (fleet.period + periods + 0.5) * fleet.length)) as jobs:
             asyncio.run(jobs.do_all())
             return jobs.status().secrets
 
     want(pump), publisher.set("token", b"value", group="pumps", now=True)
-    asyncio.run(export_site(fleet.params, fleet.bus_url, tmp_path / "www"))
-    with front(answer) as address:
+    with site_for(fleet) as address:
         pump.use_bus(address), pump.sync()
         assert after(1)[0].state == "current"
         with closing(SecretJobs(pump.keyring, lambda: (fleet.period + 2.5) * fleet.length)) as asleep:
